@@ -1,0 +1,51 @@
+"""Multivariate curve resolution and multi-way calibration on JAX."""
+
+import os
+
+import jax
+
+# A scoped switch would leave results that warn and truncate when they are used.
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+from . import merit, preprocess, simulate
+from ._status import Status
+from .calibration.crossval import cross_validate
+from .calibration.mcr import MCR
+from .calibration.method import Method, Prediction
+from .calibration.model import calibrate, predict
+from .calibration.pls import UPLS
+from .resolve.constraint import Constraint
+from .resolve.correlation import Correlation
+from .resolve.linear import Closure, Known, NonNegative
+from .resolve.mcr import mcr_als
+from .resolve.shapes import Custom, Normalized, Trilinear, Unimodal
+from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
+
+__all__ = [
+    "MCR",
+    "UPLS",
+    "Closure",
+    "Constraint",
+    "Correlation",
+    "Custom",
+    "Known",
+    "Method",
+    "NonNegative",
+    "Normalized",
+    "Prediction",
+    "Status",
+    "Trilinear",
+    "Unimodal",
+    "calibrate",
+    "cross_validate",
+    "efa",
+    "estimate_rank",
+    "mcr_als",
+    "merit",
+    "predict",
+    "preprocess",
+    "purest_rows",
+    "simplisma",
+    "simulate",
+]

@@ -1,0 +1,46 @@
+"""How a fit or a prediction ended."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(IntEnum):
+    """A result's `status` holds these as integers. Anything but `CONVERGED` needs a look."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    """The iterations ran out. The result is the last iterate."""
+    COLLAPSED = 2
+    """A component vanished or copies the others: ask for fewer, or start elsewhere."""
+    CONSTRAINTS_UNMET = 3
+    """No profile was found that obeys all the constraints at once."""
+    UNDETERMINED = 4
+    """Too few cells were measured to fix some values. Those are NaN; the rest are sound."""
+    NOT_FINITE = 5
+    """The input or the arithmetic held an infinity, or nothing usable."""
+    UNEXPLAINED = 6
+    """The sample holds a signal that the model does not fit, so its concentrations are suspect."""
+    UNCALIBRATED = 7
+    """The standards give no calibration line for an analyte, or none for the sample's batch."""
+
+
+def first_of(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first (condition, status) pair that holds, else `CONVERGED`."""
+    status = jnp.zeros((), jnp.int32)
+    for condition, code in reversed(cases):
+        code = int(code) if isinstance(code, Status) else code
+        status = jnp.where(condition, code, status)
+    return status
+
+
+def describe(status: Any) -> str:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if np.ndim(status) == 0:
+        return Status(codes[0]).name
+    return (
+        "{" + ", ".join(f"{Status(c).name}: {n}" for c, n in zip(codes, counts, strict=True)) + "}"
+    )

@@ -1,0 +1,1 @@
+"""Calibration and prediction, written once for all methods."""

@@ -1,0 +1,81 @@
+"""Cross-validation of any method, with its preprocessing refitted in each fold."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.batching import map_samples
+
+from .. import _batches, _validate
+from .._frozen import Frozen
+from ..preprocess.steps import Step, fit_steps
+from .method import Context, Method
+from .model import Model, apply_model, check_standards, fit_method, settle
+
+
+class CrossValidation(Frozen):
+    """The result of `cross_validate`."""
+
+    concentrations: Array  # (samples, analytes), each predicted without its fold
+    rmsecv: Array  # (analytes,)
+    status: Array  # (samples,)
+
+
+def held_out(folds: Any, samples: int) -> np.ndarray:
+    """(folds, samples): leave one out for None, interleaved folds for a count, else by label."""
+    if folds is None:
+        folds = samples
+    if np.ndim(folds) == 0:
+        if _validate.count(folds, "folds", 2) > samples:
+            raise ValueError(f"{folds} folds are more than the {samples} samples")
+        folds = np.arange(samples) % folds
+    if np.shape(folds) != (samples,):
+        raise ValueError(f"folds must be a count or {samples} labels, not shape {np.shape(folds)}")
+    labels = _batches.batch_labels(folds)
+    if len(labels) < 2:
+        raise ValueError("folds needs at least two different labels")
+    return np.asarray(_batches.membership(folds, labels)).T
+
+
+def cross_validate(
+    method: Method, X: Any, Y: Any, *, folds: Any = None, preprocess: Any = (), batch: Any = None
+) -> CrossValidation:
+    """Predict each standard from a calibration that left out its fold, in one compiled call.
+
+    `folds` is None to leave one out, a count to interleave that many, or a label for each
+    sample, which keeps replicates together. The other arguments are those of `calibrate`.
+    """
+    X, Y, steps, context, _ = check_standards(method, X, Y, preprocess, batch)
+    out = held_out(folds, len(X))
+    method, _, _, treated = settle(method, steps, X, Y, context)
+    fewest = ~out[np.argmax(out.sum(axis=1))]
+    method._settle(X[fewest], Y[fewest], _rows(context, fewest))
+    splits = []
+    for size in np.unique(out.sum(axis=1)):  # folds of one size share a program
+        alike = out[out.sum(axis=1) == size]
+        splits.append([np.nonzero(part)[1].reshape(len(alike), -1) for part in (~alike, alike)])
+    return _run(method, steps, X, Y, treated, splits)
+
+
+def _rows(context: Context, index: Any) -> Context:
+    return jax.tree.map(lambda fact: fact[index], context)
+
+
+@jax.jit
+def _run(
+    method: Method, steps: tuple[Step, ...], X: Array, Y: Array, context: Context, splits: Any
+) -> CrossValidation:
+    def fold(train: Array, test: Array) -> tuple[Array, Array]:
+        fitted, treated = fit_steps(steps, X[train])
+        fit, status = fit_method(method, treated, Y[train], _rows(context, train))
+        found = apply_model(Model(method, fitted, fit, status, ()), X[test], _rows(context, test))
+        return found.concentrations, found.status
+
+    concentrations, status = jnp.zeros_like(Y), jnp.zeros(len(Y), jnp.int32)
+    for train, test in splits:
+        found, ended = map_samples(fold, train, test)
+        concentrations, status = concentrations.at[test].set(found), status.at[test].set(ended)
+    error = jnp.mean((concentrations - Y) ** 2, axis=0, where=~jnp.isnan(Y))
+    return CrossValidation(concentrations, jnp.sqrt(error), status)

@@ -1,0 +1,231 @@
+"""Calibration by MCR-ALS (de Oliveira et al., Talanta 2014)."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.lowrank import fill_with_means, orthonormal
+from jaxchem_kernels.nnls import Limits
+from jaxchem_kernels.products import einsum, epsilon, matmul, unit
+from jaxchem_kernels.select import assign, independent_rows
+from jaxchem_kernels.small import solve
+
+from .. import _batches, _validate
+from .._frozen import Frozen, keyword, static
+from .._status import Status, first_of
+from ..resolve.constraint import Block, Constraint, Faults, Layout
+from ..resolve.linear import Known, NonNegative
+from ..resolve.mcr import MCRFit, resolve
+from ..resolve.multiset import require_room
+from ..resolve.rules import Rules, as_constraints
+from ..resolve.starts import estimate_rank
+from . import residuals
+from .method import Context, Method, Prediction
+
+
+class MCRCalibration(Frozen):
+    """What `MCR` learns from spectra."""
+
+    resolution: MCRFit  # of the standards
+    analytes: Array  # (analytes,) the component of each
+    slope: Array  # (batches, analytes) of score against concentration
+    offset: Array
+    residual_limit: Array
+    status: Array
+
+
+class MCR(Method):
+    """Resolve the standards into pure spectra, and relate their scores to concentration.
+
+    Args:
+        components: all that absorb in the standards. The default is their estimated rank, and
+            no fewer than the analytes.
+        correlation: hold the analytes' profiles at their references, rescaled by batch, which
+            is the correlation constraint. False resolves without the references and fits the
+            line afterwards, the classical external calibration.
+        on_concentrations, on_spectra: constraints on the standards' resolution, as for
+            `mcr_als`. Spectra are non-negative by default unless the data are clearly not.
+        max_iter: the most sweeps.
+    """
+
+    components: int | None = static(default=None)
+    correlation: bool = static(default=True, kw_only=True)
+    on_concentrations: Any = keyword(default=(NonNegative(),))
+    on_spectra: Any = keyword(default=None)
+    max_iter: int = static(default=10_000, kw_only=True)
+
+    facts = ("batch",)
+    _additive = True
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            self._set(components=_validate.count(self.components, "components"))
+        _validate.count(self.max_iter, "max_iter")
+        self._set(on_concentrations=as_constraints(self.on_concentrations, "on_concentrations"))
+        if self.on_spectra is not None:
+            self._set(on_spectra=as_constraints(self.on_spectra, "on_spectra"))
+
+    def _settle(self, X: Array, Y: Array, context: Context) -> Self:
+        if X.ndim != 2:
+            raise ValueError(f"MCR takes one spectrum a sample, but X has shape {X.shape}")
+        _batches.require_standards(Y, None, ())
+        components, analytes = self.components, Y.shape[1]
+        if components is None:
+            if _validate.is_traced(rank := estimate_rank(X)):
+                raise TypeError("components sets array shapes, so under jit give MCR(components=n)")
+            components = max(int(rank), analytes)
+        if components < analytes:
+            raise ValueError(f"components={components} is fewer than the {analytes} analytes")
+        require_room(components, X.shape)
+        settled = self._replace(components=components)
+        _validate.raise_faults(_contradictions(settled, X, Y))
+        return settled
+
+    def _on_rows(self, references: Array) -> tuple[Constraint, ...]:
+        if not self.correlation:
+            return self.on_concentrations
+        held = _References(references, components=range(references.shape[1]))
+        return (*self.on_concentrations, held)
+
+    def fit(self, X: Array, Y: Array, context: Context) -> MCRCalibration:
+        assert self.components is not None
+        k, filled = self.components, fill_with_means(X)
+        vectors, values, _ = jnp.linalg.svd(filled, full_matrices=False)
+        references, start = Y, None
+        if self.correlation:
+            if context.batch is not None:
+                references = _rescaled(vectors[:, :k], Y, context.batch)
+            start = _start(filled, references, k)
+        # Negative cells are noise, unless they outweigh what the components leave unexplained.
+        nonnegative = jnp.sum(jnp.minimum(filled, 0) ** 2) <= jnp.sum(values[k:] ** 2)
+        resolution, _ = resolve(
+            X,
+            None,
+            None,
+            start,
+            self._on_rows(references),
+            (_NonNegativeIf(nonnegative),) if self.on_spectra is None else self.on_spectra,
+            default_tolerance(X.dtype),
+            self.max_iter,
+            components=k,
+            sizes=(X.shape[:1], X.shape[1:]),
+            missing=context.missing,
+        )
+        member = _member(context, len(X))
+        analytes = jnp.arange(Y.shape[1])
+        if not self.correlation:
+            analytes = assign(_agreement(resolution.concentrations, Y, member))
+        scores, residual = _project(resolution.spectra, X, context)
+        slope, offset = _batches.fit_lines(scores[:, analytes], Y, member)
+        follows = jnp.diagonal(_agreement(scores[:, analytes], Y, member)) > 0.5**0.5
+        ended = resolution.status  # a channel that no standard measured is simply left out
+        status = first_of(
+            ((ended != 0) & (ended != Status.UNDETERMINED), ended),
+            (~jnp.all(follows) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
+        )
+        limit = residuals.residual_limit(X, residual, k)
+        return MCRCalibration(resolution, analytes, slope, offset, limit, status)
+
+    def predict(self, fit: MCRCalibration, X: Array, context: Context) -> Prediction:
+        scores, residual = _project(fit.resolution.spectra, X, context)
+        member = _member(context, len(X))
+        slope, offset = (_batches.per_sample(line, member) for line in (fit.slope, fit.offset))
+        status = first_of(
+            (jnp.isnan(residual), Status.UNDETERMINED),
+            (~jnp.any(member, axis=1), Status.UNCALIBRATED),
+            (residual > fit.residual_limit, Status.UNEXPLAINED),
+        )
+        return Prediction((scores[:, fit.analytes] - offset) / slope, residual, status)
+
+
+class _References(Known):
+    """Known values that win over NonNegative: a blank rescaled by its batch may be below zero."""
+
+    def _conflicts(self, limits: Limits, block: Block) -> Faults:
+        return {}
+
+
+class _NonNegativeIf(Constraint):
+    applies: Array
+
+    _linear = True
+
+    def _restrict(self, limits: Limits, block: Block) -> tuple[Limits, Faults]:
+        return limits._replace(nonnegative=self.applies), {}
+
+
+@jax.jit
+def _contradictions(method: MCR, X: Array, Y: Array) -> Faults:
+    assert method.components is not None
+    k = method.components
+    rows = Rules(method._on_rows(Y), Layout("on_concentrations", k, X.shape[:1], X.dtype))
+    channels = Rules(method.on_spectra or (), Layout("on_spectra", k, X.shape[1:], X.dtype, True))
+    return {**rows.faults, **channels.faults}
+
+
+def _rescaled(space: Array, Y: Array, member: Array) -> Array:
+    """The references on the first batch's scale (eq. 7), by the lines that fit the data best.
+
+    A concentration profile lies in the `space` of the data's leading scores, so the lines follow
+    from one linear least squares. Iterating eq. 5-7 instead can run away with spare components.
+    """
+
+    def one(y: Array) -> Array:
+        known = ~jnp.isnan(y)
+        use = (member & known[:, None]).T.astype(y.dtype)
+        y = jnp.where(known, y, 0)
+        level, share = y / jnp.max(jnp.abs(y)), jnp.sum(use, axis=1, keepdims=True)
+        # Slopes keep their mean, since shrinking them all would hide any misfit.
+        tilts = (use[1:] - use[:1] * share[1:] / share[:1]) * level[None]
+        columns = jnp.concatenate([level[None], tilts, use[1:]])
+        basis, _ = orthonormal(jnp.where(known[None], space.T, 0))
+        outside = columns - matmul(matmul(columns, basis.T), basis)
+        gram = matmul(outside, outside.T)
+        ridge = epsilon(y) * jnp.eye(len(gram) - 1, dtype=y.dtype)
+        change = -solve(gram[1:, 1:] + ridge, gram[1:, 0])
+        first_slope = 1 - jnp.sum(change[: len(tilts)] * share[1:, 0]) / share[0, 0]
+        scaled = (level + matmul(change, columns[1:])) * jnp.max(jnp.abs(y)) / first_slope
+        return jnp.where(known, scaled, jnp.nan)
+
+    return jax.vmap(one, 1, 1)(Y) if member.shape[1] > 1 else Y
+
+
+def _start(X: Array, references: Array, components: int) -> Array:
+    """The references, and for the other components the channels that those explain least."""
+    references = fill_with_means(references)
+    basis, _ = orthonormal(references.T)
+    rest = X.T - matmul(matmul(X.T, basis.T), basis)
+    picked = independent_rows(rest, jnp.ones_like(rest[:, 0]), components - len(basis))
+    others = X[:, picked]
+    others = others - 2 * jnp.min(others, axis=0, keepdims=True, initial=0)
+    return jnp.concatenate([references, others], axis=1)
+
+
+def _member(context: Context, samples: int) -> Array:
+    return jnp.ones((samples, 1), bool) if context.batch is None else context.batch
+
+
+def _project(spectra: Array, X: Array, context: Context) -> tuple[Array, Array]:
+    """Scores are free in sign: clipping them would bias blanks and samples unlike the standards."""
+    unknown = jnp.any(jnp.isnan(spectra), axis=0, keepdims=True)
+    spectra = jnp.where(unknown, 0, spectra)
+    scores = residuals.scores(spectra, X, context.missing)
+    return scores, residuals.deviation(
+        jnp.where(unknown, jnp.nan, X), scores, spectra, len(spectra)
+    )
+
+
+def _agreement(scores: Array, Y: Array, member: Array) -> Array:
+    """(analytes, components): the correlation of each reference with each score, within batches."""
+    use = (member[:, :, None] & ~jnp.isnan(Y)[:, None])[..., None]
+
+    def centred(values: Array) -> Array:
+        values = jnp.broadcast_to(values, (*use.shape[:3], values.shape[-1]))
+        values = jnp.where(use, values - jnp.mean(values, 0, where=use, keepdims=True), 0)
+        return unit(jnp.sum(values, axis=1), axis=0)
+
+    return einsum(
+        "na,nak->ak", centred(Y[:, None, :, None])[..., 0], centred(scores[:, None, None])
+    )

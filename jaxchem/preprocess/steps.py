@@ -1,0 +1,172 @@
+"""Steps that are fitted on the standards, then applied to any sample."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.products import einsum, epsilon, ratio
+
+from .. import _validate
+from .._frozen import Frozen, static
+
+
+class Step(Frozen):
+    """One step on (samples, ...). To write one, define `apply`, and `fit` if it learns anything."""
+
+    def fit(self, X: Array) -> Self:
+        """This step with whatever it learns from the standards `X`."""
+        return self
+
+    def apply(self, X: Array) -> Array:
+        """Treat each sample, without regard to the others."""
+        raise NotImplementedError(f"{type(self).__name__} must define apply(X)")
+
+    def __call__(self, X: Any) -> Array:
+        """Fit on `X`, which is (samples, ...) or one spectrum, and apply to it."""
+        X = jnp.asarray(_validate.real_array(X, "X"))
+        return self(X[None])[0] if X.ndim == 1 else self.fit(X).apply(X)
+
+
+def as_steps(given: Any) -> tuple[Step, ...]:
+    steps = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+    for step in steps:
+        if not isinstance(step, Step):
+            raise TypeError(f"preprocess takes steps such as preprocess.SNV(), not {step!r}")
+    return steps
+
+
+def fit_steps(steps: Sequence[Step], X: Array) -> tuple[tuple[Step, ...], Array]:
+    fitted = []
+    for step in steps:
+        fitted.append(step.fit(X))
+        X = fitted[-1].apply(X)
+    return tuple(fitted), X
+
+
+class SavitzkyGolay(Step):
+    """Smooth or differentiate along `axis` by local polynomials (Anal. Chem. 1964).
+
+    Derivatives are per channel. The ends use the first and last window's polynomial. A cell
+    whose window holds a missing cell becomes missing.
+    """
+
+    window: int = static()
+    order: int = static(default=2)
+    derivative: int = static(default=0)
+    axis: int = static(default=-1)
+
+    def __post_init__(self) -> None:
+        for name in ("window", "order", "derivative"):
+            _validate.count(getattr(self, name), name, 0)
+        if self.window % 2 == 0 or not self.derivative <= self.order < self.window:
+            raise ValueError(
+                "SavitzkyGolay needs an odd window and derivative ≤ order < window, not "
+                f"window={self.window}, order={self.order}, derivative={self.derivative}"
+            )
+
+    def _taps(self) -> np.ndarray:
+        """Row i gives the result at position i of a window."""
+        half = max(self.window // 2, 1)
+        position = (np.arange(self.window) - self.window // 2)[:, None] / half
+        powers = np.arange(self.order + 1)
+        falling = np.array([math.perm(p, self.derivative) for p in powers])
+        derived = falling * position ** np.maximum(powers - self.derivative, 0)
+        return derived @ np.linalg.pinv(position**powers) / half**self.derivative
+
+    def apply(self, X: Array) -> Array:
+        if not 0 < abs(self.axis) < X.ndim:
+            raise ValueError(f"SavitzkyGolay axis {self.axis} is no signal axis of shape {X.shape}")
+        X = jnp.moveaxis(X, self.axis, -1)
+        window, half, n = self.window, self.window // 2, X.shape[-1]
+        if window > n:
+            raise ValueError(f"SavitzkyGolay window {window} is longer than the {n} channels")
+        taps = jnp.asarray(self._taps(), X.dtype)
+        middle = sum(taps[half, i] * X[..., i : n - window + 1 + i] for i in range(window))
+        head = einsum("...w,iw->...i", X[..., :window], taps[:half])
+        tail = einsum("...w,iw->...i", X[..., -window:], taps[half + 1 :])
+        return jnp.moveaxis(jnp.concatenate([head, jnp.asarray(middle), tail], -1), -1, self.axis)
+
+
+class SNV(Step):
+    """Standard normal variate: each sample to mean 0 and deviation 1. A flat one becomes NaN."""
+
+    def apply(self, X: Array) -> Array:
+        mean = _sample_mean(X)
+        cells = jnp.sum(~jnp.isnan(X), _signal_axes(X), X.dtype, keepdims=True)
+        spread = jnp.sqrt(_sample_mean((X - mean) ** 2) * ratio(cells, cells - 1))
+        return (X - mean) / jnp.where(spread > 4 * epsilon(X) * jnp.abs(mean), spread, jnp.nan)
+
+
+class MSC(Step):
+    """Multiplicative signal correction: fit `x = a + b·reference` and return `(x − a) / b`.
+
+    `reference` defaults to the standards' mean. A sample with no positive `b` becomes NaN.
+    """
+
+    reference: Any = None
+
+    def __post_init__(self) -> None:
+        if self.reference is not None:
+            self._set(reference=_validate.own_copy(self.reference, "MSC reference"))
+
+    def fit(self, X: Array) -> Self:
+        return self if self.reference is not None else self._replace(reference=jnp.nanmean(X, 0))
+
+    def apply(self, X: Array) -> Array:
+        reference = _learned(self, self.reference, X)
+        shared = ~jnp.isnan(X + reference)
+        x, reference = jnp.where(shared, X, jnp.nan), jnp.where(shared, reference, jnp.nan)
+        x_mean, mean = _sample_mean(x), _sample_mean(reference)
+        variance = _sample_mean((reference - mean) ** 2)
+        slope = ratio(_sample_mean((x - x_mean) * (reference - mean)), variance)
+        follows = slope * jnp.sqrt(variance) > 4 * epsilon(X) * jnp.abs(x_mean)
+        return (X - x_mean) / jnp.where(follows, slope, jnp.nan) + mean
+
+
+class Offset(Step):
+    """Subtract each sample's minimum, or its mean over the baseline `channels` (start, stop)."""
+
+    channels: tuple[int, int] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.channels is not None:
+            if np.shape(self.channels) != (2,):
+                raise ValueError(f"Offset channels must be (start, stop), not {self.channels!r}")
+            self._set(channels=tuple(_validate.count(i, "channels", 0) for i in self.channels))
+
+    def apply(self, X: Array) -> Array:
+        if self.channels is None:
+            return X - jnp.nanmin(X, _signal_axes(X), keepdims=True)
+        if not self.channels[0] < self.channels[1] <= X.shape[-1]:
+            raise ValueError(f"Offset channels {self.channels} are no range of the {X.shape[-1]}")
+        return X - jnp.nanmean(X[..., slice(*self.channels)], -1, keepdims=True)
+
+
+class Center(Step):
+    """Subtract the standards' mean."""
+
+    mean: Any = None
+
+    def fit(self, X: Array) -> Self:
+        return self._replace(mean=jnp.nanmean(X, axis=0))
+
+    def apply(self, X: Array) -> Array:
+        return X - _learned(self, self.mean, X)
+
+
+def _learned(step: Step, value: Array | None, X: Array) -> Array:
+    if value is None:
+        raise ValueError(f"{type(step).__name__} is not fitted: use step.fit(standards).apply(X)")
+    _validate.expect_shape(value, f"{type(step).__name__} reference", X.shape[1:], "one sample")
+    return jnp.asarray(value, X.dtype)[None]
+
+
+def _signal_axes(X: Array) -> tuple[int, ...]:
+    return tuple(range(1, X.ndim))
+
+
+def _sample_mean(X: Array) -> Array:
+    return jnp.nanmean(X, _signal_axes(X), keepdims=True)

@@ -1,0 +1,1 @@
+"""Curve resolution: alternating least squares, its constraints and its starts."""

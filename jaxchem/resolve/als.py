@@ -1,0 +1,129 @@
+"""Constrained alternating least squares for an array of any order.
+
+A matrix gives MCR-ALS and a higher order PARAFAC. Factors are (components, points) throughout.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels import tensor
+from jaxchem_kernels.iterate import Step, iterate
+from jaxchem_kernels.nnls import apply_gram
+from jaxchem_kernels.products import epsilon, matmul, ratio
+from jaxchem_kernels.small import is_singular
+
+from .._status import Status, first_of
+from .rules import Rules
+
+
+class Stopping(NamedTuple):
+    tol: Any
+    max_iter: Any
+    accelerate: bool
+
+
+class Resolution(NamedTuple):
+    factors: tuple[Array, ...]
+    reports: tuple[Any, ...]
+    iterations: Array
+    status: Array
+
+
+def alternate(
+    data: Array,
+    weights: Array | None,
+    start: Sequence[Array],
+    rules: Sequence[Rules],
+    stopping: Stopping,
+) -> Resolution:
+    """Update each mode in turn from the others. `start[0]` only seeds its active set."""
+    weighted = data if weights is None else weights * data
+    total = jnp.sum(weighted * data)
+    arrays = tensor.split(weighted), None if weights is None else tensor.split(weights)
+    descends = not any(rule.projections for rule in rules)
+
+    def sweep(point: tuple[Array, ...], last: tuple[Any, ...]) -> Step:
+        factors, updates = [last[0].factor, *point], []
+        move = jnp.zeros_like(total)
+        for mode, (gram, rhs) in enumerate(tensor.normal_equations(*arrays, factors)):
+            before = factors[mode]
+            update = rules[mode].update(gram, rhs, last[mode]._replace(factor=before))
+            factors[mode] = update.factor
+            updates.append(update._replace(factor=None) if mode and descends else update)
+            if mode and descends:
+                change = update.factor - before
+                move += jnp.sum(change * apply_gram(gram, change))
+        if not descends:
+            # Projections can turn or rescale the factors for ever without changing the fit.
+            change = tensor.compose(factors) - tensor.compose([u.factor for u in last])
+            move = jnp.sum(change**2 if weights is None else weights * change**2)
+        explained = jnp.sum(factors[-1] * (2 * rhs - apply_gram(gram, factors[-1])))
+        loss = ratio(total - explained, total)
+        return Step(tuple(factors[1:]), tuple(updates), loss, ratio(jnp.abs(move), total))
+
+    begun = tuple(
+        rule.begin(None if mode and descends else start[mode]) for mode, rule in enumerate(rules)
+    )
+    faults = [fault for rule in rules for fault in rule.faults.values()]
+    contradictory = jnp.any(jnp.array(faults, bool))
+    far = jnp.full((), jnp.inf, data.dtype)
+    step, iterations, converged = iterate(
+        sweep,
+        Step(tuple(start[1:]), begun, far, far),
+        jnp.asarray(stopping.tol, data.dtype),
+        jnp.where(contradictory, 0, stopping.max_iter),
+        accelerate=stopping.accelerate,
+        descends=descends,
+    )
+    factors, updates = (step.extra[0].factor, *step.point), step.extra
+    finite = jnp.isfinite(total) & ~jnp.isnan(step.move) & ~jnp.isnan(step.loss)
+    status = first_of(
+        (contradictory, Status.CONSTRAINTS_UNMET),
+        (~finite, Status.NOT_FINITE),
+        (~jnp.all(jnp.stack([u.holds for u in updates])), Status.CONSTRAINTS_UNMET),
+        (_collapsed(factors, rules), Status.COLLAPSED),
+        (~converged | ~jnp.all(jnp.stack([u.optimal for u in updates])), Status.MAX_ITER),
+    )
+    reports = tuple(state for u in updates for state in u.states if state is not None)
+    return Resolution(factors, reports, iterations, status)
+
+
+def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
+    """Whether a component is lost in rounding, or a free factor has no unique least squares."""
+    grams = [matmul(factor, factor.T) for factor in factors]
+    energy = jnp.prod(jnp.stack([jnp.diagonal(gram) for gram in grams]), axis=0)
+    collapsed = jnp.any(energy <= epsilon(energy) ** 1.5 * jnp.max(energy))
+    for mode, rule in enumerate(rules):
+        if rule.limits.fixed is None and not rule.projections:
+            collapsed |= is_singular(jnp.prod(jnp.stack(grams[:mode] + grams[mode + 1 :]), axis=0))
+    return collapsed
+
+
+def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) -> Array:
+    """100 √(Σ w e² / Σ w d²), from the residuals themselves."""
+    w = 1 if weights is None else weights
+    residual = data - tensor.compose(factors)
+    return 100 * jnp.sqrt(ratio(jnp.sum(w * residual**2), jnp.sum(w * data**2)))
+
+
+def blank_undetermined(
+    fit: Resolution, weights: Array | None, rules: Sequence[Rules]
+) -> Resolution:
+    """NaN in the free values of each point that has fewer measured cells than unknowns."""
+    if weights is None:
+        return fit
+    factors, any_open = [], jnp.asarray(False)
+    for mode, (factor, rule) in enumerate(zip(fit.factors, rules, strict=True)):
+        others = tuple(axis for axis in range(weights.ndim) if axis != mode)
+        equations = jnp.sum(weights > 0, axis=others)
+        limits = rule.limits
+        free = jnp.ones(factor.shape, bool) if limits.fixed is None else jnp.isnan(limits.fixed)
+        if limits.members is not None:
+            equations += jnp.sum(jnp.any(limits.members & free[None], axis=1), axis=0)
+        is_open = free & (equations < jnp.sum(free, axis=0))[None]
+        factors.append(jnp.where(is_open, jnp.nan, factor))
+        any_open |= jnp.any(is_open)
+    status = first_of((fit.status != 0, fit.status), (any_open, Status.UNDETERMINED))
+    return fit._replace(factors=tuple(factors), status=status)

@@ -1,0 +1,189 @@
+"""Multivariate curve resolution by alternating least squares."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.lowrank import fill_with_means, truncate
+from jaxchem_kernels.products import matmul
+from jaxchem_kernels.small import solve
+
+from .. import _validate
+from .._frozen import Frozen, static
+from . import als, gauge
+from .constraint import Constraint, Faults, Layout
+from .linear import NonNegative
+from .multiset import Sizes, assemble, is_multiset, require_room
+from .rules import Rules, as_constraints
+from .starts import pick_purest_rows
+
+_NONNEGATIVE = (NonNegative(),)
+
+
+class MCRFit(Frozen):
+    """The result of `mcr_als`."""
+
+    concentrations: Array  # (rows, components)
+    spectra: Array  # (components, channels)
+    lack_of_fit: Array  # in %
+    iterations: Array
+    status: Array
+    reports: tuple[Any, ...]  # from the constraints that fit something, in their order
+    _sizes: Sizes = static()
+
+    @property
+    def concentrations_by_submatrix(self) -> list[Array]:
+        return jnp.split(self.concentrations, np.cumsum(self._sizes[0])[:-1].tolist(), axis=-2)
+
+    @property
+    def spectra_by_submatrix(self) -> list[Array]:
+        return jnp.split(self.spectra, np.cumsum(self._sizes[1])[:-1].tolist(), axis=-1)
+
+
+def mcr_als(
+    data: Any,
+    components: int | None = None,
+    *,
+    spectra: Any = None,
+    concentrations: Any = None,
+    on_concentrations: Any = _NONNEGATIVE,
+    on_spectra: Any = _NONNEGATIVE,
+    weights: Any = None,
+    pca: bool = False,
+    tol: float | None = None,
+    max_iter: int = 2000,
+    accelerate: bool = True,
+) -> MCRFit:
+    """Resolve `data ≈ concentrations @ spectra` under constraints (Tauler, Chemom. 1995).
+
+    Args:
+        data: (rows, channels), with NaN in missing cells. `[a, b]` is a multiset that shares
+            spectra, `[[a, b]]` one that shares concentrations.
+        components: how many; the fit then starts from the purest rows.
+        spectra, concentrations: a start of your own, one or the other.
+        on_concentrations, on_spectra: lists of constraints; `[]` for none.
+        weights: of each cell's squared residual, such as 1 / variance. Zero equals missing.
+        pca: fit the data as reproduced by their first principal components. The lack of fit
+            still refers to the data given.
+        tol: stop when a sweep changes the fitted data by less than this share of the residual
+            sum of squares. The default is 1e-9, or 1e-6 in float32.
+        max_iter: the most sweeps.
+        accelerate: extrapolate between sweeps, and go back where that is worse.
+
+    >>> data = jnp.array([[1.0, 0], [0, 1], [1, 1]]) @ jnp.array([[3.0, 4, 0], [0, 0, 1]])
+    >>> mcr_als(data, 2).spectra.round(2).tolist()
+    [[0.6, 0.8, 0.0], [0.0, 0.0, 1.0]]
+    """
+    values, sizes, missing = assemble(data)
+    components, spectra, concentrations = _start(values.shape, components, spectra, concentrations)
+    _validate.stopping(tol, max_iter)
+    if weights is not None:
+        weights = assemble(weights, "weights")[0] if is_multiset(weights) else weights
+        if is_multiset(data) and missing and not _validate.is_traced(weights):
+            weights = np.where(np.isnan(weights) & np.isnan(values), 0, weights)
+        weights = _validate.cell_weights(weights, values.shape)
+    if pca and (missing or weights is not None):
+        raise ValueError("pca=True needs complete, unweighted data; fit these without it")
+    fit, faults = resolve(
+        values,
+        weights,
+        spectra,
+        concentrations,
+        as_constraints(on_concentrations, "on_concentrations"),
+        as_constraints(on_spectra, "on_spectra"),
+        default_tolerance(values.dtype) if tol is None else tol * 1.0,
+        max_iter,
+        components=components,
+        sizes=sizes,
+        missing=False if pca else missing,
+        pca=bool(pca),
+        accelerate=bool(accelerate),
+    )
+    _validate.raise_faults(faults)
+    return fit
+
+
+def _start(
+    shape: tuple[int, ...], components: Any, spectra: Any, concentrations: Any
+) -> tuple[int, Array | None, Array | None]:
+    if spectra is not None and concentrations is not None:
+        raise ValueError("start from spectra or from concentrations, not both")
+    if components is not None:
+        components = _validate.count(components, "components")
+    if spectra is not None:
+        spectra = _validate.real_array(spectra, "spectra", missing=False)
+        components = components or (len(spectra) if spectra.ndim == 2 else 1)
+        _validate.expect_shape(spectra, "spectra", (components, shape[1]), "(components, channels)")
+    elif concentrations is not None:
+        if is_multiset(concentrations):
+            concentrations = assemble(concentrations, "concentrations")[0]
+        concentrations = _validate.real_array(concentrations, "concentrations", missing=False)
+        components = components or (concentrations.shape[1] if concentrations.ndim == 2 else 1)
+        wanted = shape[0], components
+        _validate.expect_shape(concentrations, "concentrations", wanted, "(rows, components)")
+    elif components is None:
+        raise ValueError("give the number of components, or a start as spectra or concentrations")
+    require_room(components, shape)
+    return components, spectra, concentrations
+
+
+@partial(jax.jit, static_argnames=("components", "sizes", "missing", "pca", "accelerate"))
+def resolve(
+    data: Array,
+    weights: Array | None,
+    spectra: Array | None,
+    concentrations: Array | None,
+    on_concentrations: tuple[Constraint, ...],
+    on_spectra: tuple[Constraint, ...],
+    tol: Any,
+    max_iter: Any,
+    *,
+    components: int,
+    sizes: Sizes,
+    missing: bool | None,
+    pca: bool = False,
+    accelerate: bool = True,
+) -> tuple[MCRFit, Faults]:
+    """`mcr_als` on checked arguments, with the contradictions that it found."""
+    rules = [
+        Rules(on_concentrations, Layout("on_concentrations", components, sizes[0], data.dtype)),
+        Rules(on_spectra, Layout("on_spectra", components, sizes[1], data.dtype, True)),
+    ]
+    stopping = als.Stopping(tol, max_iter, accelerate)
+    if weights is not None:
+        data, missing = jnp.where(weights > 0, data, jnp.nan), True
+    given = spectra if concentrations is None else concentrations.T
+    # The mode that has no start is solved first.
+    turn = slice(None) if concentrations is None else slice(None, None, -1)
+
+    def oriented(matrix: Any) -> Any:
+        return matrix if concentrations is None or matrix is None else matrix.T
+
+    start = _first_factors(oriented(data), given, components, rules[turn])
+
+    def run(filled: Array, seen: Array | None) -> MCRFit:
+        w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
+        target = truncate(filled, components) if pca else filled
+        fit = als.alternate(oriented(target), oriented(w), start, rules[turn], stopping)
+        fit = fit._replace(factors=fit.factors[turn])
+        if given is None and all(rule.neutral for rule in rules):
+            fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
+        lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
+        (rows, columns), reports, iterations, status = als.blank_undetermined(fit, w, rules)
+        return MCRFit(rows.T, columns, lack_of_fit, iterations, status, reports, sizes)
+
+    return with_missing(run, data, missing), {**rules[0].faults, **rules[1].faults}
+
+
+def _first_factors(data: Array, given: Array | None, k: int, rules: list[Rules]) -> list[Array]:
+    second = pick_purest_rows(data, k) if given is None else given.astype(data.dtype)
+    if all(rule.expected() is None and rule.limits.members is None for rule in rules):
+        return [jnp.ones((k, len(data)), data.dtype), second]
+    first = solve(matmul(second, second.T), matmul(second, fill_with_means(data).T))
+    factors = [first, second]
+    return gauge.match_scale(gauge.match_order(factors, rules) if given is None else factors, rules)

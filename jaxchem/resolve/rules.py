@@ -1,0 +1,118 @@
+"""All the constraints on one factor, made to hold together."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.nnls import Limits, nnls_gram
+from jaxchem_kernels.products import epsilon, ratio
+
+from .constraint import Block, Constraint, Faults, Layout
+from .shapes import Custom
+
+_MAX_PASSES = 500
+
+
+class Update(NamedTuple):
+    factor: Any  # None where the caller keeps it elsewhere
+    states: tuple[Any, ...]
+    holds: Array  # every constraint is met
+    optimal: Array  # the least squares reached its minimum
+
+
+def as_constraints(given: Any, name: str) -> tuple[Constraint, ...]:
+    """One constraint or several; a bare function stands for `Custom(function)`."""
+    items = () if given is None else given if isinstance(given, list | tuple) else (given,)
+    for item in items:
+        if isinstance(item, type):
+            raise TypeError(f"{name} holds the class {item.__name__}: write {item.__name__}()")
+        if not isinstance(item, Constraint) and not callable(item):
+            raise TypeError(f"{name} takes constraints such as NonNegative(), not {item!r}")
+    return tuple(item if isinstance(item, Constraint) else Custom(item) for item in items)
+
+
+class Rules:
+    """Linear constraints are solved exactly; the others are projected in turn until all agree."""
+
+    def __init__(self, constraints: Sequence[Constraint], layout: Layout) -> None:
+        self.layout = layout
+        self.placed: list[tuple[Constraint, Block]] = [(c, c._block(layout)) for c in constraints]
+        self.projections = [(c, block) for c, block in self.placed if not c._linear]
+        self.limits = Limits()
+        self.faults: Faults = {}
+        for constraint, block in self.placed:
+            self.limits, faults = constraint._restrict(self.limits, block)
+            self._note(faults)
+        for constraint, block in self.placed:
+            self._note(constraint._conflicts(self.limits, block))
+
+    def _note(self, faults: Faults) -> None:
+        for cause, fault in faults.items():
+            message = f"contradictory constraints in {self.layout.name}: {cause}"
+            self.faults[message] = fault | self.faults.get(message, False)
+
+    @property
+    def neutral(self) -> bool:
+        """Whether components may be reordered and rescaled without breaking a constraint."""
+        return all(c._neutral and c.components is None for c, _ in self.placed)
+
+    def expected(self) -> Array | None:
+        """What the constraints know of each component's values, NaN elsewhere."""
+        known = None
+        for constraint, block in self.placed:
+            if (values := constraint._expected(block)) is not None:
+                known = values if known is None else jnp.where(jnp.isnan(values), known, values)
+        return known
+
+    def begin(self, factor: Array | None) -> Update:
+        states = tuple(constraint._begin(block) for constraint, block in self.projections)
+        return Update(factor, states, jnp.asarray(False), jnp.asarray(False))
+
+    def update(self, gram: Array, rhs: Array, last: Update) -> Update:
+        """The factor that minimises ½ xᵀ G x − rhsᵀ x, then obeys the projections."""
+        factor, optimal = nnls_gram(gram, rhs, self.limits, last.factor)
+        states, holds = last.states, jnp.asarray(True)
+        if self.projections or self.limits.members is not None:
+            factor, states, holds = self._reconcile(factor, states)
+        return Update(factor, states, holds, jnp.all(optimal))
+
+    def _nearest(self, factor: Array) -> Array:
+        """The projection on the linear constraints."""
+        limits = self.limits
+        if limits.members is not None:
+            return nnls_gram(jnp.eye(len(factor), dtype=factor.dtype), factor, limits, factor).x
+        if limits.nonnegative is not None:
+            factor = jnp.where(limits.nonnegative, jnp.maximum(factor, 0), factor)
+        if limits.fixed is not None:
+            factor = jnp.where(jnp.isnan(limits.fixed), factor, limits.fixed)
+        return factor
+
+    def _reconcile(self, factor: Array, states: tuple[Any, ...]) -> tuple[Array, Any, Array]:
+        tolerance = epsilon(factor) ** 0.75
+
+        def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, factor, states, _ = carry
+            stages, new_states = [], []
+            for (constraint, block), state in zip(self.projections, states, strict=True):
+                part, state = constraint._apply(block.take(factor), state, self.limits, block)
+                factor = block.put(factor, part)
+                stages.append(factor)
+                new_states.append(state)
+            factor = self._nearest(factor)
+            # Each constraint held at its own stage, so all hold if no later stage moved away.
+            size = jnp.max(jnp.abs(factor), axis=1, keepdims=True)
+            apart = [jnp.any(jnp.abs(stage - factor) > tolerance * size) for stage in stages]
+            return count + 1, factor, tuple(new_states), jnp.any(jnp.array(apart, bool))
+
+        start = jnp.zeros((), int), factor, states, jnp.asarray(True)
+        _, factor, states, apart = lax.while_loop(
+            lambda carry: carry[3] & (carry[0] < _MAX_PASSES), one_pass, start
+        )
+        holds = ~apart
+        if self.limits.members is not None and self.limits.totals is not None:
+            terms = jnp.where(self.limits.members, factor[None], 0)
+            gap = jnp.abs(jnp.sum(terms, axis=1) - self.limits.totals)
+            size = jnp.maximum(jnp.sum(jnp.abs(terms), axis=1), jnp.abs(self.limits.totals))
+            holds &= jnp.all(ratio(gap, size) <= 16 * tolerance)
+        return factor, states, holds

@@ -1,0 +1,97 @@
+"""Starting estimates for a resolution, and the number of components."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels import lowrank
+from jaxchem_kernels.products import length, matmul, ratio
+from jaxchem_kernels.select import independent_rows
+from jaxchem_kernels.small import solve
+
+from .. import _validate
+from .multiset import assemble, require_room
+
+
+def estimate_rank(data: Any) -> Array:
+    """The number of singular values that stand clear of the noise.
+
+    A value counts if it is 1.5 times both the largest that white noise would give and the next
+    value. This is the chemical rank: components with dependent profiles count as fewer.
+    """
+    values, _, missing = assemble(data)
+    return _rank(values, missing is not False)
+
+
+def purest_rows(data: Any, components: int) -> Array:
+    """The measured spectra that differ most from one another: a start, (components, channels)."""
+    return pick_purest_rows(*_prepared(data, components))
+
+
+def simplisma(data: Any, components: int, *, noise: float = 0.05) -> Array:
+    """Spectra resolved from the purest channels: a start, (components, channels).
+
+    A channel's purity is σ / (μ + α), weighted by its independence from the channels already
+    chosen, with α equal to `noise` times the largest mean (Windig and Guilment, Anal. Chem.
+    1991). It needs non-negative data; for derivative spectra use `purest_rows`.
+    """
+    if not _validate.is_traced(noise) and not 0 < noise < 1:
+        raise ValueError(f"noise is a share of the largest mean, between 0 and 1, not {noise}")
+    return _simplisma(*_prepared(data, components), noise)
+
+
+def efa(data: Any, components: int) -> Array:
+    """Concentration profiles by evolving factor analysis: a start, (rows, components).
+
+    Rows must follow a process in which the first component to appear is the first to go. Each
+    profile is the lesser of a forward and a backward singular value (Maeder, Anal. Chem. 1987).
+    """
+    return _efa(*_prepared(data, components))
+
+
+def _prepared(data: Any, components: int) -> tuple[Array, int]:
+    values, _, _ = assemble(data)
+    components = _validate.count(components, "components")
+    require_room(components, values.shape)
+    return values, components
+
+
+@partial(jax.jit, static_argnums=1)
+def _rank(data: Array, missing: bool) -> Array:
+    data = lowrank.complete(data) if missing else data
+    return lowrank.signal_rank(jnp.linalg.svd(data, compute_uv=False), data.shape)
+
+
+@partial(jax.jit, static_argnums=1)
+def pick_purest_rows(data: Array, components: int) -> Array:
+    data = lowrank.fill_with_means(data)
+    area = jnp.sum(jnp.abs(data), axis=1, keepdims=True)
+    # At unit area, mixtures lie between their pure components. The offset holds back blank rows.
+    scaled = ratio(data, area + 0.05 * jnp.max(area))
+    return data[independent_rows(scaled, jnp.ones(len(data), data.dtype), components)]
+
+
+@partial(jax.jit, static_argnums=1)
+def _simplisma(data: Array, components: int, noise: float) -> Array:
+    data = lowrank.fill_with_means(data)
+    mean, spread = jnp.mean(data, axis=0), jnp.std(data, axis=0)
+    offset = noise * jnp.max(jnp.abs(mean))
+    purity = ratio(spread, jnp.abs(mean) + offset)
+    scaled = ratio(data.T, length(jnp.stack([mean, spread + offset]), axis=0)[:, None])
+    pure = data.T[independent_rows(scaled, purity, components)]
+    return solve(matmul(pure, pure.T), matmul(pure, data))
+
+
+@partial(jax.jit, static_argnums=1)
+def _efa(data: Array, components: int) -> Array:
+    data = lowrank.fill_with_means(data)
+    # The leading scores carry every window's signal, in matrices small enough to batch.
+    scores = matmul(data, lowrank.leading_vectors(data.T, min(*data.shape, max(32, components))))
+
+    def evolving(scores: Array) -> Array:
+        windows = jnp.cumsum(scores[:, :, None] * scores[:, None], axis=0)
+        return jnp.sqrt(jnp.maximum(jnp.linalg.eigvalsh(windows)[:, ::-1][:, :components], 0))
+
+    return jnp.minimum(evolving(scores), evolving(scores[::-1])[::-1, ::-1])

@@ -1,0 +1,1 @@
+"""Array numerics for jaxchem. Imports only JAX, and is not part of the public API."""

@@ -1,0 +1,90 @@
+"""Leading singular directions, numerical rank and low-rank completion."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .products import epsilon, length, matmul, ratio, unit
+
+
+def leading_vectors(matrix: Array, count: int) -> Array:
+    """The first left singular vectors, (rows, count), from the smaller Gram matrix."""
+    if matrix.shape[0] <= matrix.shape[1] or count > matrix.shape[1]:
+        return jnp.linalg.eigh(matmul(matrix, matrix.T))[1][:, ::-1][:, :count]
+    return unit(matmul(matrix, leading_vectors(matrix.T, count)), axis=0)
+
+
+def orthonormal(rows: Array) -> tuple[Array, Array]:
+    """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
+
+    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, transform = state
+        row, recipe = rows[i], (jnp.arange(len(rows)) == i).astype(rows.dtype)
+        for _ in range(2):  # twice is enough to stay orthogonal
+            overlap = matmul(basis, row)
+            row, recipe = row - matmul(overlap, basis), recipe - matmul(overlap, transform)
+        size = length(row)
+        scale = jnp.where(size > 16 * epsilon(rows) * length(rows[i]), ratio(1, size), 0)
+        return basis.at[i].set(row * scale), transform.at[i].set(recipe * scale)
+
+    empty = jnp.zeros_like(rows), jnp.zeros((len(rows), len(rows)), rows.dtype)
+    return lax.fori_loop(0, len(rows), add, empty)
+
+
+def truncate(matrix: Array, rank: int) -> Array:
+    """The best approximation of that rank."""
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return matmul(left[:, :rank] * values[None, :rank], right[:rank])
+
+
+def signal_rank(values: Array, shape: tuple[int, ...]) -> Array:
+    """How many singular values stand clear of the noise; at least one.
+
+    White noise of deviation σ reaches σ(√rows + √columns). The rank is the last position whose
+    value exceeds that edge, with σ from the values after it, and is also 1.5 times the next
+    value. The gap keeps the smooth tail of correlated noise from counting as signal.
+    """
+    if values.size == 1:
+        return jnp.ones((), jnp.int32)
+    values = jnp.maximum(ratio(values, values[0]), epsilon(values) * max(shape) ** 0.5)
+    rank = jnp.arange(1, values.size, dtype=values.dtype)
+    rows, columns = shape[0] - rank, shape[1] - rank
+    noise = jnp.sqrt(jnp.cumsum(values[::-1] ** 2)[::-1][1:] / (rows * columns))
+    edge = noise * (jnp.sqrt(rows) + jnp.sqrt(columns))
+    # The last few values of a square matrix are too erratic to measure noise by.
+    judged = rows * columns >= min(30, (shape[0] - 1) * (shape[1] - 1) / 4)
+    clear = judged & (values[:-1] > 1.5 * jnp.maximum(edge, values[1:]))
+    return jnp.max(jnp.where(clear, rank, 1)).astype(jnp.int32)
+
+
+def fill_with_means(matrix: Array) -> Array:
+    """Missing cells as their column's mean, or zero where the whole column is missing."""
+    seen = ~jnp.isnan(matrix)
+    total = jnp.sum(jnp.where(seen, matrix, 0), axis=0, keepdims=True)
+    return jnp.where(seen, matrix, ratio(total, jnp.sum(seen, 0, matrix.dtype, keepdims=True)))
+
+
+def complete(matrix: Array, max_iter: int = 300) -> Array:
+    """Missing cells from the other rows' signal, by iterated shrinking of singular values.
+
+    The shrinkage follows the noise that is left, so no rank has to be chosen. A column that is
+    missing throughout comes back as zero.
+    """
+    missing = jnp.isnan(matrix)
+    gaps = missing & ~jnp.all(missing, axis=0, keepdims=True)
+    wide = matrix.shape[0] <= matrix.shape[1]
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, filled, _ = state
+        flat = filled if wide else filled.T
+        energy, vectors = jnp.linalg.eigh(matmul(flat, flat.T))
+        # Lowering the cut gradually lets strong components settle before weak ones enter.
+        annealed = energy[-1] * 0.8 ** (count + 1).astype(energy.dtype)
+        noise = jnp.maximum(4 * energy[(energy.size - 1) // 4], epsilon(energy) * energy[-1])
+        keep = jnp.clip(1 - ratio(jnp.maximum(annealed, noise), jnp.abs(energy)), 0, 1)
+        fitted = matmul(matmul(vectors * keep[None], vectors.T), flat)
+        updated = jnp.where(gaps, fitted if wide else fitted.T, filled)
+        moving = (annealed > noise) | (jnp.sum((updated - filled) ** 2) > 1e-6 * noise)
+        return count + 1, updated, moving
+
+    start = jnp.zeros((), int), fill_with_means(matrix), jnp.any(gaps)
+    return lax.while_loop(lambda state: state[2] & (state[0] < max_iter), step, start)[1]

@@ -1,0 +1,195 @@
+"""Exact non-negative least squares for many right-hand sides.
+
+Block principal pivoting (Kim and Park, SIAM J. Sci. Comput. 2011) settles nearly every column in
+a few exchanges. It can cycle on collinear problems, so the active-set method of Lawson and
+Hanson, which only goes downhill, finishes whatever is left.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .batching import anywhere
+from .products import einsum, epsilon, matmul, ratio
+from .small import solve_masked
+
+_BLOCK_EXCHANGES = 10
+
+
+class Limits(NamedTuple):
+    """What each column of a (k, n) solution must obey. `None` costs nothing."""
+
+    nonnegative: Array | None = None  # bool, broadcasts to (k, n)
+    fixed: Array | None = None  # (k, n), NaN where free
+    members: Array | None = None  # bool (m, k, n): the entries that each of m sums adds up
+    totals: Array | None = None  # (m, n): what they add up to
+
+
+class Solution(NamedTuple):
+    x: Array  # (k, n)
+    optimal: Array  # (n,) whether the Karush-Kuhn-Tucker conditions hold
+
+
+class _Problem(NamedTuple):
+    """The problem in the entries that are not fixed."""
+
+    gram: Array
+    rhs: Array
+    movable: Array
+    bounded: Array
+    members: Array | None
+    totals: Array | None
+
+
+def normal_equations(design: Array, targets: Array, weights: Array | None) -> tuple[Array, Array]:
+    """AᵀWA, as (k, k) or one (k, k, n) a column, and AᵀWB. `design` is Aᵀ, (k, rows)."""
+    if weights is None:
+        return matmul(design, design.T), matmul(design, targets)
+    gram = einsum("ijr,rn->ijn", design[:, None] * design[None], weights)
+    return gram, matmul(design, weights * targets)
+
+
+@jax.jit
+def nnls(
+    a: Array, b: Array, nonnegative: Array | bool = True, fixed: Array | None = None
+) -> Solution:
+    """Minimise ‖a x − b‖ for each column of `b`, leaving out its NaN cells.
+
+    `a` is (rows, k) and `b` is (rows, n). `nonnegative` marks the bounded entries of x and
+    `fixed` holds the known ones, NaN elsewhere; both broadcast to (k, n).
+    """
+    seen = ~jnp.isnan(b)
+    gram, rhs = normal_equations(a.T, jnp.where(seen, b, 0), seen.astype(b.dtype))
+    if fixed is not None:
+        fixed = jnp.broadcast_to(fixed, rhs.shape).astype(rhs.dtype)
+    return nnls_gram(gram, rhs, Limits(jnp.asarray(nonnegative), fixed))
+
+
+@jax.jit
+def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = None) -> Solution:
+    """Minimise ½ xᵀ G x − rhsᵀ x within `limits`, starting from the zeros of `guess`."""
+    problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
+    passive = problem.movable
+    if limits.nonnegative is None:
+        x, optimal = _solve(problem, passive)[0], jnp.ones(rhs.shape[1], bool)
+    else:
+        if guess is not None:
+            passive &= ~problem.bounded | (guess > 0)
+        x, optimal = _pivot(problem, passive)
+    return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
+
+
+def apply_gram(gram: Array, x: Array) -> Array:
+    """G x for a shared Gram matrix or one a column."""
+    if gram.ndim == 2:
+        gram = gram[..., None]
+    if x.shape[0] > 8:
+        return matmul(gram[..., 0], x) if gram.shape[2] == 1 else jnp.sum(gram * x[None], axis=1)
+    # Written out, it fuses with its neighbours.
+    return sum((gram[:, j] * x[j][None] for j in range(1, x.shape[0])), gram[:, 0] * x[0][None])
+
+
+def _reduce(gram: Array, rhs: Array, limits: Limits) -> tuple[_Problem, Array | None]:
+    bounded = jnp.broadcast_to(
+        False if limits.nonnegative is None else limits.nonnegative, rhs.shape
+    )
+    movable, pinned = jnp.ones(rhs.shape, bool), None
+    members, totals = limits.members, limits.totals
+    if limits.fixed is not None:
+        movable = jnp.isnan(limits.fixed)
+        pinned = jnp.where(movable, 0, limits.fixed)
+        rhs = rhs - apply_gram(gram, pinned)
+    if members is not None and totals is not None:
+        pinned = jnp.zeros_like(rhs) if pinned is None else pinned
+        left = totals - jnp.sum(jnp.where(members, pinned[None], 0), axis=1)
+        # A sum that the fixed entries use up leaves one feasible point, where pivoting cycles.
+        spent = left <= rhs.shape[0] * epsilon(rhs) * jnp.abs(totals)
+        spent &= ~jnp.any(members & (movable & ~bounded)[None], axis=1)
+        movable &= ~jnp.any(members & spent[:, None], axis=0)
+        members, totals = members & movable[None], left
+    return _Problem(gram, rhs, movable, bounded & movable, members, totals), pinned
+
+
+def _solve(problem: _Problem, passive: Array, unroll: bool = True) -> tuple[Array, Array]:
+    """The minimum over the passive entries, and the descent that freeing each other one offers."""
+    gram, rhs = problem.gram, problem.rhs
+    if problem.members is None or problem.totals is None:
+        x = solve_masked(gram, passive, rhs[:, None], unroll=unroll)[:, 0]
+    else:
+        rows = problem.members.astype(rhs.dtype).swapaxes(0, 1)
+        both = solve_masked(gram, passive, jnp.concatenate([rhs[:, None], rows], 1), unroll=unroll)
+        x, response = both[:, 0], both[:, 1:]
+        schur = jnp.sum(rows[:, :, None] * response[:, None], axis=0)
+        gap = problem.totals - jnp.sum(rows * x[:, None], axis=0)
+        multiplier = solve_masked(schur, jnp.ones(gap.shape, bool), gap[:, None]).swapaxes(0, 1)
+        x = x + jnp.sum(response * multiplier, axis=1)
+        rhs = rhs + jnp.sum(rows * multiplier, axis=1)
+    rounding = 4 * epsilon(x) * apply_gram(jnp.abs(gram), jnp.abs(x))
+    return x, rhs - apply_gram(gram, x) - rounding
+
+
+def _cover_sums(problem: _Problem, passive: Array) -> Array:
+    """A sum needs a passive member to carry it."""
+    if problem.members is None:
+        return passive
+    bare = ~jnp.any(problem.members & passive[None], axis=1, keepdims=True)
+    return passive | jnp.any(problem.members & bare, axis=0)
+
+
+def _pivot(problem: _Problem, passive: Array) -> tuple[Array, Array]:
+    def exchange(state: Any) -> Any:
+        count, _, _, passive, _ = state
+        passive = _cover_sums(problem, passive)
+        x, descent = _solve(problem, passive)
+        # A passive entry is exactly zero where the solve dropped it as dependent.
+        wrong = problem.bounded & ((x < 0) | ((x == 0) & (descent > 0)))
+        return count + 1, x, wrong, passive ^ wrong, jnp.any(wrong)
+
+    start = jnp.zeros((), int), problem.rhs, passive, passive, jnp.asarray(True)
+    _, x, wrong, passive, stuck = lax.while_loop(
+        lambda state: state[4] & (state[0] < _BLOCK_EXCHANGES), exchange, start
+    )
+    # The branch keeps the compiler from hoisting the rare method's set-up into every call.
+    return lax.cond(
+        anywhere(stuck),
+        lambda: _descend(problem, x, passive, ~jnp.any(wrong, axis=0)),
+        lambda: (x, jnp.ones(x.shape[1], bool)),
+    )
+
+
+def _descend(problem: _Problem, x: Array, passive: Array, done: Array) -> tuple[Array, Array]:
+    """Lawson and Hanson's method on the columns that are not `done`."""
+    k = x.shape[0]
+    index = jnp.arange(k)[:, None]
+    # A ridge the size of rounding lets a nearly dependent entry enter and push another out.
+    ridge = 1 + 2 * k * epsilon(x) * jnp.eye(k, dtype=x.dtype)
+    problem = problem._replace(gram=problem.gram * ridge[..., None])
+
+    def step(state: Any) -> Any:
+        count, x, passive, entered, barred, done = state
+        x = jnp.where(problem.bounded, jnp.maximum(x, 0), x)
+        passive = _cover_sums(problem, passive)
+        target, descent = _solve(problem, passive, unroll=False)
+        # Only rounding makes the entry that just entered come out negative; bar it for now.
+        refused = jnp.any(entered & (target <= 0), axis=0, keepdims=True)
+        accepted = jnp.any(entered, axis=0, keepdims=True) & ~refused
+        barred = (barred & ~accepted) | (entered & refused)
+        blocking = problem.bounded & passive & (target < 0)
+        reach = jnp.where(blocking, ratio(x, x - target), 1)
+        stride = jnp.min(reach, axis=0, keepdims=True)
+        leaving = jnp.where(refused, entered, blocking & (reach <= stride))
+        feasible = ~jnp.any(leaving, axis=0, keepdims=True)
+        moved = jnp.where(feasible, target, jnp.where(leaving, 0, x + stride * (target - x)))
+        gain = ratio(descent, jnp.sqrt(jnp.diagonal(problem.gram).T))
+        gain = jnp.where(problem.bounded & ~passive & ~barred & feasible, gain, 0)
+        entered = (index == jnp.argmax(gain, axis=0)[None]) & (gain > 0)
+        x = jnp.where(done[None] | refused, x, moved)
+        done |= feasible[0] & ~jnp.any(entered, axis=0)
+        return count + 1, x, (passive & ~leaving) | entered, entered, barred, done
+
+    none = jnp.zeros_like(passive)
+    start = jnp.zeros((), int), x, passive, none, none, done
+    state = lax.while_loop(lambda s: ~jnp.all(s[5]) & (s[0] < 10 * k + 10), step, start)
+    return state[1], state[5]

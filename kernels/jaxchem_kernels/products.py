@@ -1,0 +1,33 @@
+"""Products at full precision. By default a GPU rounds them to TF32 and a TPU to bfloat16."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(x: Array) -> float:
+    """The rounding unit of `x`, from which every tolerance derives."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def ratio(top: Array | float, bottom: Array) -> Array:
+    """`top / bottom`, and 0 where `bottom` is 0, with no NaN in the value or its gradient."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def length(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
+    """The Euclidean norm, with a zero gradient at zero."""
+    squares = jnp.sum(x * x, axis=axis, keepdims=keepdims)
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def unit(x: Array, axis: int | None = None) -> Array:
+    """`x` at unit length. Zero stays zero."""
+    return ratio(x, length(x, axis, keepdims=True))

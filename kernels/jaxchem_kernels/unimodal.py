@@ -1,0 +1,73 @@
+"""Least-squares unimodal regression by prefix isotonic fits (Stout, CSDA 2008), in O(n)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def unimodal(values: Array, weights: Array, nonnegative: Array) -> Array:
+    """The rows that rise, then fall, nearest to those of `values` in weighted least squares.
+
+    `values` and the positive `weights` are (k, n); `nonnegative` (k,) also bounds a row at zero.
+    """
+    k, n = values.shape
+    floor = jnp.tile(jnp.where(nonnegative, 0, -jnp.inf).astype(values.dtype), 2)
+    both = jnp.concatenate([values, values[:, ::-1]])
+    both_weights = jnp.concatenate([weights, weights[:, ::-1]])
+    before, error = _rising_prefixes(*lax.stop_gradient((both, both_weights)), floor)
+    rise = jnp.argmin(error[:k] + error[k:, ::-1], axis=1).astype(before.dtype)
+    fits = jax.vmap(_pooled)(both, both_weights, before, jnp.concatenate([rise, n - rise]))
+    fits = jnp.maximum(fits, floor[:, None])
+    return jnp.where(jnp.arange(n)[None] < rise[:, None], fits[:k], fits[k:, ::-1])
+
+
+def _rising_prefixes(values: Array, weights: Array, floor: Array) -> tuple[Array, Array]:
+    """For each prefix length: how many points precede its last block, and its squared error.
+
+    All rows run as one scalar loop, in which each turn either pools two blocks or moves on.
+    """
+    rows, n = values.shape
+    padded = lambda x, first: jnp.pad(x, ((0, 0), (1, 0)), constant_values=first).ravel()  # noqa: E731
+    position = jnp.arange(rows * (n + 1), dtype=jnp.int32)
+    # Per prefix: its last block's mean, weight and scatter, then the prefix's error.
+    zeros = jnp.zeros(rows * (n + 1), values.dtype)
+    table = jnp.stack([padded(values, -jnp.inf), padded(weights, 1), zeros, zeros], axis=1)
+
+    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        at, before, table = state
+        last, previous = table[at], table[before[at]]
+        opening = at % (n + 1) == 0
+        pool = ~opening & (previous[0] > last[0])
+        share = jnp.where(pool, previous[1] / (previous[1] + last[1]), 0)
+        gap = jnp.where(pool, previous[0] - last[0], 0)
+        mean, weight = last[0] + share * gap, last[1] + jnp.where(pool, previous[1], 0)
+        scatter = last[2] + jnp.where(pool, previous[2], 0) + share * last[1] * gap**2
+        below = jnp.maximum(floor[at // (n + 1)] - mean, 0)
+        error = jnp.where(opening, 0, previous[3] + scatter + weight * below**2)
+        before = _put(before, at, jnp.where(pool, before[before[at]], before[at]))
+        table = _put(table, at, jnp.stack([mean, weight, scatter, error]))
+        return jnp.where(pool, at, at + 1), before, table
+
+    start = jnp.int32(1), position - 1, table
+    _, before, table = lax.while_loop(lambda state: state[0] < position.size, turn, start)
+    return before.reshape(rows, n + 1) % (n + 1), table[:, 3].reshape(rows, n + 1)
+
+
+def _put(table: Array, at: Array, row: Array) -> Array:
+    # Unlike a scatter, this lets XLA compile the whole loop as one kernel.
+    return lax.dynamic_update_index_in_dim(table, row, at, 0, allow_negative_indices=False)
+
+
+def _pooled(values: Array, weights: Array, before: Array, count: Array) -> Array:
+    """The rising fit to the first `count` points, as block means, which have a gradient."""
+    n = values.shape[0]
+
+    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends, jump = state
+        return ends.at[jump].max(ends), jump[jump]
+
+    ends = jnp.arange(n + 1) == count
+    ends, _ = lax.fori_loop(0, n.bit_length(), double, (ends, before.at[0].set(0)))
+    block = jnp.cumsum(ends[:-1])
+    total = lambda x: jax.ops.segment_sum(x, block, n + 1)[block]  # noqa: E731
+    return total(weights * values) / total(weights)

@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxchem  # noqa: F401  (turns on 64-bit mode)
+
+pytest.register_assert_rewrite("helpers")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """Loads a measured data set. They belong to their authors and live outside the project."""
+
+    def load(name):
+        path = DATA / name / "data.npz"
+        if not path.exists():
+            absent = pytest.fail if os.environ.get("JAXCHEM_REQUIRE_DATA") else pytest.skip
+            absent(f"the measured data set {name} is not in ../shared/data")
+        return dict(np.load(path))
+
+    return load
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs():
+    """Each compiled program holds memory maps, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
