@@ -3,6 +3,7 @@
 A matrix gives MCR-ALS and a higher order PARAFAC. Factors are (components, points) throughout.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxchem_kernels import tensor
 from jaxchem_kernels.iterate import Step, iterate
 from jaxchem_kernels.nnls import apply_gram
 from jaxchem_kernels.products import epsilon, matmul, ratio
-from jaxchem_kernels.small import is_singular
+from jaxchem_kernels.small import diagonal, is_singular
 
 from .._status import Status, first_of
 from .rules import Rules
@@ -93,11 +94,12 @@ def alternate(
 def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
     """Whether a component is lost in rounding, or a free factor has no unique least squares."""
     grams = [matmul(factor, factor.T) for factor in factors]
-    energy = jnp.prod(jnp.stack([jnp.diagonal(gram) for gram in grams]), axis=0)
+    energy = diagonal(math.prod(grams[1:], start=grams[0]))
     collapsed = jnp.any(energy <= epsilon(energy) ** 1.5 * jnp.max(energy))
-    for mode, rule in enumerate(rules):
-        if rule.limits.fixed is None and not rule.projections:
-            collapsed |= is_singular(jnp.prod(jnp.stack(grams[:mode] + grams[mode + 1 :]), axis=0))
+    free = [m for m, rule in enumerate(rules) if rule.limits.fixed is None and not rule.projections]
+    if free:
+        normal = [math.prod(grams[:mode] + grams[mode + 1 :]) for mode in free]
+        collapsed |= jnp.any(is_singular(jnp.stack(normal)))
     return collapsed
 
 

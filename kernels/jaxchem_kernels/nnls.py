@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .batching import anywhere
 from .products import einsum, epsilon, matmul, ratio
-from .small import solve_masked
+from .small import diagonal, solve_masked
 
 _BLOCK_EXCHANGES = 10
 
@@ -166,6 +166,7 @@ def _descend(problem: _Problem, x: Array, passive: Array, done: Array) -> tuple[
     # A ridge the size of rounding lets a nearly dependent entry enter and push another out.
     ridge = 1 + 2 * k * epsilon(x) * jnp.eye(k, dtype=x.dtype)
     problem = problem._replace(gram=problem.gram * ridge[..., None])
+    size = jnp.sqrt(diagonal(jnp.moveaxis(problem.gram, 2, 0))).T
 
     def step(state: Any) -> Any:
         count, x, passive, entered, barred, done = state
@@ -182,7 +183,7 @@ def _descend(problem: _Problem, x: Array, passive: Array, done: Array) -> tuple[
         leaving = jnp.where(refused, entered, blocking & (reach <= stride))
         feasible = ~jnp.any(leaving, axis=0, keepdims=True)
         moved = jnp.where(feasible, target, jnp.where(leaving, 0, x + stride * (target - x)))
-        gain = ratio(descent, jnp.sqrt(jnp.diagonal(problem.gram).T))
+        gain = ratio(descent, size)
         gain = jnp.where(problem.bounded & ~passive & ~barred & feasible, gain, 0)
         entered = (index == jnp.argmax(gain, axis=0)[None]) & (gain > 0)
         x = jnp.where(done[None] | refused, x, moved)
