@@ -10,20 +10,27 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 from . import merit, preprocess, simulate
 from ._status import Status
+from .calibration.blls import BLLS
 from .calibration.crossval import cross_validate
 from .calibration.mcr import MCR
 from .calibration.method import Method, Prediction
 from .calibration.model import calibrate, predict
-from .calibration.pls import UPLS
+from .calibration.parafac import PARAFAC
+from .calibration.pls import NPLS, UPLS
 from .resolve.constraint import Constraint
 from .resolve.correlation import Correlation
+from .resolve.diagnostics import choose_components, core_consistency, split_half
 from .resolve.linear import Closure, Known, NonNegative
 from .resolve.mcr import mcr_als
+from .resolve.parafac import parafac
 from .resolve.shapes import Custom, Normalized, Trilinear, Unimodal
 from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
 
 __all__ = [
+    "BLLS",
     "MCR",
+    "NPLS",
+    "PARAFAC",
     "UPLS",
     "Closure",
     "Constraint",
@@ -38,14 +45,18 @@ __all__ = [
     "Trilinear",
     "Unimodal",
     "calibrate",
+    "choose_components",
+    "core_consistency",
     "cross_validate",
     "efa",
     "estimate_rank",
     "mcr_als",
     "merit",
+    "parafac",
     "predict",
     "preprocess",
     "purest_rows",
     "simplisma",
     "simulate",
+    "split_half",
 ]

@@ -26,6 +26,10 @@ class Status(IntEnum):
     """The sample holds a signal that the model does not fit, so its concentrations are suspect."""
     UNCALIBRATED = 7
     """The standards give no calibration line for an analyte, or none for the sample's batch."""
+    DEGENERATE = 8
+    """Two components grow and cancel each other: use fewer, or non-negativity."""
+    AMBIGUOUS = 9
+    """The interferents mimic an analyte, so that very different concentrations fit as well."""
 
 
 def first_of(*cases: tuple[Any, Any]) -> Array:

@@ -14,6 +14,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_tracing(*trees: Any) -> bool:
+    """Whether a transformation such as `jit` is recording these values, or what is done to them."""
+    return any(map(is_traced, jax.tree.leaves((trees, jax.device_put(0)))))
+
+
 def real_array(value: Any, name: str, *, missing: bool = True) -> Array:
     """`value` as a float32 or float64 array with no infinity, and no NaN unless `missing`."""
     return inspected(value, name, missing=missing)[0]
@@ -34,6 +39,10 @@ def inspected(value: Any, name: str, *, missing: bool = True) -> tuple[Array, bo
         mend = "mark a missing cell with NaN" if missing else "every value must be finite"
         raise ValueError(f"{name} holds {kind} at index {place}: {mend}")
     return value, True
+
+
+def has_nan(value: Array) -> bool | None:
+    return None if is_traced(value) else not _all_finite(value)
 
 
 def _all_finite(value: Any) -> bool:
@@ -114,6 +123,28 @@ def indices(value: Any, name: str) -> tuple[int, ...] | None:
     if not chosen or len(set(chosen)) != len(chosen):
         raise ValueError(f"{name} must list at least one index and none twice, not {list(chosen)}")
     return chosen
+
+
+def multiway(X: Array, method: str) -> None:
+    if X.ndim < 3:
+        raise ValueError(
+            f"{method} needs a matrix or a cube for each sample, but X has shape {X.shape}; "
+            "for spectra use MCR or UPLS"
+        )
+
+
+def independent(Y: Array, method: str) -> None:
+    """Analytes that always come in one ratio cannot be told apart."""
+    if not is_traced(Y):
+        known = np.nan_to_num(Y)
+        if np.linalg.matrix_rank(known / np.abs(known).max(axis=0)) < Y.shape[1]:
+            raise ValueError(f"{method} needs standards in which the analytes vary independently")
+
+
+def keys(key: Any, number: int) -> Array:
+    """Independent random keys from a key or a seed."""
+    is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
+    return jax.random.split(jax.random.key(key) if is_seed else key, number)
 
 
 def stopping(tol: Any, max_iter: Any) -> None:

@@ -64,3 +64,21 @@ def test_kennard_stone_follows_the_definition():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_scatter_lies_where_physics_puts_it():
+    emission = np.arange(300, 851)
+    masked = pp.MaskScatter(emission, [350], rayleigh=1, raman=1, axes=(1, 0))(np.ones((1, 1, 551)))
+    # Water's Raman band is at 397 nm when excited at 350 nm.
+    assert emission[np.isnan(masked[0, 0])].tolist() == [
+        349,
+        350,
+        351,
+        397,
+        398,
+        699,
+        700,
+        701,
+        794,
+        795,
+    ]

@@ -10,9 +10,9 @@ from jaxchem_kernels.batching import map_samples
 
 from .. import _batches, _validate
 from .._frozen import Frozen
-from ..preprocess.steps import Step, fit_steps
+from ..preprocess.steps import Step, apply_steps, fit_steps
 from .method import Context, Method
-from .model import Model, apply_model, check_standards, fit_method, settle
+from .model import apply_method, check_standards, fit_method, modes, settle, with_interferents
 
 
 class CrossValidation(Frozen):
@@ -46,17 +46,18 @@ def cross_validate(
 
     `folds` is None to leave one out, a count to interleave that many, or a label for each
     sample, which keeps replicates together. The other arguments are those of `calibrate`.
+    Standards hold no interferents, so none are modelled.
     """
     X, Y, steps, context, _ = check_standards(method, X, Y, preprocess, batch)
     out = held_out(folds, len(X))
     method, _, _, treated = settle(method, steps, X, Y, context)
     fewest = ~out[np.argmax(out.sum(axis=1))]
-    method._settle(X[fewest], Y[fewest], _rows(context, fewest))
+    method._settle(modes(X)[fewest], Y[fewest], _rows(context, fewest))
     splits = []
     for size in np.unique(out.sum(axis=1)):  # folds of one size share a program
         alike = out[out.sum(axis=1) == size]
         splits.append([np.nonzero(part)[1].reshape(len(alike), -1) for part in (~alike, alike)])
-    return _run(method, steps, X, Y, treated, splits)
+    return _run(method, steps, X, Y, with_interferents(treated, X, 0, 0), splits)
 
 
 def _rows(context: Context, index: Any) -> Context:
@@ -70,7 +71,9 @@ def _run(
     def fold(train: Array, test: Array) -> tuple[Array, Array]:
         fitted, treated = fit_steps(steps, X[train])
         fit, status = fit_method(method, treated, Y[train], _rows(context, train))
-        found = apply_model(Model(method, fitted, fit, status, ()), X[test], _rows(context, test))
+        found = apply_method(
+            method, fit, status, apply_steps(fitted, X[test]), _rows(context, test)
+        )
         return found.concentrations, found.status
 
     concentrations, status = jnp.zeros_like(Y), jnp.zeros(len(Y), jnp.int32)

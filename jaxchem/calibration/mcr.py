@@ -16,13 +16,14 @@ from .. import _batches, _validate
 from .._frozen import Frozen, keyword, static
 from .._status import Status, first_of
 from ..resolve.constraint import Block, Constraint, Faults, Layout
-from ..resolve.linear import Known, NonNegative
+from ..resolve.linear import Known, NonNegative, NonNegativeWhere
 from ..resolve.mcr import MCRFit, resolve
 from ..resolve.multiset import require_room
 from ..resolve.rules import Rules, as_constraints
 from ..resolve.starts import estimate_rank
-from . import residuals
 from .method import Context, Method, Prediction
+from .noise import learn_noise, looks_nonnegative
+from .separate import Space, least_squares, separate, space
 
 
 class MCRCalibration(Frozen):
@@ -32,8 +33,8 @@ class MCRCalibration(Frozen):
     analytes: Array  # (analytes,) the component of each
     slope: Array  # (batches, analytes) of score against concentration
     offset: Array
-    residual_limit: Array
     status: Array
+    _space: Space
 
 
 class MCR(Method):
@@ -71,6 +72,7 @@ class MCR(Method):
         if X.ndim != 2:
             raise ValueError(f"MCR takes one spectrum a sample, but X has shape {X.shape}")
         _batches.require_standards(Y, None, ())
+        _validate.independent(Y, "MCR")
         components, analytes = self.components, Y.shape[1]
         if components is None:
             if _validate.is_traced(rank := estimate_rank(X)):
@@ -92,21 +94,21 @@ class MCR(Method):
     def fit(self, X: Array, Y: Array, context: Context) -> MCRCalibration:
         assert self.components is not None
         k, filled = self.components, fill_with_means(X)
-        vectors, values, _ = jnp.linalg.svd(filled, full_matrices=False)
         references, start = Y, None
         if self.correlation:
             if context.batch is not None:
+                vectors = jnp.linalg.svd(filled, full_matrices=False)[0]
                 references = _rescaled(vectors[:, :k], Y, context.batch)
             start = _start(filled, references, k)
-        # Negative cells are noise, unless they outweigh what the components leave unexplained.
-        nonnegative = jnp.sum(jnp.minimum(filled, 0) ** 2) <= jnp.sum(values[k:] ** 2)
         resolution, _ = resolve(
             X,
             None,
             None,
             start,
             self._on_rows(references),
-            (_NonNegativeIf(nonnegative),) if self.on_spectra is None else self.on_spectra,
+            (NonNegativeWhere(looks_nonnegative(X, k)),)
+            if self.on_spectra is None
+            else self.on_spectra,
             default_tolerance(X.dtype),
             self.max_iter,
             components=k,
@@ -117,7 +119,10 @@ class MCR(Method):
         analytes = jnp.arange(Y.shape[1])
         if not self.correlation:
             analytes = assign(_agreement(resolution.concentrations, Y, member))
-        scores, residual = _project(resolution.spectra, X, context)
+        spectra = resolution.spectra
+        origin = 0 * jnp.sum(spectra, axis=0)  # NaN where a channel is undetermined
+        # Scores are free in sign: clipping would bias blanks, and samples unlike the standards.
+        scores, left = least_squares(jnp.nan_to_num(spectra), X + origin[None], context.missing)
         slope, offset = _batches.fit_lines(scores[:, analytes], Y, member)
         follows = jnp.diagonal(_agreement(scores[:, analytes], Y, member)) > 0.5**0.5
         ended = resolution.status  # a channel that no standard measured is simply left out
@@ -125,19 +130,18 @@ class MCR(Method):
             ((ended != 0) & (ended != Status.UNDETERMINED), ended),
             (~jnp.all(follows) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
         )
-        limit = residuals.residual_limit(X, residual, k)
-        return MCRCalibration(resolution, analytes, slope, offset, limit, status)
+        noise = learn_noise(X, left, k, context.blanks, k)
+        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.max(jnp.abs(scores), 0)[None]
+        known = space(spectra, origin, noise, readout)
+        return MCRCalibration(resolution, analytes, slope, offset, status, known)
 
     def predict(self, fit: MCRCalibration, X: Array, context: Context) -> Prediction:
-        scores, residual = _project(fit.resolution.spectra, X, context)
+        found = separate(fit._space, X, context)
         member = _member(context, len(X))
         slope, offset = (_batches.per_sample(line, member) for line in (fit.slope, fit.offset))
-        status = first_of(
-            (jnp.isnan(residual), Status.UNDETERMINED),
-            (~jnp.any(member, axis=1), Status.UNCALIBRATED),
-            (residual > fit.residual_limit, Status.UNEXPLAINED),
-        )
-        return Prediction((scores[:, fit.analytes] - offset) / slope, residual, status)
+        status = first_of((~jnp.any(member, axis=1), Status.UNCALIBRATED), (True, found.status))
+        concentrations = (found.scores[:, fit.analytes] - offset) / slope
+        return found._replace(status=status).prediction(concentrations)
 
 
 class _References(Known):
@@ -145,15 +149,6 @@ class _References(Known):
 
     def _conflicts(self, limits: Limits, block: Block) -> Faults:
         return {}
-
-
-class _NonNegativeIf(Constraint):
-    applies: Array
-
-    _linear = True
-
-    def _restrict(self, limits: Limits, block: Block) -> tuple[Limits, Faults]:
-        return limits._replace(nonnegative=self.applies), {}
 
 
 @jax.jit
@@ -205,16 +200,6 @@ def _start(X: Array, references: Array, components: int) -> Array:
 
 def _member(context: Context, samples: int) -> Array:
     return jnp.ones((samples, 1), bool) if context.batch is None else context.batch
-
-
-def _project(spectra: Array, X: Array, context: Context) -> tuple[Array, Array]:
-    """Scores are free in sign: clipping them would bias blanks and samples unlike the standards."""
-    unknown = jnp.any(jnp.isnan(spectra), axis=0, keepdims=True)
-    spectra = jnp.where(unknown, 0, spectra)
-    scores = residuals.scores(spectra, X, context.missing)
-    return scores, residuals.deviation(
-        jnp.where(unknown, jnp.nan, X), scores, spectra, len(spectra)
-    )
 
 
 def _agreement(scores: Array, Y: Array, member: Array) -> Array:

@@ -4,24 +4,31 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
-from .._frozen import Frozen, static
+from .._frozen import Frozen, keyword, static
 
 
 class Context(Frozen):
     """What a method is told about the samples, besides their signals."""
 
     batch: Array | None = None  # (samples, batches): whether each sample is in each batch
-    missing: bool | None = static(
-        default=None
-    )  # whether a cell is NaN; None where that is not known
+    missing: bool | None = static(default=None)  # whether a cell is NaN; None if not known
+    blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
+    # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
+    ranks: tuple[int, ...] = static(default=(), kw_only=True)
+    auto: bool = static(default=False, kw_only=True)
 
 
 class Prediction(Frozen):
-    """The result of `predict`."""
+    """The result of `predict`. The first axis is the sample. What a method lacks is None."""
 
     concentrations: Array  # (samples, analytes)
-    residual: Array  # (samples,) the deviation of what the model leaves, in signal units
-    status: Array  # (samples,)
+    residual: Array  # the deviation of what the model leaves, s_u
+    status: Array
+    interferents: Array | None = keyword(default=None)  # how many were modelled
+    trial_residuals: Array | None = keyword(default=None)  # with 0 (s_p), 1, ...; NaN if not tried
+    interferent_profiles: tuple[Array, ...] | None = keyword(default=None)  # (points, rank) a mode
+    interferent_core: Array | None = keyword(default=None)  # the weight of each combination
+    species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
 
 
 class Method(Frozen):
@@ -44,3 +51,7 @@ class Method(Frozen):
     def _settle(self, X: Array, Y: Array, context: Context) -> Self:
         """Check the standards and fill in the options that set array shapes, outside `jit`."""
         return self
+
+    def _trim(self, fit: Any) -> Any:
+        """The same fit without padding, where its values are known."""
+        return fit

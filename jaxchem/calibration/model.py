@@ -1,5 +1,7 @@
 """`calibrate` and `predict`."""
 
+import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +12,8 @@ from jax import Array
 from .. import _batches, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
-from ..preprocess.steps import Center, Step, as_steps, fit_steps
+from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
+from .cores import across_cores
 from .method import Context, Method, Prediction
 
 
@@ -22,18 +25,23 @@ class Model(Frozen):
     fit: Any  # what the method learned
     status: Array
     sample_shape: tuple[int, ...] = static()
-    batches: _batches.Labels = static(default=())
+    batches: _batches.Labels = static()
+    _missing: bool | None = static()  # whether the standards had missing cells
 
 
-def calibrate(method: Method, X: Any, Y: Any, *, preprocess: Any = (), batch: Any = None) -> Model:
+def calibrate(
+    method: Method, X: Any, Y: Any, *, preprocess: Any = (), batch: Any = None, blanks: Any = None
+) -> Model:
     """Fit `method` to standards.
 
     Args:
         method: such as `MCR(components=3)` or `UPLS()`.
-        X: (samples, ...), with NaN in missing cells.
+        X: (samples, ...): a spectrum, a matrix or a cube each, with NaN in missing cells.
         Y: (samples, analytes), or (samples,) for one analyte. NaN marks an unknown value.
         preprocess: steps, fitted here and applied again by `predict`.
         batch: a label for each sample, for methods that correct matrix effects.
+        blanks: two or more replicate blanks. Their scatter counts as noise, beside the
+            standards' residuals.
 
     >>> from jaxchem import UPLS
     >>> model = calibrate(UPLS(1), [[1.0, 2], [2, 4], [3, 6]], [1.0, 2, 3])
@@ -43,22 +51,38 @@ def calibrate(method: Method, X: Any, Y: Any, *, preprocess: Any = (), batch: An
     X, Y, steps, context, labels = check_standards(method, X, Y, preprocess, batch)
     shape = X.shape[1:]
     method, steps, X, context = settle(method, steps, X, Y, context)
+    if blanks is not None:
+        blanks = _like_standards(_validate.real_array(blanks, "blanks"), "blanks", shape)
+        if len(blanks) < 2:
+            raise ValueError("blanks needs at least two replicates, whose scatter is the noise")
+        context = context._replace(blanks=_apply_steps(steps, blanks.astype(X.dtype)))
     fit, status = fit_method(method, X, Y, context)
-    return Model(method, steps, fit, status, shape, labels)
+    fit = fit if _validate.is_traced(status) else method._trim(fit)
+    return Model(method, steps, fit, status, shape, labels, context.missing)
 
 
-def predict(model: Model, X: Any, *, batch: Any = None) -> Prediction:
-    """Predict concentrations in `X`, which is (samples, ...). No sample affects another.
+def predict(
+    model: Model,
+    X: Any,
+    *,
+    interferents: Any = "auto",
+    max_interferents: int = 5,
+    batch: Any = None,
+) -> Prediction:
+    """Predict concentrations. No sample affects another; check `status` before using a value.
 
-    `batch` is needed if the standards had one. Check `status` before using a value.
+    Args:
+        model: from `calibrate`.
+        X: (samples, ...), like the standards.
+        interferents: compounds that no standard held, for samples that are matrices or cubes:
+            a count, a Tucker rank for each mode, or "auto" to choose for each sample.
+        max_interferents: the most that "auto" tries.
+        batch: a label for each sample, if the standards had one.
     """
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
     X, missing = _validate.inspected(X, "X")
-    if X.shape[1:] != model.sample_shape:
-        mend = "; for one sample pass X[None]" if X.shape == model.sample_shape else ""
-        wanted = ", ".join(map(str, model.sample_shape))
-        raise ValueError(f"X must be (samples, {wanted}) like the standards, not {X.shape}{mend}")
+    _like_standards(X, "X", model.sample_shape)
     if (batch is None) == bool(model.batches):
         raise ValueError(
             f"pass batch: the standards were in batches {model.batches}"
@@ -66,7 +90,61 @@ def predict(model: Model, X: Any, *, batch: Any = None) -> Prediction:
             else "batch was given, but the standards had none: pass it to calibrate too"
         )
     member = None if batch is None else _membership(batch, model.batches, len(X))
-    return apply_model(model, X, Context(member, missing))
+    if model.preprocess:
+        X = _apply_steps(model.preprocess, X)
+        missing = _validate.has_nan(X)
+    if missing or model._missing is not False:
+        # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
+        missing = model._missing or None
+    context = with_interferents(Context(member, missing), X, interferents, max_interferents)
+    run = partial(apply_method, model.method, model.fit, model.status)
+    if X.ndim == 2 or _validate.is_tracing(model, X, context):
+        return run(X, context)
+    return across_cores(lambda share: run(*share), (X, context))
+
+
+def with_interferents(context: Context, X: Array, interferents: Any, most: int) -> Context:
+    shape = modes(X).shape[1:]
+    room = sorted(shape)[-2] - 1 if len(shape) > 1 else 0
+    auto = isinstance(interferents, str)
+    if auto and interferents != "auto":
+        raise ValueError(f'interferents must be "auto", a count or ranks, not {interferents!r}')
+    given = (
+        min(_validate.count(most, "max_interferents", 0), room)
+        if auto
+        else _validate.counts(interferents, "interferents", 0)
+    )
+    ranks = tuple(min(given, size) for size in shape) if isinstance(given, int) else given
+    if np.max(given) > room:
+        raise ValueError(
+            f"interferents={given} is more than samples of shape {shape} allow, which is {room}"
+            + ": one spectrum cannot separate an interferent" * (len(shape) == 1)
+        )
+    possible = len(ranks) == len(shape) and all(
+        rank <= size and rank**2 <= math.prod(ranks) and bool(rank) == any(ranks)
+        for rank, size in zip(ranks, shape, strict=True)
+    )
+    if not possible:
+        raise ValueError(
+            f"interferents={given} are no Tucker ranks for samples of shape {shape}: give one a "
+            "mode, none above its size or the product of the others"
+        )
+    return context._replace(ranks=ranks, auto=auto)
+
+
+def _like_standards(X: Array, name: str, shape: tuple[int, ...]) -> Array:
+    if X.shape[1:] != shape:
+        mend = f"; for one sample pass {name}[None]" if X.shape == shape else ""
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(
+            f"{name} must be (samples, {wanted}) like the standards, not {X.shape}{mend}"
+        )
+    return X
+
+
+def modes(X: Array) -> Array:
+    """Without axes of length one, which are no modes."""
+    return X.reshape(len(X), *([size for size in X.shape[1:] if size > 1] or [1]))
 
 
 def check_standards(
@@ -103,7 +181,7 @@ def _membership(batch: Any, labels: _batches.Labels, samples: int) -> Array:
     return member
 
 
-_fit_steps = jax.jit(fit_steps)
+_fit_steps, _apply_steps = jax.jit(fit_steps), jax.jit(apply_steps)
 
 
 def settle(
@@ -117,12 +195,13 @@ def settle(
     if context.missing and (empty := np.isnan(X).reshape(len(X), -1).all(axis=1)).any():
         after = " after preprocessing" if steps else ""
         raise ValueError(f"standard {np.argmax(empty)} has no measured cell{after}: leave it out")
-    return method._settle(X, Y, context), steps, X, context
+    return method._settle(modes(X), Y, context), steps, X, context
 
 
 @jax.jit
 def fit_method(method: Method, X: Array, Y: Array, context: Context) -> tuple[Any, Array]:
-    fit = method.fit(X, Y, context)
+    blanks = None if context.blanks is None else modes(context.blanks)
+    fit = method.fit(modes(X), Y, context._replace(blanks=blanks))
     status = getattr(fit, "status", jnp.zeros((), jnp.int32))
     unusable = jnp.any(jnp.isinf(X)) | jnp.any(jnp.isinf(Y)) | ~jnp.all(_measured(X))
     return fit, first_of((unusable, Status.NOT_FINITE), (True, status))
@@ -133,25 +212,29 @@ def _measured(X: Array) -> Array:
 
 
 @jax.jit
-def apply_model(model: Model, X: Array, context: Context) -> Prediction:
+def apply_method(method: Method, fit: Any, ended: Array, X: Array, context: Context) -> Prediction:
+    """Predict preprocessed samples, in their own precision, and blank those that are unusable."""
+
     def in_precision(leaf: Array) -> Array:
         return jnp.asarray(leaf, X.dtype) if jnp.result_type(leaf).kind == "f" else leaf
 
-    model = jax.tree.map(in_precision, model)
-    for step in model.preprocess:
-        X, context = step.apply(X), context._replace(missing=None)
-    usable = _measured(X) & ~jnp.any(jnp.isinf(X.reshape(len(X), -1)), axis=1)
-    X = jnp.where(usable.reshape(-1, *[1] * (X.ndim - 1)), X, 0)
-    found = model.method.predict(model.fit, X, context)
+    def where_sound(sound: Array, values: Array, other: float) -> Array:
+        return jnp.where(sound.reshape(-1, *[1] * (values.ndim - 1)), values, other)
+
+    usable = jnp.ones(len(X), bool)
+    if context.missing is not False:  # else every cell is known to be finite
+        usable = _measured(X) & ~jnp.any(jnp.isinf(X.reshape(len(X), -1)), axis=1)
+        X = where_sound(usable, X, 0)
+    method, fit = jax.tree.map(in_precision, (method, fit))
+    found = method.predict(fit, modes(X), context)
     status = first_of(
         (~usable, Status.NOT_FINITE),
-        (model.status != 0, model.status),
+        (ended != 0, ended),
         (found.status != 0, found.status),
         (~jnp.all(jnp.isfinite(found.concentrations), axis=1), Status.NOT_FINITE),
     )
-    sound = usable & (status != Status.UNDETERMINED) & (model.status != Status.NOT_FINITE)
-    return found._replace(
-        concentrations=jnp.where(sound[:, None], found.concentrations, jnp.nan),
-        residual=jnp.where(sound, found.residual, jnp.nan),
-        status=status,
+    sound = usable & (found.status != Status.UNDETERMINED) & (ended != Status.NOT_FINITE)
+    found = jax.tree.map(
+        lambda values: where_sound(sound, values, jnp.nan if values.dtype.kind == "f" else 0), found
     )
+    return found._replace(status=status)

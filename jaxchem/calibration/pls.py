@@ -12,9 +12,10 @@ from jaxchem_kernels.products import matmul, ratio
 from .. import _batches, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
-from . import residuals
 from .crossval import held_out
 from .method import Context, Method, Prediction
+from .noise import learn_noise
+from .separate import Space, least_squares, separate, space
 
 _MOST_TRIED = 20
 
@@ -24,17 +25,27 @@ class PLSCalibration(Frozen):
 
     components: Array  # (analytes,)
     rmsecv: Array | None  # (analytes, tried) for 1, 2, ... components, where PLS chose the count
-    weights: Array  # (analytes, components, cells): scores = (x − x_mean) · weights
-    loadings: Array  # (analytes, components, cells)
-    coefficients: Array  # (analytes, components)
-    x_mean: Array  # (analytes, cells), NaN where no standard was measured
+    regression: Array  # (analytes, cells): y = y_mean + regression · (x − x_mean)
     y_mean: Array  # (analytes,)
-    residual_limit: Array  # (analytes,)
     status: Array
+    _coefficients: Array  # (analytes, components) of y on the scores
+    _space: Space
+
+    @property
+    def loadings(self) -> Array:
+        """(analytes, components, ...): the signal of each score."""
+        return self._space.signals
+
+    @property
+    def x_mean(self) -> Array:
+        """(analytes, ...), NaN where no standard was measured."""
+        return self._space.origin
 
 
 class UPLS(Method):
     """Partial least squares on unfolded samples; on spectra, plain PLS.
+
+    For matrices and cubes, interferents are removed by RBL or RTL on its loadings.
 
     Args:
         components: latent variables, one count or one an analyte. By default each analyte gets
@@ -67,11 +78,14 @@ class UPLS(Method):
             )
         return self
 
+    def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
+        return None
+
     def fit(self, X: Array, Y: Array, context: Context) -> PLSCalibration:
         raw = X.reshape(len(X), -1)
         x = raw if context.missing is False else lowrank.complete(raw)
         if self.components is None:
-            rmsecv, counts = self._cross_validate(x, Y)
+            rmsecv, counts = self._cross_validate(x, Y, X.shape[1:])
             width = rmsecv.shape[1]
         else:
             wanted = _validate.per_analyte(self.components, "components", Y.shape[1])
@@ -82,56 +96,84 @@ class UPLS(Method):
             share = ratio(use, jnp.sum(use)) * self.center
             x_mean, y_mean = matmul(share, x), jnp.sum(share * jnp.nan_to_num(y))
             centred = x - x_mean[None]
-            scores, coefficients, weights = pls.latent(centred, y, use, width, self.center)
+            shaper = self._shaper(X.shape[1:])
+            latent = pls.latent(centred, y, use, width, self.center, shaper)
             kept = jnp.arange(width) < count
-            scores, weights = scores * kept[:, None], weights * kept[:, None]
-            loadings = matmul(scores * use[None], centred)
-            residual = residuals.deviation(raw - x_mean[None], scores.T, loadings, count)
-            residual = jnp.where(use > 0, residual, jnp.nan)
+            coefficients = latent.coefficients * kept
+            # Rank-one weights need not span the standards, so RBL always gets unfolded loadings.
+            unfolded = latent if shaper is None else pls.latent(centred, y, use, width, self.center)
+            loadings = matmul(unfolded.scores * kept[:, None] * use[None], centred)
+            left = least_squares(loadings, raw - x_mean[None], context.missing)[1]
+            left = jnp.where(use[:, None] > 0, left, jnp.nan).reshape(X.shape)
+            noise = learn_noise(X, left, count + self.center, context.blanks, count)
+            origin = jnp.where(jnp.all(jnp.isnan(raw), axis=0), jnp.nan, x_mean).reshape(
+                X.shape[1:]
+            )
+            regression = matmul(coefficients, latent.weights)
+            loadings = loadings.reshape(width, *X.shape[1:])
+            if X.ndim > 2:
+                # Noise in the loadings passes for selectivity, and biases RBL where that is low.
+                loadings = lowrank.denoise(loadings, noise.typical)
+                loadings = jnp.where(jnp.isnan(origin)[None], 0, loadings)
+            effect = matmul(loadings.reshape(width, -1), regression)
+            readout = effect[None] / jnp.nanmax(jnp.abs(y))
             return PLSCalibration(
-                jnp.sum(jnp.any(scores != 0, axis=1), dtype=jnp.int32),
+                jnp.sum(jnp.any(latent.scores != 0, axis=1) & kept, dtype=jnp.int32),
                 None,
-                weights,
-                loadings,
-                coefficients * kept,
-                jnp.where(jnp.all(jnp.isnan(raw), axis=0), jnp.nan, x_mean),
+                regression,
                 y_mean,
-                residuals.residual_limit(raw, residual, count + self.center),
                 first_of((~jnp.any(coefficients != 0), Status.UNCALIBRATED)),
+                effect,
+                space(loadings, origin, noise, readout),
             )
 
         fit = jax.vmap(one)(Y.T, counts)
         return fit._replace(rmsecv=rmsecv, status=jnp.max(fit.status))
 
-    def _cross_validate(self, x: Array, Y: Array) -> tuple[Array, Array]:
+    def _trim(self, fit: PLSCalibration) -> PLSCalibration:
+        if self.components is not None or fit.loadings.ndim < 4:
+            return fit
+        used = slice(max(int(np.max(fit.components)), 1))  # RBL costs by the padded count
+        known = fit._space._replace(
+            signals=fit.loadings[:, used],
+            readout=fit._space.readout[..., used],
+            spans=tuple(span[..., : 2 * used.stop] for span in fit._space.spans),
+        )
+        return fit._replace(_coefficients=fit._coefficients[:, used], _space=known)
+
+    def _cross_validate(self, x: Array, Y: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
         out = held_out(self.folds, len(x))
         tried = min(_MOST_TRIED, len(x) - int(out.sum(axis=1).max()) - self.center, x.shape[1])
         x = x - jnp.mean(x, axis=0, keepdims=True) if self.center else x
-        press = pls.press(x, Y, jnp.asarray(out), max(tried, 1), self.center)
+        press = pls.press(x, Y, jnp.asarray(out), max(tried, 1), self.center, self._shaper(shape))
         standards = jnp.sum(~jnp.isnan(Y), axis=0)
         rmsecv = jnp.sqrt(press / standards[:, None].astype(x.dtype))
         return rmsecv, _haaland_thomas(press, standards, len(x))
 
     def predict(self, fit: PLSCalibration, X: Array, context: Context) -> Prediction:
-        X = X.reshape(len(X), -1)
+        def one(fit: PLSCalibration) -> Prediction:
+            found = separate(fit._space, X, context, fit.regression[None])
+            # With the residual's share, this is the regression vector on x less its interferents.
+            y = fit.y_mean + matmul(found.scores, fit._coefficients) + found.probed[:, 0]
+            return found.prediction(y)
 
-        def one(fit: PLSCalibration) -> tuple[Array, Array]:
-            x = X - fit.x_mean[None]
-            if context.missing is False:
-                filled = jnp.nan_to_num(x)
-            else:  # a missing cell takes the value that the measured ones imply
-                implied = matmul(residuals.scores(fit.loadings, x, True), fit.loadings)
-                filled = jnp.where(jnp.isnan(x), implied, x)
-            scores = matmul(filled, fit.weights.T)
-            residual = residuals.deviation(x, scores, fit.loadings, fit.components)
-            return matmul(scores, fit.coefficients) + fit.y_mean, residual
+        each = jax.lax.map(one, fit._replace(status=None))
+        # Each analyte has its own residual. A sample reports the worst.
+        worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
+        found = jax.tree.map(lambda values: values[worst, jnp.arange(len(X))], each)
+        return found._replace(concentrations=each.concentrations.T)
 
-        found, residual = jax.vmap(one, out_axes=1)(fit._replace(status=None))
-        status = first_of(
-            (jnp.any(jnp.isnan(residual), axis=1), Status.UNDETERMINED),
-            (jnp.any(residual > fit.residual_limit[None], axis=1), Status.UNEXPLAINED),
-        )
-        return Prediction(found, jnp.max(residual, axis=1), status)
+
+class NPLS(UPLS):
+    """Multilinear PLS (Bro, J. Chemom. 1996): each weight is an outer product of profiles.
+
+    It takes the arguments of `UPLS`.
+    """
+
+    def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
+        if len(shape) == 1:
+            return None
+        return lambda weight: lowrank.rank_one(weight.reshape(shape)).ravel()
 
 
 def _haaland_thomas(press: Array, standards: Array, most: int) -> Array:

@@ -46,6 +46,12 @@ def fit_steps(steps: Sequence[Step], X: Array) -> tuple[tuple[Step, ...], Array]
     return tuple(fitted), X
 
 
+def apply_steps(steps: Sequence[Step], X: Array) -> Array:
+    for step in steps:
+        X = step.apply(X)
+    return X
+
+
 class SavitzkyGolay(Step):
     """Smooth or differentiate along `axis` by local polynomials (Anal. Chem. 1964).
 

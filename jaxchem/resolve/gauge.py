@@ -4,14 +4,27 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.products import einsum, length, ratio
+from jaxchem_kernels.products import einsum, length, matmul, ratio
 from jaxchem_kernels.select import assign
 from jaxchem_kernels.small import solve
+from jaxchem_kernels.tensor import khatri_rao
 
 from .rules import Rules
 
 
-def match_order(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]:
+def adapt_start(
+    data: Array, others: Sequence[Array], rules: Sequence[Rules], *, reorder: bool
+) -> list[Array]:
+    """Complete a start that lacks the first mode, in the order and scale that the rules expect."""
+    if all(rule.expected() is None and rule.limits.members is None for rule in rules):
+        return [jnp.ones(rules[0].layout.shape, data.dtype), *others]
+    design = khatri_rao(others)
+    first = solve(matmul(design, design.T), matmul(design, data.reshape(len(data), -1).T))
+    factors = [first, *others]
+    return _match_scale(_match_order(factors, rules) if reorder else factors, rules)
+
+
+def _match_order(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]:
     """Give each component the start that best agrees with what the constraints know of it."""
     scores = []
     for factor, rule in zip(factors, rules, strict=True):
@@ -29,7 +42,7 @@ def match_order(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]
     return [factor[order] for factor in factors]
 
 
-def match_scale(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]:
+def _match_scale(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]:
     """Rescale a start to the units of known values and closure totals, and pin those values.
 
     A start in other units would meet them only by losing components in the first step.
@@ -63,13 +76,13 @@ def match_scale(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]
 def standard_form(factors: Sequence[Array], rules: Sequence[Rules]) -> tuple[Array, ...]:
     """Largest component first, with unit length in all modes but the first.
 
-    Where signs are open, a profile's sum is positive in every mode but the last open one.
+    Where signs are open, a profile's sum is positive in every mode but the first open one.
     """
     sizes = [length(factor, axis=1, keepdims=True) for factor in factors]
     scales = [jnp.prod(jnp.stack(sizes[1:]), axis=0), *(ratio(1, size) for size in sizes[1:])]
     signed = [mode for mode, rule in enumerate(rules) if not rule.placed]
-    for mode in signed[:-1]:
+    for mode in signed[1:]:
         flip = jnp.where(jnp.sum(factors[mode], axis=1, keepdims=True) < 0, -1, 1)
-        scales[mode], scales[signed[-1]] = scales[mode] * flip, scales[signed[-1]] * flip
+        scales[mode], scales[signed[0]] = scales[mode] * flip, scales[signed[0]] * flip
     order = jnp.argsort(-jnp.prod(jnp.stack(sizes), axis=0)[:, 0])
     return tuple((factor * scale)[order] for factor, scale in zip(factors, scales, strict=True))

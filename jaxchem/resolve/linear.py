@@ -22,6 +22,18 @@ class NonNegative(Constraint):
         return limits._replace(nonnegative=block.put(before, True)), {}
 
 
+class NonNegativeWhere(Constraint):
+    """Non-negativity that the data switch on or off at run time."""
+
+    applies: Array
+
+    _linear = True
+    _neutral = True
+
+    def _restrict(self, limits: Limits, block: Block) -> tuple[Limits, Faults]:
+        return limits._replace(nonnegative=self.applies), {}
+
+
 class Known(Constraint):
     """Cells held at `values`, which has NaN where a cell is free.
 

@@ -10,8 +10,6 @@ from jax import Array
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fill_with_means, truncate
-from jaxchem_kernels.products import matmul
-from jaxchem_kernels.small import solve
 
 from .. import _validate
 from .._frozen import Frozen, static
@@ -164,7 +162,9 @@ def resolve(
     def oriented(matrix: Any) -> Any:
         return matrix if concentrations is None or matrix is None else matrix.T
 
-    start = _first_factors(oriented(data), given, components, rules[turn])
+    second = pick_purest_rows(data, components) if given is None else given.astype(data.dtype)
+    rough = oriented(data if missing is False else fill_with_means(data))
+    start = gauge.adapt_start(rough, [second], rules[turn], reorder=given is None)
 
     def run(filled: Array, seen: Array | None) -> MCRFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
@@ -178,12 +178,3 @@ def resolve(
         return MCRFit(rows.T, columns, lack_of_fit, iterations, status, reports, sizes)
 
     return with_missing(run, data, missing), {**rules[0].faults, **rules[1].faults}
-
-
-def _first_factors(data: Array, given: Array | None, k: int, rules: list[Rules]) -> list[Array]:
-    second = pick_purest_rows(data, k) if given is None else given.astype(data.dtype)
-    if all(rule.expected() is None and rule.limits.members is None for rule in rules):
-        return [jnp.ones((k, len(data)), data.dtype), second]
-    first = solve(matmul(second, second.T), matmul(second, fill_with_means(data).T))
-    factors = [first, second]
-    return gauge.match_scale(gauge.match_order(factors, rules) if given is None else factors, rules)

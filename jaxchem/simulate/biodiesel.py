@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, random
 from jaxchem_kernels.products import matmul
 
+from .. import _validate
 from ..preprocess import MSC, kennard_stone
-from .experiment import Experiment, bands, keys
+from .experiment import Experiment, bands
 
 _NIR = np.concatenate([np.linspace(1105, 1677, 801), np.linspace(2111, 3216, 423)])
 _DIESEL = [
@@ -46,7 +47,7 @@ def biodiesel(key: Any = 0, *, noise: float = 5e-4) -> Experiment:
     Kennard-Stone picks two thirds of each batch as standards.
     """
     aged, fresh = ("aged",), ("fresh",)
-    return _biodiesel(keys(key, 5), noise)._replace(
+    return _biodiesel(_validate.keys(key, 5), noise)._replace(
         batch_cal=aged * 19 + fresh * 5, batch=aged * 9 + fresh * 3
     )
 
@@ -73,7 +74,7 @@ def antioxidant(key: Any = 0, *, noise: float = 1e-3) -> Experiment:
     under the soybean bands. Spectra carry an offset and white `noise` in absorbance. The 41
     standards span the range of PDA.
     """
-    return _antioxidant(keys(key, 4), noise)
+    return _antioxidant(_validate.keys(key, 4), noise)
 
 
 @jax.jit

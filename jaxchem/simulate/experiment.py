@@ -1,10 +1,7 @@
 """What a twin returns, and the pieces that twins share."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,12 +20,6 @@ class Experiment(Frozen):
     analytes: tuple[str, ...] = static()
     batch_cal: tuple[str, ...] | None = static(default=None)
     batch: tuple[str, ...] | None = static(default=None)
-
-
-def keys(key: Any, count: int) -> Array:
-    """Independent keys from a key or a seed."""
-    is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
-    return jax.random.split(jax.random.key(key) if is_seed else key, count)
 
 
 def bands(axis: np.ndarray, peaks: Sequence[tuple[float, float, float]]) -> np.ndarray:

@@ -4,6 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .products import epsilon, length, matmul, ratio, unit
+from .small import diagonal
+from .tensor import unfold
+from .tucker import along, compose, contract
 
 
 def leading_vectors(matrix: Array, count: int) -> Array:
@@ -11,6 +14,60 @@ def leading_vectors(matrix: Array, count: int) -> Array:
     if matrix.shape[0] <= matrix.shape[1] or count > matrix.shape[1]:
         return jnp.linalg.eigh(matmul(matrix, matrix.T))[1][:, ::-1][:, :count]
     return unit(matmul(matrix, leading_vectors(matrix.T, count)), axis=0)
+
+
+def denoise(signals: Array, deviation: Array) -> Array:
+    """`signals` (k, ...) without the profiles, in each mode, that white noise could have made."""
+    used = jnp.any(signals.reshape(len(signals), -1) != 0, axis=1)
+    share = jnp.mean(used, dtype=signals.dtype)
+    cleaned = signals
+    for mode in range(1, signals.ndim):
+        wide = unfold(signals, mode)
+        vectors, values, _ = jnp.linalg.svd(wide, full_matrices=False)
+        edge = deviation * (wide.shape[0] ** 0.5 + jnp.sqrt(share * wide.shape[1]))
+        kept = jnp.where(values[None] > edge, vectors, 0)
+        cleaned = along(along(cleaned, kept.T, mode), kept, mode)
+    return cleaned
+
+
+def rank_one(array: Array) -> Array:
+    """The outer product of unit profiles that is nearest to `array`, with its sign."""
+    if array.ndim == 1:
+        return array
+
+    def leading(mode: int) -> Array:
+        wide = unfold(array, mode)
+        # Repeated squaring batches on any device, and converges whatever the gap.
+        power = lax.fori_loop(0, 16, lambda _, g: unit(matmul(g, g)), unit(matmul(wide, wide.T)))
+        return unit(power[:, jnp.argmax(diagonal(power))])[:, None]
+
+    longest = max(range(array.ndim), key=lambda mode: array.shape[mode])
+    array = jnp.moveaxis(array, longest, 0)
+    bases = [jnp.zeros((len(array), 1), array.dtype), *map(leading, range(1, array.ndim))]
+
+    def sweep(state: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
+        count, bases, _ = state
+        before = bases[-1]
+        for mode in range(array.ndim):
+            bases[mode] = unit(unfold(contract(array, bases, mode), mode))
+        return count + 1, bases, length(bases[-1] - before) > epsilon(array) ** 0.6
+
+    start = jnp.zeros((), int), bases, jnp.asarray(True)
+    bases = lax.while_loop(lambda state: state[2] & (state[0] < 300), sweep, start)[1]
+    return jnp.moveaxis(compose(jnp.ones((1,) * array.ndim, array.dtype), bases), 0, longest)
+
+
+def fibres(array: Array, count: int) -> list[Array]:
+    """For each mode, (count, points): the lines through the cells that cross elimination picks."""
+
+    def pick(rest: Array, _: None) -> tuple[Array, list[Array]]:
+        cell = jnp.unravel_index(jnp.argmax(jnp.abs(rest)), rest.shape)
+        lines = [(*cell[:mode], slice(None), *cell[mode + 1 :]) for mode in range(rest.ndim)]
+        crossing = [ratio(rest[line], rest[cell])[:, None] for line in lines]
+        cross = compose(rest[cell].reshape((1,) * rest.ndim), crossing)
+        return rest - cross, [array[line] for line in lines]
+
+    return lax.scan(pick, array, length=count)[1]
 
 
 def orthonormal(rows: Array) -> tuple[Array, Array]:
@@ -61,6 +118,19 @@ def fill_with_means(matrix: Array) -> Array:
     seen = ~jnp.isnan(matrix)
     total = jnp.sum(jnp.where(seen, matrix, 0), axis=0, keepdims=True)
     return jnp.where(seen, matrix, ratio(total, jnp.sum(seen, 0, matrix.dtype, keepdims=True)))
+
+
+def interpolate(array: Array, seen: Array, axis: int) -> Array:
+    """Unseen cells on the line between their seen neighbours along `axis`; zero beyond the ends."""
+    size, index = array.shape[axis], lax.broadcasted_iota(jnp.int32, array.shape, axis)
+    before = lax.cummax(jnp.where(seen, index, -1), axis)
+    after = lax.cummin(jnp.where(seen, index, size), axis, reverse=True)
+    low, high = (
+        jnp.where((at < 0) | (at == size), 0, jnp.take_along_axis(array, at, axis, mode="clip"))
+        for at in (before, after)
+    )
+    share = ratio((index - before).astype(array.dtype), (after - before).astype(array.dtype))
+    return low + share * (high - low)
 
 
 def complete(matrix: Array, max_iter: int = 300) -> Array:

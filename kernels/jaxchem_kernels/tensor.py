@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .products import einsum, matmul
@@ -60,13 +59,13 @@ def normal_equations(
             grams = [matmul(f, f.T) for other, f in enumerate(factors) if other != mode]
             yield math.prod(grams[1:], start=grams[0]), rhs
         return
-    upper = np.triu_indices(k)
-    place = np.zeros((k, k), int)
-    place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
-    pairs = [f[upper[0]] * f[upper[1]] for f in factors]
+    upper = [(i, j) for i in range(k) for j in range(i, k)]
+    first, second = jnp.array(upper).T
+    place = jnp.array([[upper.index((min(i, j), max(i, j))) for j in range(k)] for i in range(k)])
+    pairs = [f[first] * f[second] for f in factors]
     for mode, (rhs, gram) in enumerate(zip(sides, _contractions(weights, pairs), strict=True)):
         yield gram[place], rhs
-        pairs[mode] = factors[mode][upper[0]] * factors[mode][upper[1]]
+        pairs[mode] = factors[mode][first] * factors[mode][second]
 
 
 def _contractions(array: Split, factors: list[Array]) -> Iterator[Array]:

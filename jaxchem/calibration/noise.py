@@ -1,0 +1,114 @@
+"""What a sample's residual may look like when nothing is wrong, learned from the standards."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels import tucker
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.lowrank import complete
+from jaxchem_kernels.products import epsilon, length, matmul, ratio
+
+# A sample is unexplained beyond this many times the residual of the worst standard.
+_RESIDUAL_MARGIN = 2
+# Structure in a residual is an interferent beyond this many times that of the worst standard.
+_MISFIT_MARGIN = 2.5
+# Imperfect standards with none to spare cannot show how runs differ; assume this share.
+_UNREPLICATED = 0.005
+_ROUNDING = 100
+
+
+class Noise(NamedTuple):
+    typical: Array  # the residual deviation of the median standard
+    worst: Array  # and of the worst
+    misfit: Array  # the norm of the largest multilinear term, beyond white noise, in a residual
+    size: Array  # the norm of the largest standard
+
+    @property
+    def rounding(self) -> Array:
+        return _ROUNDING * epsilon(self.size) * self.size
+
+    def residual_limit(self, size: Array) -> Array:
+        """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
+        return _RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
+
+    def misfit_limit(self, size: Array) -> Array:
+        return _MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
+
+
+def learn_noise(
+    X: Array, residuals: Array, fitted: Array | int, blanks: Array | None, per_sample: Array | int
+) -> Noise:
+    """From the standards `X` and their `residuals`, NaN where not measured or not used.
+
+    The model spent `fitted` standards' worth of freedom, and `per_sample` scores on each.
+    """
+    standards = jnp.sum(jnp.any(~jnp.isnan(residuals.reshape(len(X), -1)), axis=1))
+    spare = (standards - fitted).astype(X.dtype)
+    # A standard helped to fit the model, so its residual is smaller than a new sample's.
+    residuals = residuals * jnp.sqrt(ratio(standards.astype(X.dtype), spare))
+    if blanks is not None:
+        spread = blanks - jnp.nanmean(blanks, axis=0, keepdims=True)
+        spread *= (len(blanks) / (len(blanks) - 1)) ** 0.5
+        residuals = jnp.concatenate([jnp.where(spare > 0, residuals, jnp.nan), spread])
+    elif not isinstance(fitted, int) or fitted > 0:
+        residuals = jnp.where(spare > 0, residuals, _beyond_structure(X))
+    flat = residuals.reshape(len(residuals), -1)
+    freedom = jnp.maximum(jnp.sum(~jnp.isnan(flat), axis=1) - per_sample, 0).astype(X.dtype)
+    deviation = jnp.sqrt(ratio(jnp.nansum(flat**2, axis=1), freedom))
+    size = jnp.max(length(jnp.nan_to_num(X).reshape(len(X), -1), axis=1))
+    rounding = _ROUNDING * epsilon(X) * size
+    # A new sample also meets the errors in the calibrated signals.
+    leverage = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
+    misfit = rounding
+    if X.ndim > 2:
+        excess = map_samples(structure, jnp.nan_to_num(residuals), deviation)
+        misfit = jnp.maximum(leverage * jnp.max(excess), rounding)
+        unreplicated = (standards <= jnp.maximum(fitted, per_sample)) & (misfit > rounding)
+        misfit = jnp.where(unreplicated, jnp.maximum(misfit, _UNREPLICATED * size), misfit)
+    typical = jnp.sort(jnp.where(freedom > 0, deviation, jnp.inf))[jnp.sum(freedom > 0) // 2]
+    typical = jnp.where(jnp.isinf(typical), 0, typical)
+    least = rounding / flat.shape[1] ** 0.5
+    worst = leverage * jnp.max(deviation)
+    return Noise(jnp.maximum(typical, least), jnp.maximum(worst, least), misfit, size)
+
+
+def structure(residual: Array, deviation: Array) -> Array:
+    """The norm of the leading multilinear term, less what white noise would give; else zero."""
+    # Each mode starts from a smooth profile and an arbitrary one, as either alone may miss it.
+    bases = tucker.arbitrary_bases(residual.shape, (2,) * residual.ndim, residual.dtype)
+    bases = tuple(basis.at[:, 0].set(1) for basis in bases)
+    core = tucker.approximate(residual, bases, (2,) * residual.ndim, 3).core
+    energy = jnp.linalg.svd(core.reshape(2, -1), compute_uv=False)[0] ** 2
+    return jnp.sqrt(jnp.maximum(energy - white_share(residual.shape) * deviation**2, 0))
+
+
+def white_share(shape: tuple[int, ...]) -> float:
+    """The most that one more term takes from white noise, in variances, with a margin."""
+    return 1.3 * sum(size**0.5 for size in shape) ** 2
+
+
+def _beyond_structure(X: Array) -> Array:
+    """A stand-in for residuals, where the model uses up all the standards.
+
+    For spectra it is second differences. For arrays it is what follows the largest gap in each
+    standard's singular values.
+    """
+    if X.ndim == 2:
+        rough = jnp.diff(X, 2) / 6**0.5 if X.shape[1] > 2 else X[:, :0]
+        return jnp.pad(rough, ((0, 0), (0, X.shape[1] - rough.shape[1])), constant_values=jnp.nan)
+    filled = map_samples(complete, X.reshape(*X.shape[:2], -1))
+    left, values, right = jnp.linalg.svd(filled, full_matrices=False)
+    leading = values[:, : values.shape[1] // 2 + 1] + epsilon(X) * values[:, :1]
+    rank = jnp.argmax(ratio(leading[:, :-1], leading[:, 1:]), axis=1, keepdims=True) + 1
+    tail = jnp.where(jnp.arange(values.shape[1])[None] < rank, 0, values)
+    return jnp.where(jnp.isnan(X), X, matmul(left * tail[:, None], right).reshape(X.shape))
+
+
+def looks_nonnegative(X: Array, components: int) -> Array:
+    """Whether negative cells are noise: no more than that many components leave unexplained."""
+    flat = jnp.nan_to_num(X).reshape(len(X), -1)
+    values = jnp.linalg.svd(flat, compute_uv=False)
+    # With no standard to spare nothing is left over, and a thousandth of the signal stands in.
+    left = jnp.sum(values[components:] ** 2) if components < len(values) else 1e-3 * values[0] ** 2
+    return jnp.sum(jnp.minimum(flat, 0) ** 2) <= left

@@ -1,0 +1,194 @@
+"""Calibration by PARAFAC, each sample joined to the standards (Lozano et al., 2013, eq. 1-3)."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels import tensor, tucker
+from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.lowrank import fibres
+from jaxchem_kernels.products import einsum, length, ratio, unit
+from jaxchem_kernels.select import assign
+
+from .. import _validate
+from .._frozen import Frozen, static
+from .._status import Status, first_of
+from ..resolve import als
+from ..resolve.diagnostics import core_consistency, improves
+from ..resolve.linear import Known, NonNegativeWhere
+from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mode
+from ..resolve.starts import estimate_rank
+from .method import Context, Method, Prediction
+from .noise import learn_noise, looks_nonnegative
+from .separate import Space, separate, space
+
+_MAX_ITER = 3000
+# Scores calibrate an analyte if their cosine with its concentrations is at least this.
+_PROPORTIONAL = 0.95
+
+
+class ParafacCalibration(Frozen):
+    """What `PARAFAC` learns."""
+
+    resolution: ParafacFit  # of the standards alone
+    analytes: Array  # (analytes,) the component of each
+    status: Array
+    _standards: Array
+    _references: Array
+    _nonnegative: Array
+    _space: Space
+
+
+class PARAFAC(Method):
+    """Fit each sample together with the standards, and read it off the scores' line through zero.
+
+    Args:
+        components: all that respond in the standards. The default is one an analyte, and more
+            while the standards vary in more ways and the core consistency stays high.
+        nonnegative: whether profiles are. By default they are unless the data are clearly not.
+        starts: for the fit of the standards.
+    """
+
+    components: int | None = static(default=None)
+    nonnegative: bool | None = static(default=None, kw_only=True)
+    starts: int = static(default=4, kw_only=True)
+
+    _additive = True
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            self._set(components=_validate.count(self.components, "components"))
+        _validate.count(self.starts, "starts")
+
+    def _settle(self, X: Array, Y: Array, context: Context) -> Self:
+        _validate.multiway(X, "PARAFAC")
+        k, room = self.components or Y.shape[1], X.size // max(X.shape)
+        if not Y.shape[1] <= k <= room:
+            raise ValueError(
+                f"components={k} must be from the {Y.shape[1]} analytes to the {room} that the "
+                "data allow"
+            )
+        _validate.independent(Y, "PARAFAC")
+        if self.components is None:
+            if _validate.is_traced(rank := estimate_rank(X.reshape(len(X), -1))):
+                raise TypeError("components sets array shapes, so under jit give PARAFAC(n)")
+            fit = self._resolve(X, k, context.missing)[0] if k < rank else None
+            while fit is not None and k < rank:
+                larger = self._resolve(X, k + 1, context.missing)[0]
+                if not improves(larger, core_consistency(X, larger), fit.lack_of_fit):
+                    break
+                fit, k = larger, k + 1
+        return self._replace(components=k)
+
+    def _resolve(self, X: Array, k: int, missing: bool | None) -> tuple[ParafacFit, Array]:
+        bounded = jnp.asarray(
+            looks_nonnegative(X, k) if self.nonnegative is None else self.nonnegative
+        )
+        # Scores are free in sign, since clipping them would bias blanks.
+        rules = ((), *[(NonNegativeWhere(bounded),)] * (X.ndim - 1))
+        return decompose(X, k, rules, missing=missing, starts=self.starts), bounded
+
+    def fit(self, X: Array, Y: Array, context: Context) -> ParafacCalibration:
+        assert self.components is not None
+        k = self.components
+        resolution, bounded = self._resolve(X, k, context.missing)
+        scores, *profiles = (factor.T for factor in resolution.factors)
+        # Among components that follow an analyte equally well, the largest wins.
+        analytes = assign(_cosines(scores, Y) + 1e-3 * unit(length(scores, axis=1))[None])
+        signals = tensor.khatri_rao(profiles).reshape(k, *X.shape[1:])
+        unknown = jnp.any(jnp.isnan(signals), axis=0) | jnp.all(jnp.isnan(X), axis=0)
+        origin = jnp.where(unknown, jnp.nan, jnp.zeros_like(X[0]))
+        left = X - tensor.compose([scores, *profiles])
+        noise = learn_noise(X, left, 0, context.blanks, k)
+        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.max(jnp.abs(scores), 1)[None]
+        ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
+        status = first_of(
+            (ended != 0, ended), (~_follows(scores[analytes], Y), Status.UNCALIBRATED)
+        )
+        known = space(signals, origin, noise, readout, k)
+        return ParafacCalibration(resolution, analytes, status, X, Y, bounded, known)
+
+    def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
+        # RBL or RTL counts the interferents and gives a start beside the right minimum.
+        first = separate(fit._space, X, context)
+
+        def one(x: Array, scores: Array, count: Array, model: Any) -> Any:
+            joined = jnp.concatenate([fit._standards, x[None]]) + fit._space.origin[None]
+            start = _start(fit, scores, count, model)
+
+            def run(data: Array, seen: Array | None) -> Any:
+                return _joint_fit(fit, data, seen, start, count)
+
+            return with_missing(run, jnp.moveaxis(joined, 0, -1), context.missing)
+
+        found, residual, ended, model = map_samples(
+            one, X, first.scores, first.interferents, first.model
+        )
+        status = first_of((first.status > Status.MAX_ITER, first.status), (True, ended))
+        return first._replace(residual=residual, status=status, model=model).prediction(found)
+
+
+def _cosines(scores: Array, Y: Array) -> Array:
+    """(analytes, components), over the standards whose concentration is known."""
+    scores = jnp.where(jnp.isnan(Y).T[:, None], 0, scores[None])
+    return einsum("an,akn->ak", unit(jnp.nan_to_num(Y).T, axis=1), unit(scores, axis=2))
+
+
+def _follows(scores: Array, Y: Array) -> Array:
+    return jnp.all(jnp.abs(jnp.diagonal(_cosines(scores, Y))) >= _PROPORTIONAL)
+
+
+def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:
+    """Factors with the sample mode last, so that the first sweep leaves the scores for the end."""
+    standards, *profiles = (jnp.nan_to_num(factor.T) for factor in fit.resolution.factors)
+    factors = [*profiles, jnp.concatenate([standards, scores[:, None]], axis=1)]
+    if model is None:
+        return factors
+    most = max(model.core.shape)
+    extra = [unit(profile, axis=1) for profile in fibres(tucker.compose(*model), most)]
+    extra = [jnp.where(fit._nonnegative, jnp.abs(profile), profile) for profile in extra]
+    present = (jnp.arange(most) < count)[:, None] * length(model.core)
+    extra.append(jnp.pad(present, ((0, 0), (standards.shape[1], 0))))
+    return [jnp.concatenate(parts) for parts in zip(factors, extra, strict=True)]
+
+
+def _joint_fit(
+    fit: ParafacCalibration, data: Array, seen: Array | None, start: list[Array], count: Array
+) -> tuple[Array, Array, Array, Any]:
+    k, total = fit.resolution.factors[0].shape[1], len(start[0])
+    component = jnp.arange(total)[None]
+    is_sample = jnp.arange(data.shape[-1])[:, None] == data.shape[-1] - 1
+    # Interferents are absent from the standards, and spare ones from the sample too.
+    free = (component < k) | (is_sample & (component < k + count))
+    absent = Known(jnp.where(free, jnp.nan, jnp.zeros((), data.dtype)))
+    constraints = (*[(NonNegativeWhere(fit._nonnegative),)] * (data.ndim - 1), (absent,))
+    stopping = als.Stopping(100 * default_tolerance(data.dtype), _MAX_ITER, True)
+    joint = als.alternate(data, seen, start, rules_by_mode(constraints, total, data), stopping)
+    *profiles, scores = joint.factors
+
+    Y, standards = fit._references, scores[fit.analytes, :-1]
+    references = jnp.nan_to_num(Y).T
+    slope = jnp.sum(references * standards, axis=1) / jnp.sum(references**2, axis=1)
+    left = data[..., -1] - tensor.compose([profiles[0] * scores[:, -1:], *profiles[1:]])
+    cells = left.size if seen is None else jnp.sum(seen[..., -1])
+    freedom = cells - k - count * (sum(left.shape) - left.ndim + 1)
+    left = left if seen is None else left * seen[..., -1]
+    residual = jnp.sqrt(ratio(jnp.sum(left**2), jnp.maximum(freedom, 0).astype(data.dtype)))
+    # A lost analyte shows in its line. A lost interferent only means that one fewer would do.
+    status = first_of(
+        (is_degenerate(joint.factors), Status.DEGENERATE),
+        (~_follows(standards, Y), Status.UNCALIBRATED),
+        (joint.status != Status.COLLAPSED, joint.status),
+        (joint.iterations >= _MAX_ITER, Status.MAX_ITER),
+    )
+    model = None
+    if total > k:
+        sizes = scores[k:, -1] * lax.reduce_prod(
+            jnp.stack([length(p[k:], 1) for p in profiles]), [0]
+        )
+        core = jnp.zeros((total - k,) * left.ndim, data.dtype)
+        core = core.at[(jnp.arange(total - k),) * left.ndim].set(sizes)
+        model = tucker.Tucker(core, tuple(unit(p[k:], axis=1).T for p in profiles))
+    return scores[fit.analytes, -1] / slope, residual, status, model

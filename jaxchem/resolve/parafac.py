@@ -1,0 +1,234 @@
+"""PARAFAC for an array of any order."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.lowrank import leading_vectors, orthonormal
+from jaxchem_kernels.products import epsilon, matmul, unit
+from jaxchem_kernels.tensor import unfold
+
+from .. import _validate
+from .._frozen import Frozen
+from .._status import Status, first_of
+from . import als, gauge
+from .constraint import Constraint, Faults, Layout
+from .rules import Rules, as_constraints
+
+# Two components whose signals have a cosine below this largely cancel each other.
+_DEGENERATE = -0.85
+
+ByMode = tuple[tuple[Constraint, ...], ...]
+
+
+class ParafacFit(Frozen):
+    """The result of `parafac`."""
+
+    factors: tuple[Array, ...]  # one (size, components) array a mode
+    lack_of_fit: Array  # in %
+    iterations: Array
+    status: Array
+    agreeing_starts: Array  # how many starts reached this fit
+    reports: tuple[Any, ...]  # from the constraints that fit something, in their order
+
+    @property
+    def explained(self) -> Array:
+        """The sum of squares that the model explains, in %."""
+        return 100 - self.lack_of_fit**2 / 100
+
+    @property
+    def leverages(self) -> tuple[Array, ...]:
+        """For each mode, the diagonal of A A⁺. A value near 1 marks a point that fits itself."""
+        return tuple(jnp.sum(orthonormal(jnp.nan_to_num(f).T)[0] ** 2, 0) for f in self.factors)
+
+
+def parafac(
+    data: Any,
+    components: int,
+    *,
+    constraints: Any = (),
+    factors: Any = None,
+    starts: int = 1,
+    key: Any = 0,
+    weights: Any = None,
+    tol: float | None = None,
+    max_iter: int = 2000,
+    accelerate: bool = True,
+) -> ParafacFit:
+    """Fit `data[i, j, k, ...] ≈ Σₙ a[i, n] b[j, n] c[k, n] ...` (Bro, Chemom. 1997).
+
+    Args:
+        data: two or more modes, with NaN in missing cells.
+        components: how many.
+        constraints: a list for all modes, or `{mode: [...]}`. The default is none.
+        factors: known profiles to start from, as one (size, components) array a mode or
+            `{mode: array}`. Components keep their order.
+        starts: the first is from singular vectors and `factors`, the others are random in the
+            modes that `factors` leaves open. The best fit is returned.
+        key: a random key or a seed.
+        weights, tol, max_iter, accelerate: as for `mcr_als`.
+
+    >>> cube = jnp.einsum("i,j,k", jnp.array([1.0, 2]), jnp.array([3.0, 4]), jnp.array([0.0, 1]))
+    >>> parafac(cube, 1).factors[0].round(6).tolist()
+    [[5.0], [10.0]]
+    """
+    data, missing = _validate.inspected(data, "data")
+    if data.ndim < 2:
+        raise ValueError(f"data needs two or more modes, but its shape is {data.shape}")
+    components = _validate.count(components, "components")
+    if components > (room := data.size // max(data.shape)):
+        raise ValueError(
+            f"{components} components are more than the data allow: shape {data.shape} "
+            f"holds at most {room}"
+        )
+    _validate.stopping(tol, max_iter)
+    given = _by_mode(
+        dict(enumerate(factors)) if isinstance(factors, list | tuple) else factors, data
+    )
+    if isinstance(factors, list | tuple) and len(factors) != data.ndim:
+        raise ValueError(f"factors has {len(factors)} arrays for {data.ndim} modes")
+    for mode, factor in enumerate(given):
+        if factor is not None:
+            name, wanted = f"factors[{mode}]", (data.shape[mode], components)
+            given[mode] = _validate.real_array(factor, name, missing=False)
+            _validate.expect_shape(given[mode], name, wanted, "(size, components)")
+    per_mode = _by_mode(constraints, data) if isinstance(constraints, Mapping) else None
+    fit, faults = _parafac(
+        data,
+        None if weights is None else _validate.cell_weights(weights, data.shape),
+        tuple(given),
+        tuple(as_constraints(own, "constraints") for own in per_mode or [constraints] * data.ndim),
+        key,
+        default_tolerance(data.dtype) if tol is None else tol * 1.0,
+        max_iter,
+        components=components,
+        starts=_validate.count(starts, "starts"),
+        missing=missing,
+        accelerate=bool(accelerate),
+    )
+    _validate.raise_faults(faults)
+    return fit
+
+
+def decompose(
+    data: Array,
+    components: int,
+    constraints: ByMode | None = None,
+    *,
+    missing: bool | None,
+    starts: int = 1,
+) -> ParafacFit:
+    """`parafac` with its defaults, on checked arguments."""
+    arguments = (None,) * data.ndim, constraints or ((),) * data.ndim, 0
+    stopping = default_tolerance(data.dtype), 5000
+    return _parafac(
+        data, None, *arguments, *stopping, components=components, starts=starts, missing=missing
+    )[0]
+
+
+def _by_mode(given: Mapping[int, Any] | None, data: Array) -> list[Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError("factors must be a list with one array a mode, or {mode: array}")
+    values = [None] * data.ndim
+    for mode, value in (given or {}).items():
+        if not -data.ndim <= mode < data.ndim:
+            raise ValueError(f"there is no mode {mode}: data has {data.ndim}, counted from 0")
+        values[mode] = value
+    return values
+
+
+def rules_by_mode(constraints: ByMode, components: int, data: Array) -> list[Rules]:
+    return [
+        Rules(own, Layout(f"mode {mode}", components, (data.shape[mode],), data.dtype))
+        for mode, own in enumerate(constraints)
+    ]
+
+
+@partial(jax.jit, static_argnames=("components", "starts", "missing", "accelerate"))
+def _parafac(
+    data: Array,
+    weights: Array | None,
+    given: tuple[Array | None, ...],
+    constraints: ByMode,
+    key: Any,
+    tol: Any,
+    max_iter: Any,
+    *,
+    components: int,
+    starts: int,
+    missing: bool | None,
+    accelerate: bool = True,
+) -> tuple[ParafacFit, Faults]:
+    rules = rules_by_mode(constraints, components, data)
+    stopping = als.Stopping(tol, max_iter, accelerate)
+    if weights is not None:
+        data, missing = jnp.where(weights > 0, data, jnp.nan), True
+    own = all(factor is None for factor in given)
+    # The first mode is solved from the others, so it must be one without a known start.
+    lead = next((mode for mode, factor in enumerate(given) if factor is None), 0)
+    order = [lead, *(mode for mode in range(data.ndim) if mode != lead)]
+    turned_rules = [rules[mode] for mode in order]
+
+    def run(filled: Array, seen: Array | None) -> ParafacFit:
+        w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
+        turned = filled.transpose(order), None if w is None else w.transpose(order)
+
+        def one(*others: Array) -> tuple[als.Resolution, Array]:
+            start = gauge.adapt_start(turned[0], others, turned_rules, reorder=own)
+            fit = als.alternate(*turned, start, turned_rules, stopping)
+            fit = fit._replace(factors=tuple(fit.factors[order.index(m)] for m in range(data.ndim)))
+            return fit, als.lack_of_fit(filled, w, fit.factors)
+
+        keys = _validate.keys(key, data.ndim) if _draws(data, components, starts) else None
+        others = [
+            _starts(filled, mode, given[mode], rules[mode], starts, keys) for mode in order[1:]
+        ]
+        fits, lack = map_samples(one, *others)
+        failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
+        least = jnp.min(jnp.where(failed, jnp.inf, lack))
+        agree = ~failed & (lack <= least * (1 + 1e-4) + 100 * epsilon(data) ** 0.5)
+        fit, lack = jax.tree.map(
+            lambda x: x[jnp.argmax(agree * (1 + (fits.status == 0)))], (fits, lack)
+        )
+        if own and all(rule.neutral for rule in rules):
+            fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
+        degenerate = is_degenerate(fit.factors) & (fit.status <= Status.MAX_ITER)
+        fit = fit._replace(status=first_of((degenerate, Status.DEGENERATE), (True, fit.status)))
+        factors, reports, iterations, status = als.blank_undetermined(fit, w, rules)
+        agreeing = jnp.sum(agree, dtype=jnp.int32)
+        return ParafacFit(tuple(f.T for f in factors), lack, iterations, status, agreeing, reports)
+
+    faults = {message: fault for rule in rules for message, fault in rule.faults.items()}
+    return with_missing(run, data, missing), faults
+
+
+def is_degenerate(factors: tuple[Array, ...]) -> Array:
+    cosines = jnp.stack([matmul(unit(f, axis=1), unit(f, axis=1).T) for f in factors])
+    return jnp.min(jnp.prod(cosines, axis=0)) < _DEGENERATE
+
+
+def _draws(data: Array, components: int, starts: int) -> bool:
+    return starts > 1 or components > min(data.shape)
+
+
+def _starts(
+    data: Array, mode: int, given: Array | None, rules: Rules, starts: int, keys: Array | None
+) -> Array:
+    """(starts, components, size): singular vectors first, then random profiles."""
+    k, size = rules.layout.shape
+    if given is not None:
+        return jnp.broadcast_to(given.T.astype(data.dtype)[None], (starts, k, size))
+    profiles = jnp.zeros((starts, k, size), data.dtype)
+    if keys is not None:
+        profiles = jax.random.normal(keys[mode], profiles.shape, data.dtype)
+    vectors = leading_vectors(unfold(data, mode), min(k, size)).T
+    profiles = profiles.at[0, : len(vectors)].set(vectors)
+    if rules.limits.nonnegative is None:
+        return profiles
+    bounded = jnp.broadcast_to(rules.limits.nonnegative, (k, size))
+    return jnp.where(bounded[None], jnp.abs(profiles), profiles)

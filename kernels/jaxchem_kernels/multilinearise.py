@@ -1,0 +1,217 @@
+"""Residual multilinearisation: min ‖x − t·signals − L‖ over t and a Tucker model L.
+
+Damped Gauss-Newton on t, with L projected out. The signals' Jacobian is their part outside the
+tangent space of L. With missing cells that part comes from conjugate gradients.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from . import tucker
+from .lowrank import interpolate, orthonormal
+from .products import epsilon, matmul
+from .small import solve
+from .tucker import Bases, Tucker
+
+_MAX_STEPS = 200
+
+
+class Signals(NamedTuple):
+    """Orthonormal or zero signals along axis 1, where no product has to transpose them."""
+
+    stacked: Array
+    frames: Bases | None  # if given, `stacked` holds the signals' Tucker cores on these bases
+
+    def each(self, function: Callable[[Array, Bases | None], Array]) -> Array:
+        return jax.vmap(lambda signal: function(signal, self.frames), 1)(self.stacked)
+
+
+class Sample(NamedTuple):
+    x: Array  # zero where missing
+    seen: Array | None
+    signals: Signals
+    spans: Bases  # for each mode, a basis of the leading profiles in the signals
+    plain: Array  # the coefficients without L
+
+    def rest(self, t: Array) -> Array:
+        stacked, frames = self.signals
+        combined = sum((t[i] * stacked[:, i] for i in range(1, len(t))), t[0] * stacked[:, 0])
+        return self.x - tucker.compose(combined, frames or ())
+
+    def bridged(self, rest: Array) -> Array:
+        """With gaps interpolated. Zeros would cut a band in two, and a fit keep only one half."""
+        if self.seen is None:
+            return rest
+        return interpolate(rest, self.seen > 0, max(range(rest.ndim), key=rest.shape.__getitem__))
+
+    def residual(self, rest: Array, model: Tucker) -> Array:
+        left = rest - tucker.compose(*model)
+        return left if self.seen is None else self.seen * left
+
+
+def orthonormal_signals(
+    signals: Array, seen: Array | None, frames: Bases | None
+) -> tuple[Signals, Array]:
+    """`signals` (k, ...) on the measured cells, and the (k, k) matrix that makes them orthonormal.
+
+    `frames` are orthonormal bases that hold them exactly, if such are known.
+    """
+    if seen is not None:
+        signals, frames = signals * seen[None], None
+    signals = (
+        jax.vmap(lambda signal: tucker.contract(signal, frames))(signals) if frames else signals
+    )
+    basis, transform = orthonormal(signals.reshape(len(signals), -1))
+    return Signals(jnp.moveaxis(basis.reshape(signals.shape), 0, 1), frames), transform
+
+
+def sample(x: Array, seen: Array | None, signals: Signals, spans: Bases) -> Sample:
+    own = tucker.contract(x, signals.frames) if signals.frames else x
+    plain = [jnp.sum(own * signals.stacked[:, i]) for i in range(signals.stacked.shape[1])]
+    return Sample(x, seen, signals, spans, jnp.stack(plain))
+
+
+class Fit(NamedTuple):
+    coefficients: Array
+    model: Tucker
+    loss: Array
+    converged: Array
+    hessian: Array  # of half the loss in the coefficients, with the model following them
+
+
+def without_model(sample: Sample, widths: Sequence[int]) -> Fit:
+    """Plain least squares, shaped like a fit with a model."""
+    x, t = sample.x, sample.plain
+    bases = tuple(jnp.zeros(size, x.dtype) for size in zip(x.shape, widths, strict=True))
+    empty, loss = Tucker(jnp.zeros(widths, x.dtype), bases), jnp.sum(sample.rest(t) ** 2)
+    return Fit(t, empty, loss, jnp.asarray(True), jnp.eye(len(t), dtype=x.dtype))
+
+
+def multilinearise(
+    sample: Sample, ranks: Array, widths: Sequence[int], guess: Array, enough: Array, most: Array
+) -> tuple[Fit, Array]:
+    """The best minimum from a start for each mode, then `guess`, then zero.
+
+    The search ends early once the loss is `enough`, or when a second mode's start lands on the
+    minimum already found. If no minimum can be below `most`, one rough descent is all that is
+    made, and the second result is True.
+    """
+    x = sample.x
+    bases = tucker.arbitrary_bases(x.shape, widths, x.dtype)
+    longest_first = sorted(range(x.ndim), key=lambda mode: -x.shape[mode])
+    starts: list[Any] = [partial(_blind_start, sample, bases, ranks, m) for m in longest_first]
+    zero = jnp.zeros((), x.dtype)
+    starts += [lambda t=t: (t, bases, zero) for t in (guess, jnp.zeros_like(guess))]
+
+    def attempt(state: Any) -> Any:
+        index, best, _, _ = state
+        t, start, bound = lax.switch(index, starts)
+        apart = t - best.coefficients
+        near = jnp.sum(apart * matmul(best.hessian, apart)) < 0.1 * best.loss
+        confirmed = (index > 0) & (index < x.ndim) & near
+        rough = (index == 0) & (bound > most)
+        fit = lax.cond(confirmed, lambda: best, lambda: _minimise(sample, t, start, ranks, rough))
+        # A later start must be clearly better, so that rounding never decides.
+        better = fit.loss < best.loss * (1 - epsilon(x) ** 0.5)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), fit, best)
+        return index + 1, best, rough, rough | confirmed | (best.loss <= enough)
+
+    none = without_model(sample, widths)._replace(loss=zero + jnp.inf)
+    first = jnp.zeros((), int), none, jnp.asarray(False), jnp.asarray(False)
+    return lax.while_loop(lambda s: (s[0] < len(starts)) & ~s[3], attempt, first)[1:3]
+
+
+def _blind_start(sample: Sample, bases: Bases, ranks: Array, mode: int) -> tuple[Any, ...]:
+    """Coefficients that are exact for noise-free data, if L has profiles of its own in `mode`.
+
+    What lies outside the signals' span in that mode is L alone, and gives its other profiles.
+    With those known, the problem is linear. What the ranks leave of it bounds the loss below.
+    """
+    span, rest = sample.spans[mode], sample.bridged(sample.rest(sample.plain))
+    blind = rest - tucker.along(tucker.along(rest, span.T, mode), span, mode)
+    core, others = tucker.approximate(blind, bases, ranks, rest.ndim)
+    bound = jnp.sum(blind**2) - jnp.sum(core**2) if sample.seen is None else 0 * jnp.sum(core)
+
+    def absorbed(array: Array, frames: Bases | None = None) -> Array:
+        return tucker.across(array, frames, others, mode).ravel()
+
+    taken = sample.signals.each(absorbed)
+    gram = jnp.eye(len(taken), dtype=rest.dtype) * (1 + 1e-6) - matmul(taken, taken.T)
+    return sample.plain - solve(gram, matmul(taken, absorbed(rest))), others, bound
+
+
+class _Linearised(NamedTuple):
+    hessian: Array
+    gradient: Array
+    gain: Array  # what L alone could still take from the loss
+    follow: Any  # how L follows the residual and each signal, where cells are missing
+
+
+def _linearise(sample: Sample, fit: Fit, residual: Array, ranks: Array) -> _Linearised:
+    pull, seen = tucker.tangent(fit.model, ranks), sample.seen
+    if seen is None:
+        own, taken = pull(residual), sample.signals.each(pull)
+        hessian = jnp.eye(len(taken), dtype=own.dtype) - matmul(taken, taken.T)
+        core = fit.model.core.ravel()  # the leading coordinates, so signals · L needs no pass
+        along = sample.plain - fit.coefficients - matmul(taken[:, : core.size], core)
+        return _Linearised(hessian, along - matmul(taken, own), jnp.sum(own * own), None)
+
+    embed = jax.linear_transpose(pull, residual)
+
+    def fitted(array: Array) -> Array:
+        change, _ = cg(lambda c: pull(seen * embed(c)[0]), pull(array), tol=1e-3, maxiter=20)
+        return embed(change)[0].ravel()
+
+    targets = jnp.concatenate([residual[None], jnp.moveaxis(sample.signals.stacked, 1, 0)])
+    follow = jax.vmap(fitted)(targets)
+    outside = targets.reshape(follow.shape) - seen.reshape(1, -1) * follow
+    gram = matmul(outside, outside.T)
+    return _Linearised(gram[1:, 1:], gram[1:, 0], jnp.sum(seen.ravel() * follow[0] ** 2), follow)
+
+
+def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array) -> Fit:
+    x, seen, eps = sample.x, sample.seen, epsilon(sample.x)
+    total, identity = jnp.sum(x * x), jnp.eye(len(t), dtype=x.dtype)
+
+    def step(state: Any) -> Any:
+        """Move to the proposed point if it is better, and propose the next."""
+        count, fit, residual, damping, proposal, filling = state
+        rest = sample.rest(proposal)
+        target = rest if seen is None else jnp.where(seen > 0, rest, filling)
+        model = tucker.refine(target, fit.model.bases, ranks)
+        left = sample.residual(rest, model)
+        loss = jnp.sum(left * left)
+        better = loss <= fit.loss + 4 * eps * jnp.sqrt(fit.loss * total)
+        fit, residual = jax.tree.map(
+            lambda new, old: jnp.where(better | (count == 0), new, old),
+            (fit._replace(coefficients=proposal, model=model, loss=loss), left),
+            (fit, residual),
+        )
+        damping = jnp.where(better, damping / 5, jnp.maximum(4 * damping, 0.1))
+
+        hessian, gradient, gain, follow = _linearise(sample, fit, residual, ranks)
+        hessian += 8 * eps * identity
+        change = solve(hessian * (1 + damping * identity), gradient)
+        gain += jnp.sum(change * gradient) * (1 + damping)
+        # A spare rank chases noise for long, and far less than one cell's variance cannot matter.
+        slight = jnp.where(rough, 1e-2, jnp.where(count < 10, 1e-4, 0.05) / x.size)
+        converged = gain <= slight.astype(x.dtype) * fit.loss + 64 * eps**2 * total
+        if seen is not None:  # missing cells take the values that the step predicts for L
+            predicted = follow[0] / (1 + damping) - matmul(change, follow[1:])
+            filling = tucker.compose(*fit.model) + predicted.reshape(x.shape)
+        fit = fit._replace(converged=converged, hessian=hessian)
+        return count + 1, fit, residual, damping, fit.coefficients + change, filling
+
+    zero, filling = jnp.zeros((), x.dtype), None
+    model = Tucker(jnp.zeros([basis.shape[1] for basis in bases], x.dtype), bases)
+    if seen is not None:
+        filling = sample.bridged(sample.rest(t))
+    fit = Fit(t, model, zero + jnp.inf, jnp.asarray(False), identity)
+    start = jnp.zeros((), int), fit, x, zero, t, filling
+    return lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[1].converged, step, start)[1]

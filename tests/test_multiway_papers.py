@@ -1,0 +1,66 @@
+"""Second-order calibration on measured data, and on the twins of the two papers."""
+
+import numpy as np
+import pytest
+
+import jaxchem as jc
+
+
+def test_measured_isomers_need_two_species(measured):
+    data = measured("fia-hba")
+    errors = []
+    for species in (2, 1):
+        model = jc.calibrate(jc.BLLS(species), data["X_standards"], data["Y_standards"])
+        found = jc.predict(model, data["X"], interferents="auto" if species == 2 else 0)
+        errors.append(jc.merit.relative_error(data["Y"], found.concentrations).max())
+        assert species == 1 or not (found.status.any() or found.interferents.any())
+    assert errors[0] <= 3.5 and errors[1] > 30
+
+
+@pytest.mark.parametrize("method", [jc.BLLS(), jc.PARAFAC(), jc.UPLS(1, center=False)], ids=repr)
+def test_measured_amino_acids_from_one_standard(measured, method):
+    data = measured("amino-eem")
+    X, Y = data["X"], data["Y"]
+    for acid, allowed in enumerate([0.05, 0.05, 0.15]):
+        found = jc.predict(jc.calibrate(method, X[[acid]], Y[[acid], acid]), X[3:])
+        assert found.interferents.tolist() == [2, 2] and not found.status.any()
+        np.testing.assert_allclose(found.concentrations[:, 0], Y[3:, acid], rtol=allowed)
+
+
+def test_measured_misfit_is_not_taken_for_an_interferent_unflagged(measured):
+    data = measured("amino-eem")
+    steps = [jc.preprocess.MaskScatter(data["emission_nm"], data["excitation_nm"], raman=None)]
+    model = jc.calibrate(
+        jc.UPLS(1, center=False), data["X"][:1], data["Y"][:1, 0], preprocess=steps
+    )
+    found = jc.predict(model, data["X"][3:])
+    close = np.isclose(found.concentrations[:, 0], data["Y"][3:, 0], rtol=0.05, atol=0)
+    assert (close | (found.status != 0)).all() and close.any()
+
+
+def test_a_thousand_drinks_end_in_the_right_minimum():
+    data = jc.simulate.drinks(0, samples=1000)
+    assert data.X_cal.shape == (24, 206, 76)
+    model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
+    found = jc.predict(model, data.X)
+    assert np.mean(found.interferents == 2) >= 0.95 and not found.status.any()
+    assert np.abs(found.concentrations - data.Y).max() < 0.25
+    # No sample fits worse than it does at its true concentrations.
+    rows, times = (np.reshape(p, (-1, 4, 2)) for p in model.fit.profiles)
+    signals = np.einsum("ias,jas->aij", rows, times)
+    at_truth, at_found = (
+        np.sum(np.linalg.svd(data.X - np.tensordot(y, signals, 1), compute_uv=False)[:, 2:] ** 2, 1)
+        for y in (data.Y, found.concentrations)
+    )
+    assert (at_found <= at_truth).all()
+
+
+@pytest.mark.parametrize("method", [jc.UPLS(), jc.NPLS(4)], ids=["UPLS", "NPLS"])
+def test_oils_need_residual_trilinearisation(method):
+    data = jc.simulate.oils(0)
+    assert data.X_cal.shape == (25, 61, 8, 30)
+    model = jc.calibrate(method, data.X_cal, data.Y_cal)
+    found, plain = jc.predict(model, data.X), jc.predict(model, data.X, interferents=0)
+    assert (found.interferents == 1).all() and np.mean(found.status == 0) > 0.8
+    assert jc.merit.rep(data.Y, found.concentrations).max() <= 6
+    assert jc.merit.rep(data.Y, plain.concentrations).mean() > 20 and plain.status.all()
