@@ -148,9 +148,10 @@ def test_npls_with_a_mode_of_one_is_pls():
 
 @pytest.mark.parametrize("shape", [(30, 20), (30, 5, 4)])
 def test_npls_agrees_with_tensorly(shape):
-    cal, test = X.reshape(10, *shape), TEST.reshape(6, *shape)
-    peer = CP_PLSR(3, tol=1e-14, n_iter_max=1000).fit(cal, Y[:, :1])
-    found = jc.predict(jc.calibrate(jc.NPLS(3), cal, Y[:, 0]), test, interferents=0)
+    cal, y = np.vstack([X, TEST[2:]]).reshape(-1, *shape), np.vstack([Y, TRUE[2:]])[:, :1]
+    test = TEST.reshape(6, *shape)
+    peer = CP_PLSR(3, tol=1e-14, n_iter_max=1000).fit(cal, y)
+    found = jc.predict(jc.calibrate(jc.NPLS(3), cal, y), test, interferents=0)
     np.testing.assert_allclose(found.concentrations, peer.predict(test), atol=1e-5)
 
 

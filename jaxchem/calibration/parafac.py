@@ -9,7 +9,7 @@ from jaxchem_kernels import tensor, tucker
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fibres
-from jaxchem_kernels.products import einsum, length, ratio, unit
+from jaxchem_kernels.products import einsum, length, matmul, ratio, unit
 from jaxchem_kernels.select import assign
 
 from .. import _validate
@@ -25,6 +25,7 @@ from .noise import learn_noise, looks_nonnegative
 from .separate import Space, separate, space
 
 _MAX_ITER = 3000
+_MOST_MOVED = 0.1  # of the calibrated range
 # Scores calibrate an analyte if their cosine with its concentrations is at least this.
 _PROPORTIONAL = 0.95
 
@@ -123,10 +124,16 @@ class PARAFAC(Method):
 
             return with_missing(run, jnp.moveaxis(joined, 0, -1), context.missing)
 
-        found, residual, ended, model = map_samples(
+        found, scores, residual, ended, model = map_samples(
             one, X, first.scores, first.interferents, first.model
         )
-        status = first_of((first.status > Status.MAX_ITER, first.status), (True, ended))
+        # The joint fit frees the analytes' profiles. It should not move the result far.
+        moved = jnp.max(jnp.abs(matmul(scores - first.scores, fit._space.readout.T)), axis=1)
+        status = first_of(
+            (first.status > Status.MAX_ITER, first.status),
+            (ended != 0, ended),
+            (moved > _MOST_MOVED, Status.AMBIGUOUS),
+        )
         return first._replace(residual=residual, status=status, model=model).prediction(found)
 
 
@@ -156,7 +163,7 @@ def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> 
 
 def _joint_fit(
     fit: ParafacCalibration, data: Array, seen: Array | None, start: list[Array], count: Array
-) -> tuple[Array, Array, Array, Any]:
+) -> tuple[Any, ...]:
     k, total = fit.resolution.factors[0].shape[1], len(start[0])
     component = jnp.arange(total)[None]
     is_sample = jnp.arange(data.shape[-1])[:, None] == data.shape[-1] - 1
@@ -191,4 +198,7 @@ def _joint_fit(
         core = jnp.zeros((total - k,) * left.ndim, data.dtype)
         core = core.at[(jnp.arange(total - k),) * left.ndim].set(sizes)
         model = tucker.Tucker(core, tuple(unit(p[k:], axis=1).T for p in profiles))
-    return scores[fit.analytes, -1] / slope, residual, status, model
+    # The sample's scores on the scale of the calibration, where its own line makes them comparable.
+    before = fit.resolution.factors[0].T
+    scale = ratio(jnp.sum(before**2, axis=1), jnp.sum(before * scores[:k, :-1], axis=1))
+    return scores[fit.analytes, -1] / slope, scale * scores[:k, -1], residual, status, model

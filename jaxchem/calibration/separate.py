@@ -157,13 +157,13 @@ def _with_interferents(
     def assess(count: Array, fit: Fit) -> _Trial:
         left = sample.residual(sample.rest(fit.coefficients), fit.model)
         deviation = jnp.sqrt(ratio(jnp.sum(left**2), jnp.maximum(freedom(count), 0)))
-        term = lax.cond(
-            fit.loss > at_noise(count), lambda: structure(left, deviation), lambda: 0 * deviation
-        )
+        white = (fit.loss <= at_noise(count)) & (noise.misfit <= noise.rounding)
+        term = lax.cond(white, lambda: 0 * deviation, lambda: structure(left, deviation))
         # Noise moves a result by its deviation over the sensitivity, structure by up to its norm.
-        # The standards' misfit counts too, since the interferent model may have absorbed it.
+        # More may hide in the interferents' model, so the standards' misfit counts too.
         spread = jnp.sqrt(jnp.sum(readout * solve(fit.hessian, readout.T).T, axis=1))
-        doubt = jnp.max(spread) * (5 * deviation + jnp.maximum(term, noise.misfit / 3))
+        bias = jnp.maximum(jnp.where(count > 0, term, term / 2), noise.misfit / 3)
+        doubt = jnp.max(spread) * (5 * deviation + bias)
         return _Trial(count, fit, left, deviation, term, ~(doubt <= _AMBIGUOUS))
 
     def attempt(count: Array, guess: Array, thorough: Any) -> tuple[_Trial, Array]:
@@ -197,7 +197,7 @@ def _with_interferents(
 
     def can_grow(trial: _Trial) -> Array:
         room = (trial.number < most) & (freedom(trial.number + 1) > 0)
-        return room & (trial.structure > noise.rounding)
+        return room & (trial.fit.loss > at_noise(trial.number)) & (trial.structure > noise.rounding)
 
     most, size, plain = max(context.ranks), length(x), without_model(sample, context.ranks)
     trials = jnp.full(most + 1, jnp.nan, x.dtype).at[0].set(jnp.sqrt(plain.loss / cells))
