@@ -17,9 +17,15 @@ from .calibration.method import Method, Prediction
 from .calibration.model import calibrate, predict
 from .calibration.parafac import PARAFAC
 from .calibration.pls import NPLS, UPLS
+from .calibration.titration import Titration
+from .models.acid_base import AcidBase
+from .models.fit import fit_hard_model
+from .models.kinetics import FirstOrder
+from .models.model import Free, PhysicalModel
 from .resolve.constraint import Constraint
 from .resolve.correlation import Correlation
 from .resolve.diagnostics import choose_components, core_consistency, split_half
+from .resolve.hard import HardModel
 from .resolve.linear import Closure, Known, NonNegative
 from .resolve.mcr import mcr_als
 from .resolve.parafac import parafac
@@ -32,16 +38,22 @@ __all__ = [
     "NPLS",
     "PARAFAC",
     "UPLS",
+    "AcidBase",
     "Closure",
     "Constraint",
     "Correlation",
     "Custom",
+    "FirstOrder",
+    "Free",
+    "HardModel",
     "Known",
     "Method",
     "NonNegative",
     "Normalized",
+    "PhysicalModel",
     "Prediction",
     "Status",
+    "Titration",
     "Trilinear",
     "Unimodal",
     "calibrate",
@@ -50,6 +62,7 @@ __all__ = [
     "cross_validate",
     "efa",
     "estimate_rank",
+    "fit_hard_model",
     "mcr_als",
     "merit",
     "parafac",

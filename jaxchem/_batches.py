@@ -79,3 +79,8 @@ def fit_lines(scores: Array, reference: Array, member: Array) -> tuple[Array, Ar
 def per_sample(values: Array, member: Array) -> Array:
     """Each sample's row of a (batches, analytes) table; NaN for a sample in no batch."""
     return jnp.where(jnp.any(member, 1, keepdims=True), values[jnp.argmax(member, axis=1)], jnp.nan)
+
+
+def read_lines(scores: Array, slope: Array, offset: Array, member: Array) -> Array:
+    """Concentrations from scores, each by its batch's line."""
+    return (scores - per_sample(offset, member)) / per_sample(slope, member)

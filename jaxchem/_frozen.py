@@ -1,7 +1,7 @@
 """The base of every method, constraint, model and result: a frozen dataclass that is a pytree."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
@@ -23,11 +23,14 @@ def keyword(*, default: Any, kw_only: bool = True) -> Any:
 class Frozen:
     """Annotated attributes of a subclass become its fields."""
 
+    _static: ClassVar[tuple[str, ...]]
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = tuple(f.name for f in fields if f.metadata.get("static"))
         traced = tuple(f.name for f in fields if not f.metadata.get("static"))
+        cls._static = fixed
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             values = self.__dict__

@@ -29,7 +29,9 @@ class Status(IntEnum):
     DEGENERATE = 8
     """Two components grow and cancel each other: use fewer, or non-negativity."""
     AMBIGUOUS = 9
-    """The interferents mimic an analyte, so that very different concentrations fit as well."""
+    """Very different values fit as well, as when an interferent mimics an analyte."""
+    AT_BOUND = 10
+    """A parameter ended on its bound, so the best fit lies beyond it."""
 
 
 def first_of(*cases: tuple[Any, Any]) -> Array:

@@ -61,6 +61,9 @@ def _floats(value: Any, name: str) -> Any:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is ragged: its parts must have one shape") from error
+    if value.dtype.kind == "O":  # None, or the missing value of pandas
+        cells = [np.nan if c is None or type(c).__name__ == "NAType" else c for c in value.flat]
+        value = np.array(cells).reshape(value.shape)
     if value.dtype.kind not in "fiub" and value.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
     if value.size == 0:
@@ -69,6 +72,13 @@ def _floats(value: Any, name: str) -> Any:
     dtype = np.float32 if single else jax.dtypes.canonicalize_dtype(np.float64)
     value = value if value.dtype == dtype else value.astype(dtype)
     return value if masked is None else np.where(masked, np.nan, value)
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    """`tree` with all its floating-point leaves in `dtype`."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x, dtype) if jnp.result_type(x).kind == "f" else x, tree
+    )
 
 
 def own_copy(value: Any, name: str, *, missing: bool = True) -> Any:

@@ -16,13 +16,15 @@ from .._status import Status, first_of
 from ..resolve.parafac import decompose
 from .method import Context, Method, Prediction
 from .noise import learn_noise
-from .separate import Space, least_squares, separate, space
+from .quality import calibration_error, follows_through_zero
+from .separate import Space, least_squares, separate, space, standard_scores
 
 
 class BLLSCalibration(Frozen):
     """What `BLLS` learns."""
 
     profiles: tuple[Array, ...]  # a (points, species) array a mode; the first carries the sizes
+    rmsec: Array  # (analytes,)
     status: Array
     _space: Space
     _by_species: Array  # (species, cells): each species' least-squares estimator
@@ -74,14 +76,19 @@ class BLLS(Method):
         origin = jnp.where(unknown, jnp.nan, jnp.zeros_like(X[0]))
         joined = [jnp.concatenate(mode) for mode in zip(*factors, strict=True)]
         known = lambda rows: jnp.where(unknown.reshape(1, -1), 0, rows.reshape(len(rows), -1))  # noqa: E731
-        left = least_squares(known(signals), flat + origin.reshape(1, -1), context.missing)[1]
+        found, left = standard_scores(known(signals), flat + origin.reshape(1, -1), context.missing)
+        rmsec = calibration_error(found, Y, Y.shape[1])
         noise = learn_noise(X, left.reshape(X.shape), 0, context.blanks, len(signals))
         basis, transform = orthonormal(known(tensor.khatri_rao(joined)))
         independent = jnp.all(jnp.any(orthonormal(known(signals))[1] != 0, axis=1))
         worst = jnp.max(jnp.where(jnp.stack(ended) == Status.UNDETERMINED, 0, jnp.stack(ended)))
         return BLLSCalibration(
             tuple(factor.T for factor in joined),
-            first_of((~independent, Status.UNCALIBRATED), (True, worst)),
+            rmsec,
+            first_of(
+                (~independent | ~follows_through_zero(found, Y, rmsec), Status.UNCALIBRATED),
+                (True, worst),
+            ),
             space(signals, origin, noise, jnp.diag(1 / jnp.max(jnp.abs(Y), 0)), len(basis)),
             matmul(transform.T, basis),
         )

@@ -12,7 +12,8 @@ from .. import _batches, _validate
 from .._frozen import Frozen
 from ..preprocess.steps import Step, apply_steps, fit_steps
 from .method import Context, Method
-from .model import apply_method, check_standards, fit_method, modes, settle, with_interferents
+from .model import apply_method, check_standards, fit_method, settle
+from .samples import modes, with_interferents
 
 
 class CrossValidation(Frozen):
@@ -40,7 +41,14 @@ def held_out(folds: Any, samples: int) -> np.ndarray:
 
 
 def cross_validate(
-    method: Method, X: Any, Y: Any, *, folds: Any = None, preprocess: Any = (), batch: Any = None
+    method: Method,
+    X: Any,
+    Y: Any,
+    *,
+    folds: Any = None,
+    preprocess: Any = (),
+    batch: Any = None,
+    ph: Any = None,
 ) -> CrossValidation:
     """Predict each standard from a calibration that left out its fold, in one compiled call.
 
@@ -48,9 +56,10 @@ def cross_validate(
     sample, which keeps replicates together. The other arguments are those of `calibrate`.
     Standards hold no interferents, so none are modelled.
     """
-    X, Y, steps, context, _ = check_standards(method, X, Y, preprocess, batch)
+    X, Y, steps, context, _ = check_standards(method, X, Y, preprocess, batch, ph)
     out = held_out(folds, len(X))
     method, _, _, treated = settle(method, steps, X, Y, context)
+    context, treated = (c._replace(index=np.arange(len(X))) for c in (context, treated))
     fewest = ~out[np.argmax(out.sum(axis=1))]
     method._settle(modes(X)[fewest], Y[fewest], _rows(context, fewest))
     splits = []

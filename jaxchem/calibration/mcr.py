@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fill_with_means, orthonormal
@@ -14,16 +15,17 @@ from jaxchem_kernels.small import solve
 
 from .. import _batches, _validate
 from .._frozen import Frozen, keyword, static
+from .._multiset import require_room
 from .._status import Status, first_of
 from ..resolve.constraint import Block, Constraint, Faults, Layout
 from ..resolve.linear import Known, NonNegative, NonNegativeWhere
 from ..resolve.mcr import MCRFit, resolve
-from ..resolve.multiset import require_room
-from ..resolve.rules import Rules, as_constraints
+from ..resolve.rules import Rules, all_faults, as_constraints
 from ..resolve.starts import estimate_rank
 from .method import Context, Method, Prediction
 from .noise import learn_noise, looks_nonnegative
-from .separate import Space, least_squares, separate, space
+from .quality import calibration_error, follows
+from .separate import Space, least_squares, separate, space, standard_scores
 
 
 class MCRCalibration(Frozen):
@@ -33,6 +35,7 @@ class MCRCalibration(Frozen):
     analytes: Array  # (analytes,) the component of each
     slope: Array  # (batches, analytes) of score against concentration
     offset: Array
+    rmsec: Array  # (analytes,)
     status: Array
     _space: Space
 
@@ -81,6 +84,14 @@ class MCR(Method):
         if components < analytes:
             raise ValueError(f"components={components} is fewer than the {analytes} analytes")
         require_room(components, X.shape)
+        if self.correlation and not _validate.is_traced(Y):
+            known = np.sum(~np.isnan(Y), axis=0)
+            batches = 1 if context.batch is None else context.batch.shape[1]
+            if known.min() < (needed := components + 2 * (batches - 1)):
+                raise ValueError(
+                    f"too few standards: analyte {known.argmin()} has {known.min()} references, "
+                    f"but {components} components in {batches} batch(es) need {needed}"
+                )
         settled = self._replace(components=components)
         _validate.raise_faults(_contradictions(settled, X, Y))
         return settled
@@ -96,10 +107,12 @@ class MCR(Method):
         k, filled = self.components, fill_with_means(X)
         references, start = Y, None
         if self.correlation:
+            vectors = jnp.linalg.svd(filled, full_matrices=False)[0][:, :k]
             if context.batch is not None:
-                vectors = jnp.linalg.svd(filled, full_matrices=False)[0]
-                references = _rescaled(vectors[:, :k], Y, context.batch)
-            start = _start(filled, references, k)
+                references = _rescaled(vectors, Y, context.batch)
+            # Unknown references start from a regression of the known ones on the leading scores.
+            implied = matmul(least_squares(vectors.T, references.T, True)[0], vectors.T).T
+            start = _start(filled, jnp.where(jnp.isnan(references), implied, references), k)
         resolution, _ = resolve(
             X,
             None,
@@ -122,25 +135,27 @@ class MCR(Method):
         spectra = resolution.spectra
         origin = 0 * jnp.sum(spectra, axis=0)  # NaN where a channel is undetermined
         # Scores are free in sign: clipping would bias blanks, and samples unlike the standards.
-        scores, left = least_squares(jnp.nan_to_num(spectra), X + origin[None], context.missing)
+        scores, left = standard_scores(jnp.nan_to_num(spectra), X + origin[None], context.missing)
         slope, offset = _batches.fit_lines(scores[:, analytes], Y, member)
-        follows = jnp.diagonal(_agreement(scores[:, analytes], Y, member)) > 0.5**0.5
+        found = _batches.read_lines(scores[:, analytes], slope, offset, member)
+        rmsec = calibration_error(found, Y, 2 * len(slope))
         ended = resolution.status  # a channel that no standard measured is simply left out
         status = first_of(
             ((ended != 0) & (ended != Status.UNDETERMINED), ended),
-            (~jnp.all(follows) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
+            (~follows(rmsec, Y) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
         )
         noise = learn_noise(X, left, k, context.blanks, k)
-        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.max(jnp.abs(scores), 0)[None]
+        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.nanmax(jnp.abs(scores), 0)[None]
         known = space(spectra, origin, noise, readout)
-        return MCRCalibration(resolution, analytes, slope, offset, status, known)
+        return MCRCalibration(resolution, analytes, slope, offset, rmsec, status, known)
 
     def predict(self, fit: MCRCalibration, X: Array, context: Context) -> Prediction:
         found = separate(fit._space, X, context)
         member = _member(context, len(X))
-        slope, offset = (_batches.per_sample(line, member) for line in (fit.slope, fit.offset))
         status = first_of((~jnp.any(member, axis=1), Status.UNCALIBRATED), (True, found.status))
-        concentrations = (found.scores[:, fit.analytes] - offset) / slope
+        concentrations = _batches.read_lines(
+            found.scores[:, fit.analytes], fit.slope, fit.offset, member
+        )
         return found._replace(status=status).prediction(concentrations)
 
 
@@ -157,7 +172,7 @@ def _contradictions(method: MCR, X: Array, Y: Array) -> Faults:
     k = method.components
     rows = Rules(method._on_rows(Y), Layout("on_concentrations", k, X.shape[:1], X.dtype))
     channels = Rules(method.on_spectra or (), Layout("on_spectra", k, X.shape[1:], X.dtype, True))
-    return {**rows.faults, **channels.faults}
+    return all_faults([rows, channels])
 
 
 def _rescaled(space: Array, Y: Array, member: Array) -> Array:
@@ -189,7 +204,6 @@ def _rescaled(space: Array, Y: Array, member: Array) -> Array:
 
 def _start(X: Array, references: Array, components: int) -> Array:
     """The references, and for the other components the channels that those explain least."""
-    references = fill_with_means(references)
     basis, _ = orthonormal(references.T)
     rest = X.T - matmul(matmul(X.T, basis.T), basis)
     picked = independent_rows(rest, jnp.ones_like(rest[:, 0]), components - len(basis))

@@ -12,6 +12,8 @@ class Context(Frozen):
 
     batch: Array | None = None  # (samples, batches): whether each sample is in each batch
     missing: bool | None = static(default=None)  # whether a cell is NaN; None if not known
+    ph: Array | None = keyword(default=None)  # (samples, rows)
+    index: Array | None = keyword(default=None)  # in a fold: each sample's place among all
     blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
     # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
     ranks: tuple[int, ...] = static(default=(), kw_only=True)
@@ -29,6 +31,7 @@ class Prediction(Frozen):
     interferent_profiles: tuple[Array, ...] | None = keyword(default=None)  # (points, rank) a mode
     interferent_core: Array | None = keyword(default=None)  # the weight of each combination
     species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
+    pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
 
 
 class Method(Frozen):

@@ -1,6 +1,5 @@
 """`calibrate` and `predict`."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -15,6 +14,7 @@ from .._status import Status, first_of
 from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
 from .cores import across_cores
 from .method import Context, Method, Prediction
+from .samples import like_standards, modes, read_samples, with_interferents
 
 
 class Model(Frozen):
@@ -30,7 +30,14 @@ class Model(Frozen):
 
 
 def calibrate(
-    method: Method, X: Any, Y: Any, *, preprocess: Any = (), batch: Any = None, blanks: Any = None
+    method: Method,
+    X: Any,
+    Y: Any,
+    *,
+    preprocess: Any = (),
+    batch: Any = None,
+    ph: Any = None,
+    blanks: Any = None,
 ) -> Model:
     """Fit `method` to standards.
 
@@ -40,6 +47,7 @@ def calibrate(
         Y: (samples, analytes), or (samples,) for one analyte. NaN marks an unknown value.
         preprocess: steps, fitted here and applied again by `predict`.
         batch: a label for each sample, for methods that correct matrix effects.
+        ph: for `Titration`, (samples, rows). X and ph may be lists of runs that differ in length.
         blanks: two or more replicate blanks. Their scatter counts as noise, beside the
             standards' residuals.
 
@@ -48,11 +56,12 @@ def calibrate(
     >>> predict(model, [[2.5, 5]]).concentrations.round(6).tolist()
     [[2.5]]
     """
-    X, Y, steps, context, labels = check_standards(method, X, Y, preprocess, batch)
+    X, Y, steps, context, labels = check_standards(method, X, Y, preprocess, batch, ph)
     shape = X.shape[1:]
     method, steps, X, context = settle(method, steps, X, Y, context)
     if blanks is not None:
-        blanks = _like_standards(_validate.real_array(blanks, "blanks"), "blanks", shape)
+        blanks = _validate.real_array(blanks, "blanks")
+        _validate.expect_shape(blanks, "blanks", (len(blanks), *shape), "(replicates, ...)")
         if len(blanks) < 2:
             raise ValueError("blanks needs at least two replicates, whose scatter is the noise")
         context = context._replace(blanks=_apply_steps(steps, blanks.astype(X.dtype)))
@@ -68,6 +77,7 @@ def predict(
     interferents: Any = "auto",
     max_interferents: int = 5,
     batch: Any = None,
+    ph: Any = None,
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
 
@@ -78,81 +88,41 @@ def predict(
             a count, a Tucker rank for each mode, or "auto" to choose for each sample.
         max_interferents: the most that "auto" tries.
         batch: a label for each sample, if the standards had one.
+        ph: as for `calibrate`.
     """
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
-    X, missing = _validate.inspected(X, "X")
-    _like_standards(X, "X", model.sample_shape)
     if (batch is None) == bool(model.batches):
         raise ValueError(
             f"pass batch: the standards were in batches {model.batches}"
             if model.batches
             else "batch was given, but the standards had none: pass it to calibrate too"
         )
-    member = None if batch is None else _membership(batch, model.batches, len(X))
+    X, context = read_samples(model.method, X, batch, ph, model.batches)
+    like_standards(X, "X", model.sample_shape, model.method)
+    missing = context.missing
     if model.preprocess:
         X = _apply_steps(model.preprocess, X)
         missing = _validate.has_nan(X)
     if missing or model._missing is not False:
         # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
         missing = model._missing or None
-    context = with_interferents(Context(member, missing), X, interferents, max_interferents)
+    context = with_interferents(
+        context._replace(missing=missing), X, interferents, max_interferents
+    )
     run = partial(apply_method, model.method, model.fit, model.status)
     if X.ndim == 2 or _validate.is_tracing(model, X, context):
         return run(X, context)
     return across_cores(lambda share: run(*share), (X, context))
 
 
-def with_interferents(context: Context, X: Array, interferents: Any, most: int) -> Context:
-    shape = modes(X).shape[1:]
-    room = sorted(shape)[-2] - 1 if len(shape) > 1 else 0
-    auto = isinstance(interferents, str)
-    if auto and interferents != "auto":
-        raise ValueError(f'interferents must be "auto", a count or ranks, not {interferents!r}')
-    given = (
-        min(_validate.count(most, "max_interferents", 0), room)
-        if auto
-        else _validate.counts(interferents, "interferents", 0)
-    )
-    ranks = tuple(min(given, size) for size in shape) if isinstance(given, int) else given
-    if np.max(given) > room:
-        raise ValueError(
-            f"interferents={given} is more than samples of shape {shape} allow, which is {room}"
-            + ": one spectrum cannot separate an interferent" * (len(shape) == 1)
-        )
-    possible = len(ranks) == len(shape) and all(
-        rank <= size and rank**2 <= math.prod(ranks) and bool(rank) == any(ranks)
-        for rank, size in zip(ranks, shape, strict=True)
-    )
-    if not possible:
-        raise ValueError(
-            f"interferents={given} are no Tucker ranks for samples of shape {shape}: give one a "
-            "mode, none above its size or the product of the others"
-        )
-    return context._replace(ranks=ranks, auto=auto)
-
-
-def _like_standards(X: Array, name: str, shape: tuple[int, ...]) -> Array:
-    if X.shape[1:] != shape:
-        mend = f"; for one sample pass {name}[None]" if X.shape == shape else ""
-        wanted = ", ".join(map(str, shape))
-        raise ValueError(
-            f"{name} must be (samples, {wanted}) like the standards, not {X.shape}{mend}"
-        )
-    return X
-
-
-def modes(X: Array) -> Array:
-    """Without axes of length one, which are no modes."""
-    return X.reshape(len(X), *([size for size in X.shape[1:] if size > 1] or [1]))
-
-
 def check_standards(
-    method: Method, X: Any, Y: Any, preprocess: Any, batch: Any
+    method: Method, X: Any, Y: Any, preprocess: Any, batch: Any, ph: Any
 ) -> tuple[Array, Array, tuple[Step, ...], Context, _batches.Labels]:
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as MCR() or UPLS(), not {method!r}")
-    (X, missing), Y = _validate.inspected(X, "X"), _validate.real_array(Y, "Y")
+    labels = () if batch is None else _batches.batch_labels(batch)
+    (X, context), Y = read_samples(method, X, batch, ph, labels), _validate.real_array(Y, "Y")
     Y = Y[:, None] if Y.ndim == 1 else Y
     if X.ndim < 2 or Y.ndim != 2 or len(X) != len(Y):
         raise ValueError(
@@ -164,21 +134,9 @@ def check_standards(
     name, steps = type(method).__name__, as_steps(preprocess)
     if method._additive and any(isinstance(step, Center) for step in steps):
         raise ValueError(f"{name} models the signal itself, so it cannot follow preprocess.Center")
-    if batch is None:
-        return X, Y.astype(X.dtype), steps, Context(None, missing), ()
-    if "batch" not in method.facts:
-        raise ValueError(f"{name} has no use for batch; MCR corrects by batch")
-    labels = _batches.batch_labels(batch)
-    member = _membership(batch, labels, len(X))
-    _batches.require_standards(Y, member, labels)
-    return X, Y.astype(X.dtype), steps, Context(member, missing), labels
-
-
-def _membership(batch: Any, labels: _batches.Labels, samples: int) -> Array:
-    member = _batches.membership(batch, labels)
-    if len(member) != samples:
-        raise ValueError(f"batch has {len(member)} labels for {samples} samples")
-    return member
+    if batch is not None:
+        _batches.require_standards(Y, context.batch, labels)
+    return X, Y.astype(X.dtype), steps, context, labels
 
 
 _fit_steps, _apply_steps = jax.jit(fit_steps), jax.jit(apply_steps)
@@ -215,9 +173,6 @@ def _measured(X: Array) -> Array:
 def apply_method(method: Method, fit: Any, ended: Array, X: Array, context: Context) -> Prediction:
     """Predict preprocessed samples, in their own precision, and blank those that are unusable."""
 
-    def in_precision(leaf: Array) -> Array:
-        return jnp.asarray(leaf, X.dtype) if jnp.result_type(leaf).kind == "f" else leaf
-
     def where_sound(sound: Array, values: Array, other: float) -> Array:
         return jnp.where(sound.reshape(-1, *[1] * (values.ndim - 1)), values, other)
 
@@ -225,7 +180,7 @@ def apply_method(method: Method, fit: Any, ended: Array, X: Array, context: Cont
     if context.missing is not False:  # else every cell is known to be finite
         usable = _measured(X) & ~jnp.any(jnp.isinf(X.reshape(len(X), -1)), axis=1)
         X = where_sound(usable, X, 0)
-    method, fit = jax.tree.map(in_precision, (method, fit))
+    method, fit = _validate.in_precision((method, fit), X.dtype)
     found = method.predict(fit, modes(X), context)
     status = first_of(
         (~usable, Status.NOT_FINITE),

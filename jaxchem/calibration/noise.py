@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import tucker
@@ -15,6 +16,7 @@ _RESIDUAL_MARGIN = 2
 _MISFIT_MARGIN = 2.5
 # Imperfect standards with none to spare cannot show how runs differ; assume this share.
 _UNREPLICATED = 0.005
+_EDGE_MARGIN = 1.3
 _ROUNDING = 100
 
 
@@ -23,6 +25,8 @@ class Noise(NamedTuple):
     worst: Array  # and of the worst
     misfit: Array  # the norm of the largest multilinear term, beyond white noise, in a residual
     size: Array  # the norm of the largest standard
+    edge: Array  # the most that one term takes from the noise, in variances
+    leverage: Array  # of a sample as large as the largest standard
 
     @property
     def rounding(self) -> Array:
@@ -32,16 +36,31 @@ class Noise(NamedTuple):
         """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
         return _RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
+    def term_limit(self, deviation: Array, size: Array) -> Array:
+        """The most that one term takes from noise, in a sample of this deviation and norm.
+
+        The standards' noise is in the calibrated signals, and a large sample magnifies it.
+        """
+        inherited = self.leverage * (self.typical * ratio(size, self.size)) ** 2
+        return self.edge * (jnp.minimum(deviation, self.residual_limit(size)) ** 2 + inherited)
+
     def misfit_limit(self, size: Array) -> Array:
         return _MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
 
 
 def learn_noise(
-    X: Array, residuals: Array, fitted: Array | int, blanks: Array | None, per_sample: Array | int
+    X: Array,
+    residuals: Array,
+    fitted: Array | int,
+    blanks: Array | None,
+    per_sample: Array | int,
+    *,
+    filtered: bool = False,
 ) -> Noise:
     """From the standards `X` and their `residuals`, NaN where not measured or not used.
 
     The model spent `fitted` standards' worth of freedom, and `per_sample` scores on each.
+    `filtered` says that noise may be correlated along the channels, as after a derivative.
     """
     standards = jnp.sum(jnp.any(~jnp.isnan(residuals.reshape(len(X), -1)), axis=1))
     spare = (standards - fitted).astype(X.dtype)
@@ -59,33 +78,39 @@ def learn_noise(
     size = jnp.max(length(jnp.nan_to_num(X).reshape(len(X), -1), axis=1))
     rounding = _ROUNDING * epsilon(X) * size
     # A new sample also meets the errors in the calibrated signals.
-    leverage = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
-    misfit = rounding
+    inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
+    misfit, edge = rounding, jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype)
+    residuals = jnp.nan_to_num(residuals)
+    if filtered:
+        # Turning each row by its own amount keeps the noise, and breaks up any structure.
+        turns = jnp.arange(X.shape[1]) ** 2 * 7
+        turned = jax.vmap(jax.vmap(jnp.roll), (0, None))(residuals, turns)
+        largest = jnp.linalg.svd(turned, compute_uv=False)[:, 0]
+        edge = jnp.maximum(edge, jnp.max(ratio(largest, deviation) ** 2))
+    edge *= _EDGE_MARGIN
     if X.ndim > 2:
-        excess = map_samples(structure, jnp.nan_to_num(residuals), deviation)
-        misfit = jnp.maximum(leverage * jnp.max(excess), rounding)
+        excess = map_samples(lambda left, own: structure(left, edge * own**2), residuals, deviation)
+        misfit = jnp.maximum(inflation * jnp.max(excess), rounding)
         unreplicated = (standards <= jnp.maximum(fitted, per_sample)) & (misfit > rounding)
         misfit = jnp.where(unreplicated, jnp.maximum(misfit, _UNREPLICATED * size), misfit)
     typical = jnp.sort(jnp.where(freedom > 0, deviation, jnp.inf))[jnp.sum(freedom > 0) // 2]
     typical = jnp.where(jnp.isinf(typical), 0, typical)
+    leverage = jnp.minimum(per_sample / standards.astype(X.dtype), 1)
     least = rounding / flat.shape[1] ** 0.5
-    worst = leverage * jnp.max(deviation)
-    return Noise(jnp.maximum(typical, least), jnp.maximum(worst, least), misfit, size)
+    worst = inflation * jnp.max(deviation)
+    return Noise(
+        jnp.maximum(typical, least), jnp.maximum(worst, least), misfit, size, edge, leverage
+    )
 
 
-def structure(residual: Array, deviation: Array) -> Array:
-    """The norm of the leading multilinear term, less what white noise would give; else zero."""
+def structure(residual: Array, noise: Array) -> Array:
+    """The norm of the leading multilinear term, less the `noise` in its square; else zero."""
     # Each mode starts from a smooth profile and an arbitrary one, as either alone may miss it.
     bases = tucker.arbitrary_bases(residual.shape, (2,) * residual.ndim, residual.dtype)
     bases = tuple(basis.at[:, 0].set(1) for basis in bases)
     core = tucker.approximate(residual, bases, (2,) * residual.ndim, 3).core
     energy = jnp.linalg.svd(core.reshape(2, -1), compute_uv=False)[0] ** 2
-    return jnp.sqrt(jnp.maximum(energy - white_share(residual.shape) * deviation**2, 0))
-
-
-def white_share(shape: tuple[int, ...]) -> float:
-    """The most that one more term takes from white noise, in variances, with a margin."""
-    return 1.3 * sum(size**0.5 for size in shape) ** 2
+    return jnp.sqrt(jnp.maximum(energy - noise, 0))
 
 
 def _beyond_structure(X: Array) -> Array:

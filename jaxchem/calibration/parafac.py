@@ -22,12 +22,11 @@ from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mod
 from ..resolve.starts import estimate_rank
 from .method import Context, Method, Prediction
 from .noise import learn_noise, looks_nonnegative
+from .quality import calibration_error, follows_through_zero
 from .separate import Space, separate, space
 
 _MAX_ITER = 3000
 _MOST_MOVED = 0.1  # of the calibrated range
-# Scores calibrate an analyte if their cosine with its concentrations is at least this.
-_PROPORTIONAL = 0.95
 
 
 class ParafacCalibration(Frozen):
@@ -35,6 +34,7 @@ class ParafacCalibration(Frozen):
 
     resolution: ParafacFit  # of the standards alone
     analytes: Array  # (analytes,) the component of each
+    rmsec: Array  # (analytes,)
     status: Array
     _standards: Array
     _references: Array
@@ -105,11 +105,10 @@ class PARAFAC(Method):
         noise = learn_noise(X, left, 0, context.blanks, k)
         readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.max(jnp.abs(scores), 1)[None]
         ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
-        status = first_of(
-            (ended != 0, ended), (~_follows(scores[analytes], Y), Status.UNCALIBRATED)
-        )
+        _, rmsec, follows = _line(scores[analytes], Y)
+        status = first_of((ended != 0, ended), (~follows, Status.UNCALIBRATED))
         known = space(signals, origin, noise, readout, k)
-        return ParafacCalibration(resolution, analytes, status, X, Y, bounded, known)
+        return ParafacCalibration(resolution, analytes, rmsec, status, X, Y, bounded, known)
 
     def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
         # RBL or RTL counts the interferents and gives a start beside the right minimum.
@@ -143,8 +142,13 @@ def _cosines(scores: Array, Y: Array) -> Array:
     return einsum("an,akn->ak", unit(jnp.nan_to_num(Y).T, axis=1), unit(scores, axis=2))
 
 
-def _follows(scores: Array, Y: Array) -> Array:
-    return jnp.all(jnp.abs(jnp.diagonal(_cosines(scores, Y))) >= _PROPORTIONAL)
+def _line(scores: Array, Y: Array) -> tuple[Array, Array, Array]:
+    """The slope through zero of each analyte's scores (eq. 2), its RMSEC and whether it holds."""
+    references = jnp.nan_to_num(Y)
+    slope = jnp.sum(references * scores.T, axis=0) / jnp.sum(references**2, axis=0)
+    found = scores.T / slope[None]
+    rmsec = calibration_error(found, Y, 1)
+    return slope, rmsec, follows_through_zero(found, Y, rmsec)
 
 
 def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:
@@ -175,9 +179,7 @@ def _joint_fit(
     joint = als.alternate(data, seen, start, rules_by_mode(constraints, total, data), stopping)
     *profiles, scores = joint.factors
 
-    Y, standards = fit._references, scores[fit.analytes, :-1]
-    references = jnp.nan_to_num(Y).T
-    slope = jnp.sum(references * standards, axis=1) / jnp.sum(references**2, axis=1)
+    slope, _, follows = _line(scores[fit.analytes, :-1], fit._references)
     left = data[..., -1] - tensor.compose([profiles[0] * scores[:, -1:], *profiles[1:]])
     cells = left.size if seen is None else jnp.sum(seen[..., -1])
     freedom = cells - k - count * (sum(left.shape) - left.ndim + 1)
@@ -186,7 +188,7 @@ def _joint_fit(
     # A lost analyte shows in its line. A lost interferent only means that one fewer would do.
     status = first_of(
         (is_degenerate(joint.factors), Status.DEGENERATE),
-        (~_follows(standards, Y), Status.UNCALIBRATED),
+        (~follows, Status.UNCALIBRATED),
         (joint.status != Status.COLLAPSED, joint.status),
         (joint.iterations >= _MAX_ITER, Status.MAX_ITER),
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import lowrank, pls
-from jaxchem_kernels.products import matmul, ratio
+from jaxchem_kernels.products import length, matmul, ratio
 
 from .. import _batches, _validate
 from .._frozen import Frozen, static
@@ -15,6 +15,7 @@ from .._status import Status, first_of
 from .crossval import held_out
 from .method import Context, Method, Prediction
 from .noise import learn_noise
+from .quality import calibration_error, follows, follows_through_zero
 from .separate import Space, least_squares, separate, space
 
 _MOST_TRIED = 20
@@ -25,6 +26,7 @@ class PLSCalibration(Frozen):
 
     components: Array  # (analytes,)
     rmsecv: Array | None  # (analytes, tried) for 1, 2, ... components, where PLS chose the count
+    rmsec: Array  # (analytes,)
     regression: Array  # (analytes, cells): y = y_mean + regression · (x − x_mean)
     y_mean: Array  # (analytes,)
     status: Array
@@ -69,6 +71,8 @@ class UPLS(Method):
             _batches.require_standards(Y, None, ())
         room = min(len(X) - self.center, X[0].size)
         if self.components is None:
+            if isinstance(self.folds, tuple) and context.index is None:
+                held_out(self.folds, len(X))
             if len(X) - self.center < 2:
                 raise ValueError(f"{len(X)} standards are too few to choose components: give them")
         elif max(_validate.per_analyte(self.components, "components", Y.shape[1])) > room:
@@ -83,9 +87,9 @@ class UPLS(Method):
 
     def fit(self, X: Array, Y: Array, context: Context) -> PLSCalibration:
         raw = X.reshape(len(X), -1)
-        x = raw if context.missing is False else lowrank.complete(raw)
+        x = raw if context.missing is False else _completed(raw, Y)
         if self.components is None:
-            rmsecv, counts = self._cross_validate(x, Y, X.shape[1:])
+            rmsecv, counts = self._cross_validate(x, Y, X.shape[1:], context.index)
             width = rmsecv.shape[1]
         else:
             wanted = _validate.per_analyte(self.components, "components", Y.shape[1])
@@ -110,6 +114,7 @@ class UPLS(Method):
                 X.shape[1:]
             )
             regression = matmul(coefficients, latent.weights)
+            found = y_mean + matmul(centred, regression)
             loadings = loadings.reshape(width, *X.shape[1:])
             if X.ndim > 2:
                 # Noise in the loadings passes for selectivity, and biases RBL where that is low.
@@ -120,6 +125,7 @@ class UPLS(Method):
             return PLSCalibration(
                 jnp.sum(jnp.any(latent.scores != 0, axis=1) & kept, dtype=jnp.int32),
                 None,
+                calibration_error(found[:, None], y[:, None], count + self.center)[0],
                 regression,
                 y_mean,
                 first_of((~jnp.any(coefficients != 0), Status.UNCALIBRATED)),
@@ -128,7 +134,10 @@ class UPLS(Method):
             )
 
         fit = jax.vmap(one)(Y.T, counts)
-        return fit._replace(rmsecv=rmsecv, status=jnp.max(fit.status))
+        error = fit.rmsec if rmsecv is None else rmsecv[jnp.arange(len(counts)), counts - 1]
+        sound = follows(error, Y) if self.center else follows_through_zero(Y, Y, error)
+        status = first_of((~sound, Status.UNCALIBRATED), (True, jnp.max(fit.status)))
+        return fit._replace(rmsecv=rmsecv, status=status)
 
     def _trim(self, fit: PLSCalibration) -> PLSCalibration:
         if self.components is not None or fit.loadings.ndim < 4:
@@ -141,11 +150,16 @@ class UPLS(Method):
         )
         return fit._replace(_coefficients=fit._coefficients[:, used], _space=known)
 
-    def _cross_validate(self, x: Array, Y: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        out = held_out(self.folds, len(x))
-        tried = min(_MOST_TRIED, len(x) - int(out.sum(axis=1).max()) - self.center, x.shape[1])
+    def _cross_validate(
+        self, x: Array, Y: Array, shape: tuple[int, ...], index: Array | None
+    ) -> tuple[Array, Array]:
+        labelled = isinstance(self.folds, tuple)
+        folds = self.folds if labelled or self.folds is None else min(self.folds, len(x))
+        every = held_out(folds, len(self.folds) if labelled else len(x))
+        tried = min(_MOST_TRIED, len(x) - int(every.sum(axis=1).max()) - self.center, x.shape[1])
+        out = jnp.asarray(every)[:, index] if labelled and index is not None else jnp.asarray(every)
         x = x - jnp.mean(x, axis=0, keepdims=True) if self.center else x
-        press = pls.press(x, Y, jnp.asarray(out), max(tried, 1), self.center, self._shaper(shape))
+        press = pls.press(x, Y, out, max(tried, 1), self.center, self._shaper(shape))
         standards = jnp.sum(~jnp.isnan(Y), axis=0)
         rmsecv = jnp.sqrt(press / standards[:, None].astype(x.dtype))
         return rmsecv, _haaland_thomas(press, standards, len(x))
@@ -174,6 +188,12 @@ class NPLS(UPLS):
         if len(shape) == 1:
             return None
         return lambda weight: lowrank.rank_one(weight.reshape(shape)).ravel()
+
+
+def _completed(x: Array, Y: Array) -> Array:
+    """The references take part, since they tell what a standard holds where its signal does not."""
+    size = length(jnp.nan_to_num(x)) / length(jnp.nan_to_num(Y), axis=0, keepdims=True)
+    return lowrank.complete(jnp.hstack([x, size * Y / Y.shape[1] ** 0.5]))[:, : x.shape[1]]
 
 
 def _haaland_thomas(press: Array, standards: Array, most: int) -> Array:

@@ -12,11 +12,13 @@ from jax import Array
 from jaxchem_kernels import tensor
 from jaxchem_kernels.iterate import Step, iterate
 from jaxchem_kernels.nnls import apply_gram
-from jaxchem_kernels.products import epsilon, matmul, ratio
-from jaxchem_kernels.small import diagonal, is_singular
+from jaxchem_kernels.products import epsilon, matmul, ratio, unit
+from jaxchem_kernels.small import diagonal, undetermined
 
 from .._status import Status, first_of
-from .rules import Rules
+from .rules import Rules, all_faults
+
+_UNSEEN = 1e-4  # of the squared signal
 
 
 class Stopping(NamedTuple):
@@ -67,7 +69,7 @@ def alternate(
     begun = tuple(
         rule.begin(None if mode and descends else start[mode]) for mode, rule in enumerate(rules)
     )
-    faults = [fault for rule in rules for fault in rule.faults.values()]
+    faults = list(all_faults(rules).values())
     contradictory = jnp.any(jnp.array(faults, bool))
     far = jnp.full((), jnp.inf, data.dtype)
     step, iterations, converged = iterate(
@@ -88,6 +90,8 @@ def alternate(
         (~converged | ~jnp.all(jnp.stack([u.optimal for u in updates])), Status.MAX_ITER),
     )
     reports = tuple(state for u in updates for state in u.states if state is not None)
+    ended = [status, *(report.status for report in reports if hasattr(report, "status"))]
+    status = first_of(*((code != 0, code) for code in ended))
     return Resolution(factors, reports, iterations, status)
 
 
@@ -99,7 +103,7 @@ def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
     free = [m for m, rule in enumerate(rules) if rule.limits.fixed is None and not rule.projections]
     if free:
         normal = [math.prod(grams[:mode] + grams[mode + 1 :]) for mode in free]
-        collapsed |= jnp.any(is_singular(jnp.stack(normal)))
+        collapsed |= jnp.any(undetermined(jnp.stack(normal)))
     return collapsed
 
 
@@ -113,18 +117,26 @@ def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) ->
 def blank_undetermined(
     fit: Resolution, weights: Array | None, rules: Sequence[Rules]
 ) -> Resolution:
-    """NaN in the free values of each point that has fewer measured cells than unknowns."""
+    """NaN in the free values of each point that has fewer measured cells than unknowns.
+
+    Also where a point was measured only in cells in which the component has next to no signal.
+    """
     if weights is None:
         return fit
     factors, any_open = [], jnp.asarray(False)
-    for mode, (factor, rule) in enumerate(zip(fit.factors, rules, strict=True)):
+    squares = [unit(factor, axis=1) ** 2 for factor in fit.factors]
+    measured = tensor.contractions(tensor.split((weights > 0).astype(weights.dtype)), squares)
+    for mode, (factor, rule, share) in enumerate(zip(fit.factors, rules, measured, strict=True)):
         others = tuple(axis for axis in range(weights.ndim) if axis != mode)
         equations = jnp.sum(weights > 0, axis=others)
         limits = rule.limits
         free = jnp.ones(factor.shape, bool) if limits.fixed is None else jnp.isnan(limits.fixed)
         if limits.members is not None:
             equations += jnp.sum(jnp.any(limits.members & free[None], axis=1), axis=0)
-        is_open = free & (equations < jnp.sum(free, axis=0))[None]
+        unseen = share < _UNSEEN * jnp.max(share, axis=1, keepdims=True)
+        if limits.members is not None:
+            unseen &= jnp.sum(unseen & free, axis=0, keepdims=True) > 1  # else the sum fixes it
+        is_open = free & (unseen | (equations < jnp.sum(free, axis=0))[None])
         factors.append(jnp.where(is_open, jnp.nan, factor))
         any_open |= jnp.any(is_open)
     status = first_of((fit.status != 0, fit.status), (any_open, Status.UNDETERMINED))

@@ -128,6 +128,10 @@ class Constraint(Frozen):
         """Values that tell the components apart, NaN elsewhere, for ordering a start."""
         return None
 
+    def _sets_scale(self, block: Block) -> Array:
+        """(components,): whose size it fixes."""
+        return jnp.zeros(block.layout.components, bool)
+
     def _begin(self, block: Block) -> Any:
         """The state that `_apply` carries. If there is one, the result reports it."""
         return None

@@ -61,6 +61,9 @@ class Correlation(Constraint):
     def _expected(self, block: Block) -> Array:
         return block.spread(self._reference(block).T, jnp.nan)
 
+    def _sets_scale(self, block: Block) -> Array:
+        return jnp.any(block.spread(True, False), axis=1)
+
     def _conflicts(self, limits: Limits, block: Block) -> Faults:
         reference, faults = self._reference(block).T, {}
         if limits.nonnegative is not None:
@@ -83,9 +86,7 @@ class Correlation(Constraint):
         slope, offset = _batches.fit_lines(profiles.T, reference, member)
         # A component that does not follow its references yet starts from them.
         slope = jnp.where(jnp.isnan(slope), 1, slope)
-        found = (profiles.T - _batches.per_sample(offset, member)) / _batches.per_sample(
-            slope, member
-        )
+        found = _batches.read_lines(profiles.T, slope, offset, member)
         real = jnp.where(jnp.isnan(reference), found, reference)
         if self.rescale:
             slope, offset = slope / slope[:1], (offset - offset[:1]) / slope[:1]

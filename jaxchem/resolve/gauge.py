@@ -1,13 +1,16 @@
 """The order, scale and sign of components, which the data leave open."""
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jaxchem_kernels import nnls
+from jaxchem_kernels.lowrank import orthonormal
 from jaxchem_kernels.products import einsum, length, matmul, ratio
-from jaxchem_kernels.select import assign
-from jaxchem_kernels.small import solve
-from jaxchem_kernels.tensor import khatri_rao
+from jaxchem_kernels.select import assign, independent_rows
+from jaxchem_kernels.small import solve, solve_masked, undetermined
+from jaxchem_kernels.tensor import khatri_rao, normal_equations, split
 
 from .rules import Rules
 
@@ -21,7 +24,53 @@ def adapt_start(
     design = khatri_rao(others)
     first = solve(matmul(design, design.T), matmul(design, data.reshape(len(data), -1).T))
     factors = [first, *others]
-    return _match_scale(_match_order(factors, rules) if reorder else factors, rules)
+    if reorder and data.ndim > 2:  # singular vectors say little of which component is which
+        factors = _match_order(_unconstrained(data, factors), rules)
+    elif reorder:
+        factors = _match_rotation(_match_order(factors, rules), rules)
+    return _match_scale(factors, rules)
+
+
+def _unconstrained(data: Array, factors: list[Array]) -> list[Array]:
+    """Enough plain sweeps to tell the components apart, and their signs set."""
+    array = split(data)
+
+    def sweep(_: int, factors: list[Array]) -> list[Array]:
+        for mode, (gram, rhs) in enumerate(normal_equations(array, None, factors)):
+            factors[mode] = solve(gram, rhs)
+        return factors
+
+    first, *others = lax.fori_loop(0, 100, sweep, factors)
+    signs = [jnp.where(jnp.sum(factor, axis=1, keepdims=True) < 0, -1, 1) for factor in others]
+    return [first * math.prod(signs), *(f * s for f, s in zip(others, signs, strict=True))]
+
+
+def _match_rotation(factors: list[Array], rules: Sequence[Rules]) -> list[Array]:
+    """Mix a matrix's components so that one with enough known values reproduces them."""
+    for mode, rule in enumerate(rules):
+        if (expected := rule.expected()) is None:
+            continue
+        k, known, values = len(expected), ~jnp.isnan(expected), jnp.nan_to_num(expected)
+        gram, rhs = nnls.normal_equations(factors[mode], values.T, known.T.astype(values.dtype))
+        mixing = solve_masked(gram, jnp.ones((k, k), bool), rhs[:, None], unroll=False)[:, 0].T
+        enough = (jnp.sum(known, axis=1) >= k) & jnp.any(values != 0, axis=1)
+        mixing = jnp.where(enough[:, None], mixing, jnp.eye(k, dtype=values.dtype))
+        if rules[1 - mode].limits.nonnegative is not None:
+            # The components that nothing is known of become single channels, which are surely
+            # non-negative. As the purest samples, they would trap the first sweeps.
+            unknown = ~jnp.any(known, axis=1) & jnp.any(enough)
+            basis = orthonormal(mixing * ~unknown[:, None])[0]
+            channels = factors[1 - mode].T
+            rest = channels - matmul(matmul(channels, basis.T), basis)
+            picked = channels[independent_rows(rest, jnp.ones_like(rest[:, 0]), k)]
+            mixing = jnp.where(unknown[:, None], picked[jnp.cumsum(unknown) - 1], mixing)
+        gram = matmul(mixing, mixing.T)
+        mixed = {
+            mode: matmul(mixing, factors[mode]),
+            1 - mode: solve(gram, matmul(mixing, factors[1 - mode])),
+        }
+        factors = [jnp.where(jnp.any(undetermined(gram)), factors[m], mixed[m]) for m in (0, 1)]
+    return factors
 
 
 def _match_order(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array]:
@@ -49,13 +98,13 @@ def _match_scale(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array
     """
     factors = list(factors)
     for mode, rule in enumerate(rules):
-        limits, factor = rule.limits, factors[mode]
-        if limits.fixed is None and limits.members is None:
+        limits, factor, expected = rule.limits, factors[mode], rule.expected()
+        if expected is None and limits.members is None:
             continue
         k = len(factor)
         gram, rhs = jnp.zeros((k, k), factor.dtype), jnp.zeros(k, factor.dtype)
-        if limits.fixed is not None:
-            values = jnp.nan_to_num(limits.fixed)
+        if expected is not None:
+            values = jnp.nan_to_num(expected)
             gram += jnp.diag(jnp.sum(jnp.where(values != 0, factor**2, 0), axis=1))
             rhs += jnp.sum(values * factor, axis=1)
         if limits.members is not None and limits.totals is not None:

@@ -68,6 +68,9 @@ class Known(Constraint):
         merged = limits._replace(fixed=jnp.where(jnp.isnan(values), limits.fixed, values))
         return merged, {"two Known constraints give one cell different values": clash}
 
+    def _sets_scale(self, block: Block) -> Array:
+        return jnp.any(jnp.abs(self._expected(block)) > 0, axis=1)
+
     def _conflicts(self, limits: Limits, block: Block) -> Faults:
         if limits.nonnegative is None:
             return {}
@@ -107,6 +110,9 @@ class Closure(Constraint):
             totals=jnp.concatenate([limits.totals, totals]),
         )
         return merged, {"two Closure constraints give one sum different totals": clash}
+
+    def _sets_scale(self, block: Block) -> Array:
+        return jnp.any(self._sum(block)[0], axis=1)
 
     def _conflicts(self, limits: Limits, block: Block) -> Faults:
         members, total = self._sum(block)

@@ -13,11 +13,11 @@ from jaxchem_kernels.lowrank import fill_with_means, truncate
 
 from .. import _validate
 from .._frozen import Frozen, static
+from .._multiset import Sizes, assemble, is_multiset, require_room
 from . import als, gauge
 from .constraint import Constraint, Faults, Layout
 from .linear import NonNegative
-from .multiset import Sizes, assemble, is_multiset, require_room
-from .rules import Rules, as_constraints
+from .rules import Rules, all_faults, as_constraints
 from .starts import pick_purest_rows
 
 _NONNEGATIVE = (NonNegative(),)
@@ -54,7 +54,7 @@ def mcr_als(
     weights: Any = None,
     pca: bool = False,
     tol: float | None = None,
-    max_iter: int = 2000,
+    max_iter: int = 5000,
     accelerate: bool = True,
 ) -> MCRFit:
     """Resolve `data ≈ concentrations @ spectra` under constraints (Tauler, Chemom. 1995).
@@ -177,4 +177,4 @@ def resolve(
         (rows, columns), reports, iterations, status = als.blank_undetermined(fit, w, rules)
         return MCRFit(rows.T, columns, lack_of_fit, iterations, status, reports, sizes)
 
-    return with_missing(run, data, missing), {**rules[0].faults, **rules[1].faults}
+    return with_missing(run, data, missing), all_faults(rules)

@@ -18,7 +18,7 @@ from .._frozen import Frozen
 from .._status import Status, first_of
 from . import als, gauge
 from .constraint import Constraint, Faults, Layout
-from .rules import Rules, as_constraints
+from .rules import Rules, all_faults, as_constraints
 
 # Two components whose signals have a cosine below this largely cancel each other.
 _DEGENERATE = -0.85
@@ -203,8 +203,7 @@ def _parafac(
         agreeing = jnp.sum(agree, dtype=jnp.int32)
         return ParafacFit(tuple(f.T for f in factors), lack, iterations, status, agreeing, reports)
 
-    faults = {message: fault for rule in rules for message, fault in rule.faults.items()}
-    return with_missing(run, data, missing), faults
+    return with_missing(run, data, missing), all_faults(rules)
 
 
 def is_degenerate(factors: tuple[Array, ...]) -> Array:

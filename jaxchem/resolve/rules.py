@@ -9,7 +9,7 @@ from jaxchem_kernels.nnls import Limits, nnls_gram
 from jaxchem_kernels.products import epsilon, ratio
 
 from .constraint import Block, Constraint, Faults, Layout
-from .shapes import Custom
+from .shapes import Custom, Normalized
 
 _MAX_PASSES = 500
 
@@ -116,3 +116,16 @@ class Rules:
             size = jnp.maximum(jnp.sum(jnp.abs(terms), axis=1), jnp.abs(self.limits.totals))
             holds &= jnp.all(ratio(gap, size) <= 16 * tolerance)
         return factor, states, holds
+
+
+def all_faults(rules: Sequence[Rules]) -> Faults:
+    """The contradictions within each factor, and between them."""
+    faults = {message: fault for rule in rules for message, fault in rule.faults.items()}
+    normalized = [c._sets_scale(b) for r in rules for c, b in r.placed if isinstance(c, Normalized)]
+    if normalized and all(rule.placed for rule in rules):
+        each = [jnp.any(jnp.stack([c._sets_scale(b) for c, b in r.placed]), 0) for r in rules]
+        faults[
+            "contradictory constraints: a Normalized component has its scale fixed in every other "
+            "mode too, by Closure, Known, Correlation or Normalized, so nothing can carry its size"
+        ] = jnp.any(jnp.any(jnp.stack(normalized), axis=0) & jnp.all(jnp.stack(each), axis=0))
+    return faults

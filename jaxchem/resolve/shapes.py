@@ -72,6 +72,9 @@ class Normalized(Constraint):
         if self.by not in ("length", "area", "max"):
             raise ValueError(f'Normalized takes "length", "area" or "max", not {self.by!r}')
 
+    def _sets_scale(self, block: Block) -> Array:
+        return jnp.any(block.spread(True, False), axis=1)
+
     def _size(self, profiles: Array) -> Array:
         if self.by == "length":
             return length(profiles, axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from jaxchem_kernels.select import independent_rows
 from jaxchem_kernels.small import solve
 
 from .. import _validate
-from .multiset import assemble, require_room
+from .._multiset import assemble, require_room
 
 
 def estimate_rank(data: Any) -> Array:

@@ -20,6 +20,8 @@ class Experiment(Frozen):
     analytes: tuple[str, ...] = static()
     batch_cal: tuple[str, ...] | None = static(default=None)
     batch: tuple[str, ...] | None = static(default=None)
+    ph_cal: Array | None = None
+    ph: Array | None = None
 
 
 def bands(axis: np.ndarray, peaks: Sequence[tuple[float, float, float]]) -> np.ndarray:

@@ -3,10 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .nnls import normal_equations
 from .products import epsilon, length, matmul, ratio, unit
-from .small import diagonal
+from .small import diagonal, solve_masked
 from .tensor import unfold
 from .tucker import along, compose, contract
+
+_MOST_IMPUTING = 16
 
 
 def leading_vectors(matrix: Array, count: int) -> Array:
@@ -134,27 +137,30 @@ def interpolate(array: Array, seen: Array, axis: int) -> Array:
 
 
 def complete(matrix: Array, max_iter: int = 300) -> Array:
-    """Missing cells from the other rows' signal, by iterated shrinking of singular values.
+    """Missing cells from the low-rank signal, by ridge regression on its leading vectors.
 
-    The shrinkage follows the noise that is left, so no rank has to be chosen. A column that is
+    The ridge follows the noise that is left, so no rank has to be chosen. A column that is
     missing throughout comes back as zero.
     """
+    turn = (lambda x: x) if matrix.shape[0] <= matrix.shape[1] else jnp.transpose
     missing = jnp.isnan(matrix)
-    gaps = missing & ~jnp.all(missing, axis=0, keepdims=True)
-    wide = matrix.shape[0] <= matrix.shape[1]
+    gaps = turn(missing & ~jnp.all(missing, axis=0, keepdims=True))
+    seen, rank = (~gaps).astype(matrix.dtype), min(len(gaps), _MOST_IMPUTING)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, filled, _ = state
-        flat = filled if wide else filled.T
-        energy, vectors = jnp.linalg.eigh(matmul(flat, flat.T))
+        energy, vectors = jnp.linalg.eigh(matmul(filled, filled.T))
         # Lowering the cut gradually lets strong components settle before weak ones enter.
-        annealed = energy[-1] * 0.8 ** (count + 1).astype(energy.dtype)
+        annealed = energy[-1] * 0.75 ** (count + 1).astype(energy.dtype)
         noise = jnp.maximum(4 * energy[(energy.size - 1) // 4], epsilon(energy) * energy[-1])
-        keep = jnp.clip(1 - ratio(jnp.maximum(annealed, noise), jnp.abs(energy)), 0, 1)
-        fitted = matmul(matmul(vectors * keep[None], vectors.T), flat)
-        updated = jnp.where(gaps, fitted if wide else fitted.T, filled)
-        moving = (annealed > noise) | (jnp.sum((updated - filled) ** 2) > 1e-6 * noise)
+        cut, energy, vectors = jnp.maximum(annealed, noise), energy[-rank:], vectors[:, -rank:].T
+        gram, rhs = normal_equations(vectors, filled, seen)
+        gram += jnp.diag(ratio(cut, energy - cut))[..., None]
+        kept = jnp.broadcast_to((energy > cut)[:, None], rhs.shape)
+        fitted = matmul(vectors.T, solve_masked(gram, kept, rhs[:, None], unroll=False)[:, 0])
+        updated = jnp.where(gaps, fitted, filled)
+        moving = (annealed > noise) | (jnp.sum((updated - filled) ** 2) > 1e-5 * noise)
         return count + 1, updated, moving
 
-    start = jnp.zeros((), int), fill_with_means(matrix), jnp.any(gaps)
-    return lax.while_loop(lambda state: state[2] & (state[0] < max_iter), step, start)[1]
+    start = jnp.zeros((), int), turn(fill_with_means(matrix)), jnp.any(gaps)
+    return turn(lax.while_loop(lambda state: state[2] & (state[0] < max_iter), step, start)[1])

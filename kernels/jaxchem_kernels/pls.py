@@ -37,7 +37,7 @@ def latent(
 
     def extract(a: Array, state: tuple[Latent, Array]) -> tuple[Latent, Array]:
         (scores, coefficients, weights), rest = state
-        weight = unit(matmul(rest, x))
+        weight = unit(matmul(unit(rest), x))
         weight = weight if shape is None else shape(weight)
         score = centred(matmul(x, weight))
         for _ in range(2):  # twice is enough to stay orthogonal in float32

@@ -36,12 +36,17 @@ def diagonal(gram: Array) -> Array:
     return jnp.sum(jnp.where(index == index.mT, gram, 0), axis=-1)
 
 
-def is_singular(gram: Array) -> Array:
-    """For (..., k, k): whether a vector is zero, or depends on the others to within rounding."""
+def inverse(gram: Array) -> Array:
+    return solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
+
+
+def undetermined(gram: Array) -> Array:
+    """(..., k) for (..., k, k): the vectors that are zero, or dependent to within rounding."""
     size = jnp.sqrt(diagonal(gram))
     cosines = ratio(gram, size[..., None] * size[..., None, :])
-    least = lax.linalg.eigh(cosines, symmetrize_input=False)[1][..., 0]
-    return least < 4 * gram.shape[-1] * epsilon(gram)
+    vectors, values = lax.linalg.eigh(cosines, symmetrize_input=False)
+    null = values < 4 * gram.shape[-1] * epsilon(gram)
+    return jnp.sum(jnp.where(null[..., None, :], vectors**2, 0), axis=-1) > 1e-4
 
 
 def _usable(pivot: Array, original: Array, free: Array, k: int) -> Array:
@@ -53,19 +58,19 @@ def _unrolled_ldl(gram: Array, free: Array, rhs: Array) -> Array:
     k = free.shape[0]
     lower: dict[tuple[int, int], Array] = {}  # L D
     pivots: list[Array] = []
-    inverse: list[Array] = []
+    reciprocal: list[Array] = []
     for j in range(k):
         for i in range(j, k):
             entry = gram[i, j][None]
             for m in range(j):
-                entry = entry - lower[i, m] * (lower[j, m] * inverse[m])
+                entry = entry - lower[i, m] * (lower[j, m] * reciprocal[m])
             lower[i, j] = entry
         pivots.append(_usable(lower[j, j], gram[j, j][None], free[j][None], k))
-        inverse.append(1 / pivots[j])
+        reciprocal.append(1 / pivots[j])
     x = [rhs[j] for j in range(k)]
     for j in range(k):
         for i in range(j + 1, k):
-            x[i] = x[i] - lower[i, j] * (x[j] * inverse[j])
+            x[i] = x[i] - lower[i, j] * (x[j] * reciprocal[j])
     for j in reversed(range(k)):
         for i in range(j + 1, k):
             x[j] = x[j] - lower[i, j] * x[i]

@@ -53,7 +53,7 @@ def normal_equations(
     matrix is (k, k, points): the same contraction, of the weights with pairs of components.
     """
     k = len(factors[0])
-    sides = _contractions(weighted, factors)
+    sides = contractions(weighted, factors)
     if weights is None:
         for mode, rhs in enumerate(sides):
             grams = [matmul(f, f.T) for other, f in enumerate(factors) if other != mode]
@@ -63,12 +63,12 @@ def normal_equations(
     first, second = jnp.array(upper).T
     place = jnp.array([[upper.index((min(i, j), max(i, j))) for j in range(k)] for i in range(k)])
     pairs = [f[first] * f[second] for f in factors]
-    for mode, (rhs, gram) in enumerate(zip(sides, _contractions(weights, pairs), strict=True)):
+    for mode, (rhs, gram) in enumerate(zip(sides, contractions(weights, pairs), strict=True)):
         yield gram[place], rhs
         pairs[mode] = factors[mode][first] * factors[mode][second]
 
 
-def _contractions(array: Split, factors: list[Array]) -> Iterator[Array]:
+def contractions(array: Split, factors: list[Array]) -> Iterator[Array]:
     """`array` contracted with all factors but one, for each mode, in two passes over the array."""
     cut = array.cut
     front = matmul(khatri_rao(factors[cut:]), array.turned)

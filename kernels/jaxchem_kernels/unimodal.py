@@ -11,7 +11,7 @@ def unimodal(values: Array, weights: Array, nonnegative: Array) -> Array:
     `values` and the positive `weights` are (k, n); `nonnegative` (k,) also bounds a row at zero.
     """
     k, n = values.shape
-    floor = jnp.tile(jnp.where(nonnegative, 0, -jnp.inf).astype(values.dtype), 2)
+    floor = jnp.tile(jnp.where(nonnegative, jnp.zeros((), values.dtype), -jnp.inf), 2)
     both = jnp.concatenate([values, values[:, ::-1]])
     both_weights = jnp.concatenate([weights, weights[:, ::-1]])
     before, error = _rising_prefixes(*lax.stop_gradient((both, both_weights)), floor)

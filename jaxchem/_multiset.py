@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _validate
+from . import _validate
 
 Sizes = tuple[tuple[int, ...], tuple[int, ...]]
 

@@ -1,0 +1,133 @@
+"""How many interferents a sample holds, and whether its fit can be trusted."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.products import ratio
+
+from .._status import Status, first_of
+from .noise import Noise, structure
+
+# A result is ambiguous if the residual could move it by this share of the calibrated range.
+_AMBIGUOUS = 0.2
+# However low the noise, no model of a signal is trusted to less than this share of it.
+_CREDIBLE = 1e-3
+
+
+def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
+    """Noise moves a result by its deviation over the sensitivity, structure by up to its norm."""
+    return ~(spread * (5 * deviation + bias) <= _AMBIGUOUS)
+
+
+class Outcome(NamedTuple):
+    """A method's fit of one sample with some count of interferents."""
+
+    fit: Any
+    left: Array  # the residual
+    shares: Array  # each concentration, as a share of its calibrated range
+    spread: Array  # how far a unit of noise moves each share
+    size: Array  # the norm of the calibrated part of the signal
+    converged: Array
+    rough: Array  # the search for the minimum was cut short
+
+
+class Trial(NamedTuple):
+    number: Array
+    outcome: Outcome
+    loss: Array
+    deviation: Array
+    structure: Array  # the norm of the residual's leading term beyond the noise
+    ambiguous: Array
+
+
+class _Search(NamedTuple):
+    chosen: Trial
+    growing: Array
+    deviations: Array
+
+
+class Counter(NamedTuple):
+    noise: Noise
+    size: Array  # the norm of the sample
+    freedom: Callable[[Array], Array]  # what is left with a count of interferents
+    # (count, the fit before, a loss that needs no more starts, one that is not worth them)
+    solve: Callable[[Array, Any, Array, Array], Outcome]
+
+    def choose(self, plain: Outcome, most: int, auto: bool) -> tuple[Trial, Array, Array]:
+        """The trial taken, the deviation at each count tried, and the status."""
+        first = self._judge(jnp.zeros((), int), plain)
+        deviations = jnp.full(most + 1, jnp.nan, self.size.dtype).at[0].set(first.deviation)
+        if not most:
+            chosen = first
+        elif auto:
+            chosen, _, deviations = lax.while_loop(
+                lambda search: search.growing | search.chosen.outcome.rough,
+                lambda search: self._deepen(search, most),
+                _Search(first, self._can_grow(first, most), deviations),
+            )
+        else:
+            chosen = self._attempt(jnp.asarray(most), first, True)
+            deviations = deviations.at[most].set(chosen.deviation)
+        unexplained = chosen.deviation > self.noise.residual_limit(self.size)
+        if auto:
+            left_over = chosen.structure > self.noise.misfit_limit(self.size)
+            unexplained |= (chosen.number == most) & left_over
+        status = first_of(
+            (self.freedom(chosen.number) < 0, Status.UNDETERMINED),
+            (unexplained, Status.UNEXPLAINED),
+            (chosen.ambiguous, Status.AMBIGUOUS),
+            (~chosen.outcome.converged, Status.MAX_ITER),
+        )
+        return chosen, deviations, status
+
+    def _at_noise(self, count: Array) -> Array:
+        """The largest loss that the standards' noise explains."""
+        spare = jnp.maximum(self.freedom(count), 1)
+        return self.noise.typical**2 * (spare + 3 * jnp.sqrt(2 * spare))
+
+    def _judge(self, count: Array, outcome: Outcome) -> Trial:
+        noise, loss = self.noise, jnp.sum(outcome.left**2)
+        deviation = jnp.sqrt(ratio(loss, jnp.maximum(self.freedom(count), 0)))
+        white = (loss <= self._at_noise(count)) & (noise.misfit <= noise.rounding)
+        term = lax.cond(
+            white,
+            lambda: 0 * loss,
+            lambda: structure(outcome.left, noise.term_limit(deviation, outcome.size)),
+        )
+        # Structure may hide in the interferents' model, so the standards' misfit counts too.
+        bias = jnp.maximum(jnp.where(count > 0, term, term / 2), noise.misfit / 3)
+        ambiguous = is_ambiguous(jnp.max(outcome.spread), deviation, bias)
+        return Trial(count, outcome, loss, deviation, term, ambiguous)
+
+    def _attempt(self, count: Array, last: Trial, thorough: Any) -> Trial:
+        enough = self._at_noise(count)
+        hopeless = jnp.where(thorough, jnp.inf, enough + self.noise.misfit_limit(self.size) ** 2)
+        return self._judge(count, self.solve(count, last.outcome.fit, enough, hopeless))
+
+    def _can_grow(self, trial: Trial, most: int) -> Array:
+        room = (trial.number < most) & (self.freedom(trial.number + 1) > 0)
+        noisy = (trial.loss > self._at_noise(trial.number)) & (
+            trial.structure > self.noise.rounding
+        )
+        return room & noisy
+
+    def _deepen(self, search: _Search, most: int) -> _Search:
+        """Try one more interferent. A count that was only roughed out is redone if it is final."""
+        last, again = search.chosen, ~search.growing
+        trial = self._attempt(last.number + jnp.where(again, 0, 1), last, again)
+        fall = last.loss - trial.loss - self.noise.term_limit(trial.deviation, trial.outcome.size)
+        limit = self.noise.misfit_limit(trial.outcome.size)
+        # A large change of result for a small gain is a second minimum, which no Hessian shows.
+        jump = jnp.max(jnp.abs(trial.outcome.shares - last.outcome.shares))
+        credible = jnp.maximum(limit, _CREDIBLE * trial.outcome.size)
+        fickle = ~again & ((jump * credible) ** 2 > _AMBIGUOUS**2 * fall)
+        trial = trial._replace(ambiguous=trial.ambiguous | fickle)
+        # A term that mimics an analyte is more likely its misfit, so it must gain more.
+        falls = fall > (jnp.where(trial.ambiguous & ~last.ambiguous, 2, 1) * limit) ** 2
+        falls |= trial.deviation < last.deviation / 4  # however badly the standards fit
+        chosen = jax.tree.map(lambda new, old: jnp.where(falls | again, new, old), trial, last)
+        growing = falls & ~again & self._can_grow(chosen, most)
+        return _Search(chosen, growing, search.deviations.at[trial.number].set(trial.deviation))

@@ -1,0 +1,35 @@
+"""Whether the standards bear out their references."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.products import ratio
+
+from .. import _batches
+
+# The most error, or offset at zero, as a share of an analyte's largest concentration.
+_TOLERATED = 0.1
+
+
+def calibration_error(found: Array, Y: Array, parameters: Any) -> Array:
+    """RMSEC, (analytes,), over the known references; zero where no freedom is left."""
+    known = ~jnp.isnan(Y) & ~jnp.isnan(found)
+    freedom = jnp.maximum(jnp.sum(known, axis=0) - parameters, 0).astype(Y.dtype)
+    return jnp.sqrt(ratio(jnp.sum(jnp.where(known, found - Y, 0) ** 2, axis=0), freedom))
+
+
+def follows(error: Array, Y: Array) -> Array:
+    """For a calibration with an intercept, which must also beat the mean concentration."""
+    tolerated = _TOLERATED * jnp.nanmax(jnp.abs(Y), axis=0)
+    return jnp.all(error <= jnp.minimum(tolerated, 0.7 * jnp.nanstd(Y, axis=0)))
+
+
+def follows_through_zero(found: Array, Y: Array, error: Array) -> Array:
+    """For one without, which the standards must not contradict by an intercept of their own."""
+    top = jnp.nanmax(jnp.abs(Y), axis=0)
+    offset = _batches.fit_lines(found, Y, jnp.ones((len(Y), 1), bool))[1][0]
+    extrapolates = jnp.nanmax(Y, axis=0) - jnp.nanmin(Y, axis=0) >= top / 2
+    return jnp.all(
+        (error <= _TOLERATED * top) & ~(extrapolates & (jnp.abs(offset) > _TOLERATED * top))
+    )

@@ -1,0 +1,112 @@
+"""Samples as users pass them, and the facts about them, checked."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _batches, _validate
+from .method import Context, Method
+
+
+def read_samples(
+    method: Method, X: Any, batch: Any, ph: Any, labels: _batches.Labels
+) -> tuple[Array, Context]:
+    for name, value, user in ("batch", batch, "MCR"), ("ph", ph, "Titration"):
+        if value is not None and name not in method.facts:
+            raise ValueError(f"{type(method).__name__} has no use for {name}; {user} has")
+    if "ph" in method.facts:
+        X, ph = _titrations(X, ph, type(method).__name__)
+    X, missing = _validate.inspected(X, "X")
+    if X.ndim < 1:
+        raise ValueError("X must be (samples, ...), not one number")
+    member = None if batch is None else _batches.membership(batch, labels)
+    if member is not None and len(member) != len(X):
+        raise ValueError(f"batch has {len(member)} labels for {len(X)} samples")
+    return X, Context(member, missing, ph=None if ph is None else ph.astype(X.dtype))
+
+
+def _titrations(X: Any, ph: Any, name: str) -> tuple[Array, Array]:
+    """Runs of different lengths, padded with NaN to the longest."""
+    if ph is None:
+        raise ValueError(f"{name} needs ph: one value for each row of each sample")
+    if isinstance(X, list | tuple):
+        X = [_validate.matrix(run, f"X[{i}]") for i, run in enumerate(X)]
+        if len({run.shape[1] for run in X}) > 1:
+            raise ValueError("the runs in X must all have the same channels")
+    elif (X := _validate.real_array(X, "X")).ndim != 3:
+        raise ValueError(f"{name} needs X as (samples, rows, channels) or a list, not {X.shape}")
+    shared = np.ndim(ph[0]) == 0 if isinstance(ph, list | tuple) and ph else np.ndim(ph) < 2
+    if isinstance(X, list) or (not shared and isinstance(ph, list | tuple)):
+        ph = [ph] * len(X) if shared else ph
+        if len(ph) != len(X):
+            raise ValueError(f"ph has {len(ph)} runs for {len(X)} samples")
+        ph = [_validate.real_array(own, f"ph[{i}]") for i, own in enumerate(ph)]
+        for i, own in enumerate(ph):
+            _validate.expect_shape(own, f"ph[{i}]", X[i].shape[:1], f"one value a row of X[{i}]")
+        X, ph = _padded(X), _padded(ph)
+    else:
+        ph = _validate.real_array(ph, "ph")
+        wanted, axes = (X.shape[1:2], "(rows,)") if shared else (X.shape[:2], "(samples, rows)")
+        _validate.expect_shape(ph, "ph", wanted, axes)
+        ph = ph[None].repeat(len(X), axis=0) if shared else ph
+    if _validate.is_tracing(X, ph):
+        return jnp.where(jnp.isnan(ph)[..., None], jnp.nan, X), ph
+    if (lost := np.argwhere(np.isnan(ph) & ~np.isnan(X).all(axis=2))).size:
+        raise ValueError(f"ph is NaN in row {lost[0, 1]} of sample {lost[0, 0]}, which has data")
+    return X, ph
+
+
+def _padded(runs: Any) -> Array:
+    xp: Any = jnp if any(map(_validate.is_traced, runs)) else np
+    rows = max(map(len, runs))
+    gaps = (np.full((rows - len(run), *run.shape[1:]), np.nan, run.dtype) for run in runs)
+    return xp.stack([xp.concatenate(parts) for parts in zip(runs, gaps, strict=True)])
+
+
+def with_interferents(context: Context, X: Array, interferents: Any, most: int) -> Context:
+    shape = modes(X).shape[1:]
+    room = sorted(shape)[-2] - 1 if len(shape) > 1 else 0
+    auto = isinstance(interferents, str)
+    if auto and interferents != "auto":
+        raise ValueError(f'interferents must be "auto", a count or ranks, not {interferents!r}')
+    given = (
+        min(_validate.count(most, "max_interferents", 0), room)
+        if auto
+        else _validate.counts(interferents, "interferents", 0)
+    )
+    ranks = tuple(min(given, size) for size in shape) if isinstance(given, int) else given
+    if np.max(given) > room:
+        raise ValueError(
+            f"interferents={given} is more than samples of shape {shape} allow, which is {room}"
+            + ": one spectrum cannot separate an interferent" * (len(shape) == 1)
+        )
+    possible = len(ranks) == len(shape) and all(
+        rank <= size and rank**2 <= math.prod(ranks) and bool(rank) == any(ranks)
+        for rank, size in zip(ranks, shape, strict=True)
+    )
+    if not possible:
+        raise ValueError(
+            f"interferents={given} are no Tucker ranks for samples of shape {shape}: give one a "
+            "mode, none above its size or the product of the others"
+        )
+    return context._replace(ranks=ranks, auto=auto)
+
+
+def like_standards(X: Array, name: str, shape: tuple[int, ...], method: Method) -> Array:
+    if "ph" in method.facts and X.ndim == 3:  # titrations may differ in length
+        shape = X.shape[1], shape[1]
+    if X.shape[1:] != shape:
+        mend = f"; for one sample pass {name}[None]" if X.shape == shape else ""
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(
+            f"{name} must be (samples, {wanted}) like the standards, not {X.shape}{mend}"
+        )
+    return X
+
+
+def modes(X: Array) -> Array:
+    """Without axes of length one, which are no modes."""
+    return X.reshape(len(X), *([size for size in X.shape[1:] if size > 1] or [1]))

@@ -1,0 +1,113 @@
+"""Calibration of spectrophotometric titrations (Diewok et al., Anal. Chem. 2003)."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.products import matmul
+
+from .. import _validate
+from .._frozen import Frozen, keyword, static
+from .._status import Status, first_of
+from ..models.acid_base import AcidBase, as_acids
+from ..models.fit import fit_models
+from ..models.model import Free
+from .method import Context, Method, Prediction
+from .noise import Noise, learn_noise
+from .titration_direct import Run, direct_fit, prepare
+from .titration_steps import two_steps
+
+
+class TitrationCalibration(Frozen):
+    """What `Titration` learns."""
+
+    pka: tuple[Array, ...]  # for each analyte, in the standards
+    spectra: Array  # (species, channels), at unit concentration
+    status: Array
+    _range: Array  # (analytes,) the largest concentration in the standards
+    _noise: Noise
+    _standards: tuple[Array, Array] | None  # their stacked spectra and profiles, for `two_steps`
+
+
+class Titration(Method):
+    """Quantify acids from spectra along a pH titration, beside unknown interferents.
+
+    Pass `ph`, one value a row, to `calibrate` and `predict`. One standard an analyte is enough.
+
+    Args:
+        pka: rough values for the analyte, or a list of those for several.
+        drift: how far a sample's pKa may lie from the standard's.
+        two_steps: use the paper's hard-soft MCR-ALS, first with pKa fixed and then loose. The
+            default fits concentration and pKa directly, with the interferents projected out.
+        ratios: for `two_steps`, the starting concentrations as multiples of the standard's.
+            The direct fit needs none.
+    """
+
+    pka: Any
+    drift: Any = keyword(default=0.5)
+    two_steps: bool = static(default=False, kw_only=True)
+    ratios: Any = keyword(default=(0.1, 10.0))
+
+    facts = ("ph",)
+    _additive = True
+
+    def __post_init__(self) -> None:
+        acids = as_acids(self.pka)
+        ratios = _validate.own_copy(self.ratios, "ratios", missing=False).reshape(-1)
+        if not _validate.is_traced(self.drift) and not 0 <= self.drift < np.inf:
+            raise ValueError(f"drift must be zero or more pH units, not {self.drift}")
+        if not _validate.is_traced(ratios) and np.min(ratios) <= 0:
+            raise ValueError(f"ratios must be positive, not {ratios}")
+        self._set(pka=acids if isinstance(acids, tuple) else (acids,), ratios=ratios)
+
+    def _settle(self, X: Array, Y: Array, context: Context) -> Self:
+        if X.ndim != 3:
+            raise ValueError(f"Titration needs X as (samples, rows, channels), not {X.shape}")
+        if len(self.pka) != Y.shape[1]:
+            raise ValueError(
+                f"pka describes {len(self.pka)} acids, but Y has {Y.shape[1]} analytes: "
+                "give a list of values for each"
+            )
+        _validate.real_array(Y, "Y for Titration", missing=False)
+        _validate.independent(Y, "Titration")
+        return self
+
+    def fit(self, X: Array, Y: Array, context: Context) -> TitrationCalibration:
+        assert context.ph is not None
+        ph, flat = context.ph.ravel(), X.reshape(-1, X.shape[-1])
+        totals = jnp.where(jnp.isnan(ph)[:, None], 0, jnp.repeat(Y, X.shape[1], axis=0))
+        model = AcidBase(self.pka, jnp.nan_to_num(ph), totals)
+        fit = fit_models(flat, (model,), ({"pka": Free()},), None, 200, missing=context.missing)
+        left = (flat - matmul(fit.concentrations, fit.spectra)).reshape(X.shape)
+        spent = fit.spectra.size // len(X)
+        noise = learn_noise(X, left, 0, context.blanks, spent, filtered=True)
+        # A channel that no standard measured is simply left out.
+        usable = (fit.status == Status.UNDETERMINED) & jnp.any(jnp.all(~jnp.isnan(fit.spectra), 0))
+        standards = (flat, fit.concentrations) if self.two_steps else None
+        status = jnp.where(usable, 0, fit.status)
+        return TitrationCalibration(
+            fit.model[0].pka, fit.spectra, status, jnp.max(jnp.abs(Y), axis=0), noise, standards
+        )
+
+    def predict(self, fit: TitrationCalibration, X: Array, context: Context) -> Prediction:
+        def one(x: Array, ph: Array) -> Prediction:
+            run = prepare(x, ph, fit.pka, fit.spectra, fit._range, self.drift, context.missing)
+            found = direct_fit(run, fit._noise, max(context.ranks), context.auto)
+            if fit._standards is not None:
+                found = two_steps(run, found, *fit._standards, self.ratios, max(context.ranks))
+            return _with_pka_checked(run, found)
+
+        return map_samples(one, X, context.ph)
+
+
+def _with_pka_checked(run: Run, found: Prediction) -> Prediction:
+    """An absent analyte has no pKa. One that is present must not have pressed on its bound."""
+    assert found.pka is not None
+    protons = np.array([len(own) for own in run.pka])
+    present = jnp.repeat(found.concentrations > 0.02 * run.range, protons)
+    lower, upper = (bound[len(protons) :] for bound in run.bounds())
+    bound = present & (lower < upper) & ((found.pka <= lower) | (found.pka >= upper))
+    status = first_of((found.status != 0, found.status), (jnp.any(bound), Status.AT_BOUND))
+    return found._replace(pka=jnp.where(present, found.pka, jnp.nan), status=status)

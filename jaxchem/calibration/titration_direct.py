@@ -1,0 +1,154 @@
+"""One titration, fitted directly: min ‖x − C(concentrations, pKa) S − L‖ with L of low rank."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxchem_kernels import lowrank, tucker
+from jaxchem_kernels.levenberg import Minimum, levenberg
+from jaxchem_kernels.products import length, matmul
+from jaxchem_kernels.small import diagonal, inverse
+
+from ..models.acid_base import AcidBase
+from .count import Counter, Outcome
+from .method import Prediction
+from .noise import Noise
+
+
+class Run(NamedTuple):
+    """A sample, and what is known of its analytes. Unused rows and channels are zero.
+
+    Its parameters are each concentration as a share of `range`, then all the pKa values.
+    """
+
+    x: Array
+    ph: Array
+    rows: Array  # 1 where measured
+    channels: Array
+    cells: Array
+    pka: tuple[Array, ...]
+    spectra: Array
+    range: Array
+    drift: Array
+
+    def start(self, shares: Any) -> Array:
+        return jnp.concatenate([shares * jnp.ones_like(self.range), *self.pka])
+
+    def bounds(self) -> tuple[Array, Array]:
+        reach = jnp.where(jnp.arange(len(self.start(0))) < len(self.pka), jnp.inf, self.drift)
+        return self.start(0) - reach, self.start(0) + reach
+
+    def model(self, parameters: Array) -> AcidBase:
+        edges = np.cumsum([len(self.pka), *map(len, self.pka[:-1])])
+        shares, *pka = jnp.split(parameters, edges.tolist())
+        return AcidBase(pka, self.ph, shares * self.range, dilution=self.rows)
+
+
+def prepare(
+    x: Array, ph: Array, pka: Any, spectra: Array, top: Array, drift: Any, missing: bool | None
+) -> Run:
+    seen = ~jnp.isnan(x + 0 * jnp.sum(spectra, axis=0, keepdims=True))
+    rows, channels = jnp.any(seen, axis=1), jnp.any(seen, axis=0)
+    if missing is not False:
+        x = lowrank.complete(jnp.where(rows[:, None] & channels[None], x, 0))
+    spectra = jnp.where(channels[None], spectra, 0)
+    counts = rows.astype(x.dtype), jnp.sum(channels, dtype=x.dtype), jnp.sum(seen, dtype=x.dtype)
+    return Run(x, jnp.nan_to_num(ph), *counts, pka, spectra, top, jnp.asarray(drift, x.dtype))
+
+
+def direct_fit(run: Run, noise: Noise, most: int, auto: bool) -> Prediction:
+    analytes, total, (lower, upper) = len(run.pka), jnp.sum(run.x**2), run.bounds()
+    is_pka = jnp.arange(len(lower)) >= analytes
+    # Only the analytes' spectra and the strongest other directions matter, so fit in those.
+    own = lowrank.orthonormal(run.spectra)[0]
+    outside = run.x - matmul(matmul(run.x, own.T), own)
+    blind = lowrank.leading_vectors(outside, min(most + 2, len(outside)))
+    basis = lowrank.orthonormal(jnp.concatenate([own, matmul(blind.T, outside)]))[0]
+    small, spectra = matmul(run.x, basis.T), matmul(run.spectra, basis.T)
+    ignored = total - jnp.sum(small**2)
+
+    def signal(parameters: Array) -> Array:
+        return matmul(run.model(parameters).profiles(), spectra)
+
+    def leading(rest: Array, count: Array) -> tuple[Array, Array, Array]:
+        rows, values, columns = jnp.linalg.svd(rest, full_matrices=False)
+        kept = jnp.arange(len(values)) < count
+        return rows * kept[None], values * kept, columns * kept[:, None]
+
+    def minimise(start: Array, count: Array) -> Minimum:
+        """In three stages, since from afar L could take the analyte's place and let it run off.
+
+        With L's profiles held at the blind ones and pKa fixed, the problem is linear. Then pKa
+        is let go, and then L.
+        """
+        held = blind * (jnp.arange(blind.shape[1]) < count)[None]
+
+        def stage(start: Array, number: Array) -> tuple[Array, Minimum]:
+            def residual(parameters: Array) -> Array:
+                rest = small - signal(parameters)
+                # With the singular vectors held, the Jacobian is the part that L cannot follow.
+                rows, _, columns = leading(lax.stop_gradient(rest), count * (number == 2))
+                rows = jnp.concatenate([rows, held * (number < 2)], axis=1)
+                rest -= matmul(rows, matmul(rows.T, rest))
+                return rest - matmul(matmul(rest, columns.T), columns)
+
+            fixed = (number == 0) & is_pka
+            low, high = (jnp.where(fixed, start, bound) for bound in (lower, upper))
+            tol = jnp.array([0.1, 1e-3, 1e-7], total.dtype)[number]
+            best = levenberg(residual, start, low, high, total, tol=tol)
+            return best.x, best
+
+        return jax.tree.map(lambda x: x[-1], lax.scan(stage, start, jnp.arange(3))[1])
+
+    def attempt(count: Array, last: Any, enough: Array, hopeless: Array) -> Outcome:
+        starts = jnp.stack([run.start(1) + shift * run.drift * is_pka for shift in (0, -0.6, 0.6)])
+        taken = jnp.sum(matmul(blind.T, outside) ** 2, axis=1) * (
+            jnp.arange(blind.shape[1]) < count
+        )
+        rough = (count > 0) & (jnp.sum(outside**2) - jnp.sum(taken) > hopeless)
+
+        def next_start(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+            found = minimise(starts[state[0]], count)
+            better = found.loss < state[1].loss * (1 - 1e-6)
+            return state[0] + 1, jax.tree.map(lambda a, b: jnp.where(better, a, b), found, state[1])
+
+        def going(state: tuple[Array, Minimum]) -> Array:
+            done = (state[0] > 0) & (rough | (state[1].loss + ignored <= enough))
+            return (state[0] < len(starts)) & ~done
+
+        none = Minimum(starts[0], total + jnp.inf, jnp.diag(lower), jnp.int32(0), rough)
+        best = lax.while_loop(going, next_start, (jnp.zeros((), int), none))[1]
+        rows, values, columns = leading(small - signal(best.x), count)
+        left = run.x - matmul(signal(best.x) + matmul(rows * values[None], columns), basis)
+        model = tucker.Tucker(
+            jnp.diag(values[:most]), (rows[:, :most], matmul(columns[:most], basis).T)
+        )
+        # An absent analyte's pKa is loose without making its concentration so.
+        prior = jnp.diag(jnp.where(is_pka, 1 / (run.drift + 1e-6) ** 2, 0))
+        spread = jnp.sqrt(diagonal(inverse(best.hessian + noise.typical**2 * prior))[:analytes])
+        size = length(signal(best.x))
+        return Outcome(
+            (best.x, model), left, best.x[:analytes], spread, size, best.converged, rough
+        )
+
+    def freedom(count: Array) -> Array:
+        return run.cells - len(lower) - count * (jnp.sum(run.rows) + run.channels - count)
+
+    plain = attempt(jnp.zeros((), int), None, total + jnp.inf, total + jnp.inf)
+    chosen, deviations, status = Counter(noise, jnp.sqrt(total), freedom, attempt).choose(
+        plain, most, auto
+    )
+    parameters, model = chosen.outcome.fit
+    core, profiles = tucker.principal_axes(model) if most else (None, None)
+    return Prediction(
+        parameters[:analytes] * run.range,
+        chosen.deviation,
+        status,
+        interferents=chosen.number.astype(jnp.int32),
+        trial_residuals=deviations,
+        interferent_profiles=profiles,
+        interferent_core=core,
+        pka=parameters[analytes:],
+    )

@@ -1,0 +1,89 @@
+"""One titration by the paper's hard-soft MCR-ALS: pKa fixed from each start, then loose."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels import lowrank
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.products import matmul, ratio
+from jaxchem_kernels.small import solve
+
+from .._status import Status, first_of
+from ..models.model import Free
+from ..resolve import als
+from ..resolve.constraint import Layout
+from ..resolve.hard import HardModel
+from ..resolve.linear import Known, NonNegative
+from ..resolve.rules import Rules
+from ..resolve.starts import pick_purest_rows
+from .method import Prediction
+from .titration_direct import Run
+
+_MAX_ITER = 5000
+
+
+def two_steps(
+    run: Run, direct: Prediction, standards: Array, profiles: Array, ratios: Array, most: int
+) -> Prediction:
+    """Only the count of interferents, and the flags on the sample, come from the `direct` fit."""
+    assert direct.interferents is not None
+    species, rows, dtype = len(run.spectra), len(run.x), run.x.dtype
+    used = jnp.any(run.spectra != 0, axis=0, keepdims=True)
+    standards = jnp.where(jnp.isnan(standards), matmul(profiles, run.spectra), standards)
+    data = jnp.concatenate([run.x, jnp.where(used, standards, 0)])
+    # The standards keep their fitted profiles. Interferents are absent there, spare ones anywhere.
+    known = jnp.pad(profiles, ((0, 0), (0, most)))
+    active = jnp.arange(species + most) < species + direct.interferents
+    free = jnp.where(active[None] & (run.rows[:, None] > 0), jnp.nan, jnp.zeros((), dtype))
+    held = Known(jnp.concatenate([free, known]))
+    others = _soft_start(run, most, active[species:])
+
+    def resolve(shares: Array, drift: Array) -> tuple[als.Resolution, Array]:
+        model = run.model(run.start(shares))
+        loose = {"pka": Free(within=drift), "total": Free()}
+        hard = HardModel(model, free=loose, submatrices=[0])
+        k = species + most
+        on_rows = Rules([NonNegative(), held, hard], Layout("rows", k, (rows, len(known)), dtype))
+        on_channels = Rules([], Layout("channels", k, data.shape[1:], dtype))
+        start = jnp.concatenate([jnp.concatenate([model.profiles(), others], axis=1), known]).T
+        stopping = als.Stopping(default_tolerance(dtype), _MAX_ITER, True)
+        first = jnp.zeros((k, data.shape[1]), dtype)
+        fit = als.alternate(data.T, None, [first, start], [on_channels, on_rows], stopping)
+        return fit, fit.reports[0].model.total / run.range
+
+    def step(total: Array, plan: Any) -> tuple[Array, als.Resolution]:
+        start, last = plan
+        fit, shares = resolve(jnp.where(last, total / len(ratios), start), last * run.drift)
+        return total + shares, fit
+
+    plan = jnp.append(ratios, 1), jnp.arange(len(ratios) + 1) == len(ratios)
+    fits = lax.scan(step, jnp.zeros_like(run.range), plan)[1]
+    (spectra, found), model = (factor[-1] for factor in fits.factors), fits.reports[0].model
+    left = jnp.sum((run.x - matmul(found[:, :rows].T, spectra)) ** 2)
+    count = direct.interferents
+    freedom = run.cells - len(run.start(0)) - count * (jnp.sum(run.rows) + run.channels - count)
+    # Spare interferents count as collapsed, and a bound is judged by the caller.
+    status = first_of(
+        (direct.status > Status.MAX_ITER, direct.status),
+        (fits.status[-1] == Status.CONSTRAINTS_UNMET, Status.CONSTRAINTS_UNMET),
+        (fits.iterations[-1] >= _MAX_ITER, Status.MAX_ITER),
+    )
+    return direct._replace(
+        concentrations=model.total[-1],
+        pka=jnp.concatenate([own[-1] for own in model.pka]),
+        residual=jnp.sqrt(ratio(left, freedom)),
+        status=status,
+        interferent_profiles=(found[species:, :rows].T, spectra[species:].T) if most else None,
+        interferent_core=jnp.diag(active[species:].astype(dtype)) if most else None,
+    )
+
+
+def _soft_start(run: Run, most: int, active: Array) -> Array:
+    """Interferent profiles, (rows, most), from the purest rows of what the analytes cannot make."""
+    if not most:
+        return run.x[:, :0]
+    own = lowrank.orthonormal(run.spectra)[0]
+    outside = run.x - matmul(matmul(run.x, own.T), own)
+    pure = pick_purest_rows(outside, most) * active[:, None]
+    return jnp.maximum(solve(matmul(pure, pure.T), matmul(pure, outside.T)).T, 0)

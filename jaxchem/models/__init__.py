@@ -1,0 +1,1 @@
+"""Hard models: physical laws that give concentration profiles, and their fit."""

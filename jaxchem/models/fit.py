@@ -1,0 +1,142 @@
+"""Fitting a hard model to data, with the spectra projected out."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.levenberg import levenberg
+from jaxchem_kernels.nnls import Limits, nnls_gram, normal_equations
+from jaxchem_kernels.products import epsilon, matmul, ratio
+from jaxchem_kernels.small import diagonal, inverse, undetermined
+
+from .. import _validate
+from .._frozen import Frozen
+from .._multiset import assemble
+from .._status import Status, first_of
+from .model import Loose, Parameters, PhysicalModel, as_models
+
+
+class HardFit(Frozen):
+    """The result of `fit_hard_model`. For a list of models, `model` and `errors` are tuples."""
+
+    model: Any  # with the fitted parameters
+    errors: Any  # {name: standard errors}
+    concentrations: Array  # (rows, species)
+    spectra: Array  # (species, channels); NaN where dependent profiles leave them open
+    lack_of_fit: Array  # in %
+    iterations: Array
+    status: Array
+
+
+def fit_hard_model(
+    data: Any, model: Any, *, free: Any = None, spectra: Any = None, max_iter: int = 200
+) -> HardFit:
+    """Minimise ‖data − C(parameters) S‖, with S by least squares (Maeder and Zuberbühler, 1990).
+
+    Args:
+        data: (rows, channels) with NaN in missing cells, or a list for experiments that share
+            their spectra.
+        model: such as `AcidBase`, holding the starting values; one for each experiment.
+        free: what to fit, as names or `{name: Free(...)}`; or a list of those, one for each
+            experiment. The default is the model's own.
+        spectra: known values, (species, channels), with NaN where they are to be fitted.
+        max_iter: the most Levenberg-Marquardt steps.
+
+    Standard errors assume independent noise of one size, and exact pH values or times.
+    """
+    values, (rows, _), missing = assemble(data)
+    models, loose = as_models(model, free)
+    if len(models) != len(rows):
+        raise ValueError(f"data has {len(rows)} experiments, but there are {len(models)} models")
+    for index, (own, size) in enumerate(zip(models, rows, strict=True)):
+        own._check_rows(size, "data" if len(rows) == 1 else f"data[{index}]")
+    _validate.stopping(None, max_iter)
+    known = None if spectra is None else _validate.real_array(spectra, "spectra")
+    fit = fit_models(values, models, loose, known, max_iter, missing=missing)
+    if isinstance(model, PhysicalModel):
+        return fit._replace(model=fit.model[0], errors=fit.errors[0])
+    return fit
+
+
+@partial(jax.jit, static_argnames="missing")
+def fit_models(
+    data: Array,
+    models: tuple[PhysicalModel, ...],
+    loose: Loose,
+    known: Array | None,
+    max_iter: Any,
+    *,
+    missing: bool | None,
+) -> HardFit:
+    """`fit_hard_model` on checked arguments."""
+    parameters = Parameters(models, loose, data.dtype)
+    if known is not None:
+        shape = len(parameters.profiles(parameters.start)), data.shape[1]
+        _validate.expect_shape(known, "spectra", shape, "(species, channels)")
+        known = known.astype(data.dtype)
+    return with_missing(partial(_fit, parameters, known, max_iter), data, missing)
+
+
+def _spectra(profiles: Array, data: Array, seen: Array | None, known: Array | None) -> Array:
+    gram, rhs = normal_equations(profiles, data, seen)
+    # A ridge the size of rounding keeps the fit smooth where profiles are dependent.
+    ridge = 1 + 8 * len(gram) * epsilon(data) * jnp.eye(len(gram), dtype=data.dtype)
+    return nnls_gram(
+        gram * (ridge if seen is None else ridge[..., None]), rhs, Limits(fixed=known)
+    ).x
+
+
+def _fit(
+    parameters: Parameters, known: Array | None, max_iter: Any, data: Array, seen: Array | None
+) -> HardFit:
+    def left(profiles: Array, target: Array, known: Array | None) -> Array:
+        rest = target - matmul(profiles.T, _spectra(profiles, target, seen, known))
+        return rest if seen is None else seen * rest
+
+    def residual(x: Array) -> Array:
+        return left(parameters.profiles(x), data, known)
+
+    total, lower, upper = jnp.sum(data**2), parameters.lower, parameters.upper
+    best = levenberg(residual, parameters.start, lower, upper, total, max_iter=max_iter)
+    profiles, moves = parameters.profiles(best.x), lower < upper
+
+    # Of the Jacobian, the part within the profiles' span comes from the residual alone, and
+    # matches what noise in the spectra adds to the other part.
+    jacobian = jnp.moveaxis(jax.jacfwd(residual)(best.x), -1, 0) * moves[:, None, None]
+    held = None if known is None else 0 * known
+    signal = jax.vmap(lambda column: left(profiles, column, held))(jacobian)
+    signal, echo = (part.reshape(len(part), -1) for part in (signal, jacobian - signal))
+    information = matmul(signal, signal.T)
+    covariance = inverse(information)
+    noise_share = ratio(jnp.sum(matmul(covariance, echo) ** 2, axis=1), diagonal(covariance))
+
+    fitted = jnp.ones((len(profiles), data.shape[1]), bool) if known is None else jnp.isnan(known)
+    gram = normal_equations(profiles, data, seen)[0]
+    gram = jnp.moveaxis(gram, -1, 0) if gram.ndim == 3 else gram[None]
+    if known is not None:
+        gram = gram * (fitted.T[:, None] & fitted.T[..., None])
+    is_open = fitted & undetermined(gram).T
+    cells = data.size if seen is None else jnp.sum(seen)
+    freedom = (cells - jnp.sum(fitted & ~is_open) - jnp.sum(moves)).astype(data.dtype)
+    errors = jnp.sqrt(diagonal(covariance) * best.loss / jnp.maximum(freedom, 0))
+    errors = jnp.where(moves, jnp.where(undetermined(information), jnp.inf, errors), 0)
+    loose = moves & (~(errors <= parameters.determined_within(best.x)) | (noise_share > 0.3))
+    status = first_of(
+        (~jnp.isfinite(best.loss), Status.NOT_FINITE),
+        (parameters.on_bound(best.x), Status.AT_BOUND),
+        (jnp.any(loose), Status.AMBIGUOUS),
+        (~best.converged, Status.MAX_ITER),
+        (jnp.any(is_open), Status.UNDETERMINED),
+    )
+    return HardFit(
+        parameters.models(best.x),
+        parameters.named(errors),
+        profiles.T,
+        jnp.where(is_open, jnp.nan, _spectra(profiles, data, seen, known)),
+        100 * jnp.sqrt(ratio(best.loss, total)),
+        best.iterations,
+        status,
+    )

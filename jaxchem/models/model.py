@@ -1,0 +1,175 @@
+"""The protocol that every hard model follows, and which of its parameters a fit may move."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from .. import _validate
+from .._frozen import Frozen, keyword, static
+
+
+class Free(Frozen):
+    """How a parameter may move. Each limit is a number, or has one entry for each of its values.
+
+    Args:
+        lower, upper: bounds.
+        within: the furthest from the starting value. Zero holds a value fixed.
+        shared: one value for all the experiments that leave it free, or one each.
+    """
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+    within: Any = keyword(default=np.inf)
+    shared: bool = static(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        limits = self.lower, self.upper, self.within
+        if any(map(_validate.is_traced, jax.tree.leaves(limits))):
+            return
+        lower, upper, within = (np.array(limit, float) for limit in limits)
+        if not (np.all(lower <= upper) and np.all(within >= 0)):
+            raise ValueError(f"Free needs lower ≤ upper and within ≥ 0, not {self}")
+        self._set(lower=lower, upper=upper, within=within)
+
+
+class PhysicalModel(Frozen):
+    """A law that gives concentration profiles.
+
+    To write one, declare its parameters and conditions as annotated attributes, name those to
+    fit in `free`, and define `profiles` with `jax.numpy`.
+    """
+
+    free: ClassVar[Any] = ()
+    """What a fit moves unless told otherwise: names, or `{name: Free(...)}`."""
+
+    def profiles(self) -> Array:
+        """Concentrations, (rows, species)."""
+        raise NotImplementedError(f"{type(self).__name__} must define profiles()")
+
+    def _check_free(self, name: str) -> None:
+        fields = [field for field in vars(self) if field not in self._static]
+        if name not in fields:
+            raise ValueError(f"{type(self).__name__} has no parameter {name!r}; it has {fields}")
+
+    def _shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(type(self).profiles, self).shape
+
+    def _check_rows(self, rows: int, where: str) -> None:
+        shape = self._shape()
+        if len(shape) != 2 or shape[0] != rows:
+            raise ValueError(
+                f"{type(self).__name__} gives profiles of shape {shape}, but {where} has {rows} "
+                "rows: its pH values or times must be one a row"
+            )
+
+    def _determined_within(self, name: str, values: Array) -> Array:
+        """The largest standard error at which a value still counts as determined."""
+        return jnp.abs(values) / 2
+
+
+Loose = tuple[dict[str, Free], ...]
+
+
+def as_models(given: Any, free: Any) -> tuple[tuple[PhysicalModel, ...], Loose]:
+    """A model and what is free in it, for each experiment."""
+    models = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not models or not all(isinstance(model, PhysicalModel) for model in models):
+        raise TypeError(
+            f"model must be one such as AcidBase(...), or a list of them, not {given!r}"
+        )
+    each = isinstance(free, list | tuple) and any(not isinstance(item, str) for item in free)
+    if each and len(free) != len(models):
+        raise ValueError(f"free has {len(free)} entries for {len(models)} experiments")
+    loose = []
+    for model, own in zip(models, free if each else [free] * len(models), strict=True):
+        usual = _named(type(model).free, {})
+        loose.append(usual if own is None else _named(own, usual))
+        for name in loose[-1]:
+            model._check_free(name)
+    return tuple(map(_with_arrays, models, loose)), tuple(loose)
+
+
+def _named(free: Any, usual: Mapping[str, Free]) -> dict[str, Free]:
+    if not isinstance(free, Mapping):
+        return {
+            name: usual.get(name, Free()) for name in ([free] if isinstance(free, str) else free)
+        }
+    if not all(isinstance(value, Free) for value in free.values()):
+        raise TypeError(f"free maps names to Free(lower, upper), not {free!r}")
+    return dict(free)
+
+
+def _with_arrays(model: PhysicalModel, loose: Mapping[str, Free]) -> PhysicalModel:
+    """A user's model may hold its parameters as lists or integers."""
+    plain = (name for name in loose if not isinstance(getattr(model, name), tuple))
+    return model._replace(
+        **{n: _validate.own_copy(getattr(model, n), n, missing=False) for n in plain}
+    )
+
+
+class Parameters:
+    """The free parameters of several experiments as one vector, with its bounds."""
+
+    def __init__(self, models: Sequence[PhysicalModel], loose: Loose, dtype: Any) -> None:
+        self._models = _validate.in_precision(tuple(models), dtype)
+        self._places: list[dict[str, tuple[slice, Any]]] = [{} for _ in models]
+        columns: list[list[Array]] = []
+        known: dict[Any, slice] = {}
+        for index, (model, own) in enumerate(zip(self._models, loose, strict=True)):
+            for name, free in own.items():
+                values, unravel = ravel_pytree(getattr(model, name))
+                key = name if free.shared else (name, index)
+                if key not in known:
+                    first = sum(len(column[0]) for column in columns)
+                    known[key] = slice(first, first + len(values))
+                    columns.append([values, *_bounds(free, values.astype(dtype), name)])
+                elif known[key].stop - known[key].start != len(values):
+                    raise ValueError(f"{name} is shared, but its size differs between experiments")
+                self._places[index][name] = known[key], unravel
+        columns = columns or [[jnp.zeros(1, dtype)] * 3]  # nothing is free: one fixed stand-in
+        parts = (jnp.concatenate(part).astype(dtype) for part in zip(*columns, strict=True))
+        self.start, self.lower, self.upper = parts
+
+    def named(self, x: Array) -> tuple[dict[str, Any], ...]:
+        return tuple(
+            {name: unravel(x[place]) for name, (place, unravel) in own.items()}
+            for own in self._places
+        )
+
+    def models(self, x: Array) -> tuple[PhysicalModel, ...]:
+        return tuple(m._replace(**own) for m, own in zip(self._models, self.named(x), strict=True))
+
+    def profiles(self, x: Array) -> Array:
+        """(species, rows), with the experiments one after another."""
+        parts = [model.profiles().astype(x.dtype) for model in self.models(x)]
+        if len(species := {part.shape[1] for part in parts}) > 1:
+            raise ValueError(
+                f"experiments share spectra, so their models need one set of species, not "
+                f"{sorted(species)}; give an absent one a concentration of zero"
+            )
+        return jnp.concatenate(parts).T
+
+    def determined_within(self, x: Array) -> Array:
+        limits = jnp.zeros_like(x)
+        for model, own in zip(self._models, self._places, strict=True):
+            for name, (place, _) in own.items():
+                limits = limits.at[place].set(model._determined_within(name, x[place]))
+        return limits
+
+    def on_bound(self, x: Array) -> Array:
+        return jnp.any((self.lower < self.upper) & ((x <= self.lower) | (x >= self.upper)))
+
+
+def _bounds(free: Free, values: Array, name: str) -> tuple[Array, Array]:
+    limits = [
+        jnp.ravel(jnp.asarray(v, values.dtype)) for v in (free.lower, free.upper, free.within)
+    ]
+    if any(len(limit) not in (1, len(values)) for limit in limits):
+        raise ValueError(f"the limits of {name} must be numbers, or have its {len(values)} entries")
+    lower, upper, within = limits
+    return jnp.clip(values - within, lower, upper), jnp.clip(values + within, lower, upper)

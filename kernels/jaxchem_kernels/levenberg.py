@@ -1,0 +1,74 @@
+"""Small dense Levenberg-Marquardt within bounds, with the Jacobian from autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .products import epsilon, matmul
+from .small import solve_masked
+
+
+class Minimum(NamedTuple):
+    x: Array
+    loss: Array
+    hessian: Array  # JᵀJ
+    iterations: Array
+    converged: Array
+
+
+def levenberg(
+    residual: Callable[[Array], Array],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    size: Array,
+    *,
+    tol: Any = 1e-10,
+    max_iter: Any = 200,
+) -> Minimum:
+    """Minimise ‖residual(x)‖². Equal bounds fix a parameter.
+
+    It ends when a full step would gain less than `tol` times the loss, or only the rounding of
+    data whose sum of squares is `size`.
+    """
+    eps, identity = epsilon(start), jnp.eye(len(start), dtype=start.dtype)
+
+    def evaluate(x: Array) -> tuple[Array, Array, Array]:
+        jacobian, values = jax.jacfwd(lambda x: (residual(x).ravel(),) * 2, has_aux=True)(x)
+        return jnp.sum(values**2), matmul(values, jacobian), matmul(jacobian.T, jacobian)
+
+    def step(state: Any) -> Any:
+        best, gradient, damping, proposal = state
+        loss, *derivatives = evaluate(proposal)
+        slack = 4 * eps * jnp.sqrt(best.loss) * jnp.sqrt(size)
+        better = (best.iterations == 0) | (loss <= best.loss + slack)
+        x, loss, gradient, hessian = jax.tree.map(
+            lambda new, old: jnp.where(better, new, old),
+            (proposal, loss, *derivatives),
+            (best.x, best.loss, gradient, best.hessian),
+        )
+        damping = jnp.where(
+            better & (loss < best.loss), damping / 4, jnp.maximum(5 * damping, 1e-3)
+        )
+        free = ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))
+        # The damped step is taken; the full one tells how much is left to gain.
+        systems = jnp.stack([hessian * (1 + damping * identity), hessian], axis=-1)
+        both = jnp.broadcast_to(free[:, None], (len(x), 2))
+        rhs = jnp.broadcast_to(gradient[:, None, None], (len(x), 1, 2))
+        damped, full = solve_masked(systems, both, rhs, unroll=False)[:, 0].T
+        converged = jnp.sum(full * gradient) <= tol * loss + 64 * eps**2 * size
+        converged |= damping > 1 / eps  # no step at all goes down
+        best = Minimum(x, loss, hessian, best.iterations + 1, converged & jnp.isfinite(loss))
+        return best, gradient, damping, jnp.clip(x - damped, lower, upper)
+
+    def going(state: Any) -> Array:
+        best = state[0]
+        return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.loss)
+
+    start = jnp.clip(start, lower, upper)
+    far, zero = jnp.full((), jnp.inf, start.dtype), jnp.zeros((), jnp.int32)
+    first = Minimum(start, far, identity, zero, jnp.asarray(False))
+    return lax.while_loop(going, step, (first, start, jnp.full((), 0.1, start.dtype), start))[0]
