@@ -4,7 +4,7 @@ import os
 
 import jax
 
-NAMES = ["mcr", "multiway", "titration", "accuracy"]
+NAMES = ["mcr", "multiway", "titration", "chromatograms", "accuracy"]
 
 parser = argparse.ArgumentParser(prog="python -m bench", description="Time jaxchem beside peers.")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")

@@ -45,7 +45,12 @@ def compilations():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _release_programs():
-    """Each compiled program holds memory maps, of which a process has a limited number."""
+def _compilation(request):
+    """Small cases mostly wait for the compiler, so they skip its optimisations.
+
+    Files on the papers' full-size data set OPTIMISED, and run the code that users get.
+    """
+    optimised = getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", not optimised)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # each program holds memory maps, of which a process has a limited number

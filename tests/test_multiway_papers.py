@@ -5,6 +5,8 @@ import pytest
 
 import jaxchem as jc
 
+OPTIMISED = True
+
 
 def test_measured_isomers_need_two_species(measured):
     data = measured("fia-hba")

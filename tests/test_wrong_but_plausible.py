@@ -61,8 +61,8 @@ def test_few_known_values_find_their_component():
     for seed in range(40):
         X, C, _, _ = spectra(seed, 30)
         known = np.where(np.arange(30) < 5, C[:, 1], np.nan)
-        fit = jc.mcr_als(X, 3, on_concentrations=[NN, jc.Correlation(known)])
-        assert fit.status != 0 or np.abs(fit.concentrations[:, 0] - C[:, 1]).max() < 0.1
+        fit = jc.mcr_als(X, 3, on_concentrations=[NN, jc.Known(known, components=[0])])
+        np.testing.assert_allclose(fit.concentrations[:, 0], C[:, 1], atol=0.03)
     cube = np.einsum("ir,rj,rk->ijk", C[:10], S, peaks(15, [0.3, 0.5, 0.7], 0.15))
     for true in C[:10].T:
         known = jc.Known(np.where(np.arange(10) < 4, true, np.nan), components=[0])

@@ -14,6 +14,8 @@ class Context(Frozen):
     missing: bool | None = static(default=None)  # whether a cell is NaN; None if not known
     ph: Array | None = keyword(default=None)  # (samples, rows)
     index: Array | None = keyword(default=None)  # in a fold: each sample's place among all
+    pure: Array | None = keyword(default=None)  # in `fit`: a run of each component alone
+    present: Array | None = keyword(default=None)  # in `predict`: (samples, interferents)
     blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
     # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
     ranks: tuple[int, ...] = static(default=(), kw_only=True)

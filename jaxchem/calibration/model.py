@@ -14,7 +14,7 @@ from .._status import Status, first_of
 from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
 from .cores import across_cores
 from .method import Context, Method, Prediction
-from .samples import like_standards, modes, read_samples, with_interferents
+from .samples import like_standards, modes, read_samples, require_fact, with_interferents
 
 
 class Model(Frozen):
@@ -37,6 +37,7 @@ def calibrate(
     preprocess: Any = (),
     batch: Any = None,
     ph: Any = None,
+    pure: Any = None,
     blanks: Any = None,
 ) -> Model:
     """Fit `method` to standards.
@@ -48,6 +49,7 @@ def calibrate(
         preprocess: steps, fitted here and applied again by `predict`.
         batch: a label for each sample, for methods that correct matrix effects.
         ph: for `Titration`, (samples, rows). X and ph may be lists of runs that differ in length.
+        pure: for `MCR`, a run of each component alone: the analytes, then known interferents.
         blanks: two or more replicate blanks. Their scatter counts as noise, beside the
             standards' residuals.
 
@@ -58,6 +60,12 @@ def calibrate(
     """
     X, Y, steps, context, labels = check_standards(method, X, Y, preprocess, batch, ph)
     shape = X.shape[1:]
+    if pure is not None:
+        require_fact(method, "pure")
+        pure, missing = _validate.inspected(pure, "pure")
+        like_standards(pure, "pure", shape, method)
+        missing = None if None in (missing, context.missing) else missing or context.missing
+        context = context._replace(pure=pure.astype(X.dtype), missing=missing)
     method, steps, X, context = settle(method, steps, X, Y, context)
     if blanks is not None:
         blanks = _validate.real_array(blanks, "blanks")
@@ -78,6 +86,7 @@ def predict(
     max_interferents: int = 5,
     batch: Any = None,
     ph: Any = None,
+    present: Any = None,
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
 
@@ -89,6 +98,7 @@ def predict(
         max_interferents: the most that "auto" tries.
         batch: a label for each sample, if the standards had one.
         ph: as for `calibrate`.
+        present: (samples, interferents in `pure`), False where one is known to be absent.
     """
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
@@ -100,6 +110,12 @@ def predict(
         )
     X, context = read_samples(model.method, X, batch, ph, model.batches)
     like_standards(X, "X", model.sample_shape, model.method)
+    if present is not None:
+        require_fact(model.method, "present")
+        present = _validate.real_array(present, "present", missing=False) != 0
+        if present.ndim != 2 or len(present) != len(X):
+            raise ValueError(f"present must be ({len(X)}, interferents), not {present.shape}")
+        context = context._replace(present=present)
     missing = context.missing
     if model.preprocess:
         X = _apply_steps(model.preprocess, X)
@@ -147,9 +163,11 @@ def settle(
 ) -> tuple[Method, tuple[Step, ...], Array, Context]:
     """Preprocess the standards, and let the method make its choices on them."""
     if steps:
-        steps, X = _fit_steps(steps, X)
+        standards, pure = len(X), context.pure
+        steps, X = _fit_steps(steps, X if pure is None else jnp.concatenate([X, pure]))
         X, missing = _validate.inspected(X, "X after preprocessing")
-        context = context._replace(missing=missing)
+        X, pure = (X, None) if pure is None else (X[:standards], X[standards:])
+        context = context._replace(missing=missing, pure=pure)
     if context.missing and (empty := np.isnan(X).reshape(len(X), -1).all(axis=1)).any():
         after = " after preprocessing" if steps else ""
         raise ValueError(f"standard {np.argmax(empty)} has no measured cell{after}: leave it out")

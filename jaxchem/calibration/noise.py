@@ -85,7 +85,7 @@ def learn_noise(
         # Turning each row by its own amount keeps the noise, and breaks up any structure.
         turns = jnp.arange(X.shape[1]) ** 2 * 7
         turned = jax.vmap(jax.vmap(jnp.roll), (0, None))(residuals, turns)
-        largest = jnp.linalg.svd(turned, compute_uv=False)[:, 0]
+        largest = jnp.linalg.svd(turned, full_matrices=False, compute_uv=False)[:, 0]
         edge = jnp.maximum(edge, jnp.max(ratio(largest, deviation) ** 2))
     edge *= _EDGE_MARGIN
     if X.ndim > 2:
@@ -109,7 +109,7 @@ def structure(residual: Array, noise: Array) -> Array:
     bases = tucker.arbitrary_bases(residual.shape, (2,) * residual.ndim, residual.dtype)
     bases = tuple(basis.at[:, 0].set(1) for basis in bases)
     core = tucker.approximate(residual, bases, (2,) * residual.ndim, 3).core
-    energy = jnp.linalg.svd(core.reshape(2, -1), compute_uv=False)[0] ** 2
+    energy = jnp.linalg.svd(core.reshape(2, -1), full_matrices=False, compute_uv=False)[0] ** 2
     return jnp.sqrt(jnp.maximum(energy - noise, 0))
 
 
@@ -133,7 +133,7 @@ def _beyond_structure(X: Array) -> Array:
 def looks_nonnegative(X: Array, components: int) -> Array:
     """Whether negative cells are noise: no more than that many components leave unexplained."""
     flat = jnp.nan_to_num(X).reshape(len(X), -1)
-    values = jnp.linalg.svd(flat, compute_uv=False)
+    values = jnp.linalg.svd(flat, full_matrices=False, compute_uv=False)
     # With no standard to spare nothing is left over, and a thousandth of the signal stands in.
     left = jnp.sum(values[components:] ** 2) if components < len(values) else 1e-3 * values[0] ** 2
     return jnp.sum(jnp.minimum(flat, 0) ** 2) <= left

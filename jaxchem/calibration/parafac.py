@@ -9,7 +9,7 @@ from jaxchem_kernels import tensor, tucker
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fibres
-from jaxchem_kernels.products import einsum, length, matmul, ratio, unit
+from jaxchem_kernels.products import length, matmul, ratio, unit
 from jaxchem_kernels.select import assign
 
 from .. import _validate
@@ -22,7 +22,7 @@ from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mod
 from ..resolve.starts import estimate_rank
 from .method import Context, Method, Prediction
 from .noise import learn_noise, looks_nonnegative
-from .quality import calibration_error, follows_through_zero
+from .quality import cosines, line_through_zero
 from .separate import Space, separate, space
 
 _MAX_ITER = 3000
@@ -97,7 +97,7 @@ class PARAFAC(Method):
         resolution, bounded = self._resolve(X, k, context.missing)
         scores, *profiles = (factor.T for factor in resolution.factors)
         # Among components that follow an analyte equally well, the largest wins.
-        analytes = assign(_cosines(scores, Y) + 1e-3 * unit(length(scores, axis=1))[None])
+        analytes = assign(cosines(scores, Y) + 1e-3 * unit(length(scores, axis=1))[None])
         signals = tensor.khatri_rao(profiles).reshape(k, *X.shape[1:])
         unknown = jnp.any(jnp.isnan(signals), axis=0) | jnp.all(jnp.isnan(X), axis=0)
         origin = jnp.where(unknown, jnp.nan, jnp.zeros_like(X[0]))
@@ -105,7 +105,7 @@ class PARAFAC(Method):
         noise = learn_noise(X, left, 0, context.blanks, k)
         readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.max(jnp.abs(scores), 1)[None]
         ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
-        _, rmsec, follows = _line(scores[analytes], Y)
+        _, rmsec, follows = line_through_zero(scores[analytes], Y)
         status = first_of((ended != 0, ended), (~follows, Status.UNCALIBRATED))
         known = space(signals, origin, noise, readout, k)
         return ParafacCalibration(resolution, analytes, rmsec, status, X, Y, bounded, known)
@@ -136,21 +136,6 @@ class PARAFAC(Method):
         return first._replace(residual=residual, status=status, model=model).prediction(found)
 
 
-def _cosines(scores: Array, Y: Array) -> Array:
-    """(analytes, components), over the standards whose concentration is known."""
-    scores = jnp.where(jnp.isnan(Y).T[:, None], 0, scores[None])
-    return einsum("an,akn->ak", unit(jnp.nan_to_num(Y).T, axis=1), unit(scores, axis=2))
-
-
-def _line(scores: Array, Y: Array) -> tuple[Array, Array, Array]:
-    """The slope through zero of each analyte's scores (eq. 2), its RMSEC and whether it holds."""
-    references = jnp.nan_to_num(Y)
-    slope = jnp.sum(references * scores.T, axis=0) / jnp.sum(references**2, axis=0)
-    found = scores.T / slope[None]
-    rmsec = calibration_error(found, Y, 1)
-    return slope, rmsec, follows_through_zero(found, Y, rmsec)
-
-
 def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:
     """Factors with the sample mode last, so that the first sweep leaves the scores for the end."""
     standards, *profiles = (jnp.nan_to_num(factor.T) for factor in fit.resolution.factors)
@@ -179,7 +164,7 @@ def _joint_fit(
     joint = als.alternate(data, seen, start, rules_by_mode(constraints, total, data), stopping)
     *profiles, scores = joint.factors
 
-    slope, _, follows = _line(scores[fit.analytes, :-1], fit._references)
+    slope, _, follows = line_through_zero(scores[fit.analytes, :-1], fit._references)
     left = data[..., -1] - tensor.compose([profiles[0] * scores[:, -1:], *profiles[1:]])
     cells = left.size if seen is None else jnp.sum(seen[..., -1])
     freedom = cells - k - count * (sum(left.shape) - left.ndim + 1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.products import ratio
+from jaxchem_kernels.products import einsum, ratio, unit
 
 from .. import _batches
 
@@ -33,3 +33,18 @@ def follows_through_zero(found: Array, Y: Array, error: Array) -> Array:
     return jnp.all(
         (error <= _TOLERATED * top) & ~(extrapolates & (jnp.abs(offset) > _TOLERATED * top))
     )
+
+
+def cosines(scores: Array, Y: Array) -> Array:
+    """(analytes, components) for `scores` (components, samples), over the known references."""
+    scores = jnp.where(jnp.isnan(Y).T[:, None], 0, scores[None])
+    return einsum("an,akn->ak", unit(jnp.nan_to_num(Y).T, axis=1), unit(scores, axis=2))
+
+
+def line_through_zero(scores: Array, Y: Array) -> tuple[Array, Array, Array]:
+    """The slope of each analyte's `scores` (analytes, samples), its RMSEC and whether it holds."""
+    references = jnp.nan_to_num(Y)
+    slope = jnp.sum(references * scores.T, axis=0) / jnp.sum(references**2, axis=0)
+    found = scores.T / slope[None]
+    rmsec = calibration_error(found, Y, 1)
+    return slope, rmsec, follows_through_zero(found, Y, rmsec)

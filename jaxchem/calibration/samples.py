@@ -11,12 +11,18 @@ from .. import _batches, _validate
 from .method import Context, Method
 
 
+def require_fact(method: Method, name: str) -> None:
+    if name not in method.facts:
+        user = "Titration" if name == "ph" else "MCR"
+        raise ValueError(f"{type(method).__name__} has no use for {name}; {user} has")
+
+
 def read_samples(
     method: Method, X: Any, batch: Any, ph: Any, labels: _batches.Labels
 ) -> tuple[Array, Context]:
-    for name, value, user in ("batch", batch, "MCR"), ("ph", ph, "Titration"):
-        if value is not None and name not in method.facts:
-            raise ValueError(f"{type(method).__name__} has no use for {name}; {user} has")
+    for name, value in ("batch", batch), ("ph", ph):
+        if value is not None:
+            require_fact(method, name)
     if "ph" in method.facts:
         X, ph = _titrations(X, ph, type(method).__name__)
     X, missing = _validate.inspected(X, "X")

@@ -87,7 +87,8 @@ def _match_order(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array
         scores.append(jnp.max(known, axis=1, keepdims=True) * jnp.where(size > 0, alike, absent))
     if not scores:
         return list(factors)
-    order = assign(sum(scores[1:], scores[0]))
+    score = sum(scores[1:], scores[0])
+    order = assign(score - jnp.mean(score, axis=1, keepdims=True))  # the indifferent choose last
     return [factor[order] for factor in factors]
 
 

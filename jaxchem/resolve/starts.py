@@ -61,7 +61,9 @@ def _prepared(data: Any, components: int) -> tuple[Array, int]:
 @partial(jax.jit, static_argnums=1)
 def _rank(data: Array, missing: bool) -> Array:
     data = lowrank.complete(data) if missing else data
-    return lowrank.signal_rank(jnp.linalg.svd(data, compute_uv=False), data.shape)
+    return lowrank.signal_rank(
+        jnp.linalg.svd(data, full_matrices=False, compute_uv=False), data.shape
+    )
 
 
 @partial(jax.jit, static_argnums=1)

@@ -22,6 +22,8 @@ class Experiment(Frozen):
     batch: tuple[str, ...] | None = static(default=None)
     ph_cal: Array | None = None
     ph: Array | None = None
+    pure: Array | None = None
+    present: Array | None = None
 
 
 def bands(axis: np.ndarray, peaks: Sequence[tuple[float, float, float]]) -> np.ndarray:

@@ -24,7 +24,7 @@ def unimodal(values: Array, weights: Array, nonnegative: Array) -> Array:
 def _rising_prefixes(values: Array, weights: Array, floor: Array) -> tuple[Array, Array]:
     """For each prefix length: how many points precede its last block, and its squared error.
 
-    All rows run as one scalar loop, in which each turn either pools two blocks or moves on.
+    In each turn, each row either pools two blocks or moves on.
     """
     rows, n = values.shape
     padded = lambda x, first: jnp.pad(x, ((0, 0), (1, 0)), constant_values=first).ravel()  # noqa: E731
@@ -33,29 +33,25 @@ def _rising_prefixes(values: Array, weights: Array, floor: Array) -> tuple[Array
     zeros = jnp.zeros(rows * (n + 1), values.dtype)
     table = jnp.stack([padded(values, -jnp.inf), padded(weights, 1), zeros, zeros], axis=1)
 
+    ends = (n + 1) * jnp.arange(1, rows + 1, dtype=jnp.int32)
+
     def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         at, before, table = state
-        last, previous = table[at], table[before[at]]
-        opening = at % (n + 1) == 0
-        pool = ~opening & (previous[0] > last[0])
+        at = jnp.minimum(at, ends - 1)  # a finished row repeats its last turn, to no effect
+        last, previous = table[at].T, table[before[at]].T
+        pool = previous[0] > last[0]
         share = jnp.where(pool, previous[1] / (previous[1] + last[1]), 0)
         gap = jnp.where(pool, previous[0] - last[0], 0)
         mean, weight = last[0] + share * gap, last[1] + jnp.where(pool, previous[1], 0)
         scatter = last[2] + jnp.where(pool, previous[2], 0) + share * last[1] * gap**2
-        below = jnp.maximum(floor[at // (n + 1)] - mean, 0)
-        error = jnp.where(opening, 0, previous[3] + scatter + weight * below**2)
-        before = _put(before, at, jnp.where(pool, before[before[at]], before[at]))
-        table = _put(table, at, jnp.stack([mean, weight, scatter, error]))
+        error = previous[3] + scatter + weight * jnp.maximum(floor - mean, 0) ** 2
+        before = before.at[at].set(jnp.where(pool, before[before[at]], before[at]))
+        table = table.at[at].set(jnp.stack([mean, weight, scatter, error], axis=1))
         return jnp.where(pool, at, at + 1), before, table
 
-    start = jnp.int32(1), position - 1, table
-    _, before, table = lax.while_loop(lambda state: state[0] < position.size, turn, start)
+    start = ends - n, position - 1, table
+    _, before, table = lax.while_loop(lambda state: jnp.any(state[0] < ends), turn, start)
     return before.reshape(rows, n + 1) % (n + 1), table[:, 3].reshape(rows, n + 1)
-
-
-def _put(table: Array, at: Array, row: Array) -> Array:
-    # Unlike a scatter, this lets XLA compile the whole loop as one kernel.
-    return lax.dynamic_update_index_in_dim(table, row, at, 0, allow_negative_indices=False)
 
 
 def _pooled(values: Array, weights: Array, before: Array, count: Array) -> Array:

@@ -1,0 +1,234 @@
+"""MCR calibration with a matrix a sample, each joined to the standards along time."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels import lowrank
+from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.products import length, matmul, ratio, unit
+from jaxchem_kernels.select import assign, independent_rows
+from jaxchem_kernels.small import diagonal, inverse
+
+from .._frozen import Frozen
+from .._status import Status, first_of
+from ..resolve import als
+from ..resolve.constraint import Layout
+from ..resolve.linear import Known, NonNegative, NonNegativeWhere
+from ..resolve.mcr import MCRFit, resolve
+from ..resolve.rules import Rules
+from ..resolve.shapes import Unimodal
+from .count import Counter, Outcome
+from .method import Context, Prediction
+from .noise import Noise, learn_noise, looks_nonnegative
+from .quality import cosines, line_through_zero
+
+if TYPE_CHECKING:
+    from .mcr import MCR
+
+
+class MatrixCalibration(Frozen):
+    """What `MCR` learns from matrices."""
+
+    resolution: MCRFit  # of the standards, with spectra of unit length
+    members: Array  # (analytes, components): 1 for each of an analyte's species
+    slope: Array  # (analytes,) of area against concentration
+    rmsec: Array
+    status: Array
+    _range: Array  # (analytes,) the largest area in the standards
+    _shapes: Array  # (components, times): each profile in the standard that has most of it
+    _nonnegative: Array  # whether spectra are
+    _noise: Noise
+
+
+def _in_time(method: "MCR", X: Array) -> Array:
+    return X.swapaxes(-1, -2) if method.time_axis else X
+
+
+def stacked(method: "MCR", X: Array) -> Array:
+    X = _in_time(method, X)
+    return X.reshape(-1, X.shape[-1])
+
+
+def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MatrixCalibration:
+    assert method.components is not None
+    k, data, X = method.components, stacked(method, X), _in_time(method, X)
+    owner = np.repeat(np.arange(Y.shape[1]), method.species)
+    absent = jnp.repeat(jnp.where(Y[:, owner] == 0, Y[:, owner], jnp.nan), X.shape[1], axis=0)
+    rules = *method.on_concentrations, Known(absent, components=range(len(owner)))
+    nonnegative = looks_nonnegative(data, k)
+    resolution, _ = resolve(
+        data,
+        None,
+        None,
+        None,
+        (*rules, Unimodal()) if method.unimodal else rules,
+        (NonNegativeWhere(nonnegative),) if method.on_spectra is None else method.on_spectra,
+        _tolerance(X),
+        method.max_iter,
+        components=k,
+        sizes=((X.shape[1],) * len(X), X.shape[2:]),
+        missing=context.missing,
+    )
+    size = length(jnp.nan_to_num(resolution.spectra), axis=1)
+    profiles, spectra = (
+        resolution.concentrations * size[None],
+        ratio(resolution.spectra, size[:, None]),
+    )
+    areas = jnp.sum(profiles.reshape(len(X), -1, k), axis=1).T
+    chosen = assign(cosines(jnp.nan_to_num(areas), Y)[owner])
+    members = jnp.zeros((Y.shape[1], k), X.dtype).at[owner, chosen].set(1)
+    slope, rmsec, follows = line_through_zero(matmul(members, areas), Y)
+    left = X - matmul(profiles, spectra).reshape(X.shape)
+    blanks = None if context.blanks is None else _in_time(method, context.blanks)
+    ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
+    return MatrixCalibration(
+        resolution._replace(concentrations=profiles, spectra=spectra),
+        members,
+        slope,
+        rmsec,
+        first_of((ended != 0, ended), (~follows | jnp.any(jnp.isnan(slope)), Status.UNCALIBRATED)),
+        slope * jnp.nanmax(Y, axis=0),
+        jnp.nan_to_num(profiles).reshape(len(X), -1, k)[
+            jnp.nanargmax(areas, axis=1), :, jnp.arange(k)
+        ],
+        nonnegative,
+        learn_noise(X, left, 0, blanks, k * X.shape[1]),
+    )
+
+
+def _tolerance(X: Array) -> float:
+    # Past this, noise only walks the profiles along what the constraints leave open.
+    return max(1e-5, default_tolerance(X.dtype))
+
+
+def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -> Prediction:
+    origin = 0 * jnp.sum(fit.resolution.spectra, axis=0, keepdims=True)
+    spectra, most = jnp.nan_to_num(fit.resolution.spectra), max(context.ranks)
+    # With their profiles held, all the standards act on the spectra as these few rows do.
+    weight = jnp.linalg.qr(jnp.nan_to_num(fit.resolution.concentrations), mode="r")
+
+    def one(x: Array) -> Prediction:
+        filled = x if context.missing is False else lowrank.complete(x + origin)
+        count, deviations, status = _count(fit, spectra, filled, ~jnp.isnan(x + origin), context)
+        start = jnp.concatenate([spectra, _purest(spectra, filled, most, count)])
+        data = jnp.concatenate([x + origin, matmul(weight, spectra)])
+        profiles, found, residual, ended = with_missing(
+            lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
+            data,
+            context.missing,
+        )
+        k = len(spectra)
+        sizes = length(found, axis=1)
+        areas = jnp.sum(profiles, axis=1) * sizes
+        status = first_of(
+            (
+                jnp.any(jnp.all(jnp.isnan(x), axis=1)),
+                Status.UNDETERMINED,
+            ),  # an area needs every time
+            (status != 0, status),
+            (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
+            (ended != 0, ended),
+            ((count > 0) & _distorted(fit, profiles[:k] * sizes[:k, None]), Status.AMBIGUOUS),
+        )
+        modes = profiles[k:].T, found[k:].T
+        return Prediction(
+            matmul(fit.members, areas[:k]) / fit.slope,
+            residual,
+            status,
+            interferents=count.astype(jnp.int32),
+            trial_residuals=deviations,
+            interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
+            interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
+        )
+
+    return map_samples(one, _in_time(method, X))
+
+
+def _distorted(fit: MatrixCalibration, profiles: Array) -> Array:
+    """Whether an analyte's profile, at its best shift, is unlike that in the standards.
+
+    Non-negativity separates an analyte from an interferent only where one elutes without the
+    other. Elsewhere part of the interferent's shape is added to the analyte's, or cut from it.
+    """
+
+    def unlike(profile: Array, shape: Array) -> Array:
+        match = jnp.max(jnp.correlate(profile, unit(shape), "full", precision="highest"))
+        return jnp.sum(profile**2) - match**2 > (0.15 * match) ** 2 + 0.02**2 * jnp.sum(shape**2)
+
+    return jnp.any(jax.vmap(unlike)(profiles, fit._shapes) & jnp.any(fit.members > 0, axis=0))
+
+
+def _outside(spectra: Array, x: Array) -> Array:
+    own = lowrank.orthonormal(spectra)[0]
+    return x - matmul(matmul(x, own.T), own)
+
+
+def _count(
+    fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
+) -> tuple[Array, Array, Array]:
+    """Interferents are the rank of what the calibrated spectra cannot make."""
+    outside, most, (rows, k) = _outside(spectra, x), max(context.ranks), (len(x), len(spectra))
+    vectors = lowrank.leading_vectors(outside, max(most, 1))
+    variance = diagonal(
+        matmul(matmul(fit.members, inverse(matmul(spectra, spectra.T))), fit.members.T)
+    )
+    spread, no = jnp.sqrt(rows * variance) / fit._range, jnp.asarray(False)
+
+    def attempt(count: Any, *_: Any) -> Outcome:
+        taken = vectors * (jnp.arange(vectors.shape[1]) < count)[None]
+        left = outside - matmul(taken, matmul(taken.T, outside))
+        return Outcome(None, left, 0 * spread, spread, length(x - outside), ~no, no)
+
+    def freedom(count: Array) -> Array:
+        return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (x.shape[1] - k - count)
+
+    counter = Counter(fit._noise, length(x), freedom, attempt)
+    chosen, deviations, status = counter.choose(attempt(0), most, context.auto)
+    return chosen.number, deviations, status
+
+
+def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:
+    """Starting spectra: the rows in which the interferents outweigh the analytes most."""
+    outside, size = _outside(spectra, x), length(x, axis=1)
+    scaled = ratio(outside, (size + 0.05 * jnp.max(length(outside, axis=1)))[:, None])
+    rows = x[independent_rows(scaled, jnp.ones_like(size), most)]
+    return unit(rows, axis=1) * (jnp.arange(most) < count)[:, None]
+
+
+def _joint(
+    method: "MCR",
+    fit: MatrixCalibration,
+    weight: Array,
+    start: Array,
+    count: Array,
+    data: Array,
+    seen: Array | None,
+) -> tuple[Array, Array, Array, Array]:
+    k, total, rows, dtype = len(weight), len(start), len(data) - len(weight), data.dtype
+    # Interferents are absent from the standards, and spare ones from the sample too.
+    free = jnp.where(jnp.arange(total) < k + count, jnp.nan, jnp.zeros((), dtype))
+    known = jnp.concatenate([jnp.tile(free, (rows, 1)), jnp.pad(weight, ((0, 0), (0, total - k)))])
+    own = [
+        NonNegative(submatrices=[0]),
+        Known(known),
+        *[Unimodal(submatrices=[0])] * method.unimodal,
+    ]
+    rules = [
+        Rules(own, Layout("rows", total, (rows, k), dtype)),
+        Rules(
+            [NonNegativeWhere(fit._nonnegative)], Layout("channels", total, data.shape[1:], dtype)
+        ),
+    ]
+    stopping = als.Stopping(_tolerance(data), method.max_iter, True)
+    joint = als.alternate(data, seen, [jnp.ones((total, len(data)), dtype), start], rules, stopping)
+    profiles, spectra = joint.factors[0][:, :rows], joint.factors[1]
+    left = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
+    cells = left.size if seen is None else jnp.sum(seen[:rows])
+    freedom = jnp.maximum(cells - rows * (k + count) - count * data.shape[1], 0).astype(dtype)
+    ended = jnp.where(joint.iterations < method.max_iter, 0, Status.MAX_ITER)
+    status = jnp.where(joint.status == Status.COLLAPSED, ended, joint.status)  # as spare ones are
+    return profiles, spectra, jnp.sqrt(ratio(jnp.sum(left**2), freedom)), status

@@ -1,0 +1,249 @@
+"""MCR calibration with a vector a sample (de Oliveira et al., 2014; de Godoy et al., 2011)."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.iterate import default_tolerance
+from jaxchem_kernels.lowrank import fill_with_means, orthonormal
+from jaxchem_kernels.nnls import Limits, nnls_gram
+from jaxchem_kernels.products import einsum, epsilon, length, matmul, unit
+from jaxchem_kernels.select import assign, independent_rows
+from jaxchem_kernels.small import solve
+
+from .. import _batches, _validate
+from .._frozen import Frozen, static
+from .._status import Status, first_of
+from ..resolve.constraint import Block, Constraint, Faults, Layout
+from ..resolve.linear import Known, NonNegativeWhere
+from ..resolve.mcr import MCRFit, resolve
+from ..resolve.rules import Rules, all_faults
+from .method import Context, Prediction
+from .noise import learn_noise, looks_nonnegative
+from .quality import calibration_error, follows
+from .separate import Separation, Space, least_squares, separate, space, standard_scores
+
+if TYPE_CHECKING:
+    from .mcr import MCR
+
+_UNREPEATED = 0.2
+
+
+class MCRCalibration(Frozen):
+    """What `MCR` learns from spectra."""
+
+    resolution: MCRFit  # of the standards
+    analytes: Array  # (analytes,) the component of each
+    slope: Array  # (batches, analytes) of score against concentration
+    offset: Array
+    rmsec: Array  # (analytes,)
+    status: Array
+    _space: Space
+    _by_pure: bool = static()
+
+
+def check(method: "MCR", X: Array, Y: Array, context: Context) -> None:
+    assert method.components is not None
+    _batches.require_standards(Y, None, ())
+    if method.correlation and not _validate.is_traced(Y):
+        known = np.sum(~np.isnan(Y), axis=0)
+        k = method.components if context.pure is None else Y.shape[1]
+        batches = 1 if context.batch is None else context.batch.shape[1]
+        if known.min() < (needed := k + 2 * (batches - 1)):
+            raise ValueError(
+                f"too few standards: analyte {known.argmin()} has {known.min()} references, "
+                f"but {k} components in {batches} batch(es) need {needed}"
+            )
+    if context.pure is None:
+        _validate.raise_faults(_contradictions(method, X, Y))
+
+
+def _on_rows(method: "MCR", references: Array) -> tuple[Constraint, ...]:
+    if not method.correlation:
+        return method.on_concentrations
+    return (
+        *method.on_concentrations,
+        _References(references, components=range(references.shape[1])),
+    )
+
+
+def _resolve(method: "MCR", X: Array, Y: Array, context: Context) -> MCRFit:
+    assert method.components is not None
+    k, analytes, pure = method.components, Y.shape[1], context.pure
+    references, start = Y, None
+    if method.correlation and (pure is None or context.batch is not None):
+        filled = fill_with_means(X)
+        vectors = jnp.linalg.svd(filled, full_matrices=False)[0][
+            :, : k if pure is None else analytes
+        ]
+        if context.batch is not None:
+            references = _rescaled(vectors, Y, context.batch)
+        if pure is None:
+            # Unknown references start from a regression of the known ones on the leading scores.
+            implied = matmul(least_squares(vectors.T, references.T, True)[0], vectors.T).T
+            start = _start(filled, jnp.where(jnp.isnan(references), implied, references), k)
+    selective: tuple[Constraint, ...] = ()
+    if pure is not None:
+        # Each pure run holds its own component alone, and the standards hold no interferent.
+        holds = np.vstack([np.tile(np.arange(k) < analytes, (len(X), 1)), np.eye(k, dtype=bool)])
+        selective = (Known(np.where(holds, np.nan, 0).astype(X.dtype)),)
+        X = jnp.concatenate([X, pure])
+        references = jnp.pad(references, ((0, k), (0, 0)), constant_values=jnp.nan)
+    return resolve(
+        X,
+        None,
+        None if pure is None else jnp.nan_to_num(pure),
+        start,
+        (*_on_rows(method, references), *selective),
+        (NonNegativeWhere(looks_nonnegative(X, k)),)
+        if method.on_spectra is None
+        else method.on_spectra,
+        default_tolerance(X.dtype),
+        method.max_iter,
+        components=k,
+        sizes=(X.shape[:1], X.shape[1:]),
+        missing=context.missing,
+    )[0]
+
+
+def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
+    resolution, member = _resolve(method, X, Y, context), _member(context, len(X))
+    spectra, analytes, by_pure = (
+        resolution.spectra,
+        jnp.arange(Y.shape[1]),
+        context.pure is not None,
+    )
+    if not method.correlation and not by_pure:
+        analytes = assign(_agreement(resolution.concentrations, Y, member))
+    origin = 0 * jnp.sum(spectra, axis=0)  # NaN where a channel is undetermined
+    k = Y.shape[1] if by_pure else len(spectra)
+    # Scores are free in sign: clipping would bias blanks, and samples unlike the standards.
+    scores, left = standard_scores(jnp.nan_to_num(spectra[:k]), X + origin[None], context.missing)
+    slope, offset = _batches.fit_lines(scores[:, analytes], Y, member)
+    found = _batches.read_lines(scores[:, analytes], slope, offset, member)
+    rmsec = calibration_error(found, Y, 2 * len(slope))
+    ended = resolution.status  # a channel that no standard measured is simply left out
+    status = first_of(
+        ((ended != 0) & (ended != Status.UNDETERMINED), ended),
+        (~follows(rmsec, Y) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
+    )
+    noise = learn_noise(X, left, k, context.blanks, k)
+    top = jnp.nanmax(jnp.abs(scores[:, analytes]), axis=0)
+    readout = jax.nn.one_hot(analytes, len(spectra), dtype=X.dtype) / top[:, None]
+    known = space(spectra, origin, noise, readout)
+    return MCRCalibration(resolution, analytes, slope, offset, rmsec, status, known, by_pure)
+
+
+def predict(fit: MCRCalibration, X: Array, context: Context) -> Prediction:
+    found, member = separate(fit._space, X, context), _member(context, len(X))
+    if fit._by_pure:
+        found = _with_presence(fit, found, X, context.present)
+    elif context.present is not None:
+        raise ValueError("present needs a model that was calibrated with pure")
+    status = first_of((~jnp.any(member, axis=1), Status.UNCALIBRATED), (True, found.status))
+    concentrations = _batches.read_lines(
+        found.scores[:, fit.analytes], fit.slope, fit.offset, member
+    )
+    return found._replace(status=status).prediction(concentrations)
+
+
+def _with_presence(
+    fit: MCRCalibration, found: Separation, X: Array, present: Array | None
+) -> Separation:
+    """The nearest scores in which interferents are non-negative, and zero where known absent."""
+    signals, analytes = fit._space.signals, len(fit.analytes)
+    wanted, fixed = (len(X), len(signals) - analytes), None
+    if present is not None:
+        _validate.expect_shape(present, "present", wanted, "(samples, interferents in pure)")
+        allowed = jnp.pad(present.T, ((analytes, 0), (0, 0)), constant_values=True)
+        fixed = jnp.where(allowed, jnp.nan, jnp.zeros((), X.dtype))
+    gram, bounded = matmul(signals, signals.T), jnp.arange(len(signals))[:, None] >= analytes
+    scores = nnls_gram(gram, matmul(gram, found.scores.T), Limits(bounded, fixed)).x.T
+    change = scores - found.scores
+    lost = jnp.sum(change * matmul(change, gram), axis=1) / (X.shape[1] - len(signals))
+    residual = jnp.sqrt(found.residual**2 + lost)
+    # An interferent was run once, so nothing has shown how well its profile repeats.
+    others = scores * bounded.T
+    allowance = _UNREPEATED**2 * jnp.sum(others * matmul(others, gram), axis=1) / X.shape[1]
+    limit = fit._space.noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
+    unexplained = residual**2 > limit**2 + allowance
+    ended = jnp.where(found.status == Status.UNEXPLAINED, 0, found.status)
+    return found._replace(
+        scores=scores,
+        residual=residual,
+        status=first_of((ended != 0, ended), (unexplained, Status.UNEXPLAINED)),
+        interferents=jnp.sum(scores[:, analytes:] > 0, axis=1, dtype=jnp.int32),
+    )
+
+
+class _References(Known):
+    """Known values that win over NonNegative: a blank rescaled by its batch may be below zero."""
+
+    def _conflicts(self, limits: Limits, block: Block) -> Faults:
+        return {}
+
+
+@jax.jit
+def _contradictions(method: "MCR", X: Array, Y: Array) -> Faults:
+    assert method.components is not None
+    k = method.components
+    rows = Rules(_on_rows(method, Y), Layout("on_concentrations", k, X.shape[:1], X.dtype))
+    channels = Rules(method.on_spectra or (), Layout("on_spectra", k, X.shape[1:], X.dtype, True))
+    return all_faults([rows, channels])
+
+
+def _rescaled(space: Array, Y: Array, member: Array) -> Array:
+    """The references on the first batch's scale (eq. 7), by the lines that fit the data best.
+
+    A concentration profile lies in the `space` of the data's leading scores, so the lines follow
+    from one linear least squares. Iterating eq. 5-7 instead can run away with spare components.
+    """
+
+    def one(y: Array) -> Array:
+        known = ~jnp.isnan(y)
+        use = (member & known[:, None]).T.astype(y.dtype)
+        y = jnp.where(known, y, 0)
+        level, share = y / jnp.max(jnp.abs(y)), jnp.sum(use, axis=1, keepdims=True)
+        # Slopes keep their mean, since shrinking them all would hide any misfit.
+        tilts = (use[1:] - use[:1] * share[1:] / share[:1]) * level[None]
+        columns = jnp.concatenate([level[None], tilts, use[1:]])
+        basis, _ = orthonormal(jnp.where(known[None], space.T, 0))
+        outside = columns - matmul(matmul(columns, basis.T), basis)
+        gram = matmul(outside, outside.T)
+        ridge = epsilon(y) * jnp.eye(len(gram) - 1, dtype=y.dtype)
+        change = -solve(gram[1:, 1:] + ridge, gram[1:, 0])
+        first_slope = 1 - jnp.sum(change[: len(tilts)] * share[1:, 0]) / share[0, 0]
+        scaled = (level + matmul(change, columns[1:])) * jnp.max(jnp.abs(y)) / first_slope
+        return jnp.where(known, scaled, jnp.nan)
+
+    return jax.vmap(one, 1, 1)(Y) if member.shape[1] > 1 else Y
+
+
+def _start(X: Array, references: Array, components: int) -> Array:
+    """The references, and for the other components the channels that those explain least."""
+    basis, _ = orthonormal(references.T)
+    rest = X.T - matmul(matmul(X.T, basis.T), basis)
+    picked = independent_rows(rest, jnp.ones_like(rest[:, 0]), components - len(basis))
+    others = X[:, picked]
+    others = others - 2 * jnp.min(others, axis=0, keepdims=True, initial=0)
+    return jnp.concatenate([references, others], axis=1)
+
+
+def _member(context: Context, samples: int) -> Array:
+    return jnp.ones((samples, 1), bool) if context.batch is None else context.batch
+
+
+def _agreement(scores: Array, Y: Array, member: Array) -> Array:
+    """(analytes, components): the correlation of each reference with each score, within batches."""
+    use = (member[:, :, None] & ~jnp.isnan(Y)[:, None])[..., None]
+
+    def centred(values: Array) -> Array:
+        values = jnp.broadcast_to(values, (*use.shape[:3], values.shape[-1]))
+        values = jnp.where(use, values - jnp.mean(values, 0, where=use, keepdims=True), 0)
+        return unit(jnp.sum(values, axis=1), axis=0)
+
+    return einsum(
+        "na,nak->ak", centred(Y[:, None, :, None])[..., 0], centred(scores[:, None, None])
+    )

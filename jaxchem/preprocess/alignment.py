@@ -1,0 +1,170 @@
+"""Aligning chromatograms: traces (samples, points), or GC×GC images (samples, first, second)."""
+
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels import register
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.products import einsum, length, matmul, unit
+from jaxchem_kernels.resample import resample, tents
+
+from .. import _validate
+from .._frozen import Frozen, static
+from .steps import Step
+
+_FIRST_DIMENSION = 2  # modulations, where `max_shift` is one number
+
+
+class Shifts(Frozen):
+    """How much later than the reference each sample elutes, in points."""
+
+    shape: tuple[int, ...] = static()
+    _fields: register.Field
+    _places: Array
+    _widths: Array
+
+    @property
+    def values(self) -> Array:
+        """At every point: (samples, points), or (samples, 2, first, second) for images."""
+        shifts = map_samples(lambda field: jnp.stack(self._at(field, edges=False)), self._fields)
+        return shifts[:, 0, :, 0] if len(self.shape) == 1 else shifts
+
+    def _at(self, field: register.Field, *, edges: bool) -> tuple[Array, Array]:
+        """Along each axis, at the points or at the edges before them."""
+        (rows, columns), dtype = _plane(self.shape), field.knots.dtype
+        along, across = _knots(self.shape, field.knots.shape[1] - 1, dtype)
+        row, column = jnp.arange(rows, dtype=dtype), jnp.arange(columns, dtype=dtype)
+        first = jnp.arange(rows + edges, dtype=dtype) - edges / 2
+        own = matmul(tents(first, along), _gentle(field.knots[0], along[1]))
+        slow = matmul(own, tents(column, across).T)
+        local = partial(register.local_shifts, field, self._places, self._widths)
+        if len(self.shape) == 1:
+            return (slow + local(first, column),) * 2
+        # The last tenth of a modulation leads to the next one's shift, so the seam loses no area.
+        own = matmul(tents(row, along), field.knots[1])
+        following = jnp.concatenate([own[1:, :1], own[-1:, :1]])
+        last = following + jnp.clip(own[:, 2:] - following, -0.08 * columns, 0.08 * columns)
+        own, column = jnp.hstack([own[:, :2], last, following]), column - edges / 2
+        fast = matmul(own, tents(column, jnp.append(across, columns)).T)
+        inside = jnp.clip(jnp.minimum(column, columns - column) / (4 * self._widths[1]), 0, 1)
+        return slow, fast + inside[None] * local(row, column)
+
+    def apply(self, X: Any) -> Array:
+        """Undo the shifts in the same runs. `X` may have further axes, such as wavelengths."""
+        X, wanted = _validate.real_array(X, "X"), (len(self._fields.knots), *self.shape)
+        if X.shape[: len(wanted)] != wanted:
+            raise ValueError(f"X must begin with the shape of the runs, {wanted}, not {X.shape}")
+        return _undo(self, X)
+
+
+def find_shifts(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Shifts:
+    """The shifts that `align` would undo, to inspect or to apply to other data."""
+    X, reference = _validate.real_array(X, "X"), _validate.real_array(reference, "reference")
+    if reference.ndim not in (1, 2) or X.shape[1:] != reference.shape:
+        raise ValueError(
+            "X must be (samples, points) or (samples, first, second), and reference one such "
+            f"sample, but their shapes are {X.shape} and {reference.shape}"
+        )
+    given = _validate.counts(max_shift, "max_shift", 0)
+    if isinstance(given, int):
+        given = (min(_FIRST_DIMENSION, given), given)[-reference.ndim :]
+    segments = _validate.count(segments, "segments")
+    if len(given) != reference.ndim or any(
+        2 * g >= n for g, n in zip(given, reference.shape, strict=True)
+    ):
+        raise ValueError(
+            f"max_shift={max_shift} must be a number or one an axis, and less than half of a "
+            f"sample's shape {reference.shape}"
+        )
+    if 2 * segments > len(reference):
+        raise ValueError(f"{segments} segments are too many for a run of {len(reference)}")
+    return _find(X, reference.astype(X.dtype), (*given, 0)[:2], segments)
+
+
+def align(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Array:
+    """`X` with its peaks moved onto those of `reference`, to a fraction of a point, keeping areas.
+
+    Args:
+        X: traces (samples, points) or GC×GC images (samples, first, second).
+        reference: one such sample. Peaks that it lacks move with their neighbours.
+        max_shift: in points. For images, a pair, or the second dimension's limit with up to 2
+            modulations in the first.
+        segments: straight pieces that make up the drift along the run.
+    """
+    return find_shifts(X, reference, max_shift, segments=segments).apply(X)
+
+
+class Align(Step):
+    """`align` as a step. The default reference holds the peaks of all the standards."""
+
+    reference: Any = None
+    max_shift: Any = static(default=25)
+    segments: int = static(default=8, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._set(max_shift=_validate.counts(self.max_shift, "max_shift", 0))
+        if self.reference is not None:
+            self._set(reference=_validate.own_copy(self.reference, "reference"))
+
+    def fit(self, X: Array) -> Self:
+        if self.reference is not None:
+            return self
+        flat = jnp.nan_to_num(X).reshape(len(X), -1)
+        sizes = length(flat, axis=1)
+        likeness = matmul(unit(flat, axis=1), jnp.sum(unit(flat, axis=1), axis=0))
+        aligned = self._replace(reference=X[jnp.argmax(likeness)]).apply(X)
+        # Each run counts alike, but a blank must not magnify its noise.
+        weights = 1 / jnp.maximum(sizes, jnp.median(sizes) / 3)
+        return self._replace(reference=einsum("n,n...->...", weights, jnp.nan_to_num(aligned)))
+
+    def apply(self, X: Array) -> Array:
+        if self.reference is None:
+            raise ValueError("Align is not fitted: use step.fit(standards).apply(X)")
+        return align(X, self.reference, self.max_shift, segments=self.segments)
+
+
+def _plane(shape: tuple[int, ...]) -> tuple[int, int]:
+    return shape[0], shape[1] if len(shape) > 1 else 1
+
+
+def _knots(shape: tuple[int, ...], segments: int, dtype: Any) -> tuple[Array, Array]:
+    rows, columns = _plane(shape)
+    across = jnp.linspace(0, 0.9 * columns, 3 if columns > 1 else 1, dtype=dtype)
+    return jnp.linspace(0, rows - 1, segments + 1, dtype=dtype), across
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _find(X: Array, reference: Array, reach: Any, segments: int) -> Shifts:
+    plane, knots = _plane(reference.shape), _knots(reference.shape, segments, X.dtype)
+    half = (max(reach[0], 12), 0) if reference.ndim == 1 else (3, max(reach[1], 8))
+
+    def level(x: Array) -> Array:
+        return register.without_ridges(jnp.where(jnp.isnan(x), jnp.nanmin(x), x).reshape(plane))
+
+    marks = register.landmarks(level(reference), half)
+    fields = map_samples(lambda x: register.shift_field(level(x), marks, reach, knots), X)
+    return Shifts(reference.shape, fields, marks.places.astype(X.dtype), marks.widths)
+
+
+def _gentle(knots: Array, spacing: Array) -> Array:
+    """Peaks must keep their order, so no piece of the run stretches or shrinks by over half."""
+    steps = jnp.clip(jnp.diff(knots, axis=0), -spacing / 2, spacing / 2)
+    return jnp.cumsum(jnp.concatenate([knots[:1], steps]), axis=0)
+
+
+@jax.jit
+def _undo(shifts: Shifts, X: Array) -> Array:
+    shifts, (rows, columns) = _validate.in_precision(shifts, X.dtype), _plane(shifts.shape)
+
+    def one(x: Array, field: register.Field) -> Array:
+        slow, fast = shifts._at(field, edges=True)
+        moved = resample(x.reshape(rows, columns, -1), jnp.arange(rows + 1)[:, None], slow)
+        if len(shifts.shape) == 2:  # the second dimension moves along the unfolded trace
+            offsets = jnp.append(fast.ravel(), fast[-1, -1])
+            moved = resample(moved.reshape(rows * columns, -1), jnp.arange(len(offsets)), offsets)
+        return moved.reshape(x.shape)
+
+    return map_samples(one, X, shifts._fields)

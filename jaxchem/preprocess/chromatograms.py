@@ -1,0 +1,157 @@
+"""Folding, unfolding and levelling detector traces. Times are in seconds."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.products import ratio
+from jaxchem_kernels.resample import resample
+
+from .. import _validate
+from .._frozen import static
+from .steps import Step
+
+
+class Fold(Step):
+    """Traces (samples, points) as GC×GC images (samples, modulations, points in one).
+
+    Args:
+        modulation: the period, in seconds.
+        rate: points a second. If a period is no whole number of points, it is resampled to the
+            nearest, keeping areas.
+
+    An unfinished last modulation is dropped.
+    """
+
+    modulation: float = static()
+    rate: float = static()
+
+    def __post_init__(self) -> None:
+        if not (self.modulation > 0 and 2 <= self.modulation * self.rate < np.inf):
+            raise ValueError(f"{self} must be positive, with at least 2 points a modulation")
+
+    def apply(self, X: Array) -> Array:
+        period = self.modulation * self.rate
+        rows, columns = int(X.shape[-1] / period + 1e-9), round(period)
+        if X.ndim != 2 or not rows:
+            raise ValueError(f"Fold needs (samples, points) with {period:g} or more, not {X.shape}")
+        if abs(period - columns) * rows < 1e-6:
+            return X[:, : rows * columns].reshape(-1, rows, columns)
+        cells, offsets = np.divmod(np.arange(rows * columns + 1) * (period / columns), 1)
+        edges = jnp.asarray(cells, jnp.int32), jnp.asarray(offsets, X.dtype)
+        return map_samples(lambda x: resample(x, *edges), X).reshape(-1, rows, columns)
+
+
+class Unfold(Step):
+    """Each sample as one vector, without the stretches of time in `exclude`.
+
+    Args:
+        interval: seconds from one row to the next: the modulation period, or 1 / rate for a trace.
+        exclude: (from, to) pairs. A row goes if it begins in one.
+        start: the time of the first row.
+    """
+
+    interval: float = static(default=1.0)
+    exclude: Any = static(default=())
+    start: float = static(default=0.0, kw_only=True)
+    _shape: Any = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        pairs = np.asarray(self.exclude, float)
+        if pairs.size and (pairs.shape[1:] != (2,) or not np.all(pairs[:, 0] < pairs[:, 1])):
+            raise ValueError(f"exclude must be a list of (from, to) times, not {self.exclude}")
+        if not self.interval > 0:
+            raise ValueError(f"interval must be positive, not {self.interval}")
+        self._set(exclude=tuple(map(tuple, pairs.tolist())))
+
+    def fit(self, X: Array) -> Self:
+        return self._replace(_shape=X.shape[1:])
+
+    def _kept(self, rows: int) -> np.ndarray:
+        time, kept = self.start + self.interval * (np.arange(rows) + 1e-6), np.ones(rows, bool)
+        for first, last in self.exclude:
+            kept &= (time < first) | (time >= last)
+        if not kept.any():
+            raise ValueError(f"exclude covers the whole run, {time[0]:.0f} to {time[-1]:.0f} s")
+        return np.flatnonzero(kept)
+
+    def apply(self, X: Array) -> Array:
+        return (X[:, self._kept(X.shape[1])] if self.exclude else X).reshape(len(X), -1)
+
+    def refold(self, profiles: Any) -> Array:
+        """Unfolded vectors, such as resolved ones, in a sample's shape with NaN in the gaps."""
+        if self._shape is None:
+            raise ValueError(
+                "Unfold is not fitted: use step.fit(X), or the one in model.preprocess"
+            )
+        profiles, kept = _validate.real_array(profiles, "profiles"), self._kept(self._shape[0])
+        size, leading = len(kept) * int(np.prod(self._shape[1:])), profiles.shape[:-1]
+        _validate.expect_shape(profiles, "profiles", (*leading, size), "(..., unfolded points)")
+        rows = profiles.reshape(-1, len(kept), *self._shape[1:])
+        whole = jnp.full((len(rows), *self._shape), jnp.nan, rows.dtype).at[:, kept].set(rows)
+        return whole.reshape(*leading, *self._shape)
+
+
+class Baseline(Step):
+    """Subtract a baseline that is straight between windows of about `window` points along `axis`.
+
+    Each window's level is the mean of its points within the noise of the baseline, so noise
+    leaves no offset. A window should be several peaks wide, and a third or more of it baseline.
+    The default takes the whole axis, which gives each modulation of a GC×GC image its own level.
+    """
+
+    window: int | None = static(default=None)
+    axis: int = static(default=-1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.window is not None:
+            _validate.count(self.window, "window", 4)
+
+    def apply(self, X: Array) -> Array:
+        if not 0 < abs(self.axis) < X.ndim:
+            raise ValueError(f"Baseline axis {self.axis} is no signal axis of shape {X.shape}")
+        X = jnp.moveaxis(X, self.axis, -1)
+        windows = max(round(X.shape[-1] / (self.window or X.shape[-1])), 1)
+        return jnp.moveaxis(_level(X, windows), -1, self.axis)
+
+
+@jax.jit(static_argnums=1)
+def _level(X: Array, windows: int) -> Array:
+    points = X.shape[-1]
+    size = -(-points // windows)
+    windows = -(-points // size)
+    edges = np.minimum(np.arange(windows + 1) * size, points)
+    centres = (edges[:-1] + edges[1:] - 1) / 2
+    left = np.clip(np.searchsorted(centres, np.arange(points)) - 1, 0, max(windows - 2, 0))
+    right = np.minimum(left + 1, windows - 1)
+    share = (np.arange(points) - centres[left]) / np.maximum(centres[right] - centres[left], 1)
+    share = jnp.asarray(share[None], X.dtype)
+
+    def one(x: Array) -> Array:
+        x = x.reshape(-1, points)
+
+        def rest(levels: Array) -> Array:
+            if windows == 1:
+                return x - levels
+            return x - levels[:, left] - share * (levels[:, right] - levels[:, left])
+
+        def mean(values: Array, where: Array) -> Array:
+            count = jnp.sum(where, axis=2, dtype=x.dtype)
+            return ratio(jnp.sum(jnp.where(where, values, 0), axis=2), count)
+
+        def lower(step: Array, levels: Array) -> Array:
+            gap = jnp.pad(
+                rest(levels), ((0, 0), (0, windows * size - points)), constant_values=jnp.nan
+            )
+            gap = gap.reshape(len(x), windows, size)
+            # Peaks only rise, so the points below the line show the noise.
+            noise = jnp.sqrt(mean(gap**2, gap < 0))[..., None]
+            reach = jnp.where(step < 2, jnp.inf, jnp.where(step < 5, 0.5, 2) * noise)
+            return levels + mean(gap, (gap <= reach) & ((step < 5) | (gap >= -reach)))
+
+        return rest(lax.fori_loop(0, 14, lower, jnp.zeros((len(x), windows), x.dtype)))
+
+    return map_samples(one, X).reshape(X.shape)
