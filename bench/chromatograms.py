@@ -1,6 +1,6 @@
 """Whole GC×GC runs: resolution beside pyMCR, and how time and memory grow with the samples."""
 
-import resource
+import ctypes
 import subprocess
 import sys
 import tempfile
@@ -23,24 +23,24 @@ def align_and_resolve(images):
     return jc.mcr_als(aligned, spectra=np.asarray(aligned)[[4, 9, 14]], tol=0, max_iter=STEPS)
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+def megabytes(name):
+    return int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0]) * 1024 / 1e6
 
 
 def child(path, copies):
-    """In a process of its own, since a peak of memory cannot be reset."""
+    """In a process of its own: once with the compiler, then from idle again without it."""
     jax.block_until_ready(jax.jit(lambda x: x @ x)(np.ones((2, 2))))
-    idle = peak_megabytes()
-    images = np.tile(np.load(path, mmap_mode="r"), (copies, 1, 1))
-    cold, _ = timed(lambda: align_and_resolve(images))
-    memory = (peak_megabytes() - idle) / (images.nbytes / 1e6)
-    warm = min(timed(lambda: align_and_resolve(images))[0] for _ in range(2))
-    print(
-        f"{len(images):4} samples: cold {cold:.1f} s, warm {warm:.2f} s, "
-        f"{1e3 * warm / len(images):.0f} ms each; peak memory {memory:.1f} times the data"
-    )
+    for label in ("cold", "warm"):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        idle, images = megabytes("VmRSS"), np.concatenate([np.load(path) for _ in range(copies)])
+        seconds = timed(lambda images=images: align_and_resolve(images))[0]
+        memory = (megabytes("VmHWM") - idle) / (images.nbytes / 1e6)
+        each = 1e3 * seconds / len(images)
+        print(
+            f"{len(images):4} samples, {label}: {each:4.0f} ms each, {memory:4.1f} times the data"
+        )
+        del images
 
 
 def main():
@@ -54,9 +54,9 @@ def main():
         lambda: jc.mcr_als(aligned, spectra=start, tol=0, accelerate=False, max_iter=STEPS),
         lambda: pymcr(aligned, start, STEPS),
     )
-    print(
-        "\naligned and resolved; memory is above the idle process, with the data and the compiler"
-    )
+    if sys.platform != "linux":
+        return
+    print("\naligned and resolved: time, and peak memory above the idle process, data included")
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "images.npy", images)
         for copies in (1, 3, 10):

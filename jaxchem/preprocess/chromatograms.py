@@ -14,6 +14,8 @@ from .. import _validate
 from .._frozen import static
 from .steps import Step
 
+_SINKING = 14
+
 
 class Fold(Step):
     """Traces (samples, points) as GC×GC images (samples, modulations, points in one).
@@ -130,28 +132,32 @@ def _level(X: Array, windows: int) -> Array:
     share = (np.arange(points) - centres[left]) / np.maximum(centres[right] - centres[left], 1)
     share = jnp.asarray(share[None], X.dtype)
 
+    position = jnp.asarray(
+        (np.arange(windows * size).reshape(windows, size) - centres[:, None])[None], X.dtype
+    )
+
+    def mean(values: Array, where: Array) -> Array:
+        count = jnp.sum(where, axis=2, dtype=X.dtype, keepdims=True)
+        return ratio(jnp.sum(jnp.where(where, values, 0), axis=2, keepdims=True), count)
+
     def one(x: Array) -> Array:
         x = x.reshape(-1, points)
+        parts = jnp.pad(x, ((0, 0), (0, windows * size - points)), constant_values=jnp.nan)
+        parts = parts.reshape(len(x), windows, size)
 
-        def rest(levels: Array) -> Array:
-            if windows == 1:
-                return x - levels
-            return x - levels[:, left] - share * (levels[:, right] - levels[:, left])
+        def refit(step: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+            gap = parts - line[0] - line[1] * position
+            # Peaks only rise, so the points below the line show the noise. The line first sinks
+            # through the peaks, then settles in the middle of that noise.
+            noise = jnp.sqrt(mean(gap**2, gap < 0))
+            near = jnp.where(step < _SINKING, gap <= 1.2 * noise, jnp.abs(gap) <= 2.5 * noise)
+            middle = mean(position, near)
+            apart = position - middle
+            tilt = ratio(mean(apart * gap, near), mean(apart**2, near))
+            return line[0] + mean(gap, near) - tilt * middle, line[1] + tilt
 
-        def mean(values: Array, where: Array) -> Array:
-            count = jnp.sum(where, axis=2, dtype=x.dtype)
-            return ratio(jnp.sum(jnp.where(where, values, 0), axis=2), count)
-
-        def lower(step: Array, levels: Array) -> Array:
-            gap = jnp.pad(
-                rest(levels), ((0, 0), (0, windows * size - points)), constant_values=jnp.nan
-            )
-            gap = gap.reshape(len(x), windows, size)
-            # Peaks only rise, so the points below the line show the noise.
-            noise = jnp.sqrt(mean(gap**2, gap < 0))[..., None]
-            reach = jnp.where(step < 2, jnp.inf, jnp.where(step < 5, 0.5, 2) * noise)
-            return levels + mean(gap, (gap <= reach) & ((step < 5) | (gap >= -reach)))
-
-        return rest(lax.fori_loop(0, 14, lower, jnp.zeros((len(x), windows), x.dtype)))
+        level = mean(parts, ~jnp.isnan(parts))
+        levels = lax.fori_loop(0, _SINKING + 5, refit, (level, 0 * level))[0][..., 0]
+        return x - levels[:, left] - share * (levels[:, right] - levels[:, left])
 
     return map_samples(one, X).reshape(X.shape)
