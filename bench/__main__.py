@@ -4,12 +4,13 @@ import os
 
 import jax
 
-NAMES = ["mcr", "multiway", "titration", "chromatograms", "accuracy"]
+NAMES = ["mcr", "multiway", "titration", "chromatograms"]
+SLOW = ["accuracy"]
 
 parser = argparse.ArgumentParser(prog="python -m bench", description="Time jaxchem beside peers.")
-parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
+parser.add_argument("names", nargs="*", help=f"any of {NAMES} (default: all), or {SLOW}")
 chosen = parser.parse_args().names or NAMES
-if unknown := set(chosen) - set(NAMES):
+if unknown := set(chosen) - {*NAMES, *SLOW}:
     parser.error(f"no benchmark named {', '.join(sorted(unknown))}")
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} CPU cores")
 for name in chosen:

@@ -1,0 +1,8 @@
+"""The figures of docs/accuracy.md."""
+
+from . import arrays, chromatograms, spectra, titrations
+
+
+def main():
+    for part in (spectra, arrays, titrations, chromatograms):
+        part.main()
