@@ -26,7 +26,7 @@ def real_array(value: Any, name: str, *, missing: bool = True) -> Array:
 
 def inspected(value: Any, name: str, *, missing: bool = True) -> tuple[Array, bool | None]:
     """As `real_array`, and whether any cell is NaN; None if the values are traced."""
-    value = _floats(value, name)
+    value = floats(value, name)
     if is_traced(value):
         return value, None
     if _all_finite(value):
@@ -52,7 +52,7 @@ def _all_finite(value: Any) -> bool:
         return bool(jnp.isfinite(value).all())
 
 
-def _floats(value: Any, name: str) -> Any:
+def floats(value: Any, name: str) -> Any:
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         value = jnp.asarray(value)
     masked = np.ma.getmaskarray(value) if isinstance(value, np.ma.MaskedArray) else None

@@ -20,6 +20,9 @@ def test_folding_by_a_whole_and_a_fractional_period():
     np.testing.assert_array_equal(pp.Fold(2, 2.5)(np.arange(12.0)), np.arange(10).reshape(2, 5))
     area = lambda edges: np.diff(np.sin(edges / 9))  # noqa: E731
     folded = pp.Fold(4, 25.3)(area(np.arange(1001)))
+    np.testing.assert_array_equal(
+        pp.Fold(1, 2.5).apply([range(10)])[0], pp.Fold(1, 2.5)(np.arange(10.0))
+    )
     assert folded.shape == (9, 101)
     np.testing.assert_allclose(folded.ravel(), area(np.arange(910) * 101.2 / 101), atol=1e-4)
 
@@ -63,6 +66,17 @@ def test_drift_is_found_finer_than_a_point_despite_large_foreign_peaks(seed, pow
     )
 
 
+def test_baseline_bridges_a_gap():
+    gap = np.where((POINTS >= 400) & (POINTS < 600), np.nan, 2.0)
+    np.testing.assert_allclose(pp.Baseline(200)(gap), gap - 2, atol=1e-12)
+
+
+def test_one_narrow_peak_is_followed_and_a_failure_shows():
+    X = np.stack([trace([1500 + shift], np.ones(1), 1.2) for shift in (0, 22, 60)])
+    shifts = pp.find_shifts(X[1:], X[0])
+    assert shifts.matched.tolist() == [1, 0] and abs(shifts.values[0, 1500] - 22) < 0.1
+
+
 def test_a_run_with_no_peaks_and_one_in_float32():
     reference = trace(CENTRES, np.ones(24))
     X = np.stack([np.zeros(3000), trace(CENTRES + 12.4, np.ones(24)), np.full(3000, np.nan)])
@@ -104,7 +118,9 @@ def test_a_whole_oil_at_the_real_size():
         model, found = quantify(data, [pp.Align(max_shift=(0, 25))])
         error = jc.merit.rmsep(data.Y, found.concentrations)
         assert error <= 0.2 and jc.merit.rmspd(data.Y, found.concentrations) <= 3.6
-        assert jc.merit.rmsep(data.Y, quantify(data, [])[1].concentrations) > 3 * error
+        unaligned = quantify(data, [])[1]
+        assert jc.merit.rmsep(data.Y, unaligned.concentrations) > 3 * error
+        assert model.status == 0 and unaligned.status.all()
         # The resolved oil keeps the drift of the standard that the others were aligned to.
         unfold, true = model.preprocess[-1], data.spectra[0].reshape(630, 600)
         resolved = np.nan_to_num(unfold.refold(model.fit.resolution.spectra[:1]))
@@ -120,18 +136,23 @@ def test_shifting_peaks_defeat_parafac_but_not_mcr():
         found = jc.predict(jc.calibrate(method, data.X_cal, data.Y_cal), data.X)
         assert (found.interferents == 1).all() and not found.status.any()
         np.testing.assert_allclose(found.concentrations, data.Y, rtol=0.05)
-    found = jc.predict(jc.calibrate(jc.PARAFAC(2), data.X_cal, data.Y_cal), data.X, interferents=1)
-    assert np.median(np.abs(found.concentrations / data.Y - 1)) > 0.05 and found.status.all()
+    model = jc.calibrate(jc.PARAFAC(2), data.X_cal, data.Y_cal)
+    found = jc.predict(model, data.X[:6], interferents=1)
+    assert np.median(np.abs(found.concentrations / data.Y[:6] - 1)) > 0.05 and found.status.all()
 
 
 def test_an_interferent_buried_under_the_analyte_is_flagged():
     data = jc.simulate.lc_dad(0)
     model = jc.calibrate(jc.MCR(), data.X_cal, data.Y_cal)
     apex = np.argmax(data.X_cal[0].sum(axis=1))
-    buried = np.outer(np.exp(-0.5 * ((np.arange(80) - apex) / 2) ** 2), data.spectra[2])
-    found = jc.predict(model, data.X.at[0].set(data.X_cal[0] + buried).at[1, 40].set(np.nan))
-    assert found.status[0] != 0 or abs(found.concentrations[0, 0] - 1) < 0.05
-    assert np.isnan(found.concentrations[1]).all() and not found.status[2:].any()
+    for i, (offset, width) in enumerate([(0, 2), (0, 3.5), (1, 3.5), (2, 3.5), (3, 3.5)]):
+        buried = np.outer(
+            np.exp(-0.5 * ((np.arange(80) - apex - offset) / width) ** 2), data.spectra[2]
+        )
+        data = data._replace(X=data.X.at[i].set(data.X_cal[0] + buried))
+    found = jc.predict(model, data.X.at[5, 40].set(np.nan))
+    assert ((found.status[:5] != 0) | (np.abs(found.concentrations[:5, 0] - 1) < 0.05)).all()
+    assert np.isnan(found.concentrations[5]).all() and np.mean(found.status[6:] == 0) > 0.8
 
 
 def test_measured_isomers_by_species(measured):

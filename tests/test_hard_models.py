@@ -121,6 +121,7 @@ def test_what_the_data_cannot_fix_is_flagged(compilations):
         for start in (8, 12):
             assert jc.fit_hard_model(outside, jc.AcidBase([4, start], PH)).status.item()
     assert not compilations
+    assert jc.fit_hard_model(D, jc.AcidBase([12, 13], PH)).status != 0
     bounded = jc.fit_hard_model(D, jc.AcidBase([4, 5], PH), free={"pka": jc.Free(upper=6)})
     assert names(bounded.status) == ["AT_BOUND"] and bounded.model.pka[1] == 6
     scale = jc.fit_hard_model(D, jc.AcidBase([4, 7], PH), free=["pka", "total"])
@@ -184,7 +185,7 @@ def test_lowers_for_accelerators():
         (lambda: jc.fit_hard_model([D, D], jc.AcidBase([4], PH)), "2 experiments, but there are 1"),
         (
             lambda: jc.fit_hard_model([D, D], [jc.AcidBase(p, PH) for p in ([4], [4, 6])]),
-            "size differs",
+            "differs between experiments",
         ),
         (lambda: jc.fit_hard_model(D, jc.AcidBase([4], PH), free="pKa"), "no parameter 'pKa'"),
         (

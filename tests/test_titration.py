@@ -124,6 +124,13 @@ def test_a_pka_beyond_the_allowed_drift_is_flagged():
     assert found.status[1] != 0 and names(found.status[:1]) == ["CONVERGED"]
 
 
+def test_an_impure_standard_and_a_run_that_misses_the_pka_are_flagged():
+    data = jc.simulate.acids(0, noise=ONE_PERCENT)
+    assert one_standard(data._replace(X_cal=data.X[6:8], ph_cal=data.ph[6:8]), 0).status != 0
+    alkaline = np.where(data.ph[..., None] > 5.4, data.X, np.nan)
+    assert jc.predict(one_standard(data, 0), alkaline, ph=data.ph).status.all()
+
+
 def test_lowers_for_accelerators():
     data = jc.simulate.acids(0)
 

@@ -1,6 +1,5 @@
 """Accuracy on arrays."""
 
-
 import numpy as np
 
 import jaxchem as jc

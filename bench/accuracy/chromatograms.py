@@ -1,6 +1,5 @@
 """Accuracy on chromatograms."""
 
-
 import numpy as np
 
 import jaxchem as jc

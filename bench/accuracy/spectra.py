@@ -1,6 +1,5 @@
 """Accuracy on spectra."""
 
-
 import numpy as np
 
 import jaxchem as jc

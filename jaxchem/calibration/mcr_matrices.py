@@ -132,7 +132,7 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
             (status != 0, status),
             (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
             (ended != 0, ended),
-            ((count > 0) & _distorted(fit, profiles[:k] * sizes[:k, None]), Status.AMBIGUOUS),
+            ((count > 0) & _entangled(fit, profiles * sizes[:, None]), Status.AMBIGUOUS),
         )
         modes = profiles[k:].T, found[k:].T
         return Prediction(
@@ -148,18 +148,24 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
     return map_samples(one, _in_time(method, X))
 
 
-def _distorted(fit: MatrixCalibration, profiles: Array) -> Array:
-    """Whether an analyte's profile, at its best shift, is unlike that in the standards.
+def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
+    """Whether an analyte's profile is distorted, or lies under an interferent's.
 
-    Non-negativity separates an analyte from an interferent only where one elutes without the
-    other. Elsewhere part of the interferent's shape is added to the analyte's, or cut from it.
+    Non-negativity separates the two only where one elutes without the other. Elsewhere part of
+    the interferent's shape is added to the analyte's, or cut from it.
     """
+    others = profiles[len(fit._shapes) :]
 
-    def unlike(profile: Array, shape: Array) -> Array:
+    def one(profile: Array, shape: Array) -> Array:
         match = jnp.max(jnp.correlate(profile, unit(shape), "full", precision="highest"))
-        return jnp.sum(profile**2) - match**2 > (0.15 * match) ** 2 + 0.02**2 * jnp.sum(shape**2)
+        unlike = jnp.sum(profile**2) - match**2 > (0.15 * match) ** 2 + 0.02**2 * jnp.sum(shape**2)
+        # An analyte that an interferent has swallowed is looked for where the standards had it.
+        swallowed = length(profile) < 0.1 * length(others)
+        overlap = matmul(unit(others, axis=1), unit(jnp.where(swallowed, shape, profile)))
+        return unlike | jnp.any(overlap > 0.5)
 
-    return jnp.any(jax.vmap(unlike)(profiles, fit._shapes) & jnp.any(fit.members > 0, axis=0))
+    flagged = jax.vmap(one)(profiles[: len(fit._shapes)], fit._shapes)
+    return jnp.any(flagged & jnp.any(fit.members > 0, axis=0))
 
 
 def _outside(spectra: Array, x: Array) -> Array:

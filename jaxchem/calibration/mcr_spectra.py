@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from .mcr import MCR
 
 _UNREPEATED = 0.2
+# Beside pure runs, standards that fit worse than this are misaligned or hold something else.
+_MOST_MISFIT = 0.04
 
 
 class MCRCalibration(Frozen):
@@ -127,6 +129,7 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
     ended = resolution.status  # a channel that no standard measured is simply left out
     status = first_of(
         ((ended != 0) & (ended != Status.UNDETERMINED), ended),
+        (by_pure and _misfit(X, left) > _MOST_MISFIT, Status.UNCALIBRATED),
         (~follows(rmsec, Y) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
     )
     noise = learn_noise(X, left, k, context.blanks, k)
@@ -134,6 +137,12 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
     readout = jax.nn.one_hot(analytes, len(spectra), dtype=X.dtype) / top[:, None]
     known = space(spectra, origin, noise, readout)
     return MCRCalibration(resolution, analytes, slope, offset, rmsec, status, known, by_pure)
+
+
+def _misfit(X: Array, left: Array) -> Array:
+    """The standards' residual beyond point-to-point noise, as a share of their signal."""
+    smooth = jnp.nanmean(left**2) - jnp.nanmean(jnp.diff(left, 2) ** 2) / 6
+    return jnp.sqrt(jnp.maximum(smooth, 0) / jnp.nanmean(X**2))
 
 
 def predict(fit: MCRCalibration, X: Array, context: Context) -> Prediction:

@@ -50,6 +50,7 @@ def calibrate(
         batch: a label for each sample, for methods that correct matrix effects.
         ph: for `Titration`, (samples, rows). X and ph may be lists of runs that differ in length.
         pure: for `MCR`, a run of each component alone: the analytes, then known interferents.
+            The standards must hold the analytes only.
         blanks: two or more replicate blanks. Their scatter counts as noise, beside the
             standards' residuals.
 

@@ -19,6 +19,8 @@ from .noise import Noise, learn_noise
 from .titration_direct import Run, direct_fit, prepare
 from .titration_steps import two_steps
 
+_MOST_MISFIT = 0.02  # of a standard's signal; more means that it holds something else
+
 
 class TitrationCalibration(Frozen):
     """What `Titration` learns."""
@@ -34,7 +36,8 @@ class TitrationCalibration(Frozen):
 class Titration(Method):
     """Quantify acids from spectra along a pH titration, beside unknown interferents.
 
-    Pass `ph`, one value a row, to `calibrate` and `predict`. One standard an analyte is enough.
+    Pass `ph`, one value a row, to `calibrate` and `predict`. One standard an analyte is enough,
+    and must hold nothing else. Correct the spectra for dilution first.
 
     Args:
         pka: rough values for the analyte, or a list of those for several.
@@ -78,7 +81,7 @@ class Titration(Method):
         assert context.ph is not None
         ph, flat = context.ph.ravel(), X.reshape(-1, X.shape[-1])
         totals = jnp.where(jnp.isnan(ph)[:, None], 0, jnp.repeat(Y, X.shape[1], axis=0))
-        model = AcidBase(self.pka, jnp.nan_to_num(ph), totals)
+        model = AcidBase(self.pka, jnp.where(jnp.isnan(ph), jnp.nanmin(ph), ph), totals)
         fit = fit_models(flat, (model,), ({"pka": Free()},), None, 200, missing=context.missing)
         left = (flat - matmul(fit.concentrations, fit.spectra)).reshape(X.shape)
         spent = fit.spectra.size // len(X)
@@ -86,7 +89,10 @@ class Titration(Method):
         # A channel that no standard measured is simply left out.
         usable = (fit.status == Status.UNDETERMINED) & jnp.any(jnp.all(~jnp.isnan(fit.spectra), 0))
         standards = (flat, fit.concentrations) if self.two_steps else None
-        status = jnp.where(usable, 0, fit.status)
+        status = first_of(
+            (~usable & (fit.status != 0), fit.status),
+            (noise.misfit > _MOST_MISFIT * noise.size, Status.UNCALIBRATED),
+        )
         return TitrationCalibration(
             fit.model[0].pka, fit.spectra, status, jnp.max(jnp.abs(Y), axis=0), noise, standards
         )
@@ -109,5 +115,12 @@ def _with_pka_checked(run: Run, found: Prediction) -> Prediction:
     present = jnp.repeat(found.concentrations > 0.02 * run.range, protons)
     lower, upper = (bound[len(protons) :] for bound in run.bounds())
     bound = present & (lower < upper) & ((found.pka <= lower) | (found.pka >= upper))
-    status = first_of((found.status != 0, found.status), (jnp.any(bound), Status.AT_BOUND))
+    # Without its transition in the run, nothing tells an analyte from an interferent.
+    ph = jnp.where(run.rows > 0, run.ph, jnp.nan)
+    seen = [jnp.any((own > jnp.nanmin(ph)) & (own < jnp.nanmax(ph))) for own in run.pka]
+    status = first_of(
+        (found.status != 0, found.status),
+        ((found.interferents != 0) & ~jnp.all(jnp.stack(seen)), Status.AMBIGUOUS),
+        (jnp.any(bound), Status.AT_BOUND),
+    )
     return found._replace(pka=jnp.where(present, found.pka, jnp.nan), status=status)

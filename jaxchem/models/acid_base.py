@@ -81,5 +81,7 @@ class AcidBase(PhysicalModel):
 
     def _determined_within(self, name: str, values: Array) -> Array:
         if name == "pka":
-            return jnp.full_like(values, 0.25)
+            # Far outside the range a free spectrum rescales the rare species, and errors mislead.
+            inside = (values > jnp.min(self.ph) - 1) & (values < jnp.max(self.ph) + 1)
+            return jnp.where(inside, jnp.full_like(values, 0.25), -1)
         return super()._determined_within(name, values)

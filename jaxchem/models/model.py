@@ -91,7 +91,19 @@ def as_models(given: Any, free: Any) -> tuple[tuple[PhysicalModel, ...], Loose]:
         loose.append(usual if own is None else _named(own, usual))
         for name in loose[-1]:
             model._check_free(name)
-    return tuple(map(_with_arrays, models, loose)), tuple(loose)
+    models = tuple(map(_with_arrays, models, loose))
+    starts: dict[str, Any] = {}
+    for model, own in zip(models, loose, strict=True):
+        for name in (name for name, free in own.items() if free.shared):
+            leaves = jax.tree.leaves(getattr(model, name))
+            if not any(map(_validate.is_traced, leaves)):
+                values = np.concatenate([np.ravel(leaf) for leaf in leaves])
+                if not np.array_equal(starts.setdefault(name, values), values):
+                    raise ValueError(
+                        f"{name} is shared, but differs between experiments: give it one "
+                        "starting value, or use Free(shared=False)"
+                    )
+    return models, tuple(loose)
 
 
 def _named(free: Any, usual: Mapping[str, Free]) -> dict[str, Free]:
@@ -155,10 +167,10 @@ class Parameters:
         return jnp.concatenate(parts).T
 
     def determined_within(self, x: Array) -> Array:
-        limits = jnp.zeros_like(x)
+        limits = jnp.full_like(x, -1)
         for model, own in zip(self._models, self._places, strict=True):
             for name, (place, _) in own.items():
-                limits = limits.at[place].set(model._determined_within(name, x[place]))
+                limits = limits.at[place].max(model._determined_within(name, x[place]))
         return limits
 
     def on_bound(self, x: Array) -> Array:

@@ -32,6 +32,11 @@ class Shifts(Frozen):
         shifts = map_samples(lambda field: jnp.stack(self._at(field, edges=False)), self._fields)
         return shifts[:, 0, :, 0] if len(self.shape) == 1 else shifts
 
+    @property
+    def matched(self) -> Array:
+        """(samples,): how many of the reference's peaks were clearly found. 0 means failure."""
+        return jnp.sum(self._fields.weights > 0, axis=1)
+
     def _at(self, field: register.Field, *, edges: bool) -> tuple[Array, Array]:
         """Along each axis, at the points or at the edges before them."""
         (rows, columns), dtype = _plane(self.shape), field.knots.dtype

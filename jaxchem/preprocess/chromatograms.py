@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.lowrank import interpolate
 from jaxchem_kernels.products import ratio
 from jaxchem_kernels.resample import resample
 
@@ -102,7 +103,7 @@ class Baseline(Step):
 
     Each window's level is the mean of its points within the noise of the baseline, so noise
     leaves no offset. A window should be several peaks wide, and a third or more of it baseline.
-    The default takes the whole axis, which gives each modulation of a GC×GC image its own level.
+    The default takes the whole axis, which subtracts one level: for GC×GC, one a modulation.
     """
 
     window: int | None = static(default=None)
@@ -158,6 +159,8 @@ def _level(X: Array, windows: int) -> Array:
 
         level = mean(parts, ~jnp.isnan(parts))
         levels = lax.fori_loop(0, _SINKING + 5, refit, (level, 0 * level))[0][..., 0]
+        seen = jnp.any(~jnp.isnan(parts), axis=2)  # an empty window follows its neighbours
+        levels = ratio(interpolate(levels, seen, 1), interpolate(jnp.ones_like(levels), seen, 1))
         return x - levels[:, left] - share * (levels[:, right] - levels[:, left])
 
     return map_samples(one, X).reshape(X.shape)

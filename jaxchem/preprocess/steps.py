@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import wraps
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -13,8 +14,18 @@ from .. import _validate
 from .._frozen import Frozen, static
 
 
+def _on_floats(method: Any) -> Any:
+    """Steps work in their input's precision, which detector counts and lists do not have."""
+    return wraps(method)(lambda self, X: method(self, jnp.asarray(_validate.floats(X, "X"))))
+
+
 class Step(Frozen):
     """One step on (samples, ...). To write one, define `apply`, and `fit` if it learns anything."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"fit", "apply"} & vars(cls).keys():
+            setattr(cls, name, _on_floats(vars(cls)[name]))
 
     def fit(self, X: Array) -> Self:
         """This step with whatever it learns from the standards `X`."""

@@ -33,7 +33,7 @@ class Field(NamedTuple):
 
     knots: Array  # (2, row knots, column knots), along each axis
     extra: Array  # (peaks,) along the finely sampled axis
-    weights: Array  # (peaks,)
+    weights: Array  # (peaks,) zero where the match is in doubt
 
 
 def without_ridges(image: Array) -> Array:
@@ -129,7 +129,9 @@ def _best_path(score: Array, widths: Array) -> Array:
     cells = jnp.indices(score.shape[1:]).reshape(2, -1).T
     scaled = (cells - jnp.array(score.shape[1:])[None] // 2) / widths[None]
     # With few peaks in common, a neighbour must not outvote a small, steady shift.
-    scaled *= jnp.array([[3 if score.shape[2] > 1 else 1, 1]], scaled.dtype)
+    # A trace may have a single narrow peak, whose one vote must pay for the largest shift.
+    along = 3 if score.shape[2] > 1 else jnp.minimum(1, 4 * widths[0] / score.shape[1])
+    scaled *= jnp.array([[along, 1]], scaled.dtype)
     change = 0.15 * jnp.sum(jnp.abs(scaled[:, None] - scaled[None]), axis=2)
     score = score.reshape(len(score), -1) - 0.03 * jnp.sum(jnp.abs(scaled), axis=1)[None]
 
