@@ -70,3 +70,14 @@ def test_demo_prints_found_against_true(capsys):
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if "CONVERGED" in line]
     true, found = np.array([row[2:4] for row in rows], float).T
     assert len(rows) == 12 and np.abs(true - found).max() < 1
+
+
+def test_collinear_spectra_converge_in_float32():
+    data, steps = jc.simulate.biodiesel(0), [pp.Offset(), pp.MSC()]
+    single, double = (
+        jc.calibrate(jc.MCR(2), X, data.Y_cal, preprocess=steps, batch=data.batch_cal)
+        for X in (np.float32(data.X_cal), data.X_cal)
+    )
+    assert single.status == 0
+    lack = [model.fit.resolution.lack_of_fit for model in (single, double)]
+    np.testing.assert_allclose(*lack, rtol=0.05)

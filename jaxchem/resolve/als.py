@@ -46,6 +46,8 @@ def alternate(
     total = jnp.sum(weighted * data)
     arrays = tensor.split(weighted), None if weights is None else tensor.split(weights)
     descends = not any(rule.projections for rule in rules)
+    # The cheap loss is a difference of large sums. In float32 that is too coarse to steer by.
+    from_residuals = stopping.accelerate and data.dtype == jnp.float32
 
     def sweep(point: tuple[Array, ...], last: tuple[Any, ...]) -> Step:
         factors, updates = [last[0].factor, *point], []
@@ -62,8 +64,12 @@ def alternate(
             # Projections can turn or rescale the factors for ever without changing the fit.
             change = tensor.compose(factors) - tensor.compose([u.factor for u in last])
             move = jnp.sum(change**2 if weights is None else weights * change**2)
-        explained = jnp.sum(factors[-1] * (2 * rhs - apply_gram(gram, factors[-1])))
-        loss = ratio(total - explained, total)
+        if from_residuals:
+            left = data - tensor.compose(factors)
+            loss = ratio(jnp.sum(left**2 if weights is None else weights * left**2), total)
+        else:
+            explained = jnp.sum(factors[-1] * (2 * rhs - apply_gram(gram, factors[-1])))
+            loss = ratio(total - explained, total)
         return Step(tuple(factors[1:]), tuple(updates), loss, ratio(jnp.abs(move), total))
 
     begun = tuple(
@@ -79,6 +85,7 @@ def alternate(
         jnp.where(contradictory, 0, stopping.max_iter),
         accelerate=stopping.accelerate,
         descends=descends,
+        from_residuals=from_residuals,
     )
     factors, updates = (step.extra[0].factor, *step.point), step.extra
     finite = jnp.isfinite(total) & ~jnp.isnan(step.move) & ~jnp.isnan(step.loss)

@@ -46,12 +46,14 @@ def iterate(
     *,
     accelerate: bool,
     descends: bool,
+    from_residuals: bool,
 ) -> Outcome:
     """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.
 
     Extrapolation follows Nesterov's schedule. A sweep from an extrapolated point that raises
     the loss is thrown away and the momentum dropped. Where a plain sweep may itself raise the
     loss (`descends=False`), it is thrown away only if it also moves further than the last.
+    `from_residuals` says that the loss is summed from them, and so rounds far more finely.
     """
     eps = epsilon(start.loss)
 
@@ -70,9 +72,10 @@ def iterate(
             push = jnp.maximum(run - 1, 0) / (run + 2)
             trial = jax.tree.map(lambda x, old: x + push * (x - old), last.point, state.previous)
             step = sweep(trial, last.extra)
-            better = step.loss <= last.loss + 8 * eps
+            rounding = eps * (jnp.sqrt(jnp.abs(last.loss)) if from_residuals else 8)
+            better = step.loss <= last.loss + rounding
             # Below the loss's rounding only the move can tell that momentum has overshot.
-            overshot = (step.loss > last.loss - 8 * eps) & (step.move > last.move)
+            overshot = (step.loss > last.loss - rounding) & (step.move > last.move)
             keep = (push == 0) | better | ((not descends) & (step.move < last.move))
             step = jax.tree.map(lambda new, old: jnp.where(keep, new, old), step, last)
             run_length = jnp.where(keep & ~(overshot & (push > 0)), state.run + 1, 0)
