@@ -168,16 +168,15 @@ def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
     return jnp.any(flagged & jnp.any(fit.members > 0, axis=0))
 
 
-def _outside(spectra: Array, x: Array) -> Array:
-    own = lowrank.orthonormal(spectra)[0]
-    return x - matmul(matmul(x, own.T), own)
-
-
 def _count(
     fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
 ) -> tuple[Array, Array, Array]:
     """Interferents are the rank of what the calibrated spectra cannot make."""
-    outside, most, (rows, k) = _outside(spectra, x), max(context.ranks), (len(x), len(spectra))
+    outside, most, (rows, k) = (
+        lowrank.outside_span(x, spectra),
+        max(context.ranks),
+        (len(x), len(spectra)),
+    )
     vectors = lowrank.leading_vectors(outside, max(most, 1))
     variance = diagonal(
         matmul(matmul(fit.members, inverse(matmul(spectra, spectra.T))), fit.members.T)
@@ -199,7 +198,7 @@ def _count(
 
 def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:
     """Starting spectra: the rows in which the interferents outweigh the analytes most."""
-    outside, size = _outside(spectra, x), length(x, axis=1)
+    outside, size = lowrank.outside_span(x, spectra), length(x, axis=1)
     scaled = ratio(outside, (size + 0.05 * jnp.max(length(outside, axis=1)))[:, None])
     rows = x[independent_rows(scaled, jnp.ones_like(size), most)]
     return unit(rows, axis=1) * (jnp.arange(most) < count)[:, None]

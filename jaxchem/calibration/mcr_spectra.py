@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.iterate import default_tolerance
-from jaxchem_kernels.lowrank import fill_with_means, orthonormal
+from jaxchem_kernels.lowrank import fill_with_means, outside_span
 from jaxchem_kernels.nnls import Limits, nnls_gram
 from jaxchem_kernels.products import einsum, epsilon, length, matmul, unit
 from jaxchem_kernels.select import assign, independent_rows
@@ -218,8 +218,7 @@ def _rescaled(space: Array, Y: Array, member: Array) -> Array:
         # Slopes keep their mean, since shrinking them all would hide any misfit.
         tilts = (use[1:] - use[:1] * share[1:] / share[:1]) * level[None]
         columns = jnp.concatenate([level[None], tilts, use[1:]])
-        basis, _ = orthonormal(jnp.where(known[None], space.T, 0))
-        outside = columns - matmul(matmul(columns, basis.T), basis)
+        outside = outside_span(columns, jnp.where(known[None], space.T, 0))
         gram = matmul(outside, outside.T)
         ridge = epsilon(y) * jnp.eye(len(gram) - 1, dtype=y.dtype)
         change = -solve(gram[1:, 1:] + ridge, gram[1:, 0])
@@ -232,9 +231,8 @@ def _rescaled(space: Array, Y: Array, member: Array) -> Array:
 
 def _start(X: Array, references: Array, components: int) -> Array:
     """The references, and for the other components the channels that those explain least."""
-    basis, _ = orthonormal(references.T)
-    rest = X.T - matmul(matmul(X.T, basis.T), basis)
-    picked = independent_rows(rest, jnp.ones_like(rest[:, 0]), components - len(basis))
+    rest = outside_span(X.T, references.T)
+    picked = independent_rows(rest, jnp.ones_like(rest[:, 0]), components - references.shape[1])
     others = X[:, picked]
     others = others - 2 * jnp.min(others, axis=0, keepdims=True, initial=0)
     return jnp.concatenate([references, others], axis=1)

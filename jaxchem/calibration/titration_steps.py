@@ -83,7 +83,6 @@ def _soft_start(run: Run, most: int, active: Array) -> Array:
     """Interferent profiles, (rows, most), from the purest rows of what the analytes cannot make."""
     if not most:
         return run.x[:, :0]
-    own = lowrank.orthonormal(run.spectra)[0]
-    outside = run.x - matmul(matmul(run.x, own.T), own)
+    outside = lowrank.outside_span(run.x, run.spectra)
     pure = pick_purest_rows(outside, most) * active[:, None]
     return jnp.maximum(solve(matmul(pure, pure.T), matmul(pure, outside.T)).T, 0)

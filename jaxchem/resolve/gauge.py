@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels import nnls
-from jaxchem_kernels.lowrank import orthonormal
+from jaxchem_kernels.lowrank import outside_span
 from jaxchem_kernels.products import einsum, length, matmul, ratio
 from jaxchem_kernels.select import assign, independent_rows
 from jaxchem_kernels.small import solve, solve_masked, undetermined
@@ -59,9 +59,8 @@ def _match_rotation(factors: list[Array], rules: Sequence[Rules]) -> list[Array]
             # The components that nothing is known of become single channels, which are surely
             # non-negative. As the purest samples, they would trap the first sweeps.
             unknown = ~jnp.any(known, axis=1) & jnp.any(enough)
-            basis = orthonormal(mixing * ~unknown[:, None])[0]
             channels = factors[1 - mode].T
-            rest = channels - matmul(matmul(channels, basis.T), basis)
+            rest = outside_span(channels, mixing * ~unknown[:, None])
             picked = channels[independent_rows(rest, jnp.ones_like(rest[:, 0]), k)]
             mixing = jnp.where(unknown[:, None], picked[jnp.cumsum(unknown) - 1], mixing)
         gram = matmul(mixing, mixing.T)

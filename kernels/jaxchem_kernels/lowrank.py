@@ -90,6 +90,12 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, len(rows), add, empty)
 
 
+def outside_span(rows: Array, spanning: Array) -> Array:
+    """The part of each of `rows` that no combination of the rows of `spanning` makes."""
+    basis = orthonormal(spanning)[0]
+    return rows - matmul(matmul(rows, basis.T), basis)
+
+
 def truncate(matrix: Array, rank: int) -> Array:
     """The best approximation of that rank."""
     left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
