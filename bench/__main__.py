@@ -5,7 +5,7 @@ import os
 import jax
 
 NAMES = ["mcr", "multiway", "titration", "chromatograms"]
-SLOW = ["accuracy"]
+SLOW = ["accuracy", "coverage"]
 
 parser = argparse.ArgumentParser(prog="python -m bench", description="Time jaxchem beside peers.")
 parser.add_argument("names", nargs="*", help=f"any of {NAMES} (default: all), or {SLOW}")

@@ -22,6 +22,7 @@ from .models.acid_base import AcidBase
 from .models.fit import fit_hard_model
 from .models.kinetics import FirstOrder
 from .models.model import Free, PhysicalModel
+from .resolve.bands import feasible_bands
 from .resolve.constraint import Constraint
 from .resolve.correlation import Correlation
 from .resolve.diagnostics import choose_components, core_consistency, split_half
@@ -62,6 +63,7 @@ __all__ = [
     "cross_validate",
     "efa",
     "estimate_rank",
+    "feasible_bands",
     "fit_hard_model",
     "mcr_als",
     "merit",

@@ -58,7 +58,8 @@ class Frozen:
         return copy
 
     def __repr__(self) -> str:
-        shown = (f"{k}={_brief(k, v)}" for k, v in self.__dict__.items() if not k.startswith("_"))
+        public = ((k, v) for k, v in self.__dict__.items() if not k.startswith("_"))
+        shown = (f"{k}={_brief(k, v)}" for k, v in public if v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -69,6 +70,8 @@ def _brief(name: str, value: Any) -> str:
         return repr(value)
     if name == "status":
         return describe(value)
+    if name == "out_of_range":
+        return f"{np.count_nonzero(value)} of {value.size}"
     if value.size <= 6 and value.ndim <= 1:
         return np.array2string(np.asarray(value), precision=4, separator=", ")
     return f"{value.dtype}{list(value.shape)}"

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.implicit import constant
 
 
 def is_traced(value: Any) -> bool:
@@ -27,11 +28,11 @@ def real_array(value: Any, name: str, *, missing: bool = True) -> Array:
 def inspected(value: Any, name: str, *, missing: bool = True) -> tuple[Array, bool | None]:
     """As `real_array`, and whether any cell is NaN; None if the values are traced."""
     value = floats(value, name)
-    if is_traced(value):
+    if is_traced(known := constant(value)):  # `grad` alone hides no values
         return value, None
-    if _all_finite(value):
+    if _all_finite(known):
         return value, False
-    cells = np.asarray(value)
+    cells = np.asarray(known)
     bad = np.isinf(cells) if missing else ~np.isfinite(cells)
     if bad.any():
         place = tuple(int(i) for i in np.argwhere(bad)[0])
@@ -42,7 +43,7 @@ def inspected(value: Any, name: str, *, missing: bool = True) -> tuple[Array, bo
 
 
 def has_nan(value: Array) -> bool | None:
-    return None if is_traced(value) else not _all_finite(value)
+    return None if is_traced(known := constant(value)) else not _all_finite(known)
 
 
 def _all_finite(value: Any) -> bool:

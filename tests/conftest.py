@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 from pathlib import Path
 
@@ -7,6 +8,10 @@ import pytest
 from hypothesis import settings
 
 import jaxchem  # noqa: F401  (turns on 64-bit mode)
+
+# The older code generator of this release compiles three times as fast. Later ones lack it.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 pytest.register_assert_rewrite("helpers")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -48,7 +53,7 @@ def compilations():
 def _compilation(request):
     """Small cases mostly wait for the compiler, so they skip its optimisations.
 
-    Files on the papers' full-size data set OPTIMISED, and run the code that users get.
+    Files on the papers' full-size data set OPTIMISED, and leave them on.
     """
     optimised = getattr(request.module, "OPTIMISED", False)
     jax.config.update("jax_disable_most_optimizations", not optimised)

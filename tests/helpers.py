@@ -1,8 +1,10 @@
 """Simulated data and checks that several test files share."""
 
 import re
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxchem as jc
@@ -41,3 +43,36 @@ def assert_portable(function, *arguments):
         assert "callback" not in text
         if platform == "cuda":  # JAX's own SVD for the TPU holds float64 constants
             assert re.findall(r".*tensor<(?:\d+x)+f64>.*", text) == []
+
+
+def with_gaps(data, share=0.05):
+    return np.where(np.random.default_rng(5).random(np.shape(data)) < share, np.nan, data)
+
+
+def assert_gradient(function, *arguments, step=1e-5):
+    """For each argument, reverse mode matches a central difference to 1e-4. Returns the vjp."""
+    rng = np.random.default_rng(1)
+
+    def flat(*arguments):
+        return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(function(*arguments))])
+
+    value, pull = jax.vjp(flat, *arguments)
+    weights = rng.normal(size=value.shape)
+    for i, (x, gradient) in enumerate(zip(arguments, pull(weights), strict=True)):
+        assert np.isfinite(gradient).all() and not np.any(np.asarray(gradient)[np.isnan(x)])
+        change = step * rng.normal(size=np.shape(x)) * (x != 0)
+        ahead, behind = (
+            flat(*arguments[:i], x + c, *arguments[i + 1 :]) for c in (change, -change)
+        )
+        expected = weights @ np.asarray(ahead - behind) / 2
+        # A random direction may lie nearly across the gradient, so its norm sets the scale.
+        assert abs(np.sum(gradient * change) - expected) < 1e-4 * step * np.linalg.norm(gradient), i
+    return pull
+
+
+def run_page(name):
+    """The names that the examples on a page of the manual define."""
+    text = (Path(__file__).resolve().parents[1] / "docs" / name).read_text(encoding="utf-8")
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names

@@ -66,3 +66,14 @@ def test_oils_need_residual_trilinearisation(method):
     assert (found.interferents == 1).all() and np.mean(found.status == 0) > 0.8
     assert jc.merit.rep(data.Y, found.concentrations).max() <= 6
     assert jc.merit.rep(data.Y, plain.concentrations).mean() > 20 and plain.status.all()
+
+
+def test_measured_ternary_mixtures_say_when_they_are_far_off(measured):
+    data, errors = measured("fia-hba"), []
+    for j, true in enumerate(data["Y"][9:].T):
+        model = jc.calibrate(jc.BLLS(2), data["X_standards"][[j]], data["Y_standards"][[j], j])
+        found = jc.predict(model, data["X"][9:])
+        error = np.abs(found.concentrations[:, 0] - true)
+        assert ((error <= 1.96 * found.std[:, 0]) | (found.status != 0)).all()
+        errors.append(error / true)
+    assert np.median(errors) > 0.2

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import tensor
-from jaxchem_kernels.lowrank import orthonormal
 from jaxchem_kernels.products import matmul, unit
+from jaxchem_kernels.small import orthonormal
+from jaxchem_kernels.spectral import svd
 
 from .. import _validate
 from .._frozen import Frozen, static
@@ -18,6 +19,7 @@ from .method import Context, Method, Prediction
 from .noise import learn_noise
 from .quality import calibration_error, follows_through_zero
 from .separate import Space, least_squares, separate, space, standard_scores
+from .uncertainty import Precision, precision
 
 
 class BLLSCalibration(Frozen):
@@ -27,6 +29,8 @@ class BLLSCalibration(Frozen):
     rmsec: Array  # (analytes,)
     status: Array
     _space: Space
+    _range: Array  # (analytes,)
+    _precision: Precision
     _by_species: Array  # (species, cells): each species' least-squares estimator
 
 
@@ -71,17 +75,21 @@ class BLLS(Method):
                 {a: jax.tree.map(lambda x, i=i: x[i], found) for i, a in enumerate(alike.tolist())}
             )
         factors, ended = zip(*(terms[a] for a in range(len(pure))), strict=True)
-        signals = jnp.stack([tensor.compose(own) for own in factors])
+        signals = jnp.stack([tensor.with_gaps(tensor.compose, own) for own in factors])
         unknown = jnp.any(jnp.isnan(signals), axis=0) | jnp.all(jnp.isnan(X), axis=0)
         origin = jnp.where(unknown, jnp.nan, jnp.zeros_like(X[0]))
         joined = [jnp.concatenate(mode) for mode in zip(*factors, strict=True)]
         known = lambda rows: jnp.where(unknown.reshape(1, -1), 0, rows.reshape(len(rows), -1))  # noqa: E731
         found, left = standard_scores(known(signals), flat + origin.reshape(1, -1), context.missing)
         rmsec = calibration_error(found, Y, Y.shape[1])
-        noise = learn_noise(X, left.reshape(X.shape), 0, context.blanks, len(signals))
-        basis, transform = orthonormal(known(tensor.khatri_rao(joined)))
+        noise = learn_noise(X, left.reshape(X.shape), 0, context, len(signals))
+        basis, transform = orthonormal(
+            known(tensor.khatri_rao([jnp.nan_to_num(f) for f in joined]))
+        )
         independent = jnp.all(jnp.any(orthonormal(known(signals))[1] != 0, axis=1))
         worst = jnp.max(jnp.where(jnp.stack(ended) == Status.UNDETERMINED, 0, jnp.stack(ended)))
+        top = jnp.max(jnp.abs(Y), axis=0)
+        spanned = space(signals, origin, noise, jnp.diag(1 / top), len(basis))
         return BLLSCalibration(
             tuple(factor.T for factor in joined),
             rmsec,
@@ -89,14 +97,20 @@ class BLLS(Method):
                 (~independent | ~follows_through_zero(found, Y, rmsec), Status.UNCALIBRATED),
                 (True, worst),
             ),
-            space(signals, origin, noise, jnp.diag(1 / jnp.max(jnp.abs(Y), 0)), len(basis)),
+            spanned,
+            top,
+            precision(
+                Y, Y, noise.typical, top * spanned.spread(), rmsec, Y.shape[1], False
+            ).by_slope(True),
             matmul(transform.T, basis),
         )
 
     def predict(self, fit: BLLSCalibration, X: Array, context: Context) -> Prediction:
         found = separate(fit._space, X, context, fit._by_species)
         tied = jnp.repeat(found.scores, np.array(self.species), axis=1)
-        return found.prediction(found.scores)._replace(species=tied + found.probed)
+        leverage = fit._precision.leverage(found.scores)
+        prediction = found.prediction(found.scores, fit._range[None], leverage)
+        return prediction._replace(species=tied + found.probed)
 
 
 def _terms(signal: Array, count: int, missing: bool | None) -> tuple[list[Array], Array]:
@@ -109,8 +123,8 @@ def _terms(signal: Array, count: int, missing: bool | None) -> tuple[list[Array]
         status = jnp.where((status == Status.COLLAPSED) | (status == Status.DEGENERATE), 0, status)
         if signal.ndim > 2:
             return factors, status
-        signal = tensor.compose(factors)
-    left, values, right = jnp.linalg.svd(jnp.nan_to_num(signal), full_matrices=False)
+        signal = tensor.with_gaps(tensor.compose, factors)
+    left, values, right = svd(jnp.nan_to_num(signal))
     sign = jnp.where(jnp.sum(right[:count], axis=1, keepdims=True) < 0, -1, 1)
     rows, columns = sign * values[:count, None] * left.T[:count], sign * unit(right[:count], 1)
     unknown = [jnp.all(jnp.isnan(signal), axis=axis)[None] for axis in (1, 0)]

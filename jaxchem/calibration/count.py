@@ -22,6 +22,11 @@ def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
     return ~(spread * (5 * deviation + bias) <= _AMBIGUOUS)
 
 
+def misfit_error(spread: Array, bias: Array) -> Array:
+    """The most that structure of this norm can move a result is taken as two deviations."""
+    return spread * bias / 2
+
+
 class Outcome(NamedTuple):
     """A method's fit of one sample with some count of interferents."""
 
@@ -40,6 +45,7 @@ class Trial(NamedTuple):
     loss: Array
     deviation: Array
     structure: Array  # the norm of the residual's leading term beyond the noise
+    bias: Array  # the norm of what may have gone into the result unseen
     ambiguous: Array
 
 
@@ -100,7 +106,7 @@ class Counter(NamedTuple):
         # Structure may hide in the interferents' model, so the standards' misfit counts too.
         bias = jnp.maximum(jnp.where(count > 0, term, term / 2), noise.misfit / 3)
         ambiguous = is_ambiguous(jnp.max(outcome.spread), deviation, bias)
-        return Trial(count, outcome, loss, deviation, term, ambiguous)
+        return Trial(count, outcome, loss, deviation, term, bias, ambiguous)
 
     def _attempt(self, count: Array, last: Trial, thorough: Any) -> Trial:
         enough = self._at_noise(count)

@@ -12,7 +12,7 @@ from .. import _batches, _validate
 from .._frozen import Frozen
 from ..preprocess.steps import Step, apply_steps, fit_steps
 from .method import Context, Method
-from .model import apply_method, check_standards, fit_method, settle
+from .model import check_standards, fit_method, on_usable, settle
 from .samples import modes, with_interferents
 
 
@@ -80,8 +80,9 @@ def _run(
     def fold(train: Array, test: Array) -> tuple[Array, Array]:
         fitted, treated = fit_steps(steps, X[train])
         fit, status = fit_method(method, treated, Y[train], _rows(context, train))
-        found = apply_method(
-            method, fit, status, apply_steps(fitted, X[test]), _rows(context, test)
+        facts = _rows(context, test)
+        found = on_usable(
+            lambda X: method.predict(fit, X, facts), status, apply_steps(fitted, X[test]), facts
         )
         return found.concentrations, found.status
 
@@ -89,5 +90,6 @@ def _run(
     for train, test in splits:
         found, ended = map_samples(fold, train, test)
         concentrations, status = concentrations.at[test].set(found), status.at[test].set(ended)
-    error = jnp.mean((concentrations - Y) ** 2, axis=0, where=~jnp.isnan(Y))
+    known = ~jnp.isnan(Y)
+    error = jnp.mean(jnp.where(known, concentrations - Y, 0) ** 2, axis=0, where=known)
     return CrossValidation(concentrations, jnp.sqrt(error), status)

@@ -8,23 +8,27 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels import lowrank
 from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import default_tolerance
-from jaxchem_kernels.products import length, matmul, ratio, unit
+from jaxchem_kernels.products import length, matmul, ratio, root, unit
 from jaxchem_kernels.select import assign, independent_rows
-from jaxchem_kernels.small import diagonal, inverse
+from jaxchem_kernels.small import orthonormal, solve
 
 from .._frozen import Frozen
 from .._status import Status, first_of
 from ..resolve import als
+from ..resolve.bands import exchange_limits
 from ..resolve.constraint import Layout
 from ..resolve.linear import Known, NonNegative, NonNegativeWhere
 from ..resolve.mcr import MCRFit, resolve
 from ..resolve.rules import Rules
 from ..resolve.shapes import Unimodal
-from .count import Counter, Outcome
-from .method import Context, Prediction
+from .count import Counter, Outcome, Trial, misfit_error
+from .method import Budget, Context, Prediction
 from .noise import Noise, learn_noise, looks_nonnegative
 from .quality import cosines, line_through_zero
+from .separate import least_squares
+from .uncertainty import Precision, precision
 
 if TYPE_CHECKING:
     from .mcr import MCR
@@ -42,6 +46,7 @@ class MatrixCalibration(Frozen):
     _shapes: Array  # (components, times): each profile in the standard that has most of it
     _nonnegative: Array  # whether spectra are
     _noise: Noise
+    _precision: Precision
 
 
 def _in_time(method: "MCR", X: Array) -> Array:
@@ -57,7 +62,9 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MatrixCalibratio
     assert method.components is not None
     k, data, X = method.components, stacked(method, X), _in_time(method, X)
     owner = np.repeat(np.arange(Y.shape[1]), method.species)
-    absent = jnp.repeat(jnp.where(Y[:, owner] == 0, Y[:, owner], jnp.nan), X.shape[1], axis=0)
+    absent = jnp.repeat(
+        jnp.where(Y[:, owner] == 0, jnp.zeros((), X.dtype), jnp.nan), X.shape[1], axis=0
+    )
     rules = *method.on_concentrations, Known(absent, components=range(len(owner)))
     nonnegative = looks_nonnegative(data, k)
     resolution, _ = resolve(
@@ -72,19 +79,26 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MatrixCalibratio
         components=k,
         sizes=((X.shape[1],) * len(X), X.shape[2:]),
         missing=context.missing,
+        polish=als.POLISH * (k == len(owner)) * jnp.all(_has_pure(Y)) * (max(method.species) == 1),
     )
     size = length(jnp.nan_to_num(resolution.spectra), axis=1)
-    profiles, spectra = (
-        resolution.concentrations * size[None],
-        ratio(resolution.spectra, size[:, None]),
-    )
-    areas = jnp.sum(profiles.reshape(len(X), -1, k), axis=1).T
+    known = ratio(jnp.nan_to_num(resolution.spectra), size[:, None])
+    spectra = jnp.where(jnp.isnan(resolution.spectra), jnp.nan, known)
+    profiles = jnp.nan_to_num(resolution.concentrations) * size[None]
+    profiles = jnp.where(jnp.isnan(resolution.concentrations), jnp.nan, profiles)
+    origin = 0 * jnp.sum(constant(spectra), axis=0, keepdims=True)
+    # As in a sample, areas are free in sign: noise clipped at zero would add to them.
+    areas = least_squares(known, data + origin, context.missing)[0]
+    areas = jnp.where(jnp.isnan(profiles), jnp.nan, areas)
+    areas = jnp.sum(areas.reshape(len(X), -1, k), axis=1).T
     chosen = assign(cosines(jnp.nan_to_num(areas), Y)[owner])
     members = jnp.zeros((Y.shape[1], k), X.dtype).at[owner, chosen].set(1)
     slope, rmsec, follows = line_through_zero(matmul(members, areas), Y)
     left = X - matmul(profiles, spectra).reshape(X.shape)
     blanks = None if context.blanks is None else _in_time(method, context.blanks)
     ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
+    noise = learn_noise(X, left, 0, context._replace(blanks=blanks), k * X.shape[1])
+    spread = length(_duals(members, known), axis=1) * X.shape[1] ** 0.5 / jnp.abs(slope)
     return MatrixCalibration(
         resolution._replace(concentrations=profiles, spectra=spectra),
         members,
@@ -96,8 +110,20 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MatrixCalibratio
             jnp.nanargmax(areas, axis=1), :, jnp.arange(k)
         ],
         nonnegative,
-        learn_noise(X, left, 0, blanks, k * X.shape[1]),
+        noise,
+        precision(areas.T, Y, noise.typical, spread, rmsec, 1, False).by_slope(False),
     )
+
+
+def _has_pure(Y: Array) -> Array:
+    """(analytes,): whether a standard holds it alone, which fixes its spectrum."""
+    return jnp.any((Y != 0) & (jnp.sum(Y != 0, axis=1, keepdims=True) == 1), axis=0)
+
+
+def _duals(members: Array, spectra: Array) -> Array:
+    """(analytes, channels): what gives each analyte's amount from a row, by least squares."""
+    members = jnp.pad(members, ((0, 0), (0, len(spectra) - members.shape[1])))
+    return matmul(solve(matmul(spectra, spectra.T), members.T).T, spectra)
 
 
 def _tolerance(X: Array) -> float:
@@ -106,15 +132,18 @@ def _tolerance(X: Array) -> float:
 
 
 def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -> Prediction:
-    origin = 0 * jnp.sum(fit.resolution.spectra, axis=0, keepdims=True)
+    origin = 0 * jnp.sum(constant(fit.resolution.spectra), axis=0, keepdims=True)
     spectra, most = jnp.nan_to_num(fit.resolution.spectra), max(context.ranks)
     # With their profiles held, all the standards act on the spectra as these few rows do.
-    weight = jnp.linalg.qr(jnp.nan_to_num(fit.resolution.concentrations), mode="r")
+    standards = jnp.nan_to_num(fit.resolution.concentrations)
+    weight = matmul(orthonormal(standards.T)[0], standards)
+    held = constant((fit, spectra))
 
     def one(x: Array) -> Prediction:
-        filled = x if context.missing is False else lowrank.complete(x + origin)
-        count, deviations, status = _count(fit, spectra, filled, ~jnp.isnan(x + origin), context)
-        start = jnp.concatenate([spectra, _purest(spectra, filled, most, count)])
+        filled = constant(x) if context.missing is False else lowrank.complete(constant(x) + origin)
+        chosen, deviations, status = _count(*held, filled, ~jnp.isnan(x + origin), context)
+        count = chosen.number
+        start = jnp.concatenate([held[1], _purest(held[1], filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
         profiles, found, residual, ended = with_missing(
             lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
@@ -123,7 +152,9 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
         )
         k = len(spectra)
         sizes = length(found, axis=1)
-        areas = jnp.sum(profiles, axis=1) * sizes
+        shapes, sized = unit(found, axis=1), profiles * sizes[:, None]
+        free = least_squares(shapes, x + origin, context.missing)[0].T
+        areas = jnp.sum(free[:k], axis=1)
         status = first_of(
             (
                 jnp.any(jnp.all(jnp.isnan(x), axis=1)),
@@ -132,11 +163,11 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
             (status != 0, status),
             (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
             (ended != 0, ended),
-            ((count > 0) & _entangled(fit, profiles * sizes[:, None]), Status.AMBIGUOUS),
+            ((count > 0) & _entangled(held[0], constant(sized)), Status.AMBIGUOUS),
         )
-        modes = profiles[k:].T, found[k:].T
-        return Prediction(
-            matmul(fit.members, areas[:k]) / fit.slope,
+        modes = constant((profiles[k:].T, found[k:].T))
+        prediction = Prediction(
+            matmul(fit.members, areas) / fit.slope,
             residual,
             status,
             interferents=count.astype(jnp.int32),
@@ -144,8 +175,43 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
             interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
             interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
         )
+        if not context._errors:
+            return prediction
+        return _with_budget(method, fit, prediction, free, shapes, chosen, context)
 
     return map_samples(one, _in_time(method, X))
+
+
+def _with_budget(
+    method: "MCR",
+    fit: MatrixCalibration,
+    found: Prediction,
+    profiles: Array,
+    spectra: Array,
+    chosen: Trial,
+    context: Context,
+) -> Prediction:
+    """Of one sample (Bauza et al., Anal. Chem. 2012), with its rotational ambiguity."""
+    k, rows = fit.members.shape[1], profiles.shape[1]
+    duals = _duals(fit.members, spectra) / fit.slope[:, None]
+    spread = length(duals, axis=1) * rows**0.5
+    alone = jax.vmap(lambda own: _duals(own[None], own[:, None] * spectra[:k])[0])(fit.members)
+    gradient = _in_time(method, jnp.repeat(duals[:, None], rows, axis=1))
+    noise = jnp.maximum(found.residual, fit._noise.typical)
+    bounded = fit._nonnegative & (method.on_spectra is None or bool(method.on_spectra))
+    limits = exchange_limits(*constant((profiles, spectra, noise)), k, bounded)
+    limits = jnp.sum(jnp.where(fit.members[..., None] > 0, limits[None], 0), axis=1)
+    limits = jnp.sort(limits / constant(fit.slope)[:, None], axis=1)
+    # The mean square error, were the truth equally likely anywhere in the range.
+    ambiguity = jnp.sum(limits**2, axis=1) + jnp.nan_to_num(jnp.prod(limits, axis=1))
+    budget = Budget(
+        spread,
+        length(alone, axis=1) * rows**0.5 / jnp.abs(fit.slope),
+        root(ambiguity / 3 + misfit_error(spread, chosen.bias) ** 2),
+        gradient if context._coloured else None,
+        fit._precision.leverage(jnp.sum(profiles[:k], axis=1)[None])[0],
+    )
+    return found._replace(feasible_range=found.concentrations[:, None] + limits, _budget=budget)
 
 
 def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
@@ -170,7 +236,7 @@ def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
 
 def _count(
     fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
-) -> tuple[Array, Array, Array]:
+) -> tuple[Trial, Array, Array]:
     """Interferents are the rank of what the calibrated spectra cannot make."""
     outside, most, (rows, k) = (
         lowrank.outside_span(x, spectra),
@@ -178,10 +244,8 @@ def _count(
         (len(x), len(spectra)),
     )
     vectors = lowrank.leading_vectors(outside, max(most, 1))
-    variance = diagonal(
-        matmul(matmul(fit.members, inverse(matmul(spectra, spectra.T))), fit.members.T)
-    )
-    spread, no = jnp.sqrt(rows * variance) / fit._range, jnp.asarray(False)
+    spread = length(_duals(fit.members, spectra), axis=1) * rows**0.5 / fit._range
+    no = jnp.asarray(False)
 
     def attempt(count: Any, *_: Any) -> Outcome:
         taken = vectors * (jnp.arange(vectors.shape[1]) < count)[None]
@@ -192,8 +256,7 @@ def _count(
         return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (x.shape[1] - k - count)
 
     counter = Counter(fit._noise, length(x), freedom, attempt)
-    chosen, deviations, status = counter.choose(attempt(0), most, context.auto)
-    return chosen.number, deviations, status
+    return counter.choose(attempt(0), most, context.auto)
 
 
 def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:
@@ -228,12 +291,13 @@ def _joint(
             [NonNegativeWhere(fit._nonnegative)], Layout("channels", total, data.shape[1:], dtype)
         ),
     ]
-    stopping = als.Stopping(_tolerance(data), method.max_iter, True)
+    stopping = als.Stopping(_tolerance(data), method.max_iter, True, als.POLISH * (count == 0))
     joint = als.alternate(data, seen, [jnp.ones((total, len(data)), dtype), start], rules, stopping)
+    joint = joint.differentiable(data, seen, rules)
     profiles, spectra = joint.factors[0][:, :rows], joint.factors[1]
     left = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
     cells = left.size if seen is None else jnp.sum(seen[:rows])
     freedom = jnp.maximum(cells - rows * (k + count) - count * data.shape[1], 0).astype(dtype)
     ended = jnp.where(joint.iterations < method.max_iter, 0, Status.MAX_ITER)
     status = jnp.where(joint.status == Status.COLLAPSED, ended, joint.status)  # as spare ones are
-    return profiles, spectra, jnp.sqrt(ratio(jnp.sum(left**2), freedom)), status
+    return profiles, spectra, root(ratio(jnp.sum(left**2), freedom)), status

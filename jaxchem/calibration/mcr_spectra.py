@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fill_with_means, outside_span
 from jaxchem_kernels.nnls import Limits, nnls_gram
-from jaxchem_kernels.products import einsum, epsilon, length, matmul, unit
+from jaxchem_kernels.products import einsum, epsilon, length, matmul, root, unit
 from jaxchem_kernels.select import assign, independent_rows
 from jaxchem_kernels.small import solve
+from jaxchem_kernels.spectral import svd
 
 from .. import _batches, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
+from ..resolve.als import POLISH
 from ..resolve.constraint import Block, Constraint, Faults, Layout
 from ..resolve.linear import Known, NonNegativeWhere
 from ..resolve.mcr import MCRFit, resolve
@@ -24,6 +27,7 @@ from .method import Context, Prediction
 from .noise import learn_noise, looks_nonnegative
 from .quality import calibration_error, follows
 from .separate import Separation, Space, least_squares, separate, space, standard_scores
+from .uncertainty import Precision, precision
 
 if TYPE_CHECKING:
     from .mcr import MCR
@@ -43,6 +47,8 @@ class MCRCalibration(Frozen):
     rmsec: Array  # (analytes,)
     status: Array
     _space: Space
+    _top: Array  # (analytes,) the largest score in the standards
+    _precision: Precision
     _by_pure: bool = static()
 
 
@@ -77,15 +83,14 @@ def _resolve(method: "MCR", X: Array, Y: Array, context: Context) -> MCRFit:
     references, start = Y, None
     if method.correlation and (pure is None or context.batch is not None):
         filled = fill_with_means(X)
-        vectors = jnp.linalg.svd(filled, full_matrices=False)[0][
-            :, : k if pure is None else analytes
-        ]
+        vectors = svd(filled)[0][:, : k if pure is None else analytes]
         if context.batch is not None:
             references = _rescaled(vectors, Y, context.batch)
         if pure is None:
             # Unknown references start from a regression of the known ones on the leading scores.
             implied = matmul(least_squares(vectors.T, references.T, True)[0], vectors.T).T
-            start = _start(filled, jnp.where(jnp.isnan(references), implied, references), k)
+            implied = jnp.where(jnp.isnan(references), implied, references)
+            start = _start(*constant((filled, implied)), k)
     selective: tuple[Constraint, ...] = ()
     if pure is not None:
         # Each pure run holds its own component alone, and the standards hold no interferent.
@@ -107,6 +112,7 @@ def _resolve(method: "MCR", X: Array, Y: Array, context: Context) -> MCRFit:
         components=k,
         sizes=(X.shape[:1], X.shape[1:]),
         missing=context.missing,
+        polish=POLISH,
     )[0]
 
 
@@ -119,7 +125,7 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
     )
     if not method.correlation and not by_pure:
         analytes = assign(_agreement(resolution.concentrations, Y, member))
-    origin = 0 * jnp.sum(spectra, axis=0)  # NaN where a channel is undetermined
+    origin = 0 * jnp.sum(constant(spectra), axis=0)  # NaN where a channel is undetermined
     k = Y.shape[1] if by_pure else len(spectra)
     # Scores are free in sign: clipping would bias blanks, and samples unlike the standards.
     scores, left = standard_scores(jnp.nan_to_num(spectra[:k]), X + origin[None], context.missing)
@@ -132,11 +138,26 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
         (by_pure and _misfit(X, left) > _MOST_MISFIT, Status.UNCALIBRATED),
         (~follows(rmsec, Y) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
     )
-    noise = learn_noise(X, left, k, context.blanks, k)
-    top = jnp.nanmax(jnp.abs(scores[:, analytes]), axis=0)
+    noise = learn_noise(X, left, k, context, k)
+    top = jnp.nanmax(jnp.abs(constant(scores[:, analytes])), axis=0)
     readout = jax.nn.one_hot(analytes, len(spectra), dtype=X.dtype) / top[:, None]
     known = space(spectra, origin, noise, readout)
-    return MCRCalibration(resolution, analytes, slope, offset, rmsec, status, known, by_pure)
+    spent = k + 2 * len(slope) - 1 - by_pure * (k - 1)
+    scatter = jnp.maximum(rmsec, calibration_error(found, Y, spent))
+    spread = top * known.spread() * jnp.sqrt(jnp.mean(slope[jnp.argmax(member, 1)] ** -2, axis=0))
+    errors = precision(
+        _terms(scores, analytes, member), Y, noise.typical, spread, scatter, spent, True
+    )
+    learned = known, top, errors, by_pure
+    return MCRCalibration(resolution, analytes, slope, offset, rmsec, status, *learned)
+
+
+def _terms(scores: Array, analytes: Array, member: Array) -> Array:
+    """(analytes, samples, terms): what a result depends on, which is the scores and a line."""
+    member = member.astype(scores.dtype)
+    return jax.vmap(lambda a: jnp.hstack([member, scores, member[:, 1:] * scores[:, a, None]]))(
+        analytes
+    )
 
 
 def _misfit(X: Array, left: Array) -> Array:
@@ -155,7 +176,13 @@ def predict(fit: MCRCalibration, X: Array, context: Context) -> Prediction:
     concentrations = _batches.read_lines(
         found.scores[:, fit.analytes], fit.slope, fit.offset, member
     )
-    return found._replace(status=status).prediction(concentrations)
+    k = len(fit.analytes) if fit._by_pure else found.scores.shape[1]
+    leverage = fit._precision.leverage(_terms(found.scores[:, :k], fit.analytes, member))
+    if fit._by_pure:  # an interferent's profile has the noise of its single run
+        once = jnp.diagonal(fit.resolution.concentrations[-found.scores.shape[1] :])[k:]
+        leverage += jnp.sum((found.scores[:, k:] / once[None]) ** 2, axis=1, keepdims=True)
+    top = fit._top[None] / _batches.per_sample(fit.slope, member)
+    return found._replace(status=status).prediction(concentrations, top, leverage)
 
 
 def _with_presence(
@@ -172,7 +199,7 @@ def _with_presence(
     scores = nnls_gram(gram, matmul(gram, found.scores.T), Limits(bounded, fixed)).x.T
     change = scores - found.scores
     lost = jnp.sum(change * matmul(change, gram), axis=1) / (X.shape[1] - len(signals))
-    residual = jnp.sqrt(found.residual**2 + lost)
+    residual = root(found.residual**2 + lost)
     # An interferent was run once, so nothing has shown how well its profile repeats.
     others = scores * bounded.T
     allowance = _UNREPEATED**2 * jnp.sum(others * matmul(others, gram), axis=1) / X.shape[1]

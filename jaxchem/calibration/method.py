@@ -1,6 +1,6 @@
 """The protocol that every calibration method follows."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
@@ -17,9 +17,23 @@ class Context(Frozen):
     pure: Array | None = keyword(default=None)  # in `fit`: a run of each component alone
     present: Array | None = keyword(default=None)  # in `predict`: (samples, interferents)
     blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
+    _treated_noise: Array | None = keyword(default=None)  # in `fit`: white noise, preprocessed
     # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
     ranks: tuple[int, ...] = static(default=(), kw_only=True)
     auto: bool = static(default=False, kw_only=True)
+    _errors: bool = static(default=False, kw_only=True)  # in `predict`: whether they are wanted
+    _coloured: bool = static(default=False, kw_only=True)  # whether preprocessing mixed the noise
+
+
+class Budget(NamedTuple):
+    """A method's closed forms for its errors, each (samples, analytes)."""
+
+    spread: Array  # ‖∂ŷ/∂x‖
+    alone: Array  # the same, were the analyte the only compound
+    misfit: Array  # the error from what the model does not fit, or leaves open
+    influence: Any  # ∂ŷ/∂x itself, (samples, analytes, ...), if the noise is coloured
+    leverage: Any = None
+    inherited: Any = None  # how much of the standards' noise reaches the result, if not all
 
 
 class Prediction(Frozen):
@@ -28,12 +42,21 @@ class Prediction(Frozen):
     concentrations: Array  # (samples, analytes)
     residual: Array  # the deviation of what the model leaves, s_u
     status: Array
+    std: Array | None = keyword(default=None)  # (samples, analytes), as are the next six
+    sensitivity: Array | None = keyword(default=None)  # signal for each unit of concentration
+    analytical_sensitivity: Array | None = keyword(default=None)  # sensitivity over noise
+    selectivity: Array | None = keyword(default=None)  # its share of the analyte's alone
+    lod: Array | None = keyword(default=None)  # twice the decision limit
+    loq: Array | None = keyword(default=None)
+    out_of_range: Array | None = keyword(default=None)  # beyond the standards' concentrations
+    feasible_range: Array | None = keyword(default=None)  # MCR: (samples, analytes, 2)
     interferents: Array | None = keyword(default=None)  # how many were modelled
     trial_residuals: Array | None = keyword(default=None)  # with 0 (s_p), 1, ...; NaN if not tried
     interferent_profiles: tuple[Array, ...] | None = keyword(default=None)  # (points, rank) a mode
     interferent_core: Array | None = keyword(default=None)  # the weight of each combination
     species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
     pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
+    _budget: Any = keyword(default=None)
 
 
 class Method(Frozen):

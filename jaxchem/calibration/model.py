@@ -1,5 +1,6 @@
 """`calibrate` and `predict`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.implicit import constant
 
 from .. import _batches, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
 from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
+from . import generic
 from .cores import across_cores
 from .method import Context, Method, Prediction
 from .samples import like_standards, modes, read_samples, require_fact, with_interferents
+from .uncertainty import out_of_range, through_steps, treated_noise, with_figures
 
 
 class Model(Frozen):
@@ -27,6 +31,8 @@ class Model(Frozen):
     sample_shape: tuple[int, ...] = static()
     batches: _batches.Labels = static()
     _missing: bool | None = static()  # whether the standards had missing cells
+    _reference_error: Array  # (analytes,)
+    _generic: generic.Generic | None  # for a method with no closed forms for its errors
 
 
 def calibrate(
@@ -39,6 +45,7 @@ def calibrate(
     ph: Any = None,
     pure: Any = None,
     blanks: Any = None,
+    reference_error: Any = 0.0,
 ) -> Model:
     """Fit `method` to standards.
 
@@ -53,6 +60,7 @@ def calibrate(
             The standards must hold the analytes only.
         blanks: two or more replicate blanks. Their scatter counts as noise, beside the
             standards' residuals.
+        reference_error: the standard deviation of the values in Y; one number, or one an analyte.
 
     >>> from jaxchem import UPLS
     >>> model = calibrate(UPLS(1), [[1.0, 2], [2, 4], [3, 6]], [1.0, 2, 3])
@@ -60,14 +68,18 @@ def calibrate(
     [[2.5]]
     """
     X, Y, steps, context, labels = check_standards(method, X, Y, preprocess, batch, ph)
-    shape = X.shape[1:]
+    shape, reference_error = X.shape[1:], _reference_error(reference_error, Y)
     if pure is not None:
         require_fact(method, "pure")
         pure, missing = _validate.inspected(pure, "pure")
         like_standards(pure, "pure", shape, method)
         missing = None if None in (missing, context.missing) else missing or context.missing
         context = context._replace(pure=pure.astype(X.dtype), missing=missing)
+    raw = X
     method, steps, X, context = settle(method, steps, X, Y, context)
+    if _colours(steps) and modes(X).ndim > 2:
+        noise = treated_noise(*constant((steps, raw)), 8)
+        context = context._replace(_treated_noise=modes(noise))
     if blanks is not None:
         blanks = _validate.real_array(blanks, "blanks")
         _validate.expect_shape(blanks, "blanks", (len(blanks), *shape), "(replicates, ...)")
@@ -76,7 +88,24 @@ def calibrate(
         context = context._replace(blanks=_apply_steps(steps, blanks.astype(X.dtype)))
     fit, status = fit_method(method, X, Y, context)
     fit = fit if _validate.is_traced(status) else method._trim(fit)
-    return Model(method, steps, fit, status, shape, labels, context.missing)
+    learned = None
+    if not hasattr(fit, "_precision"):
+        learned = generic.learn(method, fit, modes(X), Y, with_interferents(context, X, 0, 0))
+    return Model(
+        method, steps, fit, status, shape, labels, context.missing, reference_error, learned
+    )
+
+
+def _reference_error(given: Any, Y: Array) -> Array:
+    error = _validate.real_array(given, "reference_error", missing=False).astype(Y.dtype)
+    if error.shape not in [(), Y.shape[1:]] or (
+        not _validate.is_traced(error) and np.min(error) < 0
+    ):
+        raise ValueError(
+            f"reference_error must be one deviation, zero or more, or one for each of the "
+            f"{Y.shape[1]} analytes, not {given}"
+        )
+    return error * np.ones(Y.shape[1], Y.dtype)
 
 
 def predict(
@@ -88,6 +117,7 @@ def predict(
     batch: Any = None,
     ph: Any = None,
     present: Any = None,
+    uncertainty: bool = True,
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
 
@@ -100,6 +130,7 @@ def predict(
         batch: a label for each sample, if the standards had one.
         ph: as for `calibrate`.
         present: (samples, interferents in `pure`), False where one is known to be absent.
+        uncertainty: False skips `std` and the figures of merit.
     """
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
@@ -117,20 +148,40 @@ def predict(
         if present.ndim != 2 or len(present) != len(X):
             raise ValueError(f"present must be ({len(X)}, interferents), not {present.shape}")
         context = context._replace(present=present)
-    missing = context.missing
+    missing, raw = context.missing, X
     if model.preprocess:
         X = _apply_steps(model.preprocess, X)
         missing = _validate.has_nan(X)
     if missing or model._missing is not False:
         # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
         missing = model._missing or None
-    context = with_interferents(
-        context._replace(missing=missing), X, interferents, max_interferents
-    )
-    run = partial(apply_method, model.method, model.fit, model.status)
-    if X.ndim == 2 or _validate.is_tracing(model, X, context):
-        return run(X, context)
-    return across_cores(lambda share: run(*share), (X, context))
+    coloured = bool(uncertainty) and _colours(model.preprocess)
+    context = context._replace(missing=missing, _errors=bool(uncertainty), _coloured=coloured)
+    context = with_interferents(context, X, interferents, max_interferents)
+    samples = X, raw if coloured else None, context
+    if X.ndim == 2 or _validate.is_tracing(model, samples):
+        return _predict(model, samples)
+    return across_cores(partial(_predict, model), samples)
+
+
+@jax.jit
+def _predict(model: Model, samples: tuple[Array, Array | None, Context]) -> Prediction:
+    X, raw, context = samples
+    model = _validate.in_precision(model, X.dtype)
+    own = model._generic
+    known = model.fit._precision if own is None else own.precision
+
+    def run(X: Array) -> Prediction:
+        if own is None or not context._errors:
+            found = model.method.predict(model.fit, X, context)
+        else:
+            found = generic.predict(model.method, model.fit, own, X, context)
+        if (budget := found._budget) is not None:
+            steps = None if raw is None else through_steps(model.preprocess, raw, budget.influence)
+            found = with_figures(found, budget, known, model._reference_error, steps, X[0].size)
+        return found._replace(out_of_range=out_of_range(known, found.concentrations), _budget=None)
+
+    return on_usable(run, model.status, X, context)
 
 
 def check_standards(
@@ -146,17 +197,22 @@ def check_standards(
             "X must be (samples, ...) and Y (samples, analytes), for the same samples, but their "
             f"shapes are {X.shape} and {Y.shape}"
         )
-    if not _validate.is_traced(Y) and not (present := np.nan_to_num(Y).any(axis=0)).all():
+    known = constant(Y)
+    if not _validate.is_traced(known) and not (present := np.nan_to_num(known).any(0)).all():
         raise ValueError(f"Y has no standard that holds analyte {np.argmin(present)}")
     name, steps = type(method).__name__, as_steps(preprocess)
     if method._additive and any(isinstance(step, Center) for step in steps):
         raise ValueError(f"{name} models the signal itself, so it cannot follow preprocess.Center")
     if batch is not None:
-        _batches.require_standards(Y, context.batch, labels)
+        _batches.require_standards(known, context.batch, labels)
     return X, Y.astype(X.dtype), steps, context, labels
 
 
 _fit_steps, _apply_steps = jax.jit(fit_steps), jax.jit(apply_steps)
+
+
+def _colours(steps: tuple[Step, ...]) -> bool:
+    return not all(step._keeps_noise for step in steps)
 
 
 def settle(
@@ -169,10 +225,11 @@ def settle(
         X, missing = _validate.inspected(X, "X after preprocessing")
         X, pure = (X, None) if pure is None else (X[:standards], X[standards:])
         context = context._replace(missing=missing, pure=pure)
-    if context.missing and (empty := np.isnan(X).reshape(len(X), -1).all(axis=1)).any():
+    known = constant((modes(X), Y, context))
+    if context.missing and (empty := np.isnan(known[0]).reshape(len(X), -1).all(axis=1)).any():
         after = " after preprocessing" if steps else ""
         raise ValueError(f"standard {np.argmax(empty)} has no measured cell{after}: leave it out")
-    return method._settle(modes(X), Y, context), steps, X, context
+    return method._settle(*known), steps, X, context
 
 
 @jax.jit
@@ -188,9 +245,10 @@ def _measured(X: Array) -> Array:
     return jnp.any(~jnp.isnan(X.reshape(len(X), -1)), axis=1)
 
 
-@jax.jit
-def apply_method(method: Method, fit: Any, ended: Array, X: Array, context: Context) -> Prediction:
-    """Predict preprocessed samples, in their own precision, and blank those that are unusable."""
+def on_usable(
+    run: Callable[[Array], Prediction], ended: Array, X: Array, context: Context
+) -> Prediction:
+    """Predict preprocessed samples, and blank those that are unusable. `ended` is the model's."""
 
     def where_sound(sound: Array, values: Array, other: float) -> Array:
         return jnp.where(sound.reshape(-1, *[1] * (values.ndim - 1)), values, other)
@@ -199,8 +257,7 @@ def apply_method(method: Method, fit: Any, ended: Array, X: Array, context: Cont
     if context.missing is not False:  # else every cell is known to be finite
         usable = _measured(X) & ~jnp.any(jnp.isinf(X.reshape(len(X), -1)), axis=1)
         X = where_sound(usable, X, 0)
-    method, fit = _validate.in_precision((method, fit), X.dtype)
-    found = method.predict(fit, modes(X), context)
+    found = run(modes(X))
     status = first_of(
         (~usable, Status.NOT_FINITE),
         (ended != 0, ended),
@@ -208,7 +265,6 @@ def apply_method(method: Method, fit: Any, ended: Array, X: Array, context: Cont
         (~jnp.all(jnp.isfinite(found.concentrations), axis=1), Status.NOT_FINITE),
     )
     sound = usable & (found.status != Status.UNDETERMINED) & (ended != Status.NOT_FINITE)
-    found = jax.tree.map(
-        lambda values: where_sound(sound, values, jnp.nan if values.dtype.kind == "f" else 0), found
-    )
+    blank = {"f": jnp.nan, "b": False}
+    found = jax.tree.map(lambda x: where_sound(sound, x, blank.get(x.dtype.kind, 0)), found)
     return found._replace(status=status)

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import tucker
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.lowrank import complete
 from jaxchem_kernels.products import epsilon, length, matmul, ratio
+
+from .method import Context
 
 # A sample is unexplained beyond this many times the residual of the worst standard.
 _RESIDUAL_MARGIN = 2
@@ -52,16 +55,14 @@ def learn_noise(
     X: Array,
     residuals: Array,
     fitted: Array | int,
-    blanks: Array | None,
+    context: Context,
     per_sample: Array | int,
-    *,
-    filtered: bool = False,
 ) -> Noise:
     """From the standards `X` and their `residuals`, NaN where not measured or not used.
 
     The model spent `fitted` standards' worth of freedom, and `per_sample` scores on each.
-    `filtered` says that noise may be correlated along the channels, as after a derivative.
     """
+    X, residuals, blanks = constant((X, residuals, context.blanks))
     standards = jnp.sum(jnp.any(~jnp.isnan(residuals.reshape(len(X), -1)), axis=1))
     spare = (standards - fitted).astype(X.dtype)
     # A standard helped to fit the model, so its residual is smaller than a new sample's.
@@ -81,12 +82,8 @@ def learn_noise(
     inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
     misfit, edge = rounding, jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype)
     residuals = jnp.nan_to_num(residuals)
-    if filtered:
-        # Turning each row by its own amount keeps the noise, and breaks up any structure.
-        turns = jnp.arange(X.shape[1]) ** 2 * 7
-        turned = jax.vmap(jax.vmap(jnp.roll), (0, None))(residuals, turns)
-        largest = jnp.linalg.svd(turned, full_matrices=False, compute_uv=False)[:, 0]
-        edge = jnp.maximum(edge, jnp.max(ratio(largest, deviation) ** 2))
+    if X.ndim > 2 and (context._coloured or context._treated_noise is not None):
+        edge = jnp.maximum(edge, _coloured_edge(residuals, deviation, context._treated_noise))
     edge *= _EDGE_MARGIN
     if X.ndim > 2:
         excess = map_samples(lambda left, own: structure(left, edge * own**2), residuals, deviation)
@@ -101,6 +98,21 @@ def learn_noise(
     return Noise(
         jnp.maximum(typical, least), jnp.maximum(worst, least), misfit, size, edge, leverage
     )
+
+
+def _coloured_edge(residuals: Array, deviation: Array, noise: Array | None) -> Array:
+    """The most that one term takes from correlated noise, as after a derivative, in variances."""
+    if noise is None:
+        # Turning each row by its own amount keeps the noise, and breaks up any structure.
+        turns = jnp.arange(residuals.shape[1]) ** 2 * 7
+        noise = jax.vmap(jax.vmap(jnp.roll), (0, None))(residuals, turns)
+    else:
+        deviation = jnp.sqrt(jnp.nanmean(noise.reshape(len(noise), -1) ** 2, axis=1))
+    if noise.ndim == 3:
+        largest = jnp.linalg.svd(jnp.nan_to_num(noise), full_matrices=False, compute_uv=False)[:, 0]
+    else:
+        largest = map_samples(lambda own: structure(own, 0 * deviation[0]), jnp.nan_to_num(noise))
+    return jnp.max(ratio(largest, deviation) ** 2)
 
 
 def structure(residual: Array, noise: Array) -> Array:
@@ -132,7 +144,7 @@ def _beyond_structure(X: Array) -> Array:
 
 def looks_nonnegative(X: Array, components: int) -> Array:
     """Whether negative cells are noise: no more than that many components leave unexplained."""
-    flat = jnp.nan_to_num(X).reshape(len(X), -1)
+    flat = jnp.nan_to_num(constant(X)).reshape(len(X), -1)
     values = jnp.linalg.svd(flat, full_matrices=False, compute_uv=False)
     # With no standard to spare nothing is left over, and a thousandth of the signal stands in.
     left = jnp.sum(values[components:] ** 2) if components < len(values) else 1e-3 * values[0] ** 2

@@ -1,15 +1,17 @@
 """Calibration by PARAFAC, each sample joined to the standards (Lozano et al., 2013, eq. 1-3)."""
 
+import math
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxchem_kernels import tensor, tucker
 from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fibres
-from jaxchem_kernels.products import length, matmul, ratio, unit
+from jaxchem_kernels.products import length, matmul, ratio, root, unit
 from jaxchem_kernels.select import assign
 
 from .. import _validate
@@ -24,6 +26,7 @@ from .method import Context, Method, Prediction
 from .noise import learn_noise, looks_nonnegative
 from .quality import cosines, line_through_zero
 from .separate import Space, separate, space
+from .uncertainty import Precision, precision
 
 _MAX_ITER = 3000
 _MOST_MOVED = 0.1  # of the calibrated range
@@ -40,6 +43,8 @@ class ParafacCalibration(Frozen):
     _references: Array
     _nonnegative: Array
     _space: Space
+    _range: Array  # (analytes,)
+    _precision: Precision
 
 
 class PARAFAC(Method):
@@ -98,17 +103,23 @@ class PARAFAC(Method):
         scores, *profiles = (factor.T for factor in resolution.factors)
         # Among components that follow an analyte equally well, the largest wins.
         analytes = assign(cosines(scores, Y) + 1e-3 * unit(length(scores, axis=1))[None])
-        signals = tensor.khatri_rao(profiles).reshape(k, *X.shape[1:])
+        signals = tensor.with_gaps(tensor.khatri_rao, profiles).reshape(k, *X.shape[1:])
         unknown = jnp.any(jnp.isnan(signals), axis=0) | jnp.all(jnp.isnan(X), axis=0)
         origin = jnp.where(unknown, jnp.nan, jnp.zeros_like(X[0]))
         left = X - tensor.compose([scores, *profiles])
-        noise = learn_noise(X, left, 0, context.blanks, k)
-        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / jnp.max(jnp.abs(scores), 1)[None]
+        noise = learn_noise(X, left, 0, context, k)
+        top = constant(jnp.max(jnp.abs(scores), axis=1))
+        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / top[None]
         ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
-        _, rmsec, follows = line_through_zero(scores[analytes], Y)
+        slope, rmsec, follows = line_through_zero(scores[analytes], Y)
         status = first_of((ended != 0, ended), (~follows, Status.UNCALIBRATED))
         known = space(signals, origin, noise, readout, k)
-        return ParafacCalibration(resolution, analytes, rmsec, status, X, Y, bounded, known)
+        top = jnp.abs(top[analytes] / slope)
+        errors = precision(
+            scores.T, Y, noise.typical, top * known.spread(), rmsec, 1, False
+        ).by_slope(False)
+        learned = X, Y, bounded, known, top, errors
+        return ParafacCalibration(resolution, analytes, rmsec, status, *learned)
 
     def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
         # RBL or RTL counts the interferents and gives a start beside the right minimum.
@@ -116,7 +127,7 @@ class PARAFAC(Method):
 
         def one(x: Array, scores: Array, count: Array, model: Any) -> Any:
             joined = jnp.concatenate([fit._standards, x[None]]) + fit._space.origin[None]
-            start = _start(fit, scores, count, model)
+            start = _start(*constant((fit, scores)), count, model)
 
             def run(data: Array, seen: Array | None) -> Any:
                 return _joint_fit(fit, data, seen, start, count)
@@ -133,7 +144,8 @@ class PARAFAC(Method):
             (ended != 0, ended),
             (moved > _MOST_MOVED, Status.AMBIGUOUS),
         )
-        return first._replace(residual=residual, status=status, model=model).prediction(found)
+        last = first._replace(residual=residual, status=status, model=model)
+        return last.prediction(found, fit._range[None], fit._precision.leverage(first.scores))
 
 
 def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:
@@ -160,8 +172,9 @@ def _joint_fit(
     free = (component < k) | (is_sample & (component < k + count))
     absent = Known(jnp.where(free, jnp.nan, jnp.zeros((), data.dtype)))
     constraints = (*[(NonNegativeWhere(fit._nonnegative),)] * (data.ndim - 1), (absent,))
-    stopping = als.Stopping(100 * default_tolerance(data.dtype), _MAX_ITER, True)
-    joint = als.alternate(data, seen, start, rules_by_mode(constraints, total, data), stopping)
+    stopping = als.Stopping(100 * default_tolerance(data.dtype), _MAX_ITER, True, als.POLISH)
+    rules = rules_by_mode(constraints, total, data)
+    joint = als.alternate(data, seen, start, rules, stopping).differentiable(data, seen, rules)
     *profiles, scores = joint.factors
 
     slope, _, follows = line_through_zero(scores[fit.analytes, :-1], fit._references)
@@ -169,7 +182,7 @@ def _joint_fit(
     cells = left.size if seen is None else jnp.sum(seen[..., -1])
     freedom = cells - k - count * (sum(left.shape) - left.ndim + 1)
     left = left if seen is None else left * seen[..., -1]
-    residual = jnp.sqrt(ratio(jnp.sum(left**2), jnp.maximum(freedom, 0).astype(data.dtype)))
+    residual = root(ratio(jnp.sum(left**2), jnp.maximum(freedom, 0).astype(data.dtype)))
     # A lost analyte shows in its line. A lost interferent only means that one fewer would do.
     status = first_of(
         (is_degenerate(joint.factors), Status.DEGENERATE),
@@ -179,13 +192,17 @@ def _joint_fit(
     )
     model = None
     if total > k:
-        sizes = scores[k:, -1] * lax.reduce_prod(
-            jnp.stack([length(p[k:], 1) for p in profiles]), [0]
-        )
+        sizes = scores[k:, -1] * math.prod(length(p[k:], axis=1) for p in profiles)
         core = jnp.zeros((total - k,) * left.ndim, data.dtype)
         core = core.at[(jnp.arange(total - k),) * left.ndim].set(sizes)
         model = tucker.Tucker(core, tuple(unit(p[k:], axis=1).T for p in profiles))
     # The sample's scores on the scale of the calibration, where its own line makes them comparable.
     before = fit.resolution.factors[0].T
     scale = ratio(jnp.sum(before**2, axis=1), jnp.sum(before * scores[:k, :-1], axis=1))
-    return scores[fit.analytes, -1] / slope, scale * scores[:k, -1], residual, status, model
+    return (
+        scores[fit.analytes, -1] / slope,
+        scale * scores[:k, -1],
+        residual,
+        status,
+        constant(model),
+    )

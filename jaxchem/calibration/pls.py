@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import lowrank, pls
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
+from jaxchem_kernels.small import solve
 
 from .. import _batches, _validate
 from .._frozen import Frozen, static
@@ -17,6 +19,7 @@ from .method import Context, Method, Prediction
 from .noise import learn_noise
 from .quality import calibration_error, follows, follows_through_zero
 from .separate import Space, least_squares, separate, space
+from .uncertainty import Precision, precision
 
 _MOST_TRIED = 20
 
@@ -32,6 +35,8 @@ class PLSCalibration(Frozen):
     status: Array
     _coefficients: Array  # (analytes, components) of y on the scores
     _space: Space
+    _range: Array  # (analytes,)
+    _precision: Precision
 
     @property
     def loadings(self) -> Array:
@@ -89,13 +94,13 @@ class UPLS(Method):
         raw = X.reshape(len(X), -1)
         x = raw if context.missing is False else _completed(raw, Y)
         if self.components is None:
-            rmsecv, counts = self._cross_validate(x, Y, X.shape[1:], context.index)
+            rmsecv, counts = self._cross_validate(*constant((x, Y)), X.shape[1:], context.index)
             width = rmsecv.shape[1]
         else:
             wanted = _validate.per_analyte(self.components, "components", Y.shape[1])
             rmsecv, counts, width = None, jnp.array(wanted, jnp.int32), max(wanted)
 
-        def one(y: Array, count: Array) -> PLSCalibration:
+        def one(y: Array, count: Array) -> tuple[PLSCalibration, Array]:
             use = (~jnp.isnan(y)).astype(x.dtype)
             share = ratio(use, jnp.sum(use)) * self.center
             x_mean, y_mean = matmul(share, x), jnp.sum(share * jnp.nan_to_num(y))
@@ -109,7 +114,7 @@ class UPLS(Method):
             loadings = matmul(unfolded.scores * kept[:, None] * use[None], centred)
             left = least_squares(loadings, raw - x_mean[None], context.missing)[1]
             left = jnp.where(use[:, None] > 0, left, jnp.nan).reshape(X.shape)
-            noise = learn_noise(X, left, count + self.center, context.blanks, count)
+            noise = learn_noise(X, left, count + self.center, context, count)
             origin = jnp.where(jnp.all(jnp.isnan(raw), axis=0), jnp.nan, x_mean).reshape(
                 X.shape[1:]
             )
@@ -121,7 +126,12 @@ class UPLS(Method):
                 loadings = lowrank.denoise(loadings, noise.typical)
                 loadings = jnp.where(jnp.isnan(origin)[None], 0, loadings)
             effect = matmul(loadings.reshape(width, -1), regression)
-            readout = effect[None] / jnp.nanmax(jnp.abs(y))
+            top = jnp.nanmax(jnp.abs(constant(y)))
+            scores = unfolded.scores * kept[:, None]
+            signal = matmul(_own_scores(scores, y, Y, self.center), loadings.reshape(width, -1))
+            spanned = space(loadings, origin, noise, effect[None] / top)._replace(
+                alone=ratio(1, top * length(signal))[None], direct=regression[None] / top
+            )
             return PLSCalibration(
                 jnp.sum(jnp.any(latent.scores != 0, axis=1) & kept, dtype=jnp.int32),
                 None,
@@ -130,14 +140,24 @@ class UPLS(Method):
                 y_mean,
                 first_of((~jnp.any(coefficients != 0), Status.UNCALIBRATED)),
                 effect,
-                space(loadings, origin, noise, readout),
-            )
+                spanned,
+                top,
+                None,  # type: ignore[arg-type]
+            ), scores.T
 
-        fit = jax.vmap(one)(Y.T, counts)
+        fit, scores = jax.vmap(one)(Y.T, counts)
         error = fit.rmsec if rmsecv is None else rmsecv[jnp.arange(len(counts)), counts - 1]
         sound = follows(error, Y) if self.center else follows_through_zero(Y, Y, error)
         status = first_of((~sound, Status.UNCALIBRATED), (True, jnp.max(fit.status)))
-        return fit._replace(rmsecv=rmsecv, status=status)
+        # A left-out standard's error includes its leverage, which the variance adds again.
+        spent = fit.components + self.center
+        scatter = jnp.maximum(fit.rmsec, error / jnp.sqrt(1 + spent.astype(x.dtype) / len(x)))
+        noise, spread = fit._space.noise.typical, length(fit.regression, axis=1)
+        known = precision(self._terms(scores), Y, noise, spread, scatter, spent, self.center)
+        return fit._replace(rmsecv=rmsecv, status=status, _precision=known)
+
+    def _terms(self, scores: Array) -> Array:
+        return jnp.pad(scores, ((0, 0), (0, 0), (1, 0)), constant_values=float(self.center))
 
     def _trim(self, fit: PLSCalibration) -> PLSCalibration:
         if self.components is not None or fit.loadings.ndim < 4:
@@ -148,7 +168,11 @@ class UPLS(Method):
             readout=fit._space.readout[..., used],
             spans=tuple(span[..., : 2 * used.stop] for span in fit._space.spans),
         )
-        return fit._replace(_coefficients=fit._coefficients[:, used], _space=known)
+        terms = slice(used.stop + 1)
+        errors = fit._precision._replace(whiten=fit._precision.whiten[:, terms, terms])
+        return fit._replace(
+            _coefficients=fit._coefficients[:, used], _space=known, _precision=errors
+        )
 
     def _cross_validate(
         self, x: Array, Y: Array, shape: tuple[int, ...], index: Array | None
@@ -165,17 +189,20 @@ class UPLS(Method):
         return rmsecv, _haaland_thomas(press, standards, len(x))
 
     def predict(self, fit: PLSCalibration, X: Array, context: Context) -> Prediction:
-        def one(fit: PLSCalibration) -> Prediction:
+        def one(fit: PLSCalibration) -> tuple[Prediction, Array]:
             found = separate(fit._space, X, context, fit.regression[None])
             # With the residual's share, this is the regression vector on x less its interferents.
             y = fit.y_mean + matmul(found.scores, fit._coefficients) + found.probed[:, 0]
-            return found.prediction(y)
+            return found.prediction(y, fit._range[None, None], y[:, None]), found.scores
 
-        each = jax.lax.map(one, fit._replace(status=None))
+        each, scores = jax.lax.map(one, fit._replace(status=None))
+        budget = jax.tree.map(lambda values: values[:, :, 0].swapaxes(0, 1), each._budget)
+        if budget is not None:
+            budget = budget._replace(leverage=fit._precision.leverage(self._terms(scores)))
         # Each analyte has its own residual. A sample reports the worst.
         worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
-        found = jax.tree.map(lambda values: values[worst, jnp.arange(len(X))], each)
-        return found._replace(concentrations=each.concentrations.T)
+        found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))
+        return found._replace(concentrations=each.concentrations.T, _budget=budget)
 
 
 class NPLS(UPLS):
@@ -190,10 +217,20 @@ class NPLS(UPLS):
         return lambda weight: lowrank.rank_one(weight.reshape(shape)).ravel()
 
 
+def _own_scores(scores: Array, y: Array, Y: Array, center: bool) -> Array:
+    """The scores that a unit of the analyte `y` adds, with the other references held."""
+    references = lowrank.fill_with_means(jnp.column_stack([y, Y]))
+    references -= center * jnp.mean(references, axis=0, keepdims=True)
+    references = jnp.where(jnp.isnan(y)[:, None], 0, references)
+    return solve(matmul(references.T, references), matmul(references.T, scores.T))[0]
+
+
 def _completed(x: Array, Y: Array) -> Array:
     """The references take part, since they tell what a standard holds where its signal does not."""
-    size = length(jnp.nan_to_num(x)) / length(jnp.nan_to_num(Y), axis=0, keepdims=True)
-    return lowrank.complete(jnp.hstack([x, size * Y / Y.shape[1] ** 0.5]))[:, : x.shape[1]]
+    known = jnp.nan_to_num(Y)
+    scaled = known * length(jnp.nan_to_num(x)) / length(known, axis=0, keepdims=True)
+    scaled = jnp.where(jnp.isnan(Y), jnp.nan, scaled / Y.shape[1] ** 0.5)
+    return lowrank.complete(jnp.hstack([x, scaled]))[:, : x.shape[1]]
 
 
 def _haaland_thomas(press: Array, standards: Array, most: int) -> Array:

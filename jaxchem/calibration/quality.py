@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.products import einsum, ratio, unit
+from jaxchem_kernels.products import einsum, ratio, root, unit
 
 from .. import _batches
 
@@ -16,7 +16,7 @@ def calibration_error(found: Array, Y: Array, parameters: Any) -> Array:
     """RMSEC, (analytes,), over the known references; zero where no freedom is left."""
     known = ~jnp.isnan(Y) & ~jnp.isnan(found)
     freedom = jnp.maximum(jnp.sum(known, axis=0) - parameters, 0).astype(Y.dtype)
-    return jnp.sqrt(ratio(jnp.sum(jnp.where(known, found - Y, 0) ** 2, axis=0), freedom))
+    return root(ratio(jnp.sum(jnp.where(known, found - Y, 0) ** 2, axis=0), freedom))
 
 
 def follows(error: Array, Y: Array) -> Array:
@@ -44,7 +44,9 @@ def cosines(scores: Array, Y: Array) -> Array:
 def line_through_zero(scores: Array, Y: Array) -> tuple[Array, Array, Array]:
     """The slope of each analyte's `scores` (analytes, samples), its RMSEC and whether it holds."""
     references = jnp.nan_to_num(Y)
-    slope = jnp.sum(references * scores.T, axis=0) / jnp.sum(references**2, axis=0)
+    slope = jnp.sum(references * jnp.where(jnp.isnan(Y), 0, scores.T), axis=0) / jnp.sum(
+        references**2, axis=0
+    )
     found = scores.T / slope[None]
     rmsec = calibration_error(found, Y, 1)
     return slope, rmsec, follows_through_zero(found, Y, rmsec)

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import tucker
 from jaxchem_kernels.batching import map_samples, with_missing
-from jaxchem_kernels.lowrank import orthonormal
+from jaxchem_kernels.follow import follow, influence
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.multilinearise import (
     Fit,
     Sample,
@@ -16,13 +18,13 @@ from jaxchem_kernels.multilinearise import (
     without_model,
 )
 from jaxchem_kernels.nnls import normal_equations
-from jaxchem_kernels.products import epsilon, length, matmul, ratio
-from jaxchem_kernels.small import solve, solve_masked
+from jaxchem_kernels.products import epsilon, length, matmul, ratio, root
+from jaxchem_kernels.small import orthonormal, solve, solve_masked
 from jaxchem_kernels.tensor import unfold
 
 from .._status import Status, first_of
-from .count import Counter, Outcome, is_ambiguous
-from .method import Context, Prediction
+from .count import Counter, Outcome, Trial, is_ambiguous, misfit_error
+from .method import Budget, Context, Prediction
 from .noise import Noise
 
 
@@ -35,6 +37,12 @@ class Space(NamedTuple):
     frames: tuple[Array, ...] | None  # all of them, where the signals are multilinear
     noise: Noise
     readout: Array  # (analytes, k): each concentration, as a share of its range, from the scores
+    alone: Array  # (analytes,) how far a unit of noise would move that share, with no others
+    direct: Array | None  # (analytes, cells): what the residual adds to that share, if anything
+
+    def spread(self) -> Array:
+        """(analytes,): how far a unit of noise moves each share, in a complete standard."""
+        return _spread((self.signals, None, None, self.readout, self.direct))
 
 
 def space(
@@ -42,15 +50,16 @@ def space(
 ) -> Space:
     """`terms` is how many multilinear terms make up all the signals, if that is known."""
     signals = jnp.where(jnp.isnan(origin)[None], 0, jnp.nan_to_num(signals))
-    frames = tuple(
-        jnp.linalg.svd(unfold(signals, mode), full_matrices=False)[0][
-            :, : terms or 2 * len(signals)
-        ]
-        for mode in range(1, signals.ndim)
-        if signals.ndim > 2
-    )
+
+    def profiles(mode: int) -> Array:
+        vectors, values, _ = jnp.linalg.svd(unfold(constant(signals), mode), full_matrices=False)
+        real = values > 16 * epsilon(values) * values[0]  # rounding would choose the others
+        return (vectors * real[None])[:, : terms or 2 * len(signals)]
+
+    frames = tuple(profiles(mode) for mode in range(1, signals.ndim) if signals.ndim > 2)
     spans = tuple(frame[:, : len(frame) // 2] for frame in frames)  # leaves room for interferents
-    return Space(signals, origin, spans, frames if terms else None, noise, readout)
+    alone = length(ratio(readout, length(signals.reshape(len(signals), -1), axis=1)[None]), axis=1)
+    return Space(signals, origin, spans, frames if terms else None, noise, readout, alone, None)
 
 
 class Separation(NamedTuple):
@@ -61,9 +70,17 @@ class Separation(NamedTuple):
     interferents: Array
     trials: Array  # (samples, counts)
     model: Any  # a Tucker model of each sample's interferents
+    budget: Budget | None  # in shares of the range
 
-    def prediction(self, concentrations: Array) -> Prediction:
-        core, profiles = self.model or (None, None)
+    def prediction(self, concentrations: Array, range: Array, leverage: Array) -> Prediction:
+        """`range` broadcasts to (samples, analytes)."""
+        (core, profiles), budget = self.model or (None, None), self.budget
+        if budget is not None:
+            size = jnp.abs(range)
+            budget = jax.tree.map(
+                lambda x: x * size.reshape(*size.shape, *[1] * (x.ndim - 2)), budget
+            )
+            budget = budget._replace(leverage=leverage)
         return Prediction(
             concentrations,
             self.residual,
@@ -72,24 +89,69 @@ class Separation(NamedTuple):
             trial_residuals=self.trials,
             interferent_profiles=profiles,
             interferent_core=core,
+            _budget=budget,
         )
 
 
 def separate(space: Space, X: Array, context: Context, probes: Array | None = None) -> Separation:
     """Fit each sample, with the interferents that `context` asks for. `probes` is (m, cells)."""
     if not any(context.ranks):
-        signals, X = (a.reshape(len(a), -1) for a in (space.signals, X - space.origin[None]))
-        return _plain(space, signals, X, context.missing, probes)
-    complete = orthonormal_signals(space.signals, None, space.frames)
+        return _plain(space, X - space.origin[None], context, probes)
+    held = constant(space)
+    complete = orthonormal_signals(held.signals, None, held.frames)
 
     def one(x: Array, seen: Array | None) -> Separation:
         basis, transform = (
-            complete if seen is None else orthonormal_signals(space.signals, seen, None)
+            complete if seen is None else orthonormal_signals(held.signals, seen, None)
         )
-        found = _with_interferents(sample(x, seen, basis, space.spans), space, transform, context)
-        return found._replace(probed=None if probes is None else matmul(probes, found.probed))
+        own = sample(constant(x), seen, basis, held.spans)
+        chosen, deviations, status = _with_interferents(own, held, transform, context)
+        fit = chosen.outcome.fit
+        found = matmul(fit.coefficients, transform), fit.model, chosen.outcome.left
+        known = found[0], transform, space.signals
+        scores, model, left = differentiated_as(_followed, found, (fit.model, x, seen, known))
+        return Separation(
+            scores,
+            None if probes is None else matmul(probes, left.ravel()),
+            chosen.deviation * ratio(length(left), constant(length(left))),
+            status,
+            chosen.number.astype(jnp.int32),
+            deviations,
+            tucker.principal_axes(fit.model),
+            _budget(space, seen, model, context, chosen.outcome.spread, chosen.bias),
+        )
 
     return map_samples(lambda x: with_missing(one, x - space.origin, context.missing), X)
+
+
+def _signal(step: Array, known: Any) -> tuple[Array, Array]:
+    scores, transform, signals = known
+    scores += matmul(step, transform)
+    return scores, matmul(scores, signals.reshape(len(signals), -1)).reshape(signals.shape[1:])
+
+
+def _followed(inputs: Any) -> Any:
+    return follow(_signal, len(inputs[-1][0]), *inputs)
+
+
+def _spread(inputs: Any) -> Array:
+    gradient = influence(*inputs)
+    return length(gradient.reshape(len(gradient), -1), axis=1)
+
+
+def _budget(
+    space: Space, seen: Array | None, model: Any, context: Context, spread: Any, bias: Array
+) -> Budget | None:
+    """Of one sample. `spread` is what its solver found, where the residual adds nothing."""
+    if not context._errors:
+        return None
+    inputs = space.signals, seen, model, space.readout, space.direct
+    if space.direct is None and spread is not None:
+        spread = differentiated_as(_spread, spread, inputs)
+    else:
+        spread = _spread(inputs)
+    gradient = influence(*inputs) if context._coloured else None
+    return Budget(spread, space.alone, misfit_error(spread, bias), gradient)
 
 
 def least_squares(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
@@ -115,19 +177,19 @@ def _least_squares(signals: Array, X: Array, missing: bool | None, readout: Arra
         gram += 8 * epsilon(X) * jnp.eye(k, dtype=X.dtype)[..., None]
         wanted = jnp.broadcast_to(readout.T[..., None], (k, len(readout), len(X)))
         solved = solve_masked(gram, jnp.ones(rhs.shape, bool), jnp.hstack([rhs[:, None], wanted]))
-        return solved[:, 0].T, jnp.sqrt(jnp.sum(wanted * solved[:, 1:], axis=0)).T
+        return solved[:, 0].T, root(jnp.sum(wanted * solved[:, 1:], axis=0)).T
 
     scores, spread = with_missing(fit, X, missing)
     return matmul(scores, transform), X - matmul(scores, basis), spread
 
 
-def _plain(
-    space: Space, signals: Array, X: Array, missing: bool | None, probes: Array | None
-) -> Separation:
-    scores, left, spread = _least_squares(signals, X, missing, space.readout)
+def _plain(space: Space, X: Array, context: Context, probes: Array | None) -> Separation:
+    shape, X = X.shape[1:], X.reshape(len(X), -1)
+    signals = space.signals.reshape(len(space.signals), -1)
+    scores, left, spread = _least_squares(signals, X, context.missing, space.readout)
     freedom = jnp.sum(~jnp.isnan(X), axis=1) - jnp.sum(jnp.any(signals != 0, axis=1))
     left, noise = jnp.nan_to_num(left), space.noise
-    residual = jnp.sqrt(ratio(jnp.sum(left**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
+    residual = root(ratio(jnp.sum(left**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
     doubtful = is_ambiguous(jnp.max(spread, axis=1), jnp.maximum(residual, noise.typical), 0)
     status = first_of(
         (freedom < 0, Status.UNDETERMINED),
@@ -135,12 +197,22 @@ def _plain(
         (doubtful, Status.AMBIGUOUS),
     )
     probed = None if probes is None else matmul(left, probes.T)
-    return Separation(scores, probed, residual, status, 0 * status, residual[:, None], None)
+
+    def one(seen: Array | None, spread: Array) -> Budget | None:
+        return _budget(space, seen, None, context, spread, noise.misfit / 3)
+
+    def budgets(_: Array, seen: Array | None) -> Budget | None:
+        if seen is None:
+            return jax.tree.map(lambda x: jnp.repeat(x[None], len(X), 0), one(None, spread[0]))
+        return map_samples(one, seen.reshape(len(X), *shape), spread)
+
+    budget = with_missing(budgets, X, context.missing) if context._errors else None
+    return Separation(scores, probed, residual, status, 0 * status, residual[:, None], None, budget)
 
 
 def _with_interferents(
     sample: Sample, space: Space, transform: Array, context: Context
-) -> Separation:
+) -> tuple[Trial, Array, Array]:
     x, widths, readout = sample.x, jnp.array(context.ranks), matmul(space.readout, transform.T)
     cells = jnp.asarray(x.size, x.dtype) if sample.seen is None else jnp.sum(sample.seen)
     cells -= jnp.sum(jnp.any(transform != 0, axis=1))
@@ -160,14 +232,4 @@ def _with_interferents(
 
     plain = outcome(without_model(sample, context.ranks), jnp.asarray(False))
     counter = Counter(space.noise, length(x), freedom, attempt)
-    chosen, deviations, status = counter.choose(plain, max(context.ranks), context.auto)
-    fit = chosen.outcome.fit
-    return Separation(
-        matmul(fit.coefficients, transform),
-        chosen.outcome.left.ravel(),
-        chosen.deviation,
-        status,
-        chosen.number.astype(jnp.int32),
-        deviations,
-        tucker.principal_axes(fit.model),
-    )
+    return counter.choose(plain, max(context.ranks), context.auto)

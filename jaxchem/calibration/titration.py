@@ -2,22 +2,26 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
-from jaxchem_kernels.products import matmul
+from jaxchem_kernels.products import matmul, root
+from jaxchem_kernels.small import diagonal, inverse, orthonormal
 
 from .. import _validate
 from .._frozen import Frozen, keyword, static
 from .._status import Status, first_of
-from ..models.acid_base import AcidBase, as_acids
+from ..models.acid_base import AcidBase, as_acids, fractions
 from ..models.fit import fit_models
 from ..models.model import Free
 from .method import Context, Method, Prediction
 from .noise import Noise, learn_noise
+from .quality import calibration_error, follows_through_zero
 from .titration_direct import Run, direct_fit, prepare
 from .titration_steps import two_steps
+from .uncertainty import Precision, precision
 
 _MOST_MISFIT = 0.02  # of a standard's signal; more means that it holds something else
 
@@ -30,6 +34,8 @@ class TitrationCalibration(Frozen):
     status: Array
     _range: Array  # (analytes,) the largest concentration in the standards
     _noise: Noise
+    _precision: Precision
+    _whiten: Array  # (species, species): turns the standards' profiles into orthonormal ones
     _standards: tuple[Array, Array] | None  # their stacked spectra and profiles, for `two_steps`
 
 
@@ -83,29 +89,51 @@ class Titration(Method):
         totals = jnp.where(jnp.isnan(ph)[:, None], 0, jnp.repeat(Y, X.shape[1], axis=0))
         model = AcidBase(self.pka, jnp.where(jnp.isnan(ph), jnp.nanmin(ph), ph), totals)
         fit = fit_models(flat, (model,), ({"pka": Free()},), None, 200, missing=context.missing)
-        left = (flat - matmul(fit.concentrations, fit.spectra)).reshape(X.shape)
+        pka = fit.model[0].pka
+        found, spread, left = _each_standard(X, context.ph, pka, fit.spectra)
+        scatter = calibration_error(found, Y, Y.shape[1])
         spent = fit.spectra.size // len(X)
-        noise = learn_noise(X, left, 0, context.blanks, spent, filtered=True)
+        # Titrations are often differentiated before they get here.
+        noise = learn_noise(X, left, 0, context._replace(_coloured=True), spent)
         # A channel that no standard measured is simply left out.
         usable = (fit.status == Status.UNDETERMINED) & jnp.any(jnp.all(~jnp.isnan(fit.spectra), 0))
         standards = (flat, fit.concentrations) if self.two_steps else None
         status = first_of(
             (~usable & (fit.status != 0), fit.status),
             (noise.misfit > _MOST_MISFIT * noise.size, Status.UNCALIBRATED),
+            (~follows_through_zero(found, Y, scatter), Status.UNCALIBRATED),
         )
-        return TitrationCalibration(
-            fit.model[0].pka, fit.spectra, status, jnp.max(jnp.abs(Y), axis=0), noise, standards
-        )
+        errors = precision(Y, Y, noise.typical, spread, scatter, Y.shape[1], False).by_slope(True)
+        learned = jnp.max(jnp.abs(Y), axis=0), noise, errors, orthonormal(fit.concentrations.T)[1]
+        return TitrationCalibration(pka, fit.spectra, status, *learned, standards)
 
     def predict(self, fit: TitrationCalibration, X: Array, context: Context) -> Prediction:
         def one(x: Array, ph: Array) -> Prediction:
             run = prepare(x, ph, fit.pka, fit.spectra, fit._range, self.drift, context.missing)
-            found = direct_fit(run, fit._noise, max(context.ranks), context.auto)
+            found = direct_fit(run, fit._noise, fit._precision, fit._whiten, context)
             if fit._standards is not None:
                 found = two_steps(run, found, *fit._standards, self.ratios, max(context.ranks))
             return _with_pka_checked(run, found)
 
         return map_samples(one, X, context.ph)
+
+
+def _each_standard(X: Array, ph: Array, pka: Any, spectra: Array) -> tuple[Array, ...]:
+    """The concentrations that each gives, how far a unit of noise moves them, and the residuals."""
+    edges = np.cumsum([len(own) + 1 for own in pka[:-1]]).tolist()
+
+    def one(x: Array, ph: Array) -> tuple[Array, ...]:
+        seen = ~jnp.isnan(x + jnp.sum(spectra, axis=0, keepdims=True))
+        pairs = zip(pka, jnp.split(jnp.nan_to_num(spectra), edges), strict=True)
+        signals = jnp.stack([seen * matmul(fractions(p, jnp.nan_to_num(ph)), s) for p, s in pairs])
+        signals = signals.reshape(len(pka), -1)
+        covariance = inverse(matmul(signals, signals.T))
+        found = matmul(covariance, matmul(signals, jnp.nan_to_num(x).ravel()))
+        left = jnp.where(seen, x - matmul(found, signals).reshape(x.shape), jnp.nan)
+        return found, diagonal(covariance), left
+
+    found, variance, left = jax.vmap(one)(X, ph)
+    return found, root(jnp.mean(variance, axis=0)), left
 
 
 def _with_pka_checked(run: Run, found: Prediction) -> Prediction:

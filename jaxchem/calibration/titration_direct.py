@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels import lowrank, tucker
+from jaxchem_kernels.follow import follow, influence
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.levenberg import Minimum, levenberg
-from jaxchem_kernels.products import length, matmul
-from jaxchem_kernels.small import diagonal, inverse
+from jaxchem_kernels.products import einsum, length, matmul, ratio
+from jaxchem_kernels.small import diagonal, inverse, orthonormal
 
 from ..models.acid_base import AcidBase
-from .count import Counter, Outcome
-from .method import Prediction
+from ..models.minimum import moved
+from .count import Counter, Outcome, Trial, misfit_error
+from .method import Budget, Context, Prediction
 from .noise import Noise
+from .uncertainty import Precision
 
 
 class Run(NamedTuple):
@@ -45,6 +49,13 @@ class Run(NamedTuple):
         shares, *pka = jnp.split(parameters, edges.tolist())
         return AcidBase(pka, self.ph, shares * self.range, dilution=self.rows)
 
+    def signal(self, parameters: Array) -> Array:
+        return matmul(self.model(parameters).profiles(), self.spectra)
+
+    def freedom(self, count: Array) -> Array:
+        spent = len(self.start(0)) + count * (jnp.sum(self.rows) + self.channels - count)
+        return self.cells - spent
+
 
 def prepare(
     x: Array, ph: Array, pka: Any, spectra: Array, top: Array, drift: Any, missing: bool | None
@@ -58,14 +69,84 @@ def prepare(
     return Run(x, jnp.nan_to_num(ph), *counts, pka, spectra, top, jnp.asarray(drift, x.dtype))
 
 
-def direct_fit(run: Run, noise: Noise, most: int, auto: bool) -> Prediction:
+def direct_fit(
+    run: Run, noise: Noise, known: Precision, whiten: Array, context: Context
+) -> Prediction:
+    """`whiten` turns the standards' profiles into orthonormal ones."""
+    analytes, most = len(run.pka), max(context.ranks)
+    chosen, deviations, status = _search(constant(run), noise, most, context.auto)
+    (parameters, scale, found), left = chosen.outcome.fit, chosen.outcome.left
+    found = found if most else None
+    if found is not None:
+        parameters, found = _uncompressed(constant(run), parameters, found, chosen.number)
+    parameters, model, left = differentiated_as(
+        _followed, (parameters, found, left), (found, run.x, None, (parameters, scale, run))
+    )
+    core, profiles = (None, None) if found is None else tucker.principal_axes(found)
+    budget = _budget(run, parameters, model, known, whiten, chosen.bias)
+    return Prediction(
+        parameters[:analytes] * run.range,
+        chosen.deviation * ratio(length(left), constant(length(left))),
+        status,
+        interferents=chosen.number.astype(jnp.int32),
+        trial_residuals=deviations,
+        interferent_profiles=profiles,
+        interferent_core=core,
+        pka=parameters[analytes:],
+        _budget=budget if context._errors else None,
+    )
+
+
+def _uncompressed(run: Run, parameters: Array, model: Any, count: Array) -> tuple[Array, Any]:
+    """One Gauss-Newton step on all channels, since the search saw only the leading directions."""
+    rest, (lower, upper) = run.x - run.signal(parameters), run.bounds()
+    model = tucker.refine(rest, model.bases, (count, count))
+    free = jnp.diag((lower < parameters) & (parameters < upper)).astype(rest.dtype)
+    signals = einsum("rcp,pq->qrc", jax.jacfwd(run.signal)(parameters), free)
+    gradient = influence(signals, None, model, free, None)
+    step = einsum("prc,rc->p", gradient, rest - tucker.compose(*model))
+    step = jnp.where(jnp.max(jnp.abs(step)) < 1e-3, step, 0)  # else there is no minimum to refine
+    return jnp.clip(parameters + step, lower, upper), model
+
+
+def _signal(step: Array, known: Any) -> tuple[Array, Array]:
+    parameters, scale, run = known
+    parameters = moved(parameters, scale * step, *run.bounds())
+    return parameters, run.signal(parameters)
+
+
+def _followed(inputs: Any) -> Any:
+    return follow(_signal, len(inputs[-1][0]), *inputs)
+
+
+def _budget(
+    run: Run, parameters: Array, model: Any, known: Precision, whiten: Array, bias: Array
+) -> Budget:
+    """A pKa that may drift counts as unknown, also where it rests on its bound."""
+    analytes, (lower, upper) = len(run.pka), run.bounds()
+    signals = jnp.moveaxis(jax.jacfwd(run.signal)(parameters), -1, 0)
+    signals *= (lower < upper)[:, None, None]
+    readout = run.range[:, None] * jnp.eye(analytes, len(signals), dtype=signals.dtype)
+    gradient = influence(signals, None, model, readout, None)
+    spread, alone = (
+        length(a.reshape(analytes, -1), axis=1) for a in (gradient, signals[:analytes])
+    )
+    leverage = known.leverage((parameters[:analytes] * run.range)[None])[0]
+    # The standards' noise acts only through the spectra.
+    through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
+    inherited = ratio(jnp.sum(through**2, axis=(1, 2)), spread**2 * leverage)
+    misfit = misfit_error(spread, bias)
+    return Budget(spread, run.range / alone, misfit, gradient, leverage, inherited)
+
+
+def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array, Array]:
     analytes, total, (lower, upper) = len(run.pka), jnp.sum(run.x**2), run.bounds()
     is_pka = jnp.arange(len(lower)) >= analytes
     # Only the analytes' spectra and the strongest other directions matter, so fit in those.
-    own = lowrank.orthonormal(run.spectra)[0]
+    own = orthonormal(run.spectra)[0]
     outside = run.x - matmul(matmul(run.x, own.T), own)
     blind = lowrank.leading_vectors(outside, min(most + 2, len(outside)))
-    basis = lowrank.orthonormal(jnp.concatenate([own, matmul(blind.T, outside)]))[0]
+    basis = orthonormal(jnp.concatenate([own, matmul(blind.T, outside)]))[0]
     small, spectra = matmul(run.x, basis.T), matmul(run.spectra, basis.T)
     ignored = total - jnp.sum(small**2)
 
@@ -96,7 +177,9 @@ def direct_fit(run: Run, noise: Noise, most: int, auto: bool) -> Prediction:
 
             fixed = (number == 0) & is_pka
             low, high = (jnp.where(fixed, start, bound) for bound in (lower, upper))
-            tol = jnp.array([0.1, 1e-3, 1e-7], total.dtype)[number]
+            tol = jnp.array(
+                [0.1, 1e-3, 1e-13 if total.dtype == jnp.float64 else 1e-7], total.dtype
+            )[number]
             best = levenberg(residual, start, low, high, total, tol=tol)
             return best.x, best
 
@@ -129,26 +212,8 @@ def direct_fit(run: Run, noise: Noise, most: int, auto: bool) -> Prediction:
         prior = jnp.diag(jnp.where(is_pka, 1 / (run.drift + 1e-6) ** 2, 0))
         spread = jnp.sqrt(diagonal(inverse(best.hessian + noise.typical**2 * prior))[:analytes])
         size = length(signal(best.x))
-        return Outcome(
-            (best.x, model), left, best.x[:analytes], spread, size, best.converged, rough
-        )
-
-    def freedom(count: Array) -> Array:
-        return run.cells - len(lower) - count * (jnp.sum(run.rows) + run.channels - count)
+        fit = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), model
+        return Outcome(fit, left, best.x[:analytes], spread, size, best.converged, rough)
 
     plain = attempt(jnp.zeros((), int), None, total + jnp.inf, total + jnp.inf)
-    chosen, deviations, status = Counter(noise, jnp.sqrt(total), freedom, attempt).choose(
-        plain, most, auto
-    )
-    parameters, model = chosen.outcome.fit
-    core, profiles = tucker.principal_axes(model) if most else (None, None)
-    return Prediction(
-        parameters[:analytes] * run.range,
-        chosen.deviation,
-        status,
-        interferents=chosen.number.astype(jnp.int32),
-        trial_residuals=deviations,
-        interferent_profiles=profiles,
-        interferent_core=core,
-        pka=parameters[analytes:],
-    )
+    return Counter(noise, jnp.sqrt(total), run.freedom, attempt).choose(plain, most, auto)

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels import lowrank
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import default_tolerance
-from jaxchem_kernels.products import matmul, ratio
+from jaxchem_kernels.products import matmul, ratio, root
 from jaxchem_kernels.small import solve
 
 from .._status import Status, first_of
@@ -26,7 +27,7 @@ _MAX_ITER = 5000
 def two_steps(
     run: Run, direct: Prediction, standards: Array, profiles: Array, ratios: Array, most: int
 ) -> Prediction:
-    """Only the count of interferents, and the flags on the sample, come from the `direct` fit."""
+    """Only the count of interferents, the flags and the errors come from the `direct` fit."""
     assert direct.interferents is not None
     species, rows, dtype = len(run.spectra), len(run.x), run.x.dtype
     used = jnp.any(run.spectra != 0, axis=0, keepdims=True)
@@ -37,7 +38,7 @@ def two_steps(
     active = jnp.arange(species + most) < species + direct.interferents
     free = jnp.where(active[None] & (run.rows[:, None] > 0), jnp.nan, jnp.zeros((), dtype))
     held = Known(jnp.concatenate([free, known]))
-    others = _soft_start(run, most, active[species:])
+    others = _soft_start(constant(run), most, active[species:])
 
     def resolve(shares: Array, drift: Array) -> tuple[als.Resolution, Array]:
         model = run.model(run.start(shares))
@@ -50,6 +51,7 @@ def two_steps(
         stopping = als.Stopping(default_tolerance(dtype), _MAX_ITER, True)
         first = jnp.zeros((k, data.shape[1]), dtype)
         fit = als.alternate(data.T, None, [first, start], [on_channels, on_rows], stopping)
+        fit = fit.differentiable(data.T, None, [on_channels, on_rows])
         return fit, fit.reports[0].model.total / run.range
 
     def step(total: Array, plan: Any) -> tuple[Array, als.Resolution]:
@@ -61,8 +63,10 @@ def two_steps(
     fits = lax.scan(step, jnp.zeros_like(run.range), plan)[1]
     (spectra, found), model = (factor[-1] for factor in fits.factors), fits.reports[0].model
     left = jnp.sum((run.x - matmul(found[:, :rows].T, spectra)) ** 2)
-    count = direct.interferents
-    freedom = run.cells - len(run.start(0)) - count * (jnp.sum(run.rows) + run.channels - count)
+    budget = direct._budget
+    if budget is not None:  # the direct fit is the least-squares one, so a difference is error
+        apart = constant(model.total[-1] - direct.concentrations)
+        budget = budget._replace(misfit=root(budget.misfit**2 + apart**2))
     # Spare interferents count as collapsed, and a bound is judged by the caller.
     status = first_of(
         (direct.status > Status.MAX_ITER, direct.status),
@@ -72,8 +76,9 @@ def two_steps(
     return direct._replace(
         concentrations=model.total[-1],
         pka=jnp.concatenate([own[-1] for own in model.pka]),
-        residual=jnp.sqrt(ratio(left, freedom)),
+        residual=root(ratio(left, run.freedom(direct.interferents))),
         status=status,
+        _budget=budget,
         interferent_profiles=(found[species:, :rows].T, spectra[species:].T) if most else None,
         interferent_core=jnp.diag(active[species:].astype(dtype)) if most else None,
     )

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import with_missing
-from jaxchem_kernels.levenberg import levenberg
 from jaxchem_kernels.nnls import Limits, nnls_gram, normal_equations
-from jaxchem_kernels.products import epsilon, matmul, ratio
+from jaxchem_kernels.products import epsilon, matmul, ratio, root
 from jaxchem_kernels.small import diagonal, inverse, undetermined
 
 from .. import _validate
 from .._frozen import Frozen
 from .._multiset import assemble
 from .._status import Status, first_of
+from .minimum import minimise
 from .model import Loose, Parameters, PhysicalModel, as_models
 
 
@@ -89,25 +89,29 @@ def _spectra(profiles: Array, data: Array, seen: Array | None, known: Array | No
     ).x
 
 
+def _left(profiles: Array, inputs: Any) -> Array:
+    data, seen, _ = inputs
+    rest = data - matmul(profiles.T, _spectra(profiles, *inputs))
+    return rest if seen is None else seen * rest
+
+
 def _fit(
     parameters: Parameters, known: Array | None, max_iter: Any, data: Array, seen: Array | None
 ) -> HardFit:
-    def left(profiles: Array, target: Array, known: Array | None) -> Array:
-        rest = target - matmul(profiles.T, _spectra(profiles, target, seen, known))
-        return rest if seen is None else seen * rest
-
-    def residual(x: Array) -> Array:
-        return left(parameters.profiles(x), data, known)
+    def residual(x: Array) -> tuple[Array, Array]:
+        left = _left(parameters.profiles(x), (data, seen, known))
+        return left, jnp.sum(left**2)
 
     total, lower, upper = jnp.sum(data**2), parameters.lower, parameters.upper
-    best = levenberg(residual, parameters.start, lower, upper, total, max_iter=max_iter)
+    best = minimise(_left, parameters, parameters.start, (data, seen, known), total, max_iter)
     profiles, moves = parameters.profiles(best.x), lower < upper
 
     # Of the Jacobian, the part within the profiles' span comes from the residual alone, and
     # matches what noise in the spectra adds to the other part.
-    jacobian = jnp.moveaxis(jax.jacfwd(residual)(best.x), -1, 0) * moves[:, None, None]
+    jacobian, loss = jax.jacfwd(residual, has_aux=True)(best.x)
+    jacobian = jnp.moveaxis(jacobian, -1, 0) * moves[:, None, None]
     held = None if known is None else 0 * known
-    signal = jax.vmap(lambda column: left(profiles, column, held))(jacobian)
+    signal = jax.vmap(lambda column: _left(profiles, (column, seen, held)))(jacobian)
     signal, echo = (part.reshape(len(part), -1) for part in (signal, jacobian - signal))
     information = matmul(signal, signal.T)
     covariance = inverse(information)
@@ -121,7 +125,7 @@ def _fit(
     is_open = fitted & undetermined(gram).T
     cells = data.size if seen is None else jnp.sum(seen)
     freedom = (cells - jnp.sum(fitted & ~is_open) - jnp.sum(moves)).astype(data.dtype)
-    errors = jnp.sqrt(diagonal(covariance) * best.loss / jnp.maximum(freedom, 0))
+    errors = root(diagonal(covariance) * loss / jnp.maximum(freedom, 0))
     errors = jnp.where(moves, jnp.where(undetermined(information), jnp.inf, errors), 0)
     loose = moves & (~(errors <= parameters.determined_within(best.x)) | (noise_share > 0.3))
     status = first_of(
@@ -136,7 +140,7 @@ def _fit(
         parameters.named(errors),
         profiles.T,
         jnp.where(is_open, jnp.nan, _spectra(profiles, data, seen, known)),
-        100 * jnp.sqrt(ratio(best.loss, total)),
+        100 * root(ratio(loss, total)),
         best.iterations,
         status,
     )

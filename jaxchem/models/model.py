@@ -128,6 +128,7 @@ class Parameters:
     """The free parameters of several experiments as one vector, with its bounds."""
 
     def __init__(self, models: Sequence[PhysicalModel], loose: Loose, dtype: Any) -> None:
+        self.given = tuple(models), loose
         self._models = _validate.in_precision(tuple(models), dtype)
         self._places: list[dict[str, tuple[slice, Any]]] = [{} for _ in models]
         columns: list[list[Array]] = []

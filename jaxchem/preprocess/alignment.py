@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import register
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, unit
 from jaxchem_kernels.resample import resample, tents
 
@@ -86,7 +87,7 @@ def find_shifts(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 
         )
     if 2 * segments > len(reference):
         raise ValueError(f"{segments} segments are too many for a run of {len(reference)}")
-    return _find(X, reference.astype(X.dtype), (*given, 0)[:2], segments)
+    return _find(*constant((X, reference.astype(X.dtype))), (*given, 0)[:2], segments)
 
 
 def align(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Array:
@@ -108,6 +109,8 @@ class Align(Step):
     reference: Any = None
     max_shift: Any = static(default=25)
     segments: int = static(default=8, kw_only=True)
+
+    _keeps_noise = True
 
     def __post_init__(self) -> None:
         self._set(max_shift=_validate.counts(self.max_shift, "max_shift", 0))

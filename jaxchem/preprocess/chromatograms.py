@@ -32,6 +32,8 @@ class Fold(Step):
     modulation: float = static()
     rate: float = static()
 
+    _keeps_noise = True
+
     def __post_init__(self) -> None:
         if not (self.modulation > 0 and 2 <= self.modulation * self.rate < np.inf):
             raise ValueError(f"{self} must be positive, with at least 2 points a modulation")
@@ -61,6 +63,8 @@ class Unfold(Step):
     exclude: Any = static(default=())
     start: float = static(default=0.0, kw_only=True)
     _shape: Any = static(default=None, kw_only=True)
+
+    _keeps_noise = True
 
     def __post_init__(self) -> None:
         pairs = np.asarray(self.exclude, float)
@@ -108,6 +112,8 @@ class Baseline(Step):
 
     window: int | None = static(default=None)
     axis: int = static(default=-1, kw_only=True)
+
+    _keeps_noise = True
 
     def __post_init__(self) -> None:
         if self.window is not None:

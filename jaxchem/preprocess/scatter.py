@@ -28,6 +28,8 @@ class MaskScatter(Step):
     raman_shift: Any = keyword(default=3400.0)
     axes: tuple[int, int] = static(default=(0, 1), kw_only=True)
 
+    _keeps_noise = True
+
     def __post_init__(self) -> None:
         for name in ("emission", "excitation"):
             self._set(**{name: _validate.own_copy(getattr(self, name), name, missing=False)})

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import wraps
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.products import einsum, epsilon, ratio
+from jaxchem_kernels.products import einsum, epsilon, ratio, root
 
 from .. import _validate
 from .._frozen import Frozen, static
@@ -21,6 +21,9 @@ def _on_floats(method: Any) -> Any:
 
 class Step(Frozen):
     """One step on (samples, ...). To write one, define `apply`, and `fit` if it learns anything."""
+
+    # Whether each cell keeps its own white noise, so that errors need no pass through the step.
+    _keeps_noise: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -111,10 +114,13 @@ class SNV(Step):
     """Standard normal variate: each sample to mean 0 and deviation 1. A flat one becomes NaN."""
 
     def apply(self, X: Array) -> Array:
-        mean = _sample_mean(X)
-        cells = jnp.sum(~jnp.isnan(X), _signal_axes(X), X.dtype, keepdims=True)
-        spread = jnp.sqrt(_sample_mean((X - mean) ** 2) * ratio(cells, cells - 1))
-        return (X - mean) / jnp.where(spread > 4 * epsilon(X) * jnp.abs(mean), spread, jnp.nan)
+        seen = ~jnp.isnan(X)
+        mean = _sample_mean(X, seen)
+        cells = jnp.sum(seen, _signal_axes(X), X.dtype, keepdims=True)
+        apart = jnp.where(seen, X - mean, 0)
+        spread = root(_sample_mean(apart**2, seen) * ratio(cells, cells - 1))
+        varies = spread > 4 * epsilon(X) * jnp.abs(mean)
+        return jnp.where(seen & varies, ratio(apart, spread), jnp.nan)
 
 
 class MSC(Step):
@@ -130,17 +136,17 @@ class MSC(Step):
             self._set(reference=_validate.own_copy(self.reference, "MSC reference"))
 
     def fit(self, X: Array) -> Self:
-        return self if self.reference is not None else self._replace(reference=jnp.nanmean(X, 0))
+        return self if self.reference is not None else self._replace(reference=_mean(X, 0))
 
     def apply(self, X: Array) -> Array:
         reference = _learned(self, self.reference, X)
         shared = ~jnp.isnan(X + reference)
-        x, reference = jnp.where(shared, X, jnp.nan), jnp.where(shared, reference, jnp.nan)
-        x_mean, mean = _sample_mean(x), _sample_mean(reference)
-        variance = _sample_mean((reference - mean) ** 2)
-        slope = ratio(_sample_mean((x - x_mean) * (reference - mean)), variance)
+        x_mean, mean = _sample_mean(X, shared), _sample_mean(reference, shared)
+        x, reference = jnp.nan_to_num(X - x_mean), jnp.where(shared, reference - mean, 0)
+        variance = _sample_mean(reference**2, shared)
+        slope = ratio(_sample_mean(x * reference, shared), variance)
         follows = slope * jnp.sqrt(variance) > 4 * epsilon(X) * jnp.abs(x_mean)
-        return (X - x_mean) / jnp.where(follows, slope, jnp.nan) + mean
+        return jnp.where(follows & ~jnp.isnan(X), ratio(x, slope) + mean, jnp.nan)
 
 
 class Offset(Step):
@@ -159,7 +165,7 @@ class Offset(Step):
             return X - jnp.nanmin(X, _signal_axes(X), keepdims=True)
         if not self.channels[0] < self.channels[1] <= X.shape[-1]:
             raise ValueError(f"Offset channels {self.channels} are no range of the {X.shape[-1]}")
-        return X - jnp.nanmean(X[..., slice(*self.channels)], -1, keepdims=True)
+        return X - _mean(X[..., slice(*self.channels)], -1, keepdims=True)
 
 
 class Center(Step):
@@ -167,8 +173,10 @@ class Center(Step):
 
     mean: Any = None
 
+    _keeps_noise = True
+
     def fit(self, X: Array) -> Self:
-        return self._replace(mean=jnp.nanmean(X, axis=0))
+        return self._replace(mean=_mean(X, 0))
 
     def apply(self, X: Array) -> Array:
         return X - _learned(self, self.mean, X)
@@ -185,5 +193,13 @@ def _signal_axes(X: Array) -> tuple[int, ...]:
     return tuple(range(1, X.ndim))
 
 
-def _sample_mean(X: Array) -> Array:
-    return jnp.nanmean(X, _signal_axes(X), keepdims=True)
+def _sample_mean(X: Array, seen: Array) -> Array:
+    return _mean(jnp.where(seen, X, jnp.nan), _signal_axes(X), keepdims=True)
+
+
+def _mean(X: Array, axis: Any, keepdims: bool = False) -> Array:
+    """`nanmean`, with a gradient where all cells are missing too."""
+    seen = ~jnp.isnan(X)
+    count = jnp.sum(seen, axis, X.dtype, keepdims=keepdims)
+    total = jnp.sum(jnp.where(seen, X, 0), axis, keepdims=keepdims)
+    return jnp.where(count > 0, ratio(total, count), jnp.nan)

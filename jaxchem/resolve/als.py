@@ -10,21 +10,28 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import tensor
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import Step, iterate
 from jaxchem_kernels.nnls import apply_gram
-from jaxchem_kernels.products import epsilon, matmul, ratio, unit
+from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
 from jaxchem_kernels.small import diagonal, undetermined
 
 from .._status import Status, first_of
+from .derivative import followed
 from .rules import Rules, all_faults
 
 _UNSEEN = 1e-4  # of the squared signal
+
+# Calibrations take no `tol`. Where these many sweeps can, they reach the very minimum, so that
+# finite differences match the gradient.
+POLISH = 300
 
 
 class Stopping(NamedTuple):
     tol: Any
     max_iter: Any
     accelerate: bool
+    polish: Any = 0
 
 
 class Resolution(NamedTuple):
@@ -32,6 +39,12 @@ class Resolution(NamedTuple):
     reports: tuple[Any, ...]
     iterations: Array
     status: Array
+
+    def differentiable(
+        self, data: Array, weights: Array | None, rules: Sequence[Rules]
+    ) -> "Resolution":
+        factors, reports = followed((self.factors, self.reports), data, weights, rules)
+        return self._replace(factors=factors, reports=reports)
 
 
 def alternate(
@@ -41,7 +54,12 @@ def alternate(
     rules: Sequence[Rules],
     stopping: Stopping,
 ) -> Resolution:
-    """Update each mode in turn from the others. `start[0]` only seeds its active set."""
+    """Update each mode in turn from the others. `start[0]` only seeds its active set.
+
+    The result has no derivatives until it is made `differentiable`.
+    """
+    faults, rules = list(all_faults(rules).values()), [rule.constant() for rule in rules]
+    data, weights, start = constant((data, weights, start))
     weighted = data if weights is None else weights * data
     total = jnp.sum(weighted * data)
     arrays = tensor.split(weighted), None if weights is None else tensor.split(weights)
@@ -75,7 +93,6 @@ def alternate(
     begun = tuple(
         rule.begin(None if mode and descends else start[mode]) for mode, rule in enumerate(rules)
     )
-    faults = list(all_faults(rules).values())
     contradictory = jnp.any(jnp.array(faults, bool))
     far = jnp.full((), jnp.inf, data.dtype)
     step, iterations, converged = iterate(
@@ -86,6 +103,7 @@ def alternate(
         accelerate=stopping.accelerate,
         descends=descends,
         from_residuals=from_residuals,
+        polish=stopping.polish,
     )
     factors, updates = (step.extra[0].factor, *step.point), step.extra
     finite = jnp.isfinite(total) & ~jnp.isnan(step.move) & ~jnp.isnan(step.loss)
@@ -118,7 +136,7 @@ def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) ->
     """100 √(Σ w e² / Σ w d²), from the residuals themselves."""
     w = 1 if weights is None else weights
     residual = data - tensor.compose(factors)
-    return 100 * jnp.sqrt(ratio(jnp.sum(w * residual**2), jnp.sum(w * data**2)))
+    return 100 * root(ratio(jnp.sum(w * residual**2), jnp.sum(w * data**2)))
 
 
 def blank_undetermined(

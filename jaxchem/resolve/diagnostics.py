@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import tensor, tucker
-from jaxchem_kernels.lowrank import orthonormal
 from jaxchem_kernels.products import matmul, unit
 from jaxchem_kernels.select import assign
+from jaxchem_kernels.small import orthonormal
 
 from .. import _validate
 from .._frozen import Frozen

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels import nnls
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.lowrank import outside_span
 from jaxchem_kernels.products import einsum, length, matmul, ratio
 from jaxchem_kernels.select import assign, independent_rows
@@ -21,6 +22,7 @@ def adapt_start(
     """Complete a start that lacks the first mode, in the order and scale that the rules expect."""
     if all(rule.expected() is None and rule.limits.members is None for rule in rules):
         return [jnp.ones(rules[0].layout.shape, data.dtype), *others]
+    data, others = constant((data, others))
     design = khatri_rao(others)
     first = solve(matmul(design, design.T), matmul(design, data.reshape(len(data), -1).T))
     factors = [first, *others]

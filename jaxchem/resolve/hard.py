@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.levenberg import levenberg
 from jaxchem_kernels.nnls import Limits
 
 from .._frozen import Frozen, keyword, static
 from .._status import Status, first_of
+from ..models.minimum import minimise
 from ..models.model import Parameters, PhysicalModel, as_models
 from .constraint import Block, Constraint
 
@@ -56,6 +56,9 @@ class HardModel(Constraint):
         parameters = self._parameters(block)
         return block.spread(parameters.profiles(parameters.start), jnp.nan)
 
+    def _sets_scale(self, block: Block) -> Array:
+        return jnp.any(block.spread(True, False), axis=1)
+
     def _report(self, parameters: Parameters, x: Array, status: Array) -> HardReport:
         models = parameters.models(x)
         return HardReport(models[0] if self._single else models, status, x)
@@ -68,14 +71,7 @@ class HardModel(Constraint):
         self, profiles: Array, state: Any, limits: Limits, block: Block
     ) -> tuple[Array, Any]:
         parameters = self._parameters(block)
-        best = levenberg(
-            lambda x: parameters.profiles(x) - profiles,
-            state._vector,
-            parameters.lower,
-            parameters.upper,
-            jnp.sum(profiles**2),
-            max_iter=30,
-        )
+        best = minimise(jnp.subtract, parameters, state._vector, profiles, jnp.sum(profiles**2), 30)
         status = first_of(
             (parameters.on_bound(best.x), Status.AT_BOUND), (~best.converged, Status.MAX_ITER)
         )

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import fill_with_means, truncate
+from jaxchem_kernels.products import length
 
 from .. import _validate
 from .._frozen import Frozen, static
@@ -33,6 +35,8 @@ class MCRFit(Frozen):
     status: Array
     reports: tuple[Any, ...]  # from the constraints that fit something, in their order
     _sizes: Sizes = static()
+    _constraints: tuple[tuple[Constraint, ...], ...]
+    _noise: Array  # the deviation of a residual
 
     @property
     def concentrations_by_submatrix(self) -> list[Array]:
@@ -130,6 +134,13 @@ def _start(
     return components, spectra, concentrations
 
 
+def rules_by_side(constraints: Any, components: int, sizes: Sizes, dtype: Any) -> list[Rules]:
+    return [
+        Rules(constraints[0], Layout("on_concentrations", components, sizes[0], dtype)),
+        Rules(constraints[1], Layout("on_spectra", components, sizes[1], dtype, True)),
+    ]
+
+
 @partial(jax.jit, static_argnames=("components", "sizes", "missing", "pca", "accelerate"))
 def resolve(
     data: Array,
@@ -146,13 +157,11 @@ def resolve(
     missing: bool | None,
     pca: bool = False,
     accelerate: bool = True,
+    polish: Any = 0,
 ) -> tuple[MCRFit, Faults]:
     """`mcr_als` on checked arguments, with the contradictions that it found."""
-    rules = [
-        Rules(on_concentrations, Layout("on_concentrations", components, sizes[0], data.dtype)),
-        Rules(on_spectra, Layout("on_spectra", components, sizes[1], data.dtype, True)),
-    ]
-    stopping = als.Stopping(tol, max_iter, accelerate)
+    rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype)
+    stopping = als.Stopping(tol, max_iter, accelerate, polish)
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
     given = spectra if concentrations is None else concentrations.T
@@ -162,19 +171,25 @@ def resolve(
     def oriented(matrix: Any) -> Any:
         return matrix if concentrations is None or matrix is None else matrix.T
 
-    second = pick_purest_rows(data, components) if given is None else given.astype(data.dtype)
-    rough = oriented(data if missing is False else fill_with_means(data))
+    held = constant(data)
+    second = pick_purest_rows(held, components) if given is None else given.astype(data.dtype)
+    rough = oriented(held if missing is False else fill_with_means(held))
     start = gauge.adapt_start(rough, [second], rules[turn], reorder=given is None)
 
     def run(filled: Array, seen: Array | None) -> MCRFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
         target = truncate(filled, components) if pca else filled
         fit = als.alternate(oriented(target), oriented(w), start, rules[turn], stopping)
+        fit = fit.differentiable(oriented(target), oriented(w), rules[turn])
         fit = fit._replace(factors=fit.factors[turn])
         if given is None and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
         (rows, columns), reports, iterations, status = als.blank_undetermined(fit, w, rules)
-        return MCRFit(rows.T, columns, lack_of_fit, iterations, status, reports, sizes)
+        cells = filled.size if w is None else jnp.sum(w > 0)
+        freedom = jnp.maximum(cells - components * (sum(data.shape) - components), 1)
+        noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom).astype(data.dtype)
+        posed = sizes, (on_concentrations, on_spectra), noise
+        return MCRFit(rows.T, columns, lack_of_fit, iterations, status, reports, *posed)
 
     return with_missing(run, data, missing), all_faults(rules)

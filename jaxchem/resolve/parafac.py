@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import default_tolerance
-from jaxchem_kernels.lowrank import leading_vectors, orthonormal
+from jaxchem_kernels.lowrank import leading_vectors
 from jaxchem_kernels.products import epsilon, matmul, unit
+from jaxchem_kernels.small import orthonormal
 from jaxchem_kernels.tensor import unfold
 
 from .. import _validate
@@ -127,7 +129,14 @@ def decompose(
     arguments = (None,) * data.ndim, constraints or ((),) * data.ndim, 0
     stopping = default_tolerance(data.dtype), 5000
     return _parafac(
-        data, None, *arguments, *stopping, components=components, starts=starts, missing=missing
+        data,
+        None,
+        *arguments,
+        *stopping,
+        components=components,
+        starts=starts,
+        missing=missing,
+        polish=als.POLISH,
     )[0]
 
 
@@ -163,9 +172,10 @@ def _parafac(
     starts: int,
     missing: bool | None,
     accelerate: bool = True,
+    polish: Any = 0,
 ) -> tuple[ParafacFit, Faults]:
     rules = rules_by_mode(constraints, components, data)
-    stopping = als.Stopping(tol, max_iter, accelerate)
+    stopping = als.Stopping(tol, max_iter, accelerate, polish)
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
     own = all(factor is None for factor in given)
@@ -177,24 +187,23 @@ def _parafac(
     def run(filled: Array, seen: Array | None) -> ParafacFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
         turned = filled.transpose(order), None if w is None else w.transpose(order)
+        held = constant(turned)
 
         def one(*others: Array) -> tuple[als.Resolution, Array]:
-            start = gauge.adapt_start(turned[0], others, turned_rules, reorder=own)
-            fit = als.alternate(*turned, start, turned_rules, stopping)
-            fit = fit._replace(factors=tuple(fit.factors[order.index(m)] for m in range(data.ndim)))
-            return fit, als.lack_of_fit(filled, w, fit.factors)
+            start = gauge.adapt_start(held[0], others, turned_rules, reorder=own)
+            fit = als.alternate(*held, start, turned_rules, stopping)
+            return fit, als.lack_of_fit(*held, fit.factors)
 
         keys = _validate.keys(key, data.ndim) if _draws(data, components, starts) else None
-        others = [
-            _starts(filled, mode, given[mode], rules[mode], starts, keys) for mode in order[1:]
-        ]
+        others = [_starts(constant(filled), m, given[m], rules[m], starts, keys) for m in order[1:]]
         fits, lack = map_samples(one, *others)
         failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
         least = jnp.min(jnp.where(failed, jnp.inf, lack))
         agree = ~failed & (lack <= least * (1 + 1e-4) + 100 * epsilon(data) ** 0.5)
-        fit, lack = jax.tree.map(
-            lambda x: x[jnp.argmax(agree * (1 + (fits.status == 0)))], (fits, lack)
-        )
+        fit = jax.tree.map(lambda x: x[jnp.argmax(agree * (1 + (fits.status == 0)))], fits)
+        fit = fit.differentiable(*turned, turned_rules)
+        fit = fit._replace(factors=tuple(fit.factors[order.index(m)] for m in range(data.ndim)))
+        lack = als.lack_of_fit(filled, w, fit.factors)
         if own and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         degenerate = is_degenerate(fit.factors) & (fit.status <= Status.MAX_ITER)

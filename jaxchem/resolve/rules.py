@@ -1,17 +1,20 @@
 """All the constraints on one factor, made to hold together."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels.nnls import Limits, nnls_gram
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.nnls import Limits, nnls_gram, with_support
 from jaxchem_kernels.products import epsilon, ratio
 
 from .constraint import Block, Constraint, Faults, Layout
 from .shapes import Custom, Normalized
 
 _MAX_PASSES = 500
+_DIFFERENTIATED_PASSES = 32
 
 
 class Update(NamedTuple):
@@ -52,6 +55,13 @@ class Rules:
             message = f"contradictory constraints in {self.layout.name}: {cause}"
             self.faults[message] = fault | self.faults.get(message, False)
 
+    def constant(self) -> "Rules":
+        """For a solver, whose steps are not differentiated."""
+        held = copy.copy(self)
+        held.limits = constant(self.limits)
+        held.projections = [(constant(c), block) for c, block in self.projections]
+        return held
+
     @property
     def neutral(self) -> bool:
         """Whether components may be reordered and rescaled without breaking a constraint."""
@@ -65,6 +75,22 @@ class Rules:
                 known = values if known is None else jnp.where(jnp.isnan(values), known, values)
         return known
 
+    def sets_scale(self) -> Array:
+        """(components,): whose size the constraints fix."""
+        none = jnp.zeros(self.layout.components, bool)
+        return jnp.any(jnp.stack([none, *(c._sets_scale(b) for c, b in self.placed)]), axis=0)
+
+    def leaves_scale(self) -> Array:
+        """(components,): whose size surely changes nothing. A user's constraint may fix it."""
+        sized = self.sets_scale()
+        for constraint, block in self.projections:
+            sized |= jnp.any(block.spread(not constraint._neutral, False), axis=1)
+        return ~sized
+
+    def nearest(self, factor: Array) -> Array:
+        """`factor` after one pass over all constraints."""
+        return self._project(factor, self.begin(None).states)[0]
+
     def begin(self, factor: Array | None) -> Update:
         states = tuple(constraint._begin(block) for constraint, block in self.projections)
         return Update(factor, states, jnp.asarray(False), jnp.asarray(False))
@@ -77,45 +103,60 @@ class Rules:
             factor, states, holds = self._reconcile(factor, states)
         return Update(factor, states, holds, jnp.all(optimal))
 
-    def _nearest(self, factor: Array) -> Array:
-        """The projection on the linear constraints."""
+    def repeat(
+        self, gram: Array, rhs: Array, found: Array, states: tuple[Any, ...]
+    ) -> tuple[Array, tuple[Any, ...]]:
+        """The `update` that gave `found`, in a form that can be differentiated."""
+        if not self.projections:
+            return with_support(gram, rhs, self.limits, found), states
+
+        def again(carry: tuple[Any, ...], _: None) -> tuple[Any, None]:
+            return lax.cond(carry[2], lambda: self._project(*carry[:2]), lambda: carry), None
+
+        start = nnls_gram(gram, rhs, self.limits, found).x, states, jnp.asarray(True)
+        return lax.scan(again, start, length=_DIFFERENTIATED_PASSES)[0][:2]
+
+    def _nearest_linear(self, factor: Array) -> Array:
         limits = self.limits
         if limits.members is not None:
             return nnls_gram(jnp.eye(len(factor), dtype=factor.dtype), factor, limits, factor).x
         if limits.nonnegative is not None:
-            factor = jnp.where(limits.nonnegative, jnp.maximum(factor, 0), factor)
+            factor = jnp.where(limits.nonnegative & (factor < 0), 0, factor)
         if limits.fixed is not None:
             factor = jnp.where(jnp.isnan(limits.fixed), factor, limits.fixed)
         return factor
 
+    def _project(self, factor: Array, states: tuple[Any, ...]) -> tuple[Array, Any, Array]:
+        """One pass over all constraints, and whether they still disagree."""
+        stages, new_states = [], []
+        for (constraint, block), state in zip(self.projections, states, strict=True):
+            part, state = constraint._apply(block.take(factor), state, self.limits, block)
+            factor = block.put(factor, part)
+            stages.append(factor)
+            new_states.append(state)
+        factor = self._nearest_linear(factor)
+        # Each constraint held at its own stage, so all hold if no later stage moved away.
+        limit = _tolerance(factor) * jnp.max(jnp.abs(factor), axis=1, keepdims=True)
+        apart = [jnp.any(jnp.abs(stage - factor) > limit) for stage in stages]
+        return factor, tuple(new_states), jnp.any(jnp.array(apart, bool))
+
     def _reconcile(self, factor: Array, states: tuple[Any, ...]) -> tuple[Array, Any, Array]:
-        tolerance = epsilon(factor) ** 0.75
-
-        def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, factor, states, _ = carry
-            stages, new_states = [], []
-            for (constraint, block), state in zip(self.projections, states, strict=True):
-                part, state = constraint._apply(block.take(factor), state, self.limits, block)
-                factor = block.put(factor, part)
-                stages.append(factor)
-                new_states.append(state)
-            factor = self._nearest(factor)
-            # Each constraint held at its own stage, so all hold if no later stage moved away.
-            size = jnp.max(jnp.abs(factor), axis=1, keepdims=True)
-            apart = [jnp.any(jnp.abs(stage - factor) > tolerance * size) for stage in stages]
-            return count + 1, factor, tuple(new_states), jnp.any(jnp.array(apart, bool))
-
-        start = jnp.zeros((), int), factor, states, jnp.asarray(True)
         _, factor, states, apart = lax.while_loop(
-            lambda carry: carry[3] & (carry[0] < _MAX_PASSES), one_pass, start
+            lambda carry: carry[3] & (carry[0] < _MAX_PASSES),
+            lambda carry: (carry[0] + 1, *self._project(*carry[1:3])),
+            (jnp.zeros((), int), factor, states, jnp.asarray(True)),
         )
         holds = ~apart
         if self.limits.members is not None and self.limits.totals is not None:
             terms = jnp.where(self.limits.members, factor[None], 0)
             gap = jnp.abs(jnp.sum(terms, axis=1) - self.limits.totals)
             size = jnp.maximum(jnp.sum(jnp.abs(terms), axis=1), jnp.abs(self.limits.totals))
-            holds &= jnp.all(ratio(gap, size) <= 16 * tolerance)
+            holds &= jnp.all(ratio(gap, size) <= 16 * _tolerance(factor))
         return factor, states, holds
+
+
+def _tolerance(factor: Array) -> float:
+    return epsilon(factor) ** 0.75
 
 
 def all_faults(rules: Sequence[Rules]) -> Faults:
@@ -123,7 +164,7 @@ def all_faults(rules: Sequence[Rules]) -> Faults:
     faults = {message: fault for rule in rules for message, fault in rule.faults.items()}
     normalized = [c._sets_scale(b) for r in rules for c, b in r.placed if isinstance(c, Normalized)]
     if normalized and all(rule.placed for rule in rules):
-        each = [jnp.any(jnp.stack([c._sets_scale(b) for c, b in r.placed]), 0) for r in rules]
+        each = [rule.sets_scale() for rule in rules]
         faults[
             "contradictory constraints: a Normalized component has its scale fixed in every other "
             "mode too, by Closure, Known, Correlation or Normalized, so nothing can carry its size"

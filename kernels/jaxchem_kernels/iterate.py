@@ -47,6 +47,7 @@ def iterate(
     accelerate: bool,
     descends: bool,
     from_residuals: bool,
+    polish: Any = 0,
 ) -> Outcome:
     """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.
 
@@ -54,11 +55,13 @@ def iterate(
     the loss is thrown away and the momentum dropped. Where a plain sweep may itself raise the
     loss (`descends=False`), it is thrown away only if it also moves further than the last.
     `from_residuals` says that the loss is summed from them, and so rounds far more finely.
+    For the first `polish` sweeps the tolerance is far finer, in float64.
     """
     eps = epsilon(start.loss)
 
     def converged(state: _State) -> Array:
-        small = state.step.move < tol * jnp.maximum(state.step.loss, 100 * eps)
+        limit = jnp.where((state.sweeps < polish) & (eps < 1e-10), 1e-16, tol)
+        small = state.step.move < limit * jnp.maximum(state.step.loss, 100 * eps)
         at_rounding = (tol > 0) & (state.stalled > 20) & (state.step.move < eps**1.5)
         return small | at_rounding
 

@@ -26,7 +26,7 @@ def levenberg(
     upper: Array,
     size: Array,
     *,
-    tol: Any = 1e-10,
+    tol: Any = 1e-13,
     max_iter: Any = 200,
 ) -> Minimum:
     """Minimise ‖residual(x)‖². Equal bounds fix a parameter.

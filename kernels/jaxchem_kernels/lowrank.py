@@ -1,11 +1,15 @@
 """Leading singular directions, numerical rank and low-rank completion."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .implicit import at_fixed_point, constant
 from .nnls import normal_equations
 from .products import epsilon, length, matmul, ratio, unit
-from .small import diagonal, solve_masked
+from .small import diagonal, orthonormal, solve_masked
+from .spectral import eigh, svd
 from .tensor import unfold
 from .tucker import along, compose, contract
 
@@ -15,7 +19,7 @@ _MOST_IMPUTING = 16
 def leading_vectors(matrix: Array, count: int) -> Array:
     """The first left singular vectors, (rows, count), from the smaller Gram matrix."""
     if matrix.shape[0] <= matrix.shape[1] or count > matrix.shape[1]:
-        return jnp.linalg.eigh(matmul(matrix, matrix.T))[1][:, ::-1][:, :count]
+        return eigh(matmul(matrix, matrix.T))[1][:, ::-1][:, :count]
     return unit(matmul(matrix, leading_vectors(matrix.T, count)), axis=0)
 
 
@@ -26,7 +30,7 @@ def denoise(signals: Array, deviation: Array) -> Array:
     cleaned = signals
     for mode in range(1, signals.ndim):
         wide = unfold(signals, mode)
-        vectors, values, _ = jnp.linalg.svd(wide, full_matrices=False)
+        vectors, values, _ = svd(wide)
         edge = deviation * (wide.shape[0] ** 0.5 + jnp.sqrt(share * wide.shape[1]))
         kept = jnp.where(values[None] > edge, vectors, 0)
         cleaned = along(along(cleaned, kept.T, mode), kept, mode)
@@ -38,26 +42,33 @@ def rank_one(array: Array) -> Array:
     if array.ndim == 1:
         return array
 
+    longest = max(range(array.ndim), key=lambda mode: array.shape[mode])
+    array = jnp.moveaxis(array, longest, 0)
+    held = constant(array)
+
     def leading(mode: int) -> Array:
-        wide = unfold(array, mode)
+        wide = unfold(held, mode)
         # Repeated squaring batches on any device, and converges whatever the gap.
         power = lax.fori_loop(0, 16, lambda _, g: unit(matmul(g, g)), unit(matmul(wide, wide.T)))
         return unit(power[:, jnp.argmax(diagonal(power))])[:, None]
 
-    longest = max(range(array.ndim), key=lambda mode: array.shape[mode])
-    array = jnp.moveaxis(array, longest, 0)
-    bases = [jnp.zeros((len(array), 1), array.dtype), *map(leading, range(1, array.ndim))]
-
     def sweep(state: tuple[Array, list[Array], Array]) -> tuple[Array, list[Array], Array]:
-        count, bases, _ = state
-        before = bases[-1]
-        for mode in range(array.ndim):
-            bases[mode] = unit(unfold(contract(array, bases, mode), mode))
-        return count + 1, bases, length(bases[-1] - before) > epsilon(array) ** 0.6
+        count, before, _ = state
+        bases = _power_sweep(before, held)
+        return count + 1, bases, length(bases[-1] - before[-1]) > epsilon(array) ** 0.6
 
+    bases = [jnp.zeros((len(array), 1), array.dtype), *map(leading, range(1, array.ndim))]
     start = jnp.zeros((), int), bases, jnp.asarray(True)
     bases = lax.while_loop(lambda state: state[2] & (state[0] < 300), sweep, start)[1]
+    bases = at_fixed_point(_power_sweep, bases, array)
     return jnp.moveaxis(compose(jnp.ones((1,) * array.ndim, array.dtype), bases), 0, longest)
+
+
+def _power_sweep(bases: list[Array], array: Array) -> list[Array]:
+    bases = list(bases)
+    for mode in range(array.ndim):
+        bases[mode] = unit(unfold(contract(array, bases, mode), mode))
+    return bases
 
 
 def fibres(array: Array, count: int) -> list[Array]:
@@ -73,23 +84,6 @@ def fibres(array: Array, count: int) -> list[Array]:
     return lax.scan(pick, array, length=count)[1]
 
 
-def orthonormal(rows: Array) -> tuple[Array, Array]:
-    """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
-
-    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, transform = state
-        row, recipe = rows[i], (jnp.arange(len(rows)) == i).astype(rows.dtype)
-        for _ in range(2):  # twice is enough to stay orthogonal
-            overlap = matmul(basis, row)
-            row, recipe = row - matmul(overlap, basis), recipe - matmul(overlap, transform)
-        size = length(row)
-        scale = jnp.where(size > 16 * epsilon(rows) * length(rows[i]), ratio(1, size), 0)
-        return basis.at[i].set(row * scale), transform.at[i].set(recipe * scale)
-
-    empty = jnp.zeros_like(rows), jnp.zeros((len(rows), len(rows)), rows.dtype)
-    return lax.fori_loop(0, len(rows), add, empty)
-
-
 def outside_span(rows: Array, spanning: Array) -> Array:
     """The part of each of `rows` that no combination of the rows of `spanning` makes."""
     basis = orthonormal(spanning)[0]
@@ -98,7 +92,7 @@ def outside_span(rows: Array, spanning: Array) -> Array:
 
 def truncate(matrix: Array, rank: int) -> Array:
     """The best approximation of that rank."""
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     return matmul(left[:, :rank] * values[None, :rank], right[:rank])
 
 
@@ -151,22 +145,32 @@ def complete(matrix: Array, max_iter: int = 300) -> Array:
     turn = (lambda x: x) if matrix.shape[0] <= matrix.shape[1] else jnp.transpose
     missing = jnp.isnan(matrix)
     gaps = turn(missing & ~jnp.all(missing, axis=0, keepdims=True))
-    seen, rank = (~gaps).astype(matrix.dtype), min(len(gaps), _MOST_IMPUTING)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, filled, _ = state
-        energy, vectors = jnp.linalg.eigh(matmul(filled, filled.T))
         # Lowering the cut gradually lets strong components settle before weak ones enter.
-        annealed = energy[-1] * 0.75 ** (count + 1).astype(energy.dtype)
-        noise = jnp.maximum(4 * energy[(energy.size - 1) // 4], epsilon(energy) * energy[-1])
-        cut, energy, vectors = jnp.maximum(annealed, noise), energy[-rank:], vectors[:, -rank:].T
-        gram, rhs = normal_equations(vectors, filled, seen)
-        gram += jnp.diag(ratio(cut, energy - cut))[..., None]
-        kept = jnp.broadcast_to((energy > cut)[:, None], rhs.shape)
-        fitted = matmul(vectors.T, solve_masked(gram, kept, rhs[:, None], unroll=False)[:, 0])
-        updated = jnp.where(gaps, fitted, filled)
-        moving = (annealed > noise) | (jnp.sum((updated - filled) ** 2) > 1e-5 * noise)
-        return count + 1, updated, moving
+        updated, change = _impute(filled, gaps, 0.75 ** (count + 1).astype(filled.dtype))
+        return count + 1, updated, change > jnp.where(count < 150, epsilon(filled) ** 0.8, 1e-5)
 
-    start = jnp.zeros((), int), turn(fill_with_means(matrix)), jnp.any(gaps)
-    return turn(lax.while_loop(lambda state: state[2] & (state[0] < max_iter), step, start)[1])
+    start = jnp.zeros((), int), turn(fill_with_means(constant(matrix))), jnp.any(gaps)
+    filled = lax.while_loop(lambda state: state[2] & (state[0] < max_iter), step, start)[1]
+    return turn(at_fixed_point(_imputed, filled, (turn(jnp.where(missing, 0, matrix)), gaps)))
+
+
+def _imputed(filled: Array, inputs: Any) -> Array:
+    matrix, gaps = inputs
+    return _impute(jnp.where(gaps, filled, matrix), gaps, 0)[0]
+
+
+def _impute(filled: Array, gaps: Array, least_cut: Any) -> tuple[Array, Array]:
+    seen, rank = (~gaps).astype(filled.dtype), min(len(gaps), _MOST_IMPUTING)
+    energy, vectors = eigh(matmul(filled, filled.T))
+    annealed = energy[-1] * least_cut
+    noise = jnp.maximum(4 * energy[(energy.size - 1) // 4], epsilon(energy) * energy[-1])
+    cut, energy, vectors = jnp.maximum(annealed, noise), energy[-rank:], vectors[:, -rank:].T
+    gram, rhs = normal_equations(vectors, filled, seen)
+    gram += jnp.diag(ratio(cut, energy - cut))[..., None]
+    kept = jnp.broadcast_to((energy > cut)[:, None], rhs.shape)
+    fitted = matmul(vectors.T, solve_masked(gram, kept, rhs[:, None], unroll=False)[:, 0])
+    updated = jnp.where(gaps, fitted, filled)
+    return updated, jnp.where(annealed > noise, 1, ratio(jnp.sum((updated - filled) ** 2), noise))

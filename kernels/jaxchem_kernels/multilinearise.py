@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from . import tucker
-from .lowrank import interpolate, orthonormal
+from .lowrank import interpolate
 from .products import epsilon, matmul
-from .small import solve
+from .small import orthonormal, solve
 from .tucker import Bases, Tucker
 
 _MAX_STEPS = 200
+_FINE = 1e-11  # of one cell's variance: close enough for finite differences to match the gradient
 
 
 class Signals(NamedTuple):
@@ -153,23 +153,17 @@ class _Linearised(NamedTuple):
     follow: Any  # how L follows the residual and each signal, where cells are missing
 
 
-def _linearise(sample: Sample, fit: Fit, residual: Array, ranks: Array) -> _Linearised:
-    pull, seen = tucker.tangent(fit.model, ranks), sample.seen
-    if seen is None:
+def _linearise(sample: Sample, fit: Fit, residual: Array) -> _Linearised:
+    if (seen := sample.seen) is None:
+        pull = tucker.tangent(fit.model)
         own, taken = pull(residual), sample.signals.each(pull)
         hessian = jnp.eye(len(taken), dtype=own.dtype) - matmul(taken, taken.T)
         core = fit.model.core.ravel()  # the leading coordinates, so signals · L needs no pass
         along = sample.plain - fit.coefficients - matmul(taken[:, : core.size], core)
         return _Linearised(hessian, along - matmul(taken, own), jnp.sum(own * own), None)
 
-    embed = jax.linear_transpose(pull, residual)
-
-    def fitted(array: Array) -> Array:
-        change, _ = cg(lambda c: pull(seen * embed(c)[0]), pull(array), tol=1e-3, maxiter=20)
-        return embed(change)[0].ravel()
-
     targets = jnp.concatenate([residual[None], jnp.moveaxis(sample.signals.stacked, 1, 0)])
-    follow = jax.vmap(fitted)(targets)
+    follow = jax.vmap(tucker.projector(fit.model, seen, 1e-3))(targets).reshape(len(targets), -1)
     outside = targets.reshape(follow.shape) - seen.reshape(1, -1) * follow
     gram = matmul(outside, outside.T)
     return _Linearised(gram[1:, 1:], gram[1:, 0], jnp.sum(seen.ravel() * follow[0] ** 2), follow)
@@ -195,12 +189,12 @@ def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array
         )
         damping = jnp.where(better, damping / 5, jnp.maximum(4 * damping, 0.1))
 
-        hessian, gradient, gain, follow = _linearise(sample, fit, residual, ranks)
+        hessian, gradient, gain, follow = _linearise(sample, fit, residual)
         hessian += 8 * eps * identity
         change = solve(hessian * (1 + damping * identity), gradient)
         gain += jnp.sum(change * gradient) * (1 + damping)
         # A spare rank chases noise for long, and far less than one cell's variance cannot matter.
-        slight = jnp.where(rough, 1e-2, jnp.where(count < 10, 1e-4, 0.05) / x.size)
+        slight = jnp.where(rough, 1e-2, jnp.where(count < 10, _FINE, 0.05) / x.size)
         converged = gain <= slight.astype(x.dtype) * fit.loss + 64 * eps**2 * total
         if seen is not None:  # missing cells take the values that the step predicts for L
             predicted = follow[0] / (1 + damping) - matmul(change, follow[1:])

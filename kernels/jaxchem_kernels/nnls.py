@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .batching import anywhere
+from .implicit import constant, differentiated_as
 from .products import einsum, epsilon, matmul, ratio
 from .small import diagonal, solve_masked
 
@@ -77,8 +78,22 @@ def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = Non
     else:
         if guess is not None:
             passive &= ~problem.bounded | (guess > 0)
-        x, optimal = _pivot(problem, passive)
+        x, optimal = _pivot(constant(problem), passive)
+        x = differentiated_as(_on_support, x, (problem, x))
     return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
+
+
+def with_support(gram: Array, rhs: Array, limits: Limits, solution: Array) -> Array:
+    """`nnls_gram` where the zeros of its `solution` are known, and stay zero."""
+    problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
+    rounding = 64 * epsilon(solution) * jnp.max(jnp.abs(solution), axis=0, keepdims=True)
+    x = _on_support((problem, solution if limits.members is None else solution - rounding))
+    return x if pinned is None else jnp.where(problem.movable, x, pinned)
+
+
+def _on_support(inputs: tuple[_Problem, Array]) -> Array:
+    problem, solution = inputs
+    return _solve(problem, problem.movable & (~problem.bounded | (solution > 0)), unroll=False)[0]
 
 
 def apply_gram(gram: Array, x: Array) -> Array:

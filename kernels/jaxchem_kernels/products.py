@@ -22,10 +22,13 @@ def ratio(top: Array | float, bottom: Array) -> Array:
     return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
 
 
+def root(x: Array) -> Array:
+    """The square root, with a zero gradient at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
 def length(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
-    """The Euclidean norm, with a zero gradient at zero."""
-    squares = jnp.sum(x * x, axis=axis, keepdims=keepdims)
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return root(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 
 
 def unit(x: Array, axis: int | None = None) -> Array:

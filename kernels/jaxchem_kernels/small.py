@@ -7,7 +7,7 @@ An unknown that depends on earlier ones to within rounding is set to zero.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .products import epsilon, ratio
+from .products import epsilon, length, matmul, ratio
 
 # Unrolled code runs twice as fast as the loop, but grows as k³ and compiles slowly.
 _UNROLL_UP_TO = 6
@@ -42,11 +42,29 @@ def inverse(gram: Array) -> Array:
 
 def undetermined(gram: Array) -> Array:
     """(..., k) for (..., k, k): the vectors that are zero, or dependent to within rounding."""
+    gram = lax.stop_gradient(gram)
     size = jnp.sqrt(diagonal(gram))
     cosines = ratio(gram, size[..., None] * size[..., None, :])
     vectors, values = lax.linalg.eigh(cosines, symmetrize_input=False)
     null = values < 4 * gram.shape[-1] * epsilon(gram)
     return jnp.sum(jnp.where(null[..., None, :], vectors**2, 0), axis=-1) > 1e-4
+
+
+def orthonormal(rows: Array) -> tuple[Array, Array]:
+    """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
+
+    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, transform = state
+        row, recipe = rows[i], (jnp.arange(len(rows)) == i).astype(rows.dtype)
+        for _ in range(2):  # twice is enough to stay orthogonal
+            overlap = matmul(basis, row)
+            row, recipe = row - matmul(overlap, basis), recipe - matmul(overlap, transform)
+        size = length(row)
+        scale = jnp.where(size > 16 * epsilon(rows) * length(rows[i]), ratio(1, size), 0)
+        return basis.at[i].set(row * scale), transform.at[i].set(recipe * scale)
+
+    empty = jnp.zeros_like(rows), jnp.zeros((len(rows), len(rows)), rows.dtype)
+    return lax.fori_loop(0, len(rows), add, empty)
 
 
 def _usable(pivot: Array, original: Array, free: Array, k: int) -> Array:

@@ -1,7 +1,7 @@
 """Contractions for multilinear models. A factor is (components, points)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +23,12 @@ def compose(factors: Sequence[Array]) -> Array:
     half = len(factors) // 2
     flat = matmul(khatri_rao(factors[:half]).T, khatri_rao(factors[half:]))
     return flat.reshape([factor.shape[1] for factor in factors])
+
+
+def with_gaps(product: Callable[[Sequence[Array]], Array], factors: Sequence[Array]) -> Array:
+    """`product(factors)`, whose NaN values do not reach the gradient of the others."""
+    gaps = jnp.isnan(product([lax.stop_gradient(factor) for factor in factors]))
+    return jnp.where(gaps, jnp.nan, product([jnp.nan_to_num(factor) for factor in factors]))
 
 
 def unfold(array: Array, mode: int) -> Array:

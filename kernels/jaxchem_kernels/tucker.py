@@ -6,10 +6,13 @@ A basis is (points, rank). Ranks may be traced: columns past a mode's rank are t
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 
 from .products import matmul, unit
+from .small import orthonormal
 from .tensor import unfold
 
 Bases = tuple[Array, ...]
@@ -92,7 +95,7 @@ def across(array: Array, frames: Bases | None, bases: Bases, mode: int) -> Array
     return matmul(frames[mode], unfold(contract(array, within, mode), mode))
 
 
-def tangent(model: Tucker, ranks: Array) -> Callable[..., Array]:
+def tangent(model: Tucker) -> Callable[..., Array]:
     """The transpose of the model's Jacobian, in coordinates that make it an isometry.
 
     The returned function is linear. Followed by its own transpose, it projects an array on the
@@ -100,18 +103,32 @@ def tangent(model: Tucker, ranks: Array) -> Callable[..., Array]:
     """
     core, bases = model
     # A change of basis acts through the row space of the core.
-    spaces = [_columns(unfold(core, mode).T, ranks[mode]) for mode in range(core.ndim)]
+    spaces = [orthonormal(unfold(core, mode))[0].T for mode in range(core.ndim) if core.ndim > 2]
 
     def coordinates(array: Array, frames: Bases | None = None) -> Array:
         parts = []
-        for mode, (basis, space) in enumerate(zip(bases, spaces, strict=True)):
+        for mode, basis in enumerate(bases):
             wide = across(array, frames, bases, mode)
             inside = matmul(basis.T, wide)
             side = wide - matmul(basis, inside)
-            parts += [inside] * (mode == 0) + [side if core.ndim == 2 else matmul(side, space)]
+            parts += [inside] * (mode == 0) + [matmul(side, spaces[mode]) if spaces else side]
         return jnp.concatenate([part.ravel() for part in parts])
 
     return coordinates
+
+
+def projector(model: Tucker, seen: Array | None, tol: float = 1e-5) -> Callable[[Array], Array]:
+    """The change of the model that best fits an array, which is zero where not `seen`."""
+    pull = tangent(model)
+
+    def fitted(array: Array) -> Array:
+        embed, change = jax.linear_transpose(pull, array), pull(array)
+        if seen is not None:
+            steps = round(4 / tol**0.25)
+            change = cg(lambda c: pull(seen * embed(c)[0]), change, tol=tol, maxiter=steps)[0]
+        return embed(change)[0]
+
+    return fitted
 
 
 def principal_axes(model: Tucker) -> Tucker:

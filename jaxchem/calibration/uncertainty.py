@@ -1,0 +1,145 @@
+"""Standard errors and figures of merit for any method (Olivieri, Chem. Rev. 2014).
+
+    variance = (1 + h) (s_x² / SEN² + scatter²) + h s_y² + misfit²
+
+SEN is 1 / ‖∂ŷ/∂x‖, h the leverage, s_x the noise and s_y the error of the references. `scatter`
+is what the standards stray by beyond those two, and `misfit` what the model leaves open.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import einsum, length, ratio, root
+from jaxchem_kernels.small import diagonal, orthonormal
+
+from ..preprocess.steps import Step, apply_steps
+from .method import Budget, Prediction
+
+_MARGIN = 0.05  # of the calibrated range, by which a result may pass its ends unmarked
+_PROBED_CELLS = 8000
+
+
+class Precision(NamedTuple):
+    """What the standards show of the errors. Each has one entry an analyte."""
+
+    noise: Array  # in their signals, after preprocessing
+    spread: Any  # how far a unit of that noise moves a standard's result; None if not known
+    scatter: Array  # of their results about the references
+    freedom: Array
+    whiten: Array  # (analytes, terms, terms): the leverage of t is ‖whiten · t‖²
+    centre: Array  # the concentration at which the leverage is least
+    squares: Array  # of the references about it
+    low: Array
+    high: Array
+    own: Array | None  # if references set only a slope: their leverage at unit concentration
+
+    def by_slope(self, together: bool) -> "Precision":
+        """For multilinear models. `together` says that the terms are all analytes' references."""
+        return self._replace(
+            own=diagonal(jnp.sum(self.whiten**2, axis=1)) if together else 1 / self.squares
+        )
+
+    def leverage(self, terms: Array) -> Array:
+        """(samples, analytes), for `terms` (samples, terms) or (analytes, samples, terms)."""
+        terms = jnp.broadcast_to(terms, (len(self.whiten), *terms.shape[-2:]))
+        return jnp.sum(einsum("aij,anj->nai", self.whiten, terms) ** 2, axis=2)
+
+
+def precision(
+    terms: Array, Y: Array, noise: Array, spread: Any, scatter: Array, spent: Any, intercept: bool
+) -> Precision:
+    """`terms` describe each standard, as for `leverage`. The fit `spent` that many parameters."""
+    known = ~jnp.isnan(Y)
+    terms = jnp.broadcast_to(jnp.nan_to_num(terms), (Y.shape[1], *terms.shape[-2:]))
+    whiten = jax.vmap(lambda own, use: orthonormal(own.T * use[None])[1])(terms, known.T)
+    count, values = jnp.sum(known, axis=0).astype(Y.dtype), jnp.where(known, Y, 0)
+    centre = jnp.sum(values, axis=0) / count * intercept
+    low, high = (end(constant(Y), axis=0) for end in (jnp.nanmin, jnp.nanmax))
+    return Precision(
+        jnp.broadcast_to(constant(noise), count.shape),
+        spread,
+        constant(scatter),
+        jnp.maximum(count - spent, 0).astype(Y.dtype),
+        whiten,
+        centre,
+        jnp.sum(jnp.where(known, values - centre[None], 0) ** 2, axis=0),
+        low if intercept else jnp.minimum(low, 0),
+        high if intercept else jnp.maximum(high, 0),
+        None,
+    )
+
+
+def out_of_range(known: Precision, found: Array) -> Array:
+    margin = _MARGIN * (known.high - known.low)
+    return (found < (known.low - margin)[None]) | (found > (known.high + margin)[None])
+
+
+@partial(jax.jit, static_argnums=2)
+def treated_noise(steps: Sequence[Step], raw: Array, count: int) -> Array:
+    """`count` draws of unit white noise on the first sample, as the steps leave them."""
+    raw = jnp.repeat(raw[:1], count, axis=0)
+    white = jax.random.normal(jax.random.key(0), raw.shape, raw.dtype)
+    treated, noise = jax.jvp(partial(apply_steps, steps), (raw,), (white,))
+    return jnp.where(jnp.isnan(treated), jnp.nan, noise)
+
+
+def through_steps(steps: Sequence[Step], raw: Array, influence: Array) -> tuple[Array, Array]:
+    """‖∂ŷ/∂x‖ in the signal as measured, and by how much the steps magnify its white noise."""
+    count = min(max(_PROBED_CELLS // raw[0].size, 1), 128)
+
+    def one(x: Array, influence: Array) -> tuple[Array, Array]:
+        treated, pull = jax.vjp(lambda x: apply_steps(steps, x[None]).ravel(), x)
+        gradients = jnp.where(jnp.isnan(treated)[None], 0, influence.reshape(len(influence), -1))
+        pulled = jax.vmap(pull)(gradients)[0].reshape(len(influence), -1)
+        noise = treated_noise(*constant((steps, x[None])), count).reshape(count, -1)
+        return length(pulled, axis=1), jnp.sqrt(jnp.mean(jnp.nanvar(noise, axis=1)))
+
+    return map_samples(one, raw, influence)
+
+
+def with_figures(
+    found: Prediction,
+    budget: Budget,
+    known: Precision,
+    reference_error: Array,
+    raw: Any,
+    cells: int,
+) -> Prediction:
+    """`raw` is the result of `through_steps`, where they change the noise."""
+    known = jax.tree.map(lambda values: values[None], known)
+    spread, gain = (budget.spread, 1) if raw is None else (raw[0], raw[1][:, None])
+    # A derivative or a filter correlates the noise, which then counts more or less than white.
+    colour = ratio(spread, gain * budget.spread)
+    residual = constant(found.residual)[:, None]
+    noise = jnp.where(residual > known.noise * (1 + (2 / cells) ** 0.5), residual, known.noise)
+    test, standards = (level * spread / gain for level in (noise, known.noise))
+    alone = standards if known.spread is None else known.noise * known.spread * colour
+    reference = reference_error[None] ** 2
+    # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
+    chance = 1 + jnp.sqrt(2 / jnp.maximum(known.freedom, 1))
+    scatter = jnp.maximum(known.scatter**2 - chance * (constant(alone) ** 2 + reference), 0)
+    # The variance of Student's t, so that ±1.96 holds with few standards too.
+    scatter *= jnp.maximum(known.freedom, 2) / jnp.maximum(known.freedom - 2, 0.4)
+    inherited = 1 if budget.inherited is None else budget.inherited
+
+    def deviation(leverage: Array, result: Any) -> Array:
+        labels = reference * (leverage if known.own is None else known.own * result**2)
+        calibration = leverage * (inherited * standards**2 + scatter) + labels
+        return root(test**2 + scatter + calibration + budget.misfit**2)
+
+    apart = known.centre**2 - (found.concentrations - known.centre) ** 2
+    blank = deviation(jnp.maximum(budget.leverage + apart / known.squares, 0), 0)
+    return found._replace(
+        std=deviation(budget.leverage, found.concentrations),
+        sensitivity=1 / spread,
+        analytical_sensitivity=1 / test,
+        selectivity=jnp.minimum(budget.alone / budget.spread, 1),
+        lod=3.3 * blank,
+        loq=10 * blank,
+    )

@@ -1,0 +1,84 @@
+"""How the minimum of ‖x − signal(parameters) − L‖ follows its inputs, with L a Tucker model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import tucker
+from .implicit import at_minimum, constant
+from .products import epsilon, length, matmul, ratio
+from .small import orthonormal, solve
+from .tensor import unfold
+from .tucker import Tucker
+
+# (a step from the solution, inputs) to (parameters, signal). A unit step is a unit of signal.
+Signal = Callable[[Array, Any], tuple[Array, Array]]
+
+
+def follow(
+    signal: Signal, size: int, model: Tucker | None, x: Array, seen: Array | None, inputs: Any
+) -> tuple[Array, Tucker | None, Array]:
+    """The `size` parameters, the model and the residual at a minimum, ready to differentiate."""
+    model = constant(model)
+    known = model, x, seen, inputs
+    step = jnp.zeros(size, x.dtype), jax.tree.map(jnp.zeros_like, model)
+    parameters, model, left = _moved(signal, at_minimum(partial(_loss, signal), step, known), known)
+    if model is not None:
+        bases = [orthonormal(basis.T)[0].T for basis in model.bases]
+        within = [matmul(new.T, old) for new, old in zip(bases, model.bases, strict=True)]
+        model = Tucker(tucker.compose(model.core, within), tuple(bases))
+    return parameters, model, left
+
+
+def _moved(signal: Signal, step: Any, known: Any) -> tuple[Array, Tucker | None, Array]:
+    """A basis moves only out of its own span, which leaves no rotation open."""
+    model, x, seen, inputs = known
+    parameters, fitted = signal(step[0], inputs)
+    if model is not None:
+        bases = []
+        for mode, (basis, change) in enumerate(zip(model.bases, step[1].bases, strict=True)):
+            outward = change - matmul(basis, matmul(basis.T, change))
+            bases.append(basis + matmul(outward, orthonormal(unfold(model.core, mode))[1]))
+        model = Tucker(model.core + step[1].core, tuple(bases))
+        fitted += tucker.compose(*model)
+    return parameters, model, x - fitted if seen is None else seen * (x - fitted)
+
+
+def _loss(signal: Signal, step: Any, known: Any) -> Array:
+    loss = jnp.sum(_moved(signal, step, known)[2] ** 2)
+    if known[0] is not None:  # the steps that do nothing need a curvature too
+        for basis, change in zip(known[0].bases, step[1].bases, strict=True):
+            loss += jnp.sum(matmul(basis.T, change) ** 2)
+    return loss / 2
+
+
+def influence(
+    signals: Array, seen: Array | None, model: Tucker | None, readout: Array, direct: Array | None
+) -> Array:
+    """(results, ...): the gradient in x of `readout · coefficients + direct · residual`.
+
+    `signals` (k, ...) is the Jacobian of the signal. This is the gradient at zero residual,
+    whose norm is the closed form of 1 / sensitivity.
+    """
+    k, shape = len(signals), signals.shape[1:]
+    arrays = signals if direct is None else jnp.concatenate([signals, direct.reshape(-1, *shape)])
+    arrays = arrays if seen is None else arrays * seen[None]
+    sizes = length(arrays[:k].reshape(k, -1), axis=1)
+    if model is not None:
+        taken = jax.vmap(tucker.projector(model, seen))(arrays)
+        arrays -= taken if seen is None else seen[None] * taken
+    outside, own = jnp.split(arrays.reshape(len(arrays), -1), [k])
+    if direct is not None:
+        readout = readout - matmul(own, outside.T)
+    # A signal that L can make entirely must give a vast gradient, not be dropped as dependent.
+    floor = 8 * epsilon(sizes) * sizes**2
+    gram = matmul(outside, outside.T) + jnp.diag(floor)
+    weights = solve(gram, readout.T).T
+    gradient = matmul(weights, outside)
+    lost = jnp.sum(weights**2 * floor[None], axis=1, keepdims=True)
+    gradient *= jnp.sqrt(1 + ratio(lost, jnp.sum(gradient**2, axis=1, keepdims=True)))
+    return (gradient if direct is None else gradient + own).reshape(-1, *shape)

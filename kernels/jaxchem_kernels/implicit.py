@@ -1,0 +1,109 @@
+"""Derivatives of a solution from the conditions that define it, never from the solver's steps.
+
+A solver runs on `constant` inputs. Nothing here is traced until someone differentiates, so the
+functions passed in must take every array as an argument, and close over none.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import cg
+
+from .products import epsilon, ratio
+
+T = TypeVar("T")
+Linear = Callable[[Array], Array]
+
+_MAX_STEPS = 1000
+
+
+def constant(tree: T) -> T:
+    """`tree` without derivatives. What is not traced stays as it is."""
+    return jax.tree.map(
+        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
+
+
+def differentiated_as(surrogate: Callable[[Any], T], value: T, inputs: Any) -> T:
+    """`value`, with the derivatives of `surrogate(inputs)`, which would compute it again."""
+    return _differentiated_as(surrogate, constant(value), inputs)
+
+
+def at_minimum(loss: Callable[[T, Any], Array], point: T, inputs: Any) -> T:
+    """`point`, which minimises `loss(point, inputs)`. Its Hessian should be of order one."""
+    flat, unravel = ravel_pytree(constant(point))
+    gradient = jax.grad(lambda x, inputs: loss(unravel(x), inputs))
+    return unravel(_root(gradient, _solve_symmetric, flat, inputs))
+
+
+def at_fixed_point(step: Callable[[T, Any], T], point: T, inputs: Any) -> T:
+    """`point`, which `step(point, inputs)` maps to itself. Its parts should be of one size.
+
+    Where fixed points form a family, the derivative is the least change that stays in it.
+    """
+    flat, unravel = ravel_pytree(constant(point))
+
+    def gap(x: Array, inputs: Any) -> Array:
+        return x - ravel_pytree(step(unravel(x), inputs))[0]
+
+    return unravel(_root(gap, _solve_least_norm, flat, inputs))
+
+
+def _push(function: Callable[[Any], T], inputs: Any, tangents: Any) -> T:
+    """The derivative along `tangents`, in the inputs that move."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(inputs)
+    changes = tree.flatten_up_to(tangents)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def moved(*values: Array) -> T:
+        own = dict(zip(moving, values, strict=True))
+        return function(tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiated_as(surrogate: Any, value: Any, inputs: Any) -> Any:
+    return value
+
+
+@partial(_differentiated_as.defjvp, symbolic_zeros=True)
+def _surrogate_rule(surrogate: Any, primals: Any, tangents: Any) -> Any:
+    return _differentiated_as(surrogate, *primals), _push(surrogate, primals[1], tangents[1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _root(condition: Any, solver: Any, point: Array, inputs: Any) -> Array:
+    return point
+
+
+@partial(_root.defjvp, symbolic_zeros=True)
+def _root_rule(condition: Any, solver: Any, primals: Any, tangents: Any) -> Any:
+    point, inputs = _root(condition, solver, *primals), primals[1]
+    linear = jax.linearize(lambda x: condition(x, inputs), point)[1]
+    push = _push(partial(condition, point), inputs, tangents[1])
+    symmetric = solver is _solve_symmetric
+    return point, lax.custom_linear_solve(linear, -push, solver, solver, symmetric=symmetric)
+
+
+def _solve_symmetric(linear: Linear, rhs: Array, ridge: float | None = None) -> Array:
+    size, eps = jnp.max(jnp.abs(rhs)), epsilon(rhs)  # units must not underflow the squares
+    damping = eps if ridge is None else ridge
+    solution, _ = cg(
+        lambda x: linear(x) + damping * x, ratio(rhs, size), tol=eps**0.75, maxiter=_MAX_STEPS
+    )
+    return size * solution
+
+
+def _solve_least_norm(linear: Linear, rhs: Array) -> Array:
+    """The ridge lies above what an unfinished iteration leaves of a zero singular value."""
+    transposed = jax.linear_transpose(linear, rhs)
+    ridge = max(1e-12, epsilon(rhs))
+    return _solve_symmetric(lambda x: transposed(linear(x))[0], transposed(rhs)[0], ridge)
