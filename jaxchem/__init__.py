@@ -32,6 +32,7 @@ from .resolve.mcr import mcr_als
 from .resolve.parafac import parafac
 from .resolve.shapes import Custom, Normalized, Trilinear, Unimodal
 from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
+from .studies.study import study
 
 __all__ = [
     "BLLS",
@@ -74,4 +75,5 @@ __all__ = [
     "simplisma",
     "simulate",
     "split_half",
+    "study",
 ]

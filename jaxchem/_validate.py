@@ -11,6 +11,13 @@ from jax import Array
 from jaxchem_kernels.implicit import constant
 
 
+class Complete:
+    """Traced values that are known to have no missing cell."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
@@ -27,11 +34,15 @@ def real_array(value: Any, name: str, *, missing: bool = True) -> Array:
 
 def inspected(value: Any, name: str, *, missing: bool = True) -> tuple[Array, bool | None]:
     """As `real_array`, and whether any cell is NaN; None if the values are traced."""
+    if isinstance(value, Complete):
+        return floats(value.values, name), False
     value = floats(value, name)
     if is_traced(known := constant(value)):  # `grad` alone hides no values
         return value, None
     if _all_finite(known):
         return value, False
+    if not getattr(known, "is_fully_addressable", True):  # other hosts hold part of it
+        return value, None
     cells = np.asarray(known)
     bad = np.isinf(cells) if missing else ~np.isfinite(cells)
     if bad.any():
@@ -47,7 +58,7 @@ def has_nan(value: Array) -> bool | None:
 
 
 def _all_finite(value: Any) -> bool:
-    if isinstance(value, np.ndarray) or jax.default_backend() == "cpu":
+    if isinstance(value, np.ndarray) or [d.platform for d in value.devices()] == ["cpu"]:
         return bool(np.isfinite(np.asarray(value)).all())
     with jax.ensure_compile_time_eval():  # on the device, to spare a copy to the host
         return bool(jnp.isfinite(value).all())

@@ -42,7 +42,7 @@ def assert_portable(function, *arguments):
         assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
         assert "callback" not in text
         if platform == "cuda":  # JAX's own SVD for the TPU holds float64 constants
-            assert re.findall(r".*tensor<(?:\d+x)+f64>.*", text) == []
+            assert re.findall(r".*tensor<(?:\d+x)+f64>.*", text)[:3] == []
 
 
 def with_gaps(data, share=0.05):

@@ -4,7 +4,18 @@ import ast
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-ORDER = ["models", "resolve", "merit", "preprocess", "calibration", "simulate", "cli"]
+ORDER = [
+    "models",
+    "resolve",
+    "merit",
+    "preprocess",
+    "calibration",
+    "simulate",
+    "io",
+    "plot",
+    "studies",
+    "cli",
+]
 
 
 def imports(path):

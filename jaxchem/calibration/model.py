@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.implicit import constant
 
-from .. import _batches, _validate
+from .. import _batches, _parallel, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
 from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
 from . import generic
-from .cores import across_cores
+from .chunks import in_chunks, is_bulk
 from .method import Context, Method, Prediction
 from .samples import like_standards, modes, read_samples, require_fact, with_interferents
 from .uncertainty import out_of_range, through_steps, treated_noise, with_figures
@@ -118,12 +118,14 @@ def predict(
     ph: Any = None,
     present: Any = None,
     uncertainty: bool = True,
+    chunk: int | None = None,
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
 
     Args:
         model: from `calibrate`.
-        X: (samples, ...), like the standards.
+        X: (samples, ...), like the standards. It may be sharded by sample, memory-mapped, or
+            an iterator of samples or of blocks of them.
         interferents: compounds that no standard held, for samples that are matrices or cubes:
             a count, a Tucker rank for each mode, or "auto" to choose for each sample.
         max_interferents: the most that "auto" tries.
@@ -131,6 +133,8 @@ def predict(
         ph: as for `calibrate`.
         present: (samples, interferents in `pure`), False where one is known to be absent.
         uncertainty: False skips `std` and the figures of merit.
+        chunk: how many samples to hold at once. A memory map or an iterator always goes in chunks,
+            by default of about 32 MB. The result then has no interferent profiles.
     """
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
@@ -140,7 +144,12 @@ def predict(
             if model.batches
             else "batch was given, but the standards had none: pass it to calibrate too"
         )
+    if chunk is not None or is_bulk(X):
+        options = {"interferents": interferents, "max_interferents": max_interferents}
+        part = partial(predict, model, uncertainty=uncertainty, **options)
+        return in_chunks(part, X, model.sample_shape, chunk, batch=batch, ph=ph, present=present)
     X, context = read_samples(model.method, X, batch, ph, model.batches)
+    sharding = _parallel.sample_sharding(X)
     like_standards(X, "X", model.sample_shape, model.method)
     if present is not None:
         require_fact(model.method, "present")
@@ -150,7 +159,10 @@ def predict(
         context = context._replace(present=present)
     missing, raw = context.missing, X
     if model.preprocess:
-        X = _apply_steps(model.preprocess, X)
+        if sharding is None:
+            X = _apply_steps(model.preprocess, X)
+        else:
+            X = _parallel.across_devices(apply_steps, model.preprocess, X, sharding)
         missing = _validate.has_nan(X)
     if missing or model._missing is not False:
         # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
@@ -159,9 +171,12 @@ def predict(
     context = context._replace(missing=missing, _errors=bool(uncertainty), _coloured=coloured)
     context = with_interferents(context, X, interferents, max_interferents)
     samples = X, raw if coloured else None, context
-    if X.ndim == 2 or _validate.is_tracing(model, samples):
+    tracing = _validate.is_tracing(model, samples)
+    if sharding is not None and not tracing:
+        return _parallel.across_devices(_predict, model, samples, sharding)
+    if tracing or X.ndim == 2:
         return _predict(model, samples)
-    return across_cores(partial(_predict, model), samples)
+    return _parallel.across_cores(partial(_predict, model), samples)
 
 
 @jax.jit

@@ -100,7 +100,7 @@ def direct_fit(
 def _uncompressed(run: Run, parameters: Array, model: Any, count: Array) -> tuple[Array, Any]:
     """One Gauss-Newton step on all channels, since the search saw only the leading directions."""
     rest, (lower, upper) = run.x - run.signal(parameters), run.bounds()
-    model = tucker.refine(rest, model.bases, (count, count))
+    model = tucker.refine(rest, model.bases, jnp.stack([count, count]))
     free = jnp.diag((lower < parameters) & (parameters < upper)).astype(rest.dtype)
     signals = einsum("rcp,pq->qrc", jax.jacfwd(run.signal)(parameters), free)
     gradient = influence(signals, None, model, free, None)

@@ -3,6 +3,7 @@
 Sizes, the samples of Table 2 and the pKa values follow the paper. The spectra are invented.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from .. import _validate
 from ..models.acid_base import fractions
 from ..preprocess import SavitzkyGolay
 from .experiment import Experiment, bands
+from .noises import unit_noise
 
 _WAVENUMBER = np.linspace(1540, 1000, 210)
 _PKA = [[3.40, 5.11], [2.98, 4.34], [3.85]]
@@ -47,7 +49,7 @@ _SAMPLES = np.array([
 _ROWS = [33, 31, 25, 28, 30, 27, 35, 32, 29, 34, 26, 31, 30]
 
 
-def acids(key: Any = 0, *, noise: float = 0.01) -> Experiment:
+def acids(key: Any = 0, *, noise: float = 0.01, noise_kind: str = "white") -> Experiment:
     """Malic and tartaric acid (g/L) by infrared titration: 25 to 35 pH values × 210 channels.
 
     There is one standard of each, and 11 mixtures, some with lactic acid or sucrose. Short runs
@@ -56,11 +58,11 @@ def acids(key: Any = 0, *, noise: float = 0.01) -> Experiment:
     removes. After that step the noise is `noise` times the malic standard's largest signal;
     0.0016 equals 1 % of its root mean square.
     """
-    return _acids(_validate.keys(key, 5), noise)
+    return _acids(_validate.keys(key, 5), noise, noise_kind)
 
 
-@jax.jit
-def _acids(key: Array, noise: float) -> Experiment:
+@partial(jax.jit, static_argnums=2)
+def _acids(key: Array, noise: float, kind: str) -> Experiment:
     pure = 1e-3 * jnp.asarray([bands(_WAVENUMBER, peaks) for peaks in _BANDS])
     grid = [np.r_[11, 9, 7.5, np.linspace(6.5, 1, n - 3), [np.nan] * (35 - n)] for n in _ROWS]
     ph = np.array(grid) + 0.03 * random.normal(key[0], (13, 35))
@@ -84,7 +86,7 @@ def _acids(key: Array, noise: float) -> Experiment:
     derivative = SavitzkyGolay(11, 2, 2)
     gain = np.linalg.norm(derivative._taps()[5])
     deviation = noise * jnp.nanmax(jnp.abs(derivative.apply(X[:1]))) / gain
-    X += baseline + deviation * random.normal(key[4], X.shape)
+    X += baseline + deviation * unit_noise(key[4], X, kind)
     Y, axes = jnp.asarray(_SAMPLES[:, :2]), (jnp.arange(35), jnp.asarray(_WAVENUMBER))
     analytes = "malic acid", "tartaric acid"
     return Experiment(X[:2], Y[:2], X[2:], Y[2:], pure, axes, analytes, ph_cal=ph[:2], ph=ph[2:])

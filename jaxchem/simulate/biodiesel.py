@@ -4,6 +4,7 @@ Sizes, ranges and designs follow the paper. The spectra are invented, with bands
 describes them.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxchem_kernels.products import matmul
 from .. import _validate
 from ..preprocess import MSC, kennard_stone
 from .experiment import Experiment, bands
+from .noises import unit_noise
 
 _NIR = np.concatenate([np.linspace(1105, 1677, 801), np.linspace(2111, 3216, 423)])
 _DIESEL = [
@@ -39,21 +41,21 @@ _MIXTURE = [
 ]
 
 
-def biodiesel(key: Any = 0, *, noise: float = 5e-4) -> Experiment:
+def biodiesel(key: Any = 0, *, noise: float = 5e-4, noise_kind: str = "white") -> Experiment:
     """Biodiesel in diesel, 0 to 20.5 % v/v, by NIR: 36 × 1224, in an aged and a fresh batch.
 
     Ageing cuts the response to three quarters, and each blend strays from its label by 0.35 % v/v.
-    Spectra carry an offset and a gain of their own, and white `noise` in absorbance.
+    Spectra carry an offset and a gain of their own, and `noise` in absorbance.
     Kennard-Stone picks two thirds of each batch as standards.
     """
     aged, fresh = ("aged",), ("fresh",)
-    return _biodiesel(_validate.keys(key, 5), noise)._replace(
+    return _biodiesel(_validate.keys(key, 5), noise, noise_kind)._replace(
         batch_cal=aged * 19 + fresh * 5, batch=aged * 9 + fresh * 3
     )
 
 
-@jax.jit
-def _biodiesel(key: Array, noise: float) -> Experiment:
+@partial(jax.jit, static_argnums=2)
+def _biodiesel(key: Array, noise: float, kind: str) -> Experiment:
     pure = jnp.asarray(np.stack([bands(_NIR, _BIODIESEL), bands(_NIR, _DIESEL)]))
     levels = np.concatenate([np.linspace(0, 20.5, 28), np.linspace(1, 20, 8)])
     label = jnp.clip(levels + random.uniform(key[0], (36,), minval=-0.3, maxval=0.3), 0, 20.5)
@@ -61,24 +63,24 @@ def _biodiesel(key: Array, noise: float) -> Experiment:
     share = jnp.maximum(response * (label + 0.35 * random.normal(key[1], (36,))), 0) / 100
     X = matmul(jnp.stack([share, 1 - share], axis=1), pure)
     X = X * (1 + 0.02 * random.normal(key[2], (36, 1))) + 0.02 * random.normal(key[3], (36, 1))
-    X = X + noise * random.normal(key[4], X.shape)
+    X = X + noise * unit_noise(key[4], X, kind)
     level = MSC()(X)
     chosen = jnp.concatenate([kennard_stone(level[:28], 19), 28 + kennard_stone(level[28:], 5)])
     return _split(X, label[:, None], chosen, pure, _NIR, ("biodiesel",))
 
 
-def antioxidant(key: Any = 0, *, noise: float = 1e-3) -> Experiment:
+def antioxidant(key: Any = 0, *, noise: float = 1e-3, noise_kind: str = "white") -> Experiment:
     """Soybean biodiesel (% w/w) and the antioxidant PDA (ppm) by UV-visible: 62 × 151.
 
     The mixtures also hold three other biodiesels and BHT. PDA gives a few percent of the signal,
-    under the soybean bands. Spectra carry an offset and white `noise` in absorbance. The 41
+    under the soybean bands. Spectra carry an offset and `noise` in absorbance. The 41
     standards span the range of PDA.
     """
-    return _antioxidant(_validate.keys(key, 4), noise)
+    return _antioxidant(_validate.keys(key, 4), noise, noise_kind)
 
 
-@jax.jit
-def _antioxidant(key: Array, noise: float) -> Experiment:
+@partial(jax.jit, static_argnums=2)
+def _antioxidant(key: Array, noise: float, kind: str) -> Experiment:
     pure = jnp.asarray(np.stack([bands(_VISIBLE, peaks) for peaks in _MIXTURE]))
     draws = random.uniform(key[0], (62, 4))
     soybean = 0.53 * draws[:, :1] ** 1.35
@@ -86,7 +88,7 @@ def _antioxidant(key: Array, noise: float) -> Experiment:
     others = (1 - soybean) * others / jnp.sum(others, axis=1, keepdims=True)
     additives = 1 + np.array([[2631, 1005]]) * random.uniform(key[1], (62, 2)) ** 2.2
     X = matmul(jnp.concatenate([others, soybean, additives], axis=1), pure)
-    X = X + 0.01 * random.normal(key[2], (62, 1)) + noise * random.normal(key[3], X.shape)
+    X = X + 0.01 * random.normal(key[2], (62, 1)) + noise * unit_noise(key[3], X, kind)
     Y = jnp.concatenate([100 * soybean, additives[:, 1:]], axis=1)
     chosen = jnp.argsort(Y[:, 1])[np.round(np.linspace(0, 61, 41)).astype(int)]
     return _split(X, Y, chosen, pure, _VISIBLE, ("soybean biodiesel", "PDA"))

@@ -15,6 +15,7 @@ from jaxchem_kernels.products import einsum
 
 from .. import _validate
 from .experiment import Experiment, bands
+from .noises import unit_noise
 
 _WAVELENGTH = np.arange(340.0, 751, 2)
 _TIME = 2.0 * np.arange(76)
@@ -27,14 +28,23 @@ _DYES = [  # acid and base forms, in absorbance for each mg/L
 ]
 
 
-def drinks(key: Any = 0, *, samples: int = 30, noise: float = 2e-3) -> Experiment:
+def drinks(
+    key: Any = 0,
+    *,
+    samples: int = 30,
+    noise: float = 2e-3,
+    noise_kind: str = "white",
+    interferent: float = 1.0,
+) -> Experiment:
     """Four dyes (mg/L) by absorbance along a flow-injection pH gradient: 206 × 76 a sample.
 
     The 24 standards are pure, at 2 to 20 mg/L. Each of the `samples` holds up to 12 mg/L of every
     dye and a background with an acid and a basic form, whose size, bands and pKa (7 to 8.5)
-    vary by sample. `noise` is white, in absorbance.
+    vary by sample. `noise` is in absorbance, and `interferent` multiplies the background.
     """
-    return _drinks(_validate.keys(key, 4), noise, _validate.count(samples, "samples"))
+    return _drinks(
+        _validate.keys(key, 4), noise, noise_kind, interferent, _validate.count(samples, "samples")
+    )
 
 
 def _forms(pka: Array) -> Array:
@@ -45,8 +55,8 @@ def _forms(pka: Array) -> Array:
     return jnp.stack([1 - base, base], axis=-2)
 
 
-@partial(jax.jit, static_argnums=2)
-def _drinks(key: Array, noise: float, samples: int) -> Experiment:
+@partial(jax.jit, static_argnames=("kind", "samples"))
+def _drinks(key: Array, noise: float, kind: str, interferent: float, samples: int) -> Experiment:
     pure = jnp.asarray([[bands(_WAVELENGTH, form) for form in dye] for dye in _DYES])
     signals = einsum("asw,ast->awt", pure, _forms(jnp.asarray(_PKA)))
     Y_cal = jnp.asarray(np.kron(np.eye(4), np.array([[2, 4, 8, 12, 16, 20.0]]).T))
@@ -55,14 +65,14 @@ def _drinks(key: Array, noise: float, samples: int) -> Experiment:
     centres = 380 + 50 * centre + np.array([[[0], [1]]]) * (30 + 30 * shift)
     band = jnp.exp(-0.5 * ((_WAVELENGTH[None, None] - centres) / 55) ** 2)
     haze = (340 / _WAVELENGTH[None, None]) ** 3
-    background = (0.1 + 0.3 * size) * (band + 0.7 * haze)
+    background = interferent * (0.1 + 0.3 * size) * (band + 0.7 * haze)
     X = einsum("na,awt->nwt", Y, signals)
     X += einsum("nsw,nst->nwt", background, _forms(7 + 1.5 * pka[:, 0, 0]))
     X_cal = einsum("na,awt->nwt", Y_cal, signals)
     return Experiment(
-        X_cal + noise * random.normal(key[2], X_cal.shape),
+        X_cal + noise * unit_noise(key[2], X_cal, kind),
         Y_cal,
-        X + noise * random.normal(key[3], X.shape),
+        X + noise * unit_noise(key[3], X, kind),
         Y,
         pure.reshape(8, -1),
         (jnp.asarray(_WAVELENGTH), jnp.asarray(_TIME)),

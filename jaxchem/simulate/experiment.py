@@ -1,6 +1,7 @@
 """What a twin returns, and the pieces that twins share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -15,9 +16,9 @@ class Experiment(Frozen):
     Y_cal: Array
     X: Array
     Y: Array
-    spectra: Array  # (species, channels), pure and free of noise
-    axes: tuple[Array, ...]  # one for each axis of a sample
-    analytes: tuple[str, ...] = static()
+    spectra: Any = None  # (species, channels), pure and free of noise
+    axes: tuple[Array, ...] = ()  # one for each axis of a sample
+    analytes: tuple[str, ...] = static(default=())
     batch_cal: tuple[str, ...] | None = static(default=None)
     batch: tuple[str, ...] | None = static(default=None)
     ph_cal: Array | None = None

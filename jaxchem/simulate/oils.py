@@ -16,6 +16,7 @@ from jaxchem_kernels.products import einsum
 
 from .. import _validate
 from .experiment import Experiment, bands
+from .noises import unit_noise
 
 _EMISSION = np.arange(620.0, 681)
 _EXCITATION = np.arange(350.0, 491, 20)
@@ -42,29 +43,45 @@ _DESIGN = np.vstack(
 
 
 def oils(
-    key: Any = 0, *, samples: int = 16, noise: float = 0.2, jitter: float = 0.005
+    key: Any = 0,
+    *,
+    samples: int = 16,
+    noise: float = 0.2,
+    noise_kind: str = "white",
+    interferent: float = 1.0,
+    jitter: float = 0.005,
 ) -> Experiment:
     """Chlorophylls and pheophytins (µg/mL) by LC with fluorescence: 61 × 8 × 30 a sample.
 
     The axes are emission, excitation and time. Each excitation is an injection of its own, whose
     peaks shift by `jitter` minutes (one deviation). The 25 standards are clean. Each of the
-    `samples` holds 0.35 to 1.1 µg/mL of every pigment and one broad interferent.
+    `samples` holds 0.35 to 1.1 µg/mL of every pigment and one broad interferent, whose size
+    `interferent` multiplies.
     """
-    return _oils(_validate.keys(key, 4), noise, jitter, _validate.count(samples, "samples"))
+    return _oils(
+        _validate.keys(key, 4),
+        noise,
+        noise_kind,
+        interferent,
+        jitter,
+        _validate.count(samples, "samples"),
+    )
 
 
-@partial(jax.jit, static_argnums=3)
-def _oils(key: Array, noise: float, jitter: float, samples: int) -> Experiment:
+@partial(jax.jit, static_argnames=("kind", "samples"))
+def _oils(
+    key: Array, noise: float, kind: str, interferent: float, jitter: float, samples: int
+) -> Experiment:
     emission = jnp.asarray([bands(_EMISSION, peaks) for peaks in _EMISSION_BANDS])
     excitation = jnp.asarray([bands(_EXCITATION, peaks) for peaks in _EXCITATION_BANDS])
     Y = random.uniform(key[0], (samples, 4), minval=0.35, maxval=1.1)
-    oil = random.uniform(key[1], (samples, 1), minval=0.5, maxval=1.5)
+    oil = interferent * random.uniform(key[1], (samples, 1), minval=0.5, maxval=1.5)
     amounts = jnp.concatenate([np.pad(_DESIGN, ((0, 0), (0, 1))), jnp.concatenate([Y, oil], 1)])
     time = _TIME[None, None, None] - jitter * random.normal(key[2], (len(amounts), 1, 8, 1))
     centre, width = _ELUTION[None, :, None, None], _WIDTH[None, :, None, None]
     elution = jnp.exp(-0.5 * ((time - centre) / width) ** 2)
     X = einsum("na,am,ax,naxt->nmxt", amounts, emission, excitation, elution)
-    X += noise * random.normal(key[3], X.shape)
+    X += noise * unit_noise(key[3], X, kind)
     axes = tuple(map(jnp.asarray, (_EMISSION, _EXCITATION, _TIME)))
     analytes = "chlorophyll a", "chlorophyll b", "pheophytin a", "pheophytin b"
     return Experiment(X[:25], jnp.asarray(_DESIGN), X[25:], Y, emission, axes, analytes)

@@ -14,6 +14,7 @@ from jaxchem_kernels.products import einsum, matmul
 
 from .. import _validate
 from .experiment import Experiment
+from .noises import unit_noise
 
 _MODULATION, _ROWS = 6.0, 630
 _LEVELS = [2.5, 5, 7.5, 10, 15]
@@ -33,7 +34,12 @@ _HOLDS = np.array(
 
 
 def perfumes(
-    key: Any = 0, *, oil: str = "rosemary", rate: float = 100.0, noise: float = 0.05
+    key: Any = 0,
+    *,
+    oil: str = "rosemary",
+    rate: float = 100.0,
+    noise: float = 0.05,
+    noise_kind: str = "white",
 ) -> Experiment:
     """An essential oil (% v/v) beside pineapple essence or perfume, as GC×GC detector traces.
 
@@ -46,11 +52,11 @@ def perfumes(
     """
     if oil not in _SAMPLES:
         raise ValueError(f"oil must be one of {list(_SAMPLES)}, not {oil!r}")
-    return _perfumes(_validate.keys(key, 3), noise, oil, float(rate))
+    return _perfumes(_validate.keys(key, 3), noise, noise_kind, oil, float(rate))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _perfumes(key: Array, noise: float, oil: str, rate: float) -> Experiment:
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _perfumes(key: Array, noise: float, kind: str, oil: str, rate: float) -> Experiment:
     first, second, *sizes = random.uniform(key[0], (5, 130))
     first = 230 + 3200 * first
     first, second = jnp.where(first > 590, first + 300, first), 0.6 + 4.6 * second
@@ -76,8 +82,10 @@ def _perfumes(key: Array, noise: float, oil: str, rate: float) -> Experiment:
         gain = 1 + 0.01 * random.normal(volume)
         streaks = 3000 * jnp.exp(-0.5 * ((time - 130) / 18) ** 2)
         streaks += 2 * jnp.sum(amount) * jnp.exp(-0.5 * ((time - 730) / 25) ** 2)
-        baseline = 5 + 10 * (time / 3780) ** 4 + noise * random.normal(white, time.shape)
-        return gain * (trace(matmul(amount, content), lag) + streaks) + baseline
+        signal = (
+            gain * (trace(matmul(amount, content), lag) + streaks) + 5 + 10 * (time / 3780) ** 4
+        )
+        return signal + noise * unit_noise(white, signal, kind)
 
     X = jax.lax.map(lambda a: run(*a), (jnp.asarray(amounts), random.split(key[1], len(amounts))))
     Y, clean = jnp.asarray(amounts[:, :1]), jax.vmap(trace, (0, None))(content, 0 * second)

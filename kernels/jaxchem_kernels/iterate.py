@@ -60,7 +60,7 @@ def iterate(
     eps = epsilon(start.loss)
 
     def converged(state: _State) -> Array:
-        limit = jnp.where((state.sweeps < polish) & (eps < 1e-10), 1e-16, tol)
+        limit = jnp.where(state.sweeps < polish, 1e-16, tol) if eps < 1e-10 else tol
         small = state.step.move < limit * jnp.maximum(state.step.loss, 100 * eps)
         at_rounding = (tol > 0) & (state.stalled > 20) & (state.step.move < eps**1.5)
         return small | at_rounding

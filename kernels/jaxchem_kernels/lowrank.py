@@ -146,11 +146,13 @@ def complete(matrix: Array, max_iter: int = 300) -> Array:
     missing = jnp.isnan(matrix)
     gaps = turn(missing & ~jnp.all(missing, axis=0, keepdims=True))
 
+    loose = jnp.asarray(1e-5, matrix.dtype)
+
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, filled, _ = state
         # Lowering the cut gradually lets strong components settle before weak ones enter.
         updated, change = _impute(filled, gaps, 0.75 ** (count + 1).astype(filled.dtype))
-        return count + 1, updated, change > jnp.where(count < 150, epsilon(filled) ** 0.8, 1e-5)
+        return count + 1, updated, change > epsilon(filled) ** 0.8 + (count >= 150) * loose
 
     start = jnp.zeros((), int), turn(fill_with_means(constant(matrix))), jnp.any(gaps)
     filled = lax.while_loop(lambda state: state[2] & (state[0] < max_iter), step, start)[1]

@@ -31,6 +31,10 @@ class Signals(NamedTuple):
     def each(self, function: Callable[[Array, Bases | None], Array]) -> Array:
         return jax.vmap(lambda signal: function(signal, self.frames), 1)(self.stacked)
 
+    def products(self, x: Array) -> Array:
+        own = tucker.contract(x, self.frames) if self.frames else x
+        return jnp.stack([jnp.sum(own * self.stacked[:, i]) for i in range(self.stacked.shape[1])])
+
 
 class Sample(NamedTuple):
     x: Array  # zero where missing
@@ -72,9 +76,7 @@ def orthonormal_signals(
 
 
 def sample(x: Array, seen: Array | None, signals: Signals, spans: Bases) -> Sample:
-    own = tucker.contract(x, signals.frames) if signals.frames else x
-    plain = [jnp.sum(own * signals.stacked[:, i]) for i in range(signals.stacked.shape[1])]
-    return Sample(x, seen, signals, spans, jnp.stack(plain))
+    return Sample(x, seen, signals, spans, signals.products(x))
 
 
 class Fit(NamedTuple):
@@ -160,6 +162,8 @@ def _linearise(sample: Sample, fit: Fit, residual: Array) -> _Linearised:
         hessian = jnp.eye(len(taken), dtype=own.dtype) - matmul(taken, taken.T)
         core = fit.model.core.ravel()  # the leading coordinates, so signals · L needs no pass
         along = sample.plain - fit.coefficients - matmul(taken[:, : core.size], core)
+        if own.dtype == jnp.float32:  # too coarse for that difference of large sums
+            along = sample.signals.products(residual)
         return _Linearised(hessian, along - matmul(taken, own), jnp.sum(own * own), None)
 
     targets = jnp.concatenate([residual[None], jnp.moveaxis(sample.signals.stacked, 1, 0)])
@@ -194,8 +198,8 @@ def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array
         change = solve(hessian * (1 + damping * identity), gradient)
         gain += jnp.sum(change * gradient) * (1 + damping)
         # A spare rank chases noise for long, and far less than one cell's variance cannot matter.
-        slight = jnp.where(rough, 1e-2, jnp.where(count < 10, _FINE, 0.05) / x.size)
-        converged = gain <= slight.astype(x.dtype) * fit.loss + 64 * eps**2 * total
+        slight = jnp.where(rough, 1e-2, jnp.where(count < 10, _FINE, zero + 0.05) / x.size)
+        converged = gain <= slight * fit.loss + 64 * eps**2 * total
         if seen is not None:  # missing cells take the values that the step predicts for L
             predicted = follow[0] / (1 + damping) - matmul(change, follow[1:])
             filling = tucker.compose(*fit.model) + predicted.reshape(x.shape)

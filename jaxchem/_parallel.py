@@ -1,0 +1,125 @@
+"""Sharing independent samples or replicates among CPU cores, devices and hosts."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxchem_kernels import batching
+
+T = TypeVar("T")
+
+_LEAST_SHARE = 16
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def workers() -> int:
+    """How many chunks `numbered` has under way at once."""
+    return (
+        _cores() if jax.device_count() == 1 and batching.chunk_size() == 1 else jax.device_count()
+    )
+
+
+def across_cores(function: Callable[[Any], T], samples: Any) -> T:
+    """`function(samples)`, with the samples shared among threads on a CPU.
+
+    XLA runs a loop over samples on one core. Shares have one size, so that they compile once.
+    """
+    count = len(jax.tree.leaves(samples)[0])
+    shares = min(_cores(), count // _LEAST_SHARE)
+    if batching.chunk_size() > 1 or shares < 2:
+        return function(samples)
+    size = -(-count // shares)
+    firsts = [min(first, count - size) for first in range(0, count, size)]
+
+    def share(first: int) -> Any:
+        own = jax.tree.map(lambda x: np.asarray(x)[first : first + size], samples)
+        return jax.tree.map(np.asarray, function(own))
+
+    def join(*parts: Any) -> Array:
+        overlap = size * len(parts) - count
+        return jax.device_put(np.concatenate([*parts[:-1], parts[-1][overlap:]]))
+
+    with ThreadPoolExecutor(len(firsts)) as pool:
+        return jax.tree.map(join, *pool.map(share, firsts))
+
+
+def sample_sharding(X: Any) -> NamedSharding | None:
+    """How the first axis of `X` is split among devices, if it is."""
+    sharding = None if isinstance(X, jax.core.Tracer) else getattr(X, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or not sharding.spec or sharding.spec[0] is None:
+        return None
+    return NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0]))
+
+
+def across_devices(
+    function: Callable[[Any, Any], T], shared: Any, samples: Any, sharding: NamedSharding
+) -> T:
+    """`function(shared, samples)`, with each device working on its own samples alone."""
+
+    def placed(x: Any) -> Array:
+        if sample_sharding(x) is not None:
+            return jax.device_put(x, sharding)
+        return jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__)
+
+    return _mapped(function, sharding)(jax.device_get(shared), jax.tree.map(placed, samples))
+
+
+@lru_cache(maxsize=64)
+def _mapped(function: Any, sharding: NamedSharding) -> Any:
+    specs: Any = {"in_specs": (PartitionSpec(), sharding.spec), "out_specs": sharding.spec}
+    return jax.jit(jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs))
+
+
+def numbered(
+    function: Callable[[Any, Any], T], shared: Any, start: int, stop: int, size: int
+) -> Iterator[T]:
+    """`function(shared, numbers)` for the numbers from `start` to `stop`, in order, on every host.
+
+    A worker takes `size` at once. The last chunk is padded, so that it does not recompile.
+    """
+    devices = jax.device_count()
+    sharding = NamedSharding(Mesh(jax.devices(), "samples"), PartitionSpec("samples"))
+
+    def chunk(first: int) -> T:
+        numbers = np.minimum(np.arange(first, first + size * devices), stop - 1).astype(np.int32)
+        if devices == 1:
+            found = function(shared, numbers)
+        else:
+            found = _gathered(across_devices(function, shared, numbers, sharding))
+        return jax.tree.map(lambda x: np.asarray(x)[: stop - first], found)
+
+    firsts = range(start, stop, size * devices)
+    if devices > 1 or workers() == 1:
+        yield from map(chunk, firsts)
+        return
+    with ThreadPoolExecutor(workers()) as pool:
+        waiting: deque[Any] = deque()
+        for first in firsts:
+            waiting.append(pool.submit(chunk, first))
+            if len(waiting) > workers():
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
+def _gathered(tree: T) -> T:
+    if jax.process_count() == 1:
+        return tree
+    from jax.experimental import multihost_utils
+
+    return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def require_agreement(counts: list[int], message: str) -> None:
+    """Hosts that began from different places would wait for each other for ever."""
+    if jax.process_count() > 1 and np.ptp(_gathered(np.array([sum(counts)]))):
+        raise ValueError(message)

@@ -1,0 +1,39 @@
+"""A study's running sums on disk, as JSON."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from .atomic import replacing
+
+_KIND, _VERSION = "jaxchem study checkpoint", 1
+
+
+def write(path: Path, settings: dict[str, Any], cells: list[dict[str, Any]]) -> None:
+    content = {"format": _KIND, "version": _VERSION, "settings": settings, "cells": cells}
+    with replacing(path) as file:
+        file.write(json.dumps(content).encode())
+
+
+def read(path: Path, settings: dict[str, Any]) -> list[dict[str, Any]]:
+    """The cells begun so far: none if there is no file yet."""
+    if not path.exists():
+        return []
+    try:
+        content = json.loads(path.read_bytes())
+        known, version = content["format"] == _KIND, int(content["version"])
+        saved, cells = dict(content["settings"]), list(content["cells"])
+    except (ValueError, KeyError, TypeError):
+        known = False
+    if not known:
+        raise ValueError(f"{path} is no checkpoint of a study: choose another file")
+    if version > _VERSION:
+        raise ValueError(f"{path} has format {version}, from a newer jaxchem: upgrade to resume it")
+    for name, value in json.loads(json.dumps(settings)).items():
+        if saved.get(name) != value:
+            raise another_study(path, f"its {name} was {saved.get(name)}, not {value}")
+    return cells
+
+
+def another_study(path: Path, cause: str) -> ValueError:
+    return ValueError(f"{path} is the checkpoint of another study: {cause}. Choose another file")

@@ -1,0 +1,202 @@
+"""Running methods on many simulated experiments, over a grid of conditions."""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxchem_kernels import batching
+
+from .. import _parallel, _validate
+from ..calibration.method import Method
+from ..io import checkpoint as stored
+from ..io.progress import bar
+from ..preprocess.steps import as_steps
+from . import replicate
+from .table import COLUMNS, Cell, Table, added, table
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2
+
+
+def study(
+    simulator: Callable[..., Any],
+    methods: Any,
+    conditions: Mapping[str, Any] | None = None,
+    *,
+    replicates: int = 100,
+    key: Any = 0,
+    preprocess: Any = (),
+    interferents: Any = "auto",
+    chunk: int | None = None,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Table:
+    """Bias, RMSEP, coverage and failures of `methods`, each replicate with a fresh calibration.
+
+    It uses all of `jax.devices()`. Every method and condition sees the same random keys.
+
+    Args:
+        simulator: a twin from `simulate`, or your own `(key, **condition)`, written with JAX,
+            that returns `(X_cal, Y_cal, X, Y)` or an `Experiment`.
+        methods: one, a list, or `{name: method}`. For other options than those below, give a
+            function from an `Experiment` to a `Prediction`.
+        conditions: `{argument of the simulator: values}`. Every combination is run.
+        key: a random key or a seed.
+        preprocess, interferents: as for `calibrate` and `predict`.
+        chunk: how many replicates a device takes at once. It changes speed and memory only.
+        checkpoint: a file to save progress in, and to resume from if it exists.
+        progress: whether to show a bar. By default it shows in a terminal or a notebook.
+
+    Returns:
+        Columns by name, with a row for each condition, method and analyte.
+    """
+    methods, grid = _named(methods), _grid(conditions or {})
+    replicates = _validate.count(replicates, "replicates")
+    size = _chunk(replicates) if chunk is None else _validate.count(chunk, "chunk")
+    options = {"preprocess": as_steps(preprocess), "interferents": interferents}
+    runner = _Runner(simulator, list(methods.values()), grid, key, options, min(size, replicates))
+    settings = {
+        "key": runner.key.tolist(),
+        "conditions": [repr(condition) for condition in grid],
+        "methods": [[n, repr(m) if isinstance(m, Method) else None] for n, m in methods.items()],
+        "options": repr(options),
+    }
+    path = None if checkpoint is None else Path(checkpoint)
+    cells = [] if path is None else _resume(path, settings, runner, replicates)
+
+    def save() -> float:
+        if path is not None and jax.process_index() == 0:
+            stored.write(path, settings, [jax.tree.map(_listed, c._asdict()) for c in cells])
+        return time.monotonic()
+
+    saved, done = save(), sum(cell.done for cell in cells)
+    shown = progress if jax.process_index() == 0 else False
+    with bar(len(grid) * replicates, "replicates", shown, done) as meter:
+        try:
+            for index, condition in enumerate(grid):
+                cell = cells[index] if index < len(cells) else None
+                for tallies in runner.run(condition, cell.done if cell else 0, replicates):
+                    cells[index : index + 1] = [cell := added(cell, tallies)]
+                    meter.update(len(tallies))
+                    if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
+                        saved = save()
+        finally:
+            save()
+    return table(grid, cells, list(methods), runner.analytes)
+
+
+def _listed(value: Any) -> Any:
+    return np.asarray(value).tolist()
+
+
+def _named(methods: Any) -> dict[str, Any]:
+    if not isinstance(methods, Mapping):
+        given = list(methods) if isinstance(methods, list | tuple) else [methods]
+        names = [getattr(method, "__name__", type(method).__name__) for method in given]
+        if len(set(names)) < len(names):
+            raise ValueError(
+                f"methods of one kind need names, as {{name: method}}; these are {names}"
+            )
+        methods = dict(zip(names, given, strict=True))
+    if not methods:
+        raise ValueError("methods is empty")
+    for method in methods.values():
+        if isinstance(method, type) or not (isinstance(method, Method) or callable(method)):
+            raise TypeError(f"methods takes ones such as BLLS(), or functions, not {method!r}")
+    return {str(name): method for name, method in methods.items()}
+
+
+def _grid(conditions: Mapping[str, Any]) -> list[dict[str, Any]]:
+    levels = []
+    for name, given in conditions.items():
+        given = given.tolist() if hasattr(given, "tolist") else given
+        values = list(given) if isinstance(given, list | tuple | range) else [given]
+        if name in COLUMNS or not values:
+            cause = "is the name of a column of the table" if values else "has no values"
+            raise ValueError(f"the condition {name!r} {cause}")
+        values = [value.item() if isinstance(value, np.generic) else value for value in values]
+        if any(isinstance(value, float) for value in values):
+            values = [float(value) if type(value) is int else value for value in values]
+        levels.append(values)
+    return [dict(zip(conditions, own, strict=True)) for own in itertools.product(*levels)]
+
+
+def _chunk(replicates: int) -> int:
+    each = -(-replicates // _parallel.workers())
+    return (
+        min(each, batching.chunk_size()) if batching.chunk_size() > 1 else min(each // 50 + 1, 32)
+    )
+
+
+class _Runner:
+    """Compiles once for all conditions that differ only in decimal numbers."""
+
+    def __init__(
+        self,
+        simulator: Callable[..., Any],
+        methods: list[Any],
+        grid: Sequence[dict[str, Any]],
+        key: Any,
+        options: Mapping[str, Any],
+        size: int,
+    ) -> None:
+        key = _validate.keys(key, 1)[0]
+        self.key, self.grid, self.size = np.asarray(jax.random.key_data(key)), grid, size
+        first = replicate.simulated(simulator, jax.random.fold_in(key, 0), grid[0])
+        self.analytes = first.analytes or tuple(map(str, range(first.Y.shape[1])))
+        self.complete = not replicate.has_gaps(first)
+        self.traced = [name for name in grid[0] if _can_trace(simulator, key, grid, name)]
+        methods = [replicate.settled(method, first, options["preprocess"]) for method in methods]
+
+        @cache
+        def program(index: int, complete: bool) -> Any:
+            return replicate.program(
+                simulator, methods, self._fixed(grid[index]), options, complete
+            )
+
+        self._program = program
+
+    def _fixed(self, condition: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in condition.items() if name not in self.traced}
+
+    def run(self, condition: Mapping[str, Any], start: int, stop: int) -> Iterator[np.ndarray]:
+        """The tallies of these replicates, in order, some at a time."""
+        alike = [repr(self._fixed(own)) for own in self.grid].index(repr(self._fixed(condition)))
+        shared = self.key, {name: condition[name] for name in self.traced}
+        while start < stop:
+            program = self._program(alike, self.complete)
+            for tallies, gaps in _parallel.numbered(program, shared, start, stop, self.size):
+                if self.complete and gaps.any():
+                    self.complete = False
+                    break
+                start += len(tallies)
+                yield tallies
+
+
+def _can_trace(simulator: Any, key: Any, grid: Sequence[dict[str, Any]], name: str) -> bool:
+    if not all(isinstance(condition[name], float) for condition in grid):
+        return False
+    try:
+        jax.eval_shape(lambda value: simulator(key, **{**grid[0], name: value}), grid[0][name])
+    except TypeError:  # it sets a shape, or Python branches on it
+        return False
+    return True
+
+
+def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: int) -> list[Cell]:
+    saved = stored.read(path, settings)
+    cells = [Cell(own["done"], np.array(own["first"]), np.array(own["products"])) for own in saved]
+    _parallel.require_agreement([cell.done for cell in cells], f"every host must see {path}")
+    for condition, cell in zip(runner.grid, cells, strict=False):
+        if cell.done > replicates:
+            raise stored.another_study(path, f"it holds {cell.done} replicates, not {replicates}")
+        # No name tells whether a function was edited, but its results do.
+        again = next(runner.run(condition, 0, 1))[0]
+        scale = np.abs(cell.first) + np.sqrt(cell.first[..., 4:5])
+        if again.shape != scale.shape or np.any(np.abs(again - cell.first) > 1e-4 * scale):
+            raise stored.another_study(path, "its simulator or its methods gave other results")
+    return cells

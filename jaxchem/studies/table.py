@@ -1,0 +1,104 @@
+"""A study's running sums, and the table that follows from them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..calibration.method import Prediction
+
+COLUMNS = (
+    *("method", "analyte", "predictions", "failures", "not_finite"),
+    *(f"{n}{s}" for n in ("bias", "rmsep", "coverage", "failure_rate") for s in ("", "_mce")),
+)
+_ONE, _ALL, _FINITE, _ERROR, _SQUARE, _JUDGED, _COVERED, _FAILED = range(8)
+
+
+def tally(found: Prediction, true: Array) -> Array:
+    """(analytes, 8): one replicate's sums over its samples."""
+    if found.concentrations.shape != true.shape:
+        raise ValueError(
+            f"a method gave concentrations of shape {found.concentrations.shape}, but the "
+            f"simulator's Y is {true.shape}"
+        )
+    known, error = ~jnp.isnan(true), true - found.concentrations
+    finite, judged = jnp.isfinite(error), known & (found.std is not None)
+    covered = judged if found.std is None else finite & (jnp.abs(error) <= 1.96 * found.std)
+    error, failed = jnp.where(finite, error, 0), known & (~finite | (found.status != 0)[:, None])
+    terms = known, finite, error, error**2, judged, covered, failed
+    sums = [jnp.sum(term, axis=0, dtype=error.dtype) for term in terms]
+    return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
+
+
+class Cell(NamedTuple):
+    """What is known so far of one condition. The arrays begin with (methods, analytes)."""
+
+    done: int
+    first: np.ndarray  # the first replicate's tally, by which a checkpoint knows its study
+    products: np.ndarray  # the sum of each tally's outer product with itself
+
+
+def added(cell: Cell | None, tallies: np.ndarray) -> Cell:
+    """Summed one replicate after another, so that chunks cannot change the rounding."""
+    tallies = tallies.astype(np.float64)
+    products = tallies[..., None] * tallies[..., None, :]
+    cell = cell or Cell(0, tallies[0], 0 * products[0])
+    total = np.cumsum(np.concatenate([cell.products[None], products]), axis=0)[-1]
+    return Cell(cell.done + len(tallies), cell.first, total)
+
+
+def _mean(products: np.ndarray, top: int, bottom: int) -> tuple[float, float]:
+    """A ratio of sums, and its standard error. Samples of one replicate are not independent."""
+    replicates, total = products[_ONE, _ONE], products[_ONE, bottom]
+    if not total:
+        return np.nan, np.nan
+    mean = products[_ONE, top] / total
+    squares = products[top, top] - 2 * mean * products[top, bottom]
+    squares = max(squares + mean**2 * products[bottom, bottom], 0)
+    return mean, (
+        squares * replicates / (replicates - 1)
+    ) ** 0.5 / total if replicates > 1 else np.nan
+
+
+class Table(dict[str, np.ndarray]):
+    """Columns by name, so that `pandas.DataFrame(table)` takes it as it is."""
+
+    def __repr__(self) -> str:
+        columns = [
+            [name, *(f"{v:.4g}" if isinstance(v, float) else str(v) for v in values.tolist())]
+            for name, values in self.items()
+        ]
+        padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def table(
+    conditions: Sequence[Mapping[str, Any]],
+    cells: Sequence[Cell],
+    methods: Sequence[str],
+    analytes: Sequence[str],
+) -> Table:
+    rows = []
+    for condition, cell in zip(conditions, cells, strict=True):
+        for method, analyte in np.ndindex(len(methods), len(analytes)):
+            products = cell.products[method, analyte]
+            counts = products[_ONE].round()
+            square, error = _mean(products, _SQUARE, _FINITE)
+            figures = (
+                *(methods[method], analytes[analyte]),
+                *map(int, (counts[_ALL], counts[_FAILED], counts[_ALL] - counts[_FINITE])),
+                *_mean(products, _ERROR, _FINITE),
+                *(square**0.5, error / (2 * square**0.5) if square else error),
+                *_mean(products, _COVERED, _JUDGED),
+                *_mean(products, _FAILED, _ALL),
+            )
+            rows.append({**condition, **dict(zip(COLUMNS, figures, strict=True))})
+    return Table({name: _column([row[name] for row in rows]) for name in rows[0]})
+
+
+def _column(values: list[Any]) -> np.ndarray:
+    if all(isinstance(v, str) for v in values) or all(isinstance(v, int | float) for v in values):
+        return np.array(values)
+    return np.fromiter(values, object)

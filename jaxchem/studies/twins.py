@@ -1,0 +1,58 @@
+"""How each simulated twin is analysed, for demonstrations and checks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .. import preprocess as pp
+from .. import simulate
+from ..calibration.blls import BLLS
+from ..calibration.mcr import MCR
+from ..calibration.method import Method, Prediction
+from ..calibration.model import Model, calibrate, predict
+from ..calibration.pls import UPLS
+from ..calibration.titration import Titration
+from .replicate import facts
+
+
+class Twin(NamedTuple):
+    simulator: Callable[..., simulate.Experiment]
+    about: str
+    method: Method
+    preprocess: tuple[pp.Step, ...] = ()
+
+    def analyse(self, data: simulate.Experiment, **options: Any) -> tuple[Model, Prediction]:
+        standards, samples = facts(self.method, data)
+        model = calibrate(
+            self.method, data.X_cal, data.Y_cal, preprocess=self.preprocess, **standards
+        )
+        return model, predict(model, data.X, **samples, **options)
+
+
+def chromatogram_steps(rate: float = 100) -> tuple[pp.Step, ...]:
+    align = pp.Align(max_shift=(0, round(rate / 4)))
+    return pp.Fold(6, rate), pp.Baseline(), align, pp.Unfold(6, [(0, 210), (612, 864)])
+
+
+TWINS = {
+    "biodiesel": Twin(
+        simulate.biodiesel,
+        "NIR spectra of biodiesel in diesel (% v/v), in two batches",
+        MCR(2),
+        (pp.Offset(), pp.MSC()),
+    ),
+    "antioxidant": Twin(
+        simulate.antioxidant, "UV-visible spectra of biodiesel with an antioxidant", UPLS()
+    ),
+    "acids": Twin(
+        simulate.acids,
+        "infrared titrations of malic and tartaric acid (g/L)",
+        Titration([[3.4, 5.1], [3.0, 4.3]]),
+        (pp.SavitzkyGolay(11, 2, 2),),
+    ),
+    "drinks": Twin(simulate.drinks, "four dyes (mg/L) along a pH gradient", BLLS(2)),
+    "perfumes": Twin(
+        simulate.perfumes, "GC×GC of an essential oil (% v/v)", MCR(), chromatogram_steps()
+    ),
+    "oils": Twin(simulate.oils, "four pigments (µg/mL) by LC with fluorescence", UPLS()),
+    "lc_dad": Twin(simulate.lc_dad, "LC-DAD runs whose peaks shift", MCR(2)),
+}
