@@ -8,7 +8,7 @@ import jax
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
-from . import merit, preprocess, simulate
+from . import io, merit, plot, preprocess, simulate
 from ._status import Status
 from .calibration.blls import BLLS
 from .calibration.crossval import cross_validate
@@ -18,6 +18,7 @@ from .calibration.model import calibrate, predict
 from .calibration.parafac import PARAFAC
 from .calibration.pls import NPLS, UPLS
 from .calibration.titration import Titration
+from .io.saved import load, save
 from .models.acid_base import AcidBase
 from .models.fit import fit_hard_model
 from .models.kinetics import FirstOrder
@@ -66,12 +67,16 @@ __all__ = [
     "estimate_rank",
     "feasible_bands",
     "fit_hard_model",
+    "io",
+    "load",
     "mcr_als",
     "merit",
     "parafac",
+    "plot",
     "predict",
     "preprocess",
     "purest_rows",
+    "save",
     "simplisma",
     "simulate",
     "split_half",

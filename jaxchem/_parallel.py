@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +20,12 @@ _LEAST_SHARE = 16
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """Kept, since the allocator holds on to memory for every thread that it has seen."""
+    return ThreadPoolExecutor(_cores())
 
 
 def workers() -> int:
@@ -49,8 +55,7 @@ def across_cores(function: Callable[[Any], T], samples: Any) -> T:
         overlap = size * len(parts) - count
         return jax.device_put(np.concatenate([*parts[:-1], parts[-1][overlap:]]))
 
-    with ThreadPoolExecutor(len(firsts)) as pool:
-        return jax.tree.map(join, *pool.map(share, firsts))
+    return jax.tree.map(join, *_pool().map(share, firsts))
 
 
 def sample_sharding(X: Any) -> NamedSharding | None:
@@ -102,7 +107,11 @@ def numbered(
     if devices > 1 or workers() == 1:
         yield from map(chunk, firsts)
         return
-    with ThreadPoolExecutor(workers()) as pool:
+    import scipy.linalg  # noqa: F401  (its BLAS is the one that JAX uses, and must be loaded)
+    from threadpoolctl import threadpool_limits
+
+    # Idle BLAS threads spin, on the cores that the other replicates need.
+    with threadpool_limits(1), ThreadPoolExecutor(workers()) as pool:
         waiting: deque[Any] = deque()
         for first in firsts:
             waiting.append(pool.submit(chunk, first))

@@ -22,17 +22,21 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture(scope="session")
-def measured():
-    """Loads a measured data set. They belong to their authors and live outside the project."""
+def shared_file():
+    """Finds a file of measured data. They belong to their authors and live outside the project."""
 
-    def load(name):
-        path = DATA / name / "data.npz"
-        if not path.exists():
+    def find(name):
+        if not (DATA / name).exists():
             absent = pytest.fail if os.environ.get("JAXCHEM_REQUIRE_DATA") else pytest.skip
-            absent(f"the measured data set {name} is not in ../shared/data")
-        return dict(np.load(path))
+            absent(f"the measured data {name} are not in ../shared/data")
+        return DATA / name
 
-    return load
+    return find
+
+
+@pytest.fixture(scope="session")
+def measured(shared_file):
+    return lambda name: dict(np.load(shared_file(f"{name}/data.npz")))
 
 
 @pytest.fixture

@@ -77,3 +77,11 @@ def test_measured_ternary_mixtures_say_when_they_are_far_off(measured):
         assert ((error <= 1.96 * found.std[:, 0]) | (found.status != 0)).all()
         errors.append(error / true)
     assert np.median(errors) > 0.2
+
+
+def test_an_analyte_of_the_interferents_rank_does_not_run_away():
+    for key, index in (29, 46), (58, 34):
+        data = jc.simulate.drinks(key, samples=100)
+        model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
+        found = jc.predict(model, data.X[index, None], interferents=2)
+        np.testing.assert_allclose(found.concentrations[0], data.Y[index], atol=0.15)

@@ -160,3 +160,37 @@ def test_bad_reference_error():
     for error in -1, [1, 2, 3]:
         with pytest.raises(ValueError, match="reference_error must be"):
             jc.calibrate(jc.BLLS(), experiment("matrix")[0], LEVELS, reference_error=error)
+
+
+def test_mcr_on_matrices_knows_which_channels_it_lacks():
+    X, samples = experiment("clean")
+    model = jc.calibrate(jc.MCR(2), X, LEVELS)
+    samples[:, :, 5:8] = np.nan
+    found = jc.predict(model, samples, max_interferents=2)
+    assert not found.status.any() and not found.interferents.any()
+    assert (np.abs(found.concentrations - AMOUNTS[:, :2]) < 3 * found.std).all()
+    spectra = np.delete(signals("clean")[:2].sum(axis=1), np.s_[5:8], axis=1)
+    exact = (24 * np.linalg.inv(spectra @ spectra.T)[0, 0]) ** -0.5
+    np.testing.assert_allclose(found.sensitivity[:, 0], exact, rtol=0.02)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("BLLS", "clean"), ("UPLS, spectra", "spectrum")])
+def test_the_detection_limit_does_not_depend_on_the_analyte_present(name, kind):
+    alike, pure = LEVELS @ [[1, 1], [0, 0.05]], signals(kind)[:2]
+    X, samples = (np.tensordot(a, pure, 1) for a in (alike, [[0, 0.62], [0.6, 0.62]]))
+    X += np.random.default_rng(0).normal(0, NOISE, X.shape)
+    found = analysis(CASES[name][0])(X, alike, samples)
+    # The blank lies so far from the standards that PLS also leaves it a larger residual.
+    np.testing.assert_allclose(
+        found.lod[1, 0], found.lod[0, 0], rtol=0.1 if name == "BLLS" else 0.4
+    )
+    assert found.lod[0, 0] > 2 * 3.3 * found.std[1, 0]
+
+
+def test_no_freedom_gives_no_error_and_tiny_units_do_not_spoil_one():
+    X, samples = experiment("spectrum")
+    found = analysis(jc.UPLS(2))(X[:3, [22, 34]], LEVELS[:3], samples[:, [22, 34]])
+    assert np.isnan(found.std).all() and np.isfinite(found.sensitivity).all()
+    run = analysis(jc.MCR(2))
+    tiny = run(np.float32(1e-12 * X), LEVELS, np.float32(1e-12 * samples))
+    np.testing.assert_allclose(tiny.std, run(X, LEVELS, samples).std, rtol=0.01)

@@ -100,7 +100,7 @@ class BLLS(Method):
             spanned,
             top,
             precision(
-                Y, Y, noise.typical, top * spanned.spread(), rmsec, Y.shape[1], False
+                Y, Y, noise.measured, top * spanned.spread(), rmsec, Y.shape[1], False
             ).by_slope(True),
             matmul(transform.T, basis),
         )
@@ -108,8 +108,8 @@ class BLLS(Method):
     def predict(self, fit: BLLSCalibration, X: Array, context: Context) -> Prediction:
         found = separate(fit._space, X, context, fit._by_species)
         tied = jnp.repeat(found.scores, np.array(self.species), axis=1)
-        leverage = fit._precision.leverage(found.scores)
-        prediction = found.prediction(found.scores, fit._range[None], leverage)
+        place = fit._precision.place(found.scores)
+        prediction = found.prediction(found.scores, fit._range[None], place)
         return prediction._replace(species=tied + found.probed)
 
 

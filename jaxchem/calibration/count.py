@@ -24,7 +24,7 @@ def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
 
 def misfit_error(spread: Array, bias: Array) -> Array:
     """The most that structure of this norm can move a result is taken as two deviations."""
-    return spread * bias / 2
+    return jnp.where(bias > 0, spread * bias / 2, 0)
 
 
 class Outcome(NamedTuple):

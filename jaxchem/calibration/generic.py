@@ -42,9 +42,9 @@ def predict(method: Method, fit: Any, known: Generic, X: Array, context: Context
     gradients, found = jax.jacrev(run, has_aux=True)(X)
     gradients = jnp.where(jnp.isnan(X)[:, None], 0, gradients.swapaxes(0, 1))
     spread = length(gradients.reshape(*gradients.shape[:2], -1), axis=2)
-    leverage = known.precision.leverage(_terms(found.concentrations))
+    place = known.precision.place(_terms(found.concentrations))
     alone = jnp.broadcast_to(known.alone[None], spread.shape)
-    return found._replace(_budget=Budget(spread, alone, 0 * spread, gradients, leverage))
+    return found._replace(_budget=Budget(spread, alone, 0 * spread, gradients, place))
 
 
 def _terms(concentrations: Array) -> Array:

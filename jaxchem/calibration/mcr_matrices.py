@@ -111,7 +111,7 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MatrixCalibratio
         ],
         nonnegative,
         noise,
-        precision(areas.T, Y, noise.typical, spread, rmsec, 1, False).by_slope(False),
+        precision(areas.T, Y, noise.measured, spread, rmsec, 1, False).by_slope(False),
     )
 
 
@@ -137,13 +137,16 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
     # With their profiles held, all the standards act on the spectra as these few rows do.
     standards = jnp.nan_to_num(fit.resolution.concentrations)
     weight = matmul(orthonormal(standards.T)[0], standards)
-    held = constant((fit, spectra))
+    held = constant(fit)
 
     def one(x: Array) -> Prediction:
         filled = constant(x) if context.missing is False else lowrank.complete(constant(x) + origin)
-        chosen, deviations, status = _count(*held, filled, ~jnp.isnan(x + origin), context)
+        seen = ~jnp.isnan(x + origin)
+        # A channel that the sample lacks throughout is zero in `filled`, so it must be here too.
+        measured = constant(spectra) * jnp.any(seen, axis=0, keepdims=True)
+        chosen, deviations, status = _count(held, measured, filled, seen, context)
         count = chosen.number
-        start = jnp.concatenate([held[1], _purest(held[1], filled, most, count)])
+        start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
         profiles, found, residual, ended = with_missing(
             lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
@@ -163,7 +166,8 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
             (status != 0, status),
             (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
             (ended != 0, ended),
-            ((count > 0) & _entangled(held[0], constant(sized)), Status.AMBIGUOUS),
+            ((count > 0) & _entangled(held, constant(sized)), Status.AMBIGUOUS),
+            ((count > 0) & ~_bounded(method, fit), Status.AMBIGUOUS),
         )
         modes = constant((profiles[k:].T, found[k:].T))
         prediction = Prediction(
@@ -177,9 +181,14 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
         )
         if not context._errors:
             return prediction
-        return _with_budget(method, fit, prediction, free, shapes, chosen, context)
+        return _with_budget(method, fit, prediction, free, shapes, seen, chosen, context)
 
     return map_samples(one, _in_time(method, X))
+
+
+def _bounded(method: "MCR", fit: MatrixCalibration) -> Array:
+    """Whether spectra are non-negative. If not, an interferent can give an analyte any area."""
+    return fit._nonnegative & (method.on_spectra is None or bool(method.on_spectra))
 
 
 def _with_budget(
@@ -188,18 +197,20 @@ def _with_budget(
     found: Prediction,
     profiles: Array,
     spectra: Array,
+    seen: Array,
     chosen: Trial,
     context: Context,
 ) -> Prediction:
     """Of one sample (Bauza et al., Anal. Chem. 2012), with its rotational ambiguity."""
     k, rows = fit.members.shape[1], profiles.shape[1]
-    duals = _duals(fit.members, spectra) / fit.slope[:, None]
-    spread = length(duals, axis=1) * rows**0.5
+    masks = seen[:1] if context.missing is False else seen
+    duals = jax.vmap(lambda mask: _duals(fit.members, spectra * mask[None]), 0, 1)(masks)
+    duals = jnp.broadcast_to(duals / fit.slope[:, None, None], (len(duals), *seen.shape))
+    spread = length(duals.reshape(len(duals), -1), axis=1)
     alone = jax.vmap(lambda own: _duals(own[None], own[:, None] * spectra[:k])[0])(fit.members)
-    gradient = _in_time(method, jnp.repeat(duals[:, None], rows, axis=1))
     noise = jnp.maximum(found.residual, fit._noise.typical)
-    bounded = fit._nonnegative & (method.on_spectra is None or bool(method.on_spectra))
-    limits = exchange_limits(*constant((profiles, spectra, noise)), k, bounded)
+    known = constant((profiles, spectra, jnp.any(seen, axis=0), noise))
+    limits = exchange_limits(*known, k, _bounded(method, fit))
     limits = jnp.sum(jnp.where(fit.members[..., None] > 0, limits[None], 0), axis=1)
     limits = jnp.sort(limits / constant(fit.slope)[:, None], axis=1)
     # The mean square error, were the truth equally likely anywhere in the range.
@@ -208,8 +219,8 @@ def _with_budget(
         spread,
         length(alone, axis=1) * rows**0.5 / jnp.abs(fit.slope),
         root(ambiguity / 3 + misfit_error(spread, chosen.bias) ** 2),
-        gradient if context._coloured else None,
-        fit._precision.leverage(jnp.sum(profiles[:k], axis=1)[None])[0],
+        _in_time(method, duals) if context._coloured else None,
+        fit._precision.place(jnp.sum(profiles[:k], axis=1)[None])[0],
     )
     return found._replace(feasible_range=found.concentrations[:, None] + limits, _budget=budget)
 
@@ -245,7 +256,7 @@ def _count(
     )
     vectors = lowrank.leading_vectors(outside, max(most, 1))
     spread = length(_duals(fit.members, spectra), axis=1) * rows**0.5 / fit._range
-    no = jnp.asarray(False)
+    no, channels = jnp.asarray(False), jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
 
     def attempt(count: Any, *_: Any) -> Outcome:
         taken = vectors * (jnp.arange(vectors.shape[1]) < count)[None]
@@ -253,7 +264,7 @@ def _count(
         return Outcome(None, left, 0 * spread, spread, length(x - outside), ~no, no)
 
     def freedom(count: Array) -> Array:
-        return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (x.shape[1] - k - count)
+        return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (channels - k - count)
 
     counter = Counter(fit._noise, length(x), freedom, attempt)
     return counter.choose(attempt(0), most, context.auto)

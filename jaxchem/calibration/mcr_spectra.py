@@ -146,7 +146,7 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
     scatter = jnp.maximum(rmsec, calibration_error(found, Y, spent))
     spread = top * known.spread() * jnp.sqrt(jnp.mean(slope[jnp.argmax(member, 1)] ** -2, axis=0))
     errors = precision(
-        _terms(scores, analytes, member), Y, noise.typical, spread, scatter, spent, True
+        _terms(scores, analytes, member), Y, noise.measured, spread, scatter, spent, True
     )
     learned = known, top, errors, by_pure
     return MCRCalibration(resolution, analytes, slope, offset, rmsec, status, *learned)
@@ -177,12 +177,15 @@ def predict(fit: MCRCalibration, X: Array, context: Context) -> Prediction:
         found.scores[:, fit.analytes], fit.slope, fit.offset, member
     )
     k = len(fit.analytes) if fit._by_pure else found.scores.shape[1]
-    leverage = fit._precision.leverage(_terms(found.scores[:, :k], fit.analytes, member))
-    if fit._by_pure:  # an interferent's profile has the noise of its single run
-        once = jnp.diagonal(fit.resolution.concentrations[-found.scores.shape[1] :])[k:]
-        leverage += jnp.sum((found.scores[:, k:] / once[None]) ** 2, axis=1, keepdims=True)
+    place = fit._precision.place(_terms(found.scores[:, :k], fit.analytes, member))
     top = fit._top[None] / _batches.per_sample(fit.slope, member)
-    return found._replace(status=status).prediction(concentrations, top, leverage)
+    prediction = found._replace(status=status).prediction(concentrations, top, place)
+    if not (fit._by_pure and context._errors):
+        return prediction
+    # An interferent's profile has the noise of its single run.
+    once = jnp.diagonal(fit.resolution.concentrations[-found.scores.shape[1] :])[k:]
+    extra = jnp.sum((found.scores[:, k:] / once[None]) ** 2, axis=1, keepdims=True)
+    return prediction._replace(_budget=prediction._budget._replace(extra=extra))
 
 
 def _with_presence(

@@ -32,7 +32,8 @@ class Budget(NamedTuple):
     alone: Array  # the same, were the analyte the only compound
     misfit: Array  # the error from what the model does not fit, or leaves open
     influence: Any  # ∂ŷ/∂x itself, (samples, analytes, ...), if the noise is coloured
-    leverage: Any = None
+    place: Any = None  # among the standards, (samples, analytes, terms); its square is the leverage
+    extra: Any = None  # leverage from what the standards did not hold
     inherited: Any = None  # how much of the standards' noise reaches the result, if not all
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.implicit import constant
 
-from .. import _batches, _parallel, _validate
+from .. import _batches, _labels, _parallel, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
 from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
@@ -30,6 +30,10 @@ class Model(Frozen):
     status: Array
     sample_shape: tuple[int, ...] = static()
     batches: _batches.Labels = static()
+    analytes: tuple[str, ...] = static()  # empty where they have no names
+    axes: _labels.Axes  # of a sample as measured; empty where the standards had none
+    axis_names: tuple[str, ...] = static()
+    _channels: tuple[str, ...] = static()  # a table's column names
     _missing: bool | None = static()  # whether the standards had missing cells
     _reference_error: Array  # (analytes,)
     _generic: generic.Generic | None  # for a method with no closed forms for its errors
@@ -46,12 +50,14 @@ def calibrate(
     pure: Any = None,
     blanks: Any = None,
     reference_error: Any = 0.0,
+    analytes: Any = None,
 ) -> Model:
     """Fit `method` to standards.
 
     Args:
         method: such as `MCR(components=3)` or `UPLS()`.
-        X: (samples, ...): a spectrum, a matrix or a cube each, with NaN in missing cells.
+        X: (samples, ...): a spectrum, a matrix or a cube each, with NaN in missing cells. From
+            pandas, xarray or `io.read` the model keeps the axes, and checks samples against them.
         Y: (samples, analytes), or (samples,) for one analyte. NaN marks an unknown value.
         preprocess: steps, fitted here and applied again by `predict`.
         batch: a label for each sample, for methods that correct matrix effects.
@@ -61,13 +67,22 @@ def calibrate(
         blanks: two or more replicate blanks. Their scatter counts as noise, beside the
             standards' residuals.
         reference_error: the standard deviation of the values in Y; one number, or one an analyte.
+        analytes: their names. The default is the column names of Y.
 
     >>> from jaxchem import UPLS
     >>> model = calibrate(UPLS(1), [[1.0, 2], [2, 4], [3, 6]], [1.0, 2, 3])
     >>> predict(model, [[2.5, 5]]).concentrations.round(6).tolist()
     [[2.5]]
     """
+    (_, axes, axis_names), channels = _labels.unlabelled(X), _labels.channel_names(X)
+    names = (
+        _labels.analyte_names(Y) if analytes is None else tuple(np.atleast_1d(analytes).tolist())
+    )
     X, Y, steps, context, labels = check_standards(method, X, Y, preprocess, batch, ph)
+    if names and len(names) != Y.shape[1]:
+        raise ValueError(f"analytes has {len(names)} names for the {Y.shape[1]} columns of Y")
+    if axes and ph is not None:  # each run has rows of its own
+        axes = None, *axes[1:]
     shape, reference_error = X.shape[1:], _reference_error(reference_error, Y)
     if pure is not None:
         require_fact(method, "pure")
@@ -91,9 +106,8 @@ def calibrate(
     learned = None
     if not hasattr(fit, "_precision"):
         learned = generic.learn(method, fit, modes(X), Y, with_interferents(context, X, 0, 0))
-    return Model(
-        method, steps, fit, status, shape, labels, context.missing, reference_error, learned
-    )
+    described = shape, labels, names, axes, axis_names, channels
+    return Model(method, steps, fit, status, *described, context.missing, reference_error, learned)
 
 
 def _reference_error(given: Any, Y: Array) -> Array:
@@ -144,6 +158,11 @@ def predict(
             if model.batches
             else "batch was given, but the standards had none: pass it to calibrate too"
         )
+    if _labels.is_labelled(X):
+        X = _labels.like(X, model.axes, model.axis_names, model._channels)
+    model = model._replace(
+        analytes=(), axes=(), axis_names=(), _channels=()
+    )  # names must not recompile
     if chunk is not None or is_bulk(X):
         options = {"interferents": interferents, "max_interferents": max_interferents}
         part = partial(predict, model, uncertainty=uncertainty, **options)
@@ -204,6 +223,8 @@ def check_standards(
 ) -> tuple[Array, Array, tuple[Step, ...], Context, _batches.Labels]:
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as MCR() or UPLS(), not {method!r}")
+    _labels.require_same_order(X, Y)
+    X = _labels.unlabelled(X)[0]
     labels = () if batch is None else _batches.batch_labels(batch)
     (X, context), Y = read_samples(method, X, batch, ph, labels), _validate.real_array(Y, "Y")
     Y = Y[:, None] if Y.ndim == 1 else Y

@@ -30,6 +30,7 @@ class Noise(NamedTuple):
     size: Array  # the norm of the largest standard
     edge: Array  # the most that one term takes from the noise, in variances
     leverage: Array  # of a sample as large as the largest standard
+    measured: Array  # as `typical`, but zero where no residual had any freedom
 
     @property
     def rounding(self) -> Array:
@@ -95,9 +96,8 @@ def learn_noise(
     leverage = jnp.minimum(per_sample / standards.astype(X.dtype), 1)
     least = rounding / flat.shape[1] ** 0.5
     worst = inflation * jnp.max(deviation)
-    return Noise(
-        jnp.maximum(typical, least), jnp.maximum(worst, least), misfit, size, edge, leverage
-    )
+    typical, worst = jnp.maximum(typical, least), jnp.maximum(worst, least)
+    return Noise(typical, worst, misfit, size, edge, leverage, typical * jnp.any(freedom > 0))
 
 
 def _coloured_edge(residuals: Array, deviation: Array, noise: Array | None) -> Array:

@@ -116,7 +116,7 @@ class PARAFAC(Method):
         known = space(signals, origin, noise, readout, k)
         top = jnp.abs(top[analytes] / slope)
         errors = precision(
-            scores.T, Y, noise.typical, top * known.spread(), rmsec, 1, False
+            scores.T, Y, noise.measured, top * known.spread(), rmsec, 1, False
         ).by_slope(False)
         learned = X, Y, bounded, known, top, errors
         return ParafacCalibration(resolution, analytes, rmsec, status, *learned)
@@ -145,7 +145,7 @@ class PARAFAC(Method):
             (moved > _MOST_MOVED, Status.AMBIGUOUS),
         )
         last = first._replace(residual=residual, status=status, model=model)
-        return last.prediction(found, fit._range[None], fit._precision.leverage(first.scores))
+        return last.prediction(found, fit._range[None], fit._precision.place(first.scores))
 
 
 def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:

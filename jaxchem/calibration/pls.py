@@ -9,7 +9,6 @@ from jax import Array
 from jaxchem_kernels import lowrank, pls
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
-from jaxchem_kernels.small import solve
 
 from .. import _batches, _validate
 from .._frozen import Frozen, static
@@ -19,7 +18,7 @@ from .method import Context, Method, Prediction
 from .noise import learn_noise
 from .quality import calibration_error, follows, follows_through_zero
 from .separate import Space, least_squares, separate, space
-from .uncertainty import Precision, precision
+from .uncertainty import Precision, per_unit, precision
 
 _MOST_TRIED = 20
 
@@ -128,7 +127,7 @@ class UPLS(Method):
             effect = matmul(loadings.reshape(width, -1), regression)
             top = jnp.nanmax(jnp.abs(constant(y)))
             scores = unfolded.scores * kept[:, None]
-            signal = matmul(_own_scores(scores, y, Y, self.center), loadings.reshape(width, -1))
+            signal = matmul(per_unit(scores.T, y, Y, self.center), loadings.reshape(width, -1))
             spanned = space(loadings, origin, noise, effect[None] / top)._replace(
                 alone=ratio(1, top * length(signal))[None], direct=regression[None] / top
             )
@@ -152,7 +151,7 @@ class UPLS(Method):
         # A left-out standard's error includes its leverage, which the variance adds again.
         spent = fit.components + self.center
         scatter = jnp.maximum(fit.rmsec, error / jnp.sqrt(1 + spent.astype(x.dtype) / len(x)))
-        noise, spread = fit._space.noise.typical, length(fit.regression, axis=1)
+        noise, spread = fit._space.noise.measured, length(fit.regression, axis=1)
         known = precision(self._terms(scores), Y, noise, spread, scatter, spent, self.center)
         return fit._replace(rmsecv=rmsecv, status=status, _precision=known)
 
@@ -169,7 +168,9 @@ class UPLS(Method):
             spans=tuple(span[..., : 2 * used.stop] for span in fit._space.spans),
         )
         terms = slice(used.stop + 1)
-        errors = fit._precision._replace(whiten=fit._precision.whiten[:, terms, terms])
+        errors = fit._precision._replace(
+            whiten=fit._precision.whiten[:, terms, terms], unit=fit._precision.unit[:, terms]
+        )
         return fit._replace(
             _coefficients=fit._coefficients[:, used], _space=known, _precision=errors
         )
@@ -198,7 +199,7 @@ class UPLS(Method):
         each, scores = jax.lax.map(one, fit._replace(status=None))
         budget = jax.tree.map(lambda values: values[:, :, 0].swapaxes(0, 1), each._budget)
         if budget is not None:
-            budget = budget._replace(leverage=fit._precision.leverage(self._terms(scores)))
+            budget = budget._replace(place=fit._precision.place(self._terms(scores)))
         # Each analyte has its own residual. A sample reports the worst.
         worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
         found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))
@@ -215,14 +216,6 @@ class NPLS(UPLS):
         if len(shape) == 1:
             return None
         return lambda weight: lowrank.rank_one(weight.reshape(shape)).ravel()
-
-
-def _own_scores(scores: Array, y: Array, Y: Array, center: bool) -> Array:
-    """The scores that a unit of the analyte `y` adds, with the other references held."""
-    references = lowrank.fill_with_means(jnp.column_stack([y, Y]))
-    references -= center * jnp.mean(references, axis=0, keepdims=True)
-    references = jnp.where(jnp.isnan(y)[:, None], 0, references)
-    return solve(matmul(references.T, references), matmul(references.T, scores.T))[0]
 
 
 def _completed(x: Array, Y: Array) -> Array:

@@ -9,11 +9,13 @@ from jaxchem_kernels import tucker
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.follow import follow, influence
 from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxchem_kernels.lowrank import column_space
 from jaxchem_kernels.multilinearise import (
     Fit,
     Sample,
     multilinearise,
     orthonormal_signals,
+    ran_away,
     sample,
     without_model,
 )
@@ -52,7 +54,7 @@ def space(
     signals = jnp.where(jnp.isnan(origin)[None], 0, jnp.nan_to_num(signals))
 
     def profiles(mode: int) -> Array:
-        vectors, values, _ = jnp.linalg.svd(unfold(constant(signals), mode), full_matrices=False)
+        vectors, values = column_space(unfold(constant(signals), mode), terms)
         real = values > 16 * epsilon(values) * values[0]  # rounding would choose the others
         return (vectors * real[None])[:, : terms or 2 * len(signals)]
 
@@ -72,7 +74,7 @@ class Separation(NamedTuple):
     model: Any  # a Tucker model of each sample's interferents
     budget: Budget | None  # in shares of the range
 
-    def prediction(self, concentrations: Array, range: Array, leverage: Array) -> Prediction:
+    def prediction(self, concentrations: Array, range: Array, place: Array) -> Prediction:
         """`range` broadcasts to (samples, analytes)."""
         (core, profiles), budget = self.model or (None, None), self.budget
         if budget is not None:
@@ -80,7 +82,7 @@ class Separation(NamedTuple):
             budget = jax.tree.map(
                 lambda x: x * size.reshape(*size.shape, *[1] * (x.ndim - 2)), budget
             )
-            budget = budget._replace(leverage=leverage)
+            budget = budget._replace(place=place)
         return Prediction(
             concentrations,
             self.residual,
@@ -223,7 +225,11 @@ def _with_interferents(
     def outcome(fit: Fit, rough: Array) -> Outcome:
         t = fit.coefficients
         left = sample.residual(sample.rest(t), fit.model)
-        spread = jnp.sqrt(jnp.sum(readout * solve(fit.hessian, readout.T).T, axis=1))
+        solved = solve(fit.hessian, readout.T)
+        # A signal that the interferents can make entirely is dropped by the solve.
+        dropped = length(matmul(fit.hessian, solved) - readout.T, 0) > length(readout, 1) / 10
+        spread = jnp.sqrt(jnp.sum(readout * solved.T, axis=1))
+        spread = jnp.where(dropped | ran_away(sample, fit), jnp.inf, spread)
         return Outcome(fit, left, matmul(readout, t), spread, length(t), fit.converged, rough)
 
     def attempt(count: Array, last: Fit, enough: Array, hopeless: Array) -> Outcome:
@@ -231,5 +237,5 @@ def _with_interferents(
         return outcome(*multilinearise(sample, ranks, context.ranks, guess, enough, hopeless))
 
     plain = outcome(without_model(sample, context.ranks), jnp.asarray(False))
-    counter = Counter(space.noise, length(x), freedom, attempt)
+    counter = Counter(space.noise, sample.size, freedom, attempt)
     return counter.choose(plain, max(context.ranks), context.auto)

@@ -103,7 +103,7 @@ class Titration(Method):
             (noise.misfit > _MOST_MISFIT * noise.size, Status.UNCALIBRATED),
             (~follows_through_zero(found, Y, scatter), Status.UNCALIBRATED),
         )
-        errors = precision(Y, Y, noise.typical, spread, scatter, Y.shape[1], False).by_slope(True)
+        errors = precision(Y, Y, noise.measured, spread, scatter, Y.shape[1], False).by_slope(True)
         learned = jnp.max(jnp.abs(Y), axis=0), noise, errors, orthonormal(fit.concentrations.T)[1]
         return TitrationCalibration(pka, fit.spectra, status, *learned, standards)
 

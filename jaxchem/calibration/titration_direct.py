@@ -131,12 +131,12 @@ def _budget(
     spread, alone = (
         length(a.reshape(analytes, -1), axis=1) for a in (gradient, signals[:analytes])
     )
-    leverage = known.leverage((parameters[:analytes] * run.range)[None])[0]
+    place = known.place((parameters[:analytes] * run.range)[None])[0]
     # The standards' noise acts only through the spectra.
     through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
-    inherited = ratio(jnp.sum(through**2, axis=(1, 2)), spread**2 * leverage)
+    inherited = ratio(jnp.sum(through**2, axis=(1, 2)), spread**2 * jnp.sum(place**2, axis=1))
     misfit = misfit_error(spread, bias)
-    return Budget(spread, run.range / alone, misfit, gradient, leverage, inherited)
+    return Budget(spread, run.range / alone, misfit, gradient, place, None, inherited)
 
 
 def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array, Array]:
@@ -177,10 +177,8 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array
 
             fixed = (number == 0) & is_pka
             low, high = (jnp.where(fixed, start, bound) for bound in (lower, upper))
-            tol = jnp.array(
-                [0.1, 1e-3, 1e-13 if total.dtype == jnp.float64 else 1e-7], total.dtype
-            )[number]
-            best = levenberg(residual, start, low, high, total, tol=tol)
+            tol = jnp.array([0.1, 1e-3, 1e-7], total.dtype)[number]
+            best = levenberg(residual, start, low, high, total, tol=tol, polish=number == 2)
             return best.x, best
 
         return jax.tree.map(lambda x: x[-1], lax.scan(stage, start, jnp.arange(3))[1])

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, length, ratio, root
-from jaxchem_kernels.small import diagonal, orthonormal
+from jaxchem_kernels.lowrank import fill_with_means
+from jaxchem_kernels.products import einsum, length, matmul, ratio, root
+from jaxchem_kernels.small import diagonal, orthonormal, solve
 
 from ..preprocess.steps import Step, apply_steps
 from .method import Budget, Prediction
@@ -32,9 +33,9 @@ class Precision(NamedTuple):
     spread: Any  # how far a unit of that noise moves a standard's result; None if not known
     scatter: Array  # of their results about the references
     freedom: Array
-    whiten: Array  # (analytes, terms, terms): the leverage of t is ‖whiten · t‖²
-    centre: Array  # the concentration at which the leverage is least
-    squares: Array  # of the references about it
+    whiten: Array  # (analytes, terms, terms): the leverage of terms t is ‖whiten · t‖²
+    unit: Array  # (analytes, terms): what a unit of the analyte adds to whiten · t
+    squares: Array  # of the references
     low: Array
     high: Array
     own: Array | None  # if references set only a slope: their leverage at unit concentration
@@ -45,21 +46,29 @@ class Precision(NamedTuple):
             own=diagonal(jnp.sum(self.whiten**2, axis=1)) if together else 1 / self.squares
         )
 
-    def leverage(self, terms: Array) -> Array:
-        """(samples, analytes), for `terms` (samples, terms) or (analytes, samples, terms)."""
+    def place(self, terms: Array) -> Array:
+        """(samples, analytes, terms), for `terms` (samples, terms) or one such for each analyte."""
         terms = jnp.broadcast_to(terms, (len(self.whiten), *terms.shape[-2:]))
-        return jnp.sum(einsum("aij,anj->nai", self.whiten, terms) ** 2, axis=2)
+        return einsum("aij,anj->nai", self.whiten, terms)
+
+
+def per_unit(terms: Array, y: Array, Y: Array, intercept: bool) -> Array:
+    """What a unit of the analyte `y` adds to `terms` (samples, terms), with the rest of Y held."""
+    references = fill_with_means(jnp.column_stack([y, Y]))
+    references -= intercept * jnp.mean(references, axis=0, keepdims=True)
+    references = jnp.where(jnp.isnan(y)[:, None], 0, references)
+    return solve(matmul(references.T, references), matmul(references.T, terms))[0]
 
 
 def precision(
     terms: Array, Y: Array, noise: Array, spread: Any, scatter: Array, spent: Any, intercept: bool
 ) -> Precision:
-    """`terms` describe each standard, as for `leverage`. The fit `spent` that many parameters."""
+    """`terms` describe each standard, as for `place`. The fit `spent` that many parameters."""
     known = ~jnp.isnan(Y)
     terms = jnp.broadcast_to(jnp.nan_to_num(terms), (Y.shape[1], *terms.shape[-2:]))
     whiten = jax.vmap(lambda own, use: orthonormal(own.T * use[None])[1])(terms, known.T)
     count, values = jnp.sum(known, axis=0).astype(Y.dtype), jnp.where(known, Y, 0)
-    centre = jnp.sum(values, axis=0) / count * intercept
+    unit = jax.vmap(lambda own, y: per_unit(own, y, Y, intercept))(terms, Y.T)
     low, high = (end(constant(Y), axis=0) for end in (jnp.nanmin, jnp.nanmax))
     return Precision(
         jnp.broadcast_to(constant(noise), count.shape),
@@ -67,8 +76,8 @@ def precision(
         constant(scatter),
         jnp.maximum(count - spent, 0).astype(Y.dtype),
         whiten,
-        centre,
-        jnp.sum(jnp.where(known, values - centre[None], 0) ** 2, axis=0),
+        einsum("aij,aj->ai", whiten, unit),
+        jnp.sum(values**2, axis=0),
         low if intercept else jnp.minimum(low, 0),
         high if intercept else jnp.maximum(high, 0),
         None,
@@ -128,17 +137,19 @@ def with_figures(
     scatter *= jnp.maximum(known.freedom, 2) / jnp.maximum(known.freedom - 2, 0.4)
     inherited = 1 if budget.inherited is None else budget.inherited
 
-    def deviation(leverage: Array, result: Any) -> Array:
+    unknown = (noise == 0) & (known.freedom == 0)  # nothing was left over to show any error
+
+    def deviation(place: Array, result: Any) -> Array:
+        leverage = jnp.sum(place**2, axis=2) + (0 if budget.extra is None else budget.extra)
         labels = reference * (leverage if known.own is None else known.own * result**2)
         calibration = leverage * (inherited * standards**2 + scatter) + labels
-        return root(test**2 + scatter + calibration + budget.misfit**2)
+        return jnp.where(unknown, jnp.nan, root(test**2 + scatter + calibration + budget.misfit**2))
 
-    apart = known.centre**2 - (found.concentrations - known.centre) ** 2
-    blank = deviation(jnp.maximum(budget.leverage + apart / known.squares, 0), 0)
+    blank = deviation(budget.place - found.concentrations[..., None] * known.unit, 0)
     return found._replace(
-        std=deviation(budget.leverage, found.concentrations),
+        std=deviation(budget.place, found.concentrations),
         sensitivity=1 / spread,
-        analytical_sensitivity=1 / test,
+        analytical_sensitivity=jnp.where(noise == 0, jnp.nan, ratio(1, test)),
         selectivity=jnp.minimum(budget.alone / budget.spread, 1),
         lod=3.3 * blank,
         loq=10 * blank,

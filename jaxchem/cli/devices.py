@@ -1,5 +1,6 @@
 """Checking every solver on this machine's devices against the CPU in float64."""
 
+from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -121,7 +122,7 @@ def _verdict(found: Any, expected: Any) -> tuple[bool, str]:
     return sound, f"{difference:.0e}  {'ok' if sound else 'DIFFERS' + ', in status' * (not alike)}"
 
 
-def check_devices() -> int:
+def devices(options: Namespace) -> int:
     print(f"JAX {jax.__version__}, with {jax.process_count()} process(es):")
     for device in jax.devices():
         print(f"  {device.platform} {device.id}: {device.device_kind}")

@@ -76,14 +76,16 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
 
 
 def exchange_limits(
-    profiles: Array, spectra: Array, noise: Array, calibrated: int, nonnegative: Array
+    profiles: Array, spectra: Array, seen: Array, noise: Array, calibrated: int, nonnegative: Array
 ) -> Array:
     """(calibrated, 2): the most area that each calibrated component can lose, and gain.
 
     Standards fix their spectra, so they can trade only with the other components: a profile takes
     β times another's, whose spectrum gives up β times its own. Non-negativity limits β as for two
     components (Lawton and Sylvestre, Technometrics 1971), here for each pair in turn.
+    `seen` marks the channels that were measured.
     """
+    spectra *= seen[None]
 
     def reach(own: Array, other: Array, deviation: Array) -> Array:
         """The most of `other` that `own` can lose, at the points that limit it beyond doubt."""

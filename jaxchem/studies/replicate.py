@@ -85,6 +85,8 @@ def program(
         def one(number: Array) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
             data = simulated(simulator, key, {**fixed, **shared[1]})
+            # Else the compiler draws the noise again for each of its uses.
+            data = jax.lax.optimization_barrier(data)
             return jnp.stack([tally(analyse(m, data), data.Y) for m in methods]), has_gaps(data)
 
         return map_samples(one, numbers)

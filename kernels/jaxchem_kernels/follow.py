@@ -72,13 +72,15 @@ def influence(
         taken = jax.vmap(tucker.projector(model, seen))(arrays)
         arrays -= taken if seen is None else seen[None] * taken
     outside, own = jnp.split(arrays.reshape(len(arrays), -1), [k])
+    outside, readout = ratio(outside, sizes[:, None]), ratio(readout, sizes[None])
     if direct is not None:
         readout = readout - matmul(own, outside.T)
+    scale = constant(length(readout, axis=1, keepdims=True))  # units must not overflow float32
     # A signal that L can make entirely must give a vast gradient, not be dropped as dependent.
-    floor = 8 * epsilon(sizes) * sizes**2
-    gram = matmul(outside, outside.T) + jnp.diag(floor)
-    weights = solve(gram, readout.T).T
+    floor = 8 * epsilon(sizes)
+    gram = matmul(outside, outside.T) + floor * jnp.eye(k, dtype=sizes.dtype)
+    weights = solve(gram, ratio(readout, scale).T).T
     gradient = matmul(weights, outside)
-    lost = jnp.sum(weights**2 * floor[None], axis=1, keepdims=True)
-    gradient *= jnp.sqrt(1 + ratio(lost, jnp.sum(gradient**2, axis=1, keepdims=True)))
+    lost = floor * jnp.sum(weights**2, axis=1, keepdims=True)
+    gradient *= scale * jnp.sqrt(1 + ratio(lost, jnp.sum(gradient**2, axis=1, keepdims=True)))
     return (gradient if direct is None else gradient + own).reshape(-1, *shape)

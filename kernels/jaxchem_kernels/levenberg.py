@@ -10,6 +10,8 @@ from jax import Array, lax
 from .products import epsilon, matmul
 from .small import solve_masked
 
+_POLISHING = 15
+
 
 class Minimum(NamedTuple):
     x: Array
@@ -26,13 +28,15 @@ def levenberg(
     upper: Array,
     size: Array,
     *,
-    tol: Any = 1e-13,
+    tol: Any = 1e-10,
+    polish: Any = True,
     max_iter: Any = 200,
 ) -> Minimum:
     """Minimise ‖residual(x)‖². Equal bounds fix a parameter.
 
     It ends when a full step would gain less than `tol` times the loss, or only the rounding of
-    data whose sum of squares is `size`.
+    data whose sum of squares is `size`. With `polish` its first steps ask for far more, so that
+    finite differences match the gradient.
     """
     eps, identity = epsilon(start), jnp.eye(len(start), dtype=start.dtype)
 
@@ -59,7 +63,11 @@ def levenberg(
         both = jnp.broadcast_to(free[:, None], (len(x), 2))
         rhs = jnp.broadcast_to(gradient[:, None, None], (len(x), 1, 2))
         damped, full = solve_masked(systems, both, rhs, unroll=False)[:, 0].T
-        converged = jnp.sum(full * gradient) <= tol * loss + 64 * eps**2 * size
+        fine = polish & (best.iterations < _POLISHING) & (eps < 1e-10)
+        converged = (
+            jnp.sum(full * gradient)
+            <= jnp.where(fine, 1e-13 * loss, tol * loss) + 64 * eps**2 * size
+        )
         converged |= damping > 1 / eps  # no step at all goes down
         best = Minimum(x, loss, hessian, best.iterations + 1, converged & jnp.isfinite(loss))
         return best, gradient, damping, jnp.clip(x - damped, lower, upper)

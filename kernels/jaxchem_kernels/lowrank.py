@@ -11,7 +11,7 @@ from .products import epsilon, length, matmul, ratio, unit
 from .small import diagonal, orthonormal, solve_masked
 from .spectral import eigh, svd
 from .tensor import unfold
-from .tucker import along, compose, contract
+from .tucker import along, arbitrary_bases, compose, contract
 
 _MOST_IMPUTING = 16
 
@@ -21,6 +21,16 @@ def leading_vectors(matrix: Array, count: int) -> Array:
     if matrix.shape[0] <= matrix.shape[1] or count > matrix.shape[1]:
         return eigh(matmul(matrix, matrix.T))[1][:, ::-1][:, :count]
     return unit(matmul(matrix, leading_vectors(matrix.T, count)), axis=0)
+
+
+def column_space(matrix: Array, rank: int | None) -> tuple[Array, Array]:
+    """Left singular vectors and values. Where the `rank` is known, from a few columns' worth."""
+    if rank is None or 2 * rank + 4 > min(matrix.shape):
+        return svd(matrix)[:2]
+    mixing = arbitrary_bases(matrix.shape[1:], [rank + 4], matrix.dtype)[0]
+    basis = jnp.linalg.qr(matmul(matrix, mixing))[0]
+    vectors, values, _ = svd(matmul(basis.T, matrix))
+    return matmul(basis, vectors), values
 
 
 def denoise(signals: Array, deviation: Array) -> Array:

@@ -14,11 +14,12 @@ from jax import Array, lax
 
 from . import tucker
 from .lowrank import interpolate
-from .products import epsilon, matmul
+from .products import epsilon, length, matmul
 from .small import orthonormal, solve
 from .tucker import Bases, Tucker
 
 _MAX_STEPS = 200
+_RUNAWAY = 30  # times the norm of the sample
 _FINE = 1e-11  # of one cell's variance: close enough for finite differences to match the gradient
 
 
@@ -42,6 +43,7 @@ class Sample(NamedTuple):
     signals: Signals
     spans: Bases  # for each mode, a basis of the leading profiles in the signals
     plain: Array  # the coefficients without L
+    size: Array  # the norm of x
 
     def rest(self, t: Array) -> Array:
         stacked, frames = self.signals
@@ -76,7 +78,7 @@ def orthonormal_signals(
 
 
 def sample(x: Array, seen: Array | None, signals: Signals, spans: Bases) -> Sample:
-    return Sample(x, seen, signals, spans, signals.products(x))
+    return Sample(x, seen, signals, spans, signals.products(x), length(x))
 
 
 class Fit(NamedTuple):
@@ -85,6 +87,11 @@ class Fit(NamedTuple):
     loss: Array
     converged: Array
     hessian: Array  # of half the loss in the coefficients, with the model following them
+
+
+def ran_away(sample: Sample, fit: Fit) -> Array:
+    """A signal of L's own rank can grow without end, while L cancels it and fits the rest."""
+    return length(fit.coefficients) > _RUNAWAY * sample.size
 
 
 def without_model(sample: Sample, widths: Sequence[int]) -> Fit:
@@ -115,14 +122,18 @@ def multilinearise(
         index, best, _, _ = state
         t, start, bound = lax.switch(index, starts)
         apart = t - best.coefficients
-        near = jnp.sum(apart * matmul(best.hessian, apart)) < 0.1 * best.loss
-        confirmed = (index > 0) & (index < x.ndim) & near
+        # The Hessian alone would call all of a long, flat valley near.
+        near = jnp.sum(apart * (matmul(best.hessian, apart) + 1e-3 * apart)) < 0.1 * best.loss
+        lost = ran_away(sample, best)
+        confirmed = (index > 0) & (index < x.ndim) & near & ~lost
         rough = (index == 0) & (bound > most)
         fit = lax.cond(confirmed, lambda: best, lambda: _minimise(sample, t, start, ranks, rough))
         # A later start must be clearly better, so that rounding never decides.
         better = fit.loss < best.loss * (1 - epsilon(x) ** 0.5)
+        better = jnp.where((index == 0) | (lost == ran_away(sample, fit)), better, lost)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), fit, best)
-        return index + 1, best, rough, rough | confirmed | (best.loss <= enough)
+        found = confirmed | ((best.loss <= enough) & ~ran_away(sample, best))
+        return index + 1, best, rough, rough | found
 
     none = without_model(sample, widths)._replace(loss=zero + jnp.inf)
     first = jnp.zeros((), int), none, jnp.asarray(False), jnp.asarray(False)
@@ -158,7 +169,8 @@ class _Linearised(NamedTuple):
 def _linearise(sample: Sample, fit: Fit, residual: Array) -> _Linearised:
     if (seen := sample.seen) is None:
         pull = tucker.tangent(fit.model)
-        own, taken = pull(residual), sample.signals.each(pull)
+        # For a matrix, `refine` has left nothing along the first basis, which saves a product.
+        own, taken = pull(residual, settled=residual.ndim == 2), sample.signals.each(pull)
         hessian = jnp.eye(len(taken), dtype=own.dtype) - matmul(taken, taken.T)
         core = fit.model.core.ravel()  # the leading coordinates, so signals · L needs no pass
         along = sample.plain - fit.coefficients - matmul(taken[:, : core.size], core)
@@ -175,7 +187,7 @@ def _linearise(sample: Sample, fit: Fit, residual: Array) -> _Linearised:
 
 def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array) -> Fit:
     x, seen, eps = sample.x, sample.seen, epsilon(sample.x)
-    total, identity = jnp.sum(x * x), jnp.eye(len(t), dtype=x.dtype)
+    total, identity = sample.size**2, jnp.eye(len(t), dtype=x.dtype)
 
     def step(state: Any) -> Any:
         """Move to the proposed point if it is better, and propose the next."""
@@ -212,4 +224,9 @@ def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array
         filling = sample.bridged(sample.rest(t))
     fit = Fit(t, model, zero + jnp.inf, jnp.asarray(False), identity)
     start = jnp.zeros((), int), fit, x, zero, t, filling
-    return lax.while_loop(lambda s: (s[0] < _MAX_STEPS) & ~s[1].converged, step, start)[1]
+
+    def going(state: Any) -> Array:
+        count, fit = state[:2]
+        return (count == 0) | ((count < _MAX_STEPS) & ~fit.converged & ~ran_away(sample, fit))
+
+    return lax.while_loop(going, step, start)[1]

@@ -105,10 +105,10 @@ def tangent(model: Tucker) -> Callable[..., Array]:
     # A change of basis acts through the row space of the core.
     spaces = [orthonormal(unfold(core, mode))[0].T for mode in range(core.ndim) if core.ndim > 2]
 
-    def coordinates(array: Array, frames: Bases | None = None) -> Array:
+    def coordinates(array: Array, frames: Bases | None = None, settled: bool = False) -> Array:
         parts = []
         for mode, basis in enumerate(bases):
-            wide = across(array, frames, bases, mode)
+            wide = 0 * basis if settled and mode else across(array, frames, bases, mode)
             inside = matmul(basis.T, wide)
             side = wide - matmul(basis, inside)
             parts += [inside] * (mode == 0) + [matmul(side, spaces[mode]) if spaces else side]

@@ -1,0 +1,123 @@
+"""Calibrating and predicting from a sheet, and the table of results."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import merit
+from .._status import Status
+from ..calibration.method import Method, Prediction
+from ..calibration.model import Model, calibrate, predict
+from ..io.measurement import with_samples
+from ..io.progress import bar
+from ..io.sheet import Sheet
+
+_CHUNK_CELLS = 2**23
+FIGURES = "std", "lod", "loq", "sensitivity", "analytical_sensitivity", "selectivity"
+
+
+def calibrated(sheet: Sheet, method: Method, steps: Any, reference_error: Any = None) -> Model:
+    if not (standards := sheet.having("standard")).size:
+        raise ValueError("the sheet has no standards: give some samples a concentration")
+    for name, values in zip(sheet.analytes, sheet.Y[standards].T, strict=True):
+        if not np.nan_to_num(values).any():
+            raise ValueError(f'no standard holds "{name}": fill in its column, or remove it')
+    facts = {name: getattr(sheet, name) for name in ("batch", "ph")}
+    facts = {name: own[standards] for name, own in facts.items() if own is not None}
+    for name, role in ("pure", "pure"), ("blanks", "blank"):
+        if (rows := sheet.having(role)).size:
+            facts[name] = sheet.X.values[rows]
+    sample = sheet.X.picked(range(1, sheet.X.values.ndim), sheet.X.values[0])
+    X = with_samples(sample, sheet.X.values[standards], ())
+    options = {"reference_error": np.squeeze(reference_error or 0.0), "analytes": sheet.analytes}
+    return calibrate(method, X, sheet.Y[standards], preprocess=steps, **options, **facts)
+
+
+class Analysis(NamedTuple):
+    sheet: Sheet
+    model: Model
+    rows: np.ndarray  # those of the sheet that were predicted
+    found: Prediction
+    problems: list[str]  # for each of them
+
+    @property
+    def analytes(self) -> tuple[str, ...]:
+        count = self.found.concentrations.shape[1]
+        return self.model.analytes or tuple(f"analyte {i + 1}" for i in range(count))
+
+    @property
+    def nominal(self) -> np.ndarray:
+        columns = {
+            name.casefold(): self.sheet.Y[self.rows, i]
+            for i, name in enumerate(self.sheet.analytes)
+        }
+        blank = np.full(len(self.rows), np.nan)
+        return np.column_stack([columns.get(name.casefold(), blank) for name in self.analytes])
+
+    def having(self, *roles: str) -> np.ndarray:
+        return np.isin(self.rows, self.sheet.having(*roles))
+
+    def records(self) -> list[dict[str, Any]]:
+        """One for each sample and analyte."""
+        found, nominal, records = self.found, self.nominal, []
+        for i, a in np.ndindex(nominal.shape):
+            figures = {name: getattr(found, name) for name in ("concentrations", *FIGURES)}
+            figures = {name: np.nan if v is None else float(v[i, a]) for name, v in figures.items()}
+            notes = {
+                self.problems[i]: bool(self.problems[i]),
+                "out of range": found.out_of_range is not None and found.out_of_range[i, a],
+                "below LOD": figures["concentrations"] < figures["lod"],
+            }
+            records.append(
+                {
+                    "sample": self.sheet.names[self.rows[i]],
+                    "role": self.sheet.roles[self.rows[i]],
+                    "analyte": self.analytes[a],
+                    "nominal": float(nominal[i, a]),
+                    "concentration": figures.pop("concentrations"),
+                    **figures,
+                    "interferents": 0 if found.interferents is None else int(found.interferents[i]),
+                    "residual": float(found.residual[i]),
+                    "status": "NOT_READ" if self.problems[i] else Status(int(found.status[i])).name,
+                    "note": "; ".join(note for note, holds in notes.items() if holds),
+                }
+            )
+        return records
+
+    def accuracy(self) -> list[tuple[Any, ...]]:
+        """Analyte, role, count, root mean square error and relative error in %."""
+        rows = []
+        for role in "standard", "test":
+            pairs = zip(self.nominal.T, self.found.concentrations.T, strict=True)
+            for name, (true, found) in zip(self.analytes, pairs, strict=True):
+                if (own := self.having(role) & np.isfinite(true + found)).any():
+                    errors = (f(true[own], found[own]) for f in (merit.rmsep, merit.relative_error))
+                    rows.append((name, role, int(own.sum()), *map(float, errors)))
+        return rows
+
+
+def analysed(sheet: Sheet, model: Model, interferents: Any) -> Analysis:
+    if not (rows := sheet.having("standard", "test", "unknown")).size:
+        raise ValueError("the sheet has no sample to predict")
+    X, problems = sheet.X.values, [sheet.problems[row] for row in rows]
+    facts = {} if sheet.ph is None else {"ph": sheet.ph[rows]}
+    lost = np.zeros(len(rows), bool)
+    if model.batches:
+        if sheet.batch is None:
+            raise ValueError(f"give each sample's batch; the standards' were {model.batches}")
+        known = {str(label).casefold(): label for label in model.batches}
+        lost = ~np.isin(sheet.batch[rows], list(known))
+        for i in np.flatnonzero(lost):
+            problems[i] = problems[i] or f'batch "{sheet.batch[rows[i]]}" has no standards'
+        facts["batch"] = np.array([known.get(own, model.batches[0]) for own in sheet.batch[rows]])
+    size = min(max(_CHUNK_CELLS // X[0].size, 1), len(rows))
+    with bar(len(rows), "samples", None) as meter:
+
+        def samples() -> Any:
+            for row, unknown in zip(rows, lost, strict=True):
+                yield X[row] + np.nan if unknown else X[row]
+                meter.update()
+
+        found = predict(model, samples(), interferents=interferents, chunk=size, **facts)
+    return Analysis(sheet, model, rows, jax.device_get(found), problems)

@@ -1,0 +1,117 @@
+"""The command line's arguments."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ..studies.twins import TWINS
+
+_EXIT_CODES = """exit codes: 0 all is well; 1 done, but a sample is flagged or could not be read;
+2 stopped by a bad file or option."""
+
+
+def _count(text: str) -> Any:
+    return text if text == "auto" else int(text)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files").add_argument
+    add("--variable", help="which to take from a file that holds several")
+    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ",", where it is ambiguous')
+    add("--encoding", help="of text that is not Unicode, such as cp1251")
+
+
+def _writing(parser: argparse.ArgumentParser, default: str | None, what: str) -> None:
+    add, shown = parser.add_argument_group("results").add_argument, f" (default: {default})"
+    add("-o", "--out", type=Path, default=default, help=what + shown * bool(default))
+    add("--force", action="store_true", help="replace earlier results")
+
+
+def _method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the method").add_argument
+    add(
+        "--method",
+        help="mcr, parafac, blls, upls, npls or titration, or with its options as in Python: "
+        "'MCR(2, unimodal=True)' (default: one that suits the sheet)",
+    )
+    add("--components", type=int, help="in the standards (default: chosen from them)")
+    add("--species", type=int, help="forms of each analyte, for blls and mcr")
+    add("--pka", type=float, nargs="+", action="append", help="for titration; once an analyte")
+    add("--reference-error", type=float, nargs="+", help="the deviation of the sheet's values")
+    _steps(add)
+
+
+def _steps(add: Any) -> None:
+    text = "in order, such as SNV or 'SavitzkyGolay(11, 2, 1)'"
+    add("--preprocess", action="append", default=[], metavar="STEP", help=f"one of several {text}")
+
+
+def _interferents(parser: argparse.ArgumentParser) -> None:
+    text = "how many compounds a sample holds that no standard did (default: auto)"
+    parser.add_argument("--interferents", type=_count, default="auto", metavar="N", help=text)
+
+
+def parser() -> argparse.ArgumentParser:
+    about = "Multivariate curve resolution and multi-way calibration."
+    top = argparse.ArgumentParser(prog="jaxchem", description=about, epilog=_EXIT_CODES)
+    top.add_argument("--version", action="version", version=f"jaxchem {version('jaxchem')}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    sheet = "CSV or xlsx, a row a sample; `jaxchem demo drinks --write FOLDER` makes an example"
+    folder = "a folder for the CSV files and report.html"
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, epilog=_EXIT_CODES)
+
+    own = command("quantify", "calibrate on a sheet's standards, and predict its other samples")
+    own.add_argument("sheet", type=Path, help=sheet)
+    _interferents(own)
+    _method(own)
+    _reading(own)
+    _writing(own, "results", folder)
+
+    own = command("calibrate", "calibrate on a sheet's standards, and save the model")
+    own.add_argument("sheet", type=Path, help=sheet)
+    _method(own)
+    _reading(own)
+    _writing(own, "model.jcm", "the model's file")
+
+    own = command("predict", "predict samples with a saved model")
+    own.add_argument("model", type=Path, help="from `jaxchem calibrate` or jc.save")
+    own.add_argument("samples", type=Path, nargs="+", help="a sheet, or the samples' own files")
+    own.add_argument("--batch", help="of all these samples, if no sheet gives it")
+    _interferents(own)
+    _reading(own)
+    _writing(own, "results", folder)
+
+    own = command("resolve", "resolve mixtures into pure profiles, by MCR-ALS or PARAFAC")
+    own.add_argument("files", type=Path, nargs="+", help="matrices that share channels, or spectra")
+    own.add_argument("--method", choices=["mcr", "parafac"], default="mcr", help="(default: mcr)")
+    own.add_argument("--components", type=int, help="(default: chosen from the data)")
+    own.add_argument("--unimodal", action="store_true", help="each concentration has one maximum")
+    own.add_argument("--closure", type=float, metavar="TOTAL", help="concentrations add up to this")
+    own.add_argument("--signed", action="store_true", help="spectra may be negative")
+    _steps(own.add_argument)
+    _reading(own)
+    _writing(own, "results", folder)
+
+    own = command("study", "compare methods on many simulated experiments")
+    own.add_argument("twin", choices=TWINS)
+    own.add_argument("--method", action="append", help="as for quantify; may be repeated")
+    text = "a condition of the twin, such as noise=0.001,0.01; may be repeated"
+    own.add_argument("--vary", action="append", default=[], metavar="NAME=VALUES", help=text)
+    own.add_argument("--replicates", type=int, default=100, help="(default: 100)")
+    own.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    own.add_argument("--checkpoint", type=Path, help="a file to save progress in, and resume from")
+    _interferents(own)
+    _writing(own, None, "a CSV file for the table")
+
+    own = command("demo", "analyse a simulated twin of a paper's experiment")
+    own.add_argument("twin", choices=TWINS, nargs="?", default="biodiesel")
+    own.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    text = "only write its files and sheet, as a template"
+    own.add_argument("--write", type=Path, metavar="FOLDER", help=text)
+    _writing(own, None, folder)
+
+    command("devices", "show the devices, and check every solver there against the CPU")
+    return top

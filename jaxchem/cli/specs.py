@@ -1,0 +1,115 @@
+"""Methods and preprocessing steps, written on the command line as they are in Python."""
+
+import ast
+import dataclasses
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import preprocess
+from .._frozen import Frozen
+from ..calibration.blls import BLLS
+from ..calibration.mcr import MCR
+from ..calibration.method import Method
+from ..calibration.parafac import PARAFAC
+from ..calibration.pls import NPLS, UPLS
+from ..calibration.titration import Titration
+from ..io.sheet import Sheet
+
+_METHODS = MCR, PARAFAC, BLLS, UPLS, NPLS, Titration
+_STEPS = [
+    step
+    for step in map(vars(preprocess).get, preprocess.__all__)
+    if isinstance(step, type) and preprocess.Step in step.__bases__
+]
+_LEAST_FOR_PLS = 6  # standards, to choose its components from
+
+
+def _parsed(text: str, classes: Sequence[type], what: str) -> tuple[Any, list[Any], dict[str, Any]]:
+    name, bracket, rest = text.partition("(")
+    word = name.strip().lower().replace("-", "")
+    word = "upls" if word == "pls" else word
+    if (cls := next((c for c in classes if c.__name__.lower() == word), None)) is None:
+        known = ", ".join(c.__name__ for c in classes)
+        raise ValueError(f'there is no {what} "{name}"; there are {known}')
+    try:
+        call: Any = ast.parse(f"f({rest if bracket else ')'}", mode="eval").body
+        named = {word.arg: ast.literal_eval(word.value) for word in call.keywords}
+        return cls, list(map(ast.literal_eval, call.args)), named
+    except (SyntaxError, ValueError, AttributeError):
+        raise ValueError(f'"{text}" must be a name, with plain values in brackets') from None
+
+
+def is_titration(options: Namespace) -> bool:
+    if options.method is None:
+        return options.pka is not None
+    return _parsed(options.method, _METHODS, "method")[0] is Titration
+
+
+def method_from(text: str, **flags: Any) -> Method:
+    cls, given, named = _parsed(text, _METHODS, "method")
+    for name, value in flags.items():
+        if value is not None and name not in {field.name for field in dataclasses.fields(cls)}:
+            raise ValueError(f"{cls.__name__} has no use for --{name}")
+    named |= {name: value for name, value in flags.items() if value is not None}
+    if cls is Titration and not given and "pka" not in named:
+        raise ValueError("titration needs rough pKa values: give --pka once for each analyte")
+    return cls(*given, **named)
+
+
+def method_for(options: Namespace, sheet: Sheet) -> Method:
+    standards, arrays = (
+        len(sheet.having("standard")),
+        sum(n > 1 for n in sheet.X.values.shape[1:]) > 1,
+    )
+    if options.method is not None:
+        text = options.method
+    elif options.pka is not None:
+        text = "titration"
+    elif len(sheet.having("pure")) or (sheet.batch is not None and not arrays):
+        text = "mcr"
+    elif arrays and options.components is None and (standards < _LEAST_FOR_PLS or options.species):
+        text = "blls"
+    else:
+        text = "upls"
+    flags = {name: getattr(options, name) for name in ("components", "species", "pka")}
+    return method_from(text, **flags)
+
+
+def steps_from(texts: Sequence[str], axes: Sequence[Any]) -> list[preprocess.Step]:
+    """`MaskScatter` takes its wavelengths from a sample's `axes`."""
+    steps = []
+    for cls, given, named in (_parsed(text, _STEPS, "step") for text in texts):
+        if cls is preprocess.MaskScatter and not given and "emission" not in named:
+            if len(axes) < 2 or axes[0] is None or axes[1] is None:
+                raise ValueError("MaskScatter needs files with emission and excitation wavelengths")
+            # Emission lies at the longer wavelengths.
+            order = named.setdefault("axes", (0, 1) if axes[0].mean() > axes[1].mean() else (1, 0))
+            given = [axes[mode] for mode in order]
+        steps.append(cls(*given, **named))
+    return steps
+
+
+def written(value: Any) -> str:
+    """A method or a step as `_parsed` reads it, without defaults and what it has learned."""
+
+    def plain(item: Any) -> Any:
+        return (
+            [plain(own) for own in item]
+            if isinstance(item, tuple | list)
+            else np.asarray(item).tolist()
+        )
+
+    shown = []
+    for field in dataclasses.fields(value):
+        own = getattr(value, field.name)
+        learned = field.default is None and hasattr(own, "shape")
+        constraints = any(
+            isinstance(item, Frozen) for item in (own if isinstance(own, tuple) else ())
+        )
+        if not (field.name.startswith("_") or learned or constraints):
+            if field.default is dataclasses.MISSING or plain(own) != plain(field.default):
+                shown.append(f"{field.name}={plain(own)!r}")
+    return f"{type(value).__name__}({', '.join(shown)})"

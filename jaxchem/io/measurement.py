@@ -1,0 +1,117 @@
+"""An array as read from a file, and several of them as one."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._labels import in_line
+from .source import FileError, require_cells
+
+_UNITS = {
+    **dict.fromkeys(["cm-1", "1/cm", "cm^-1", "cm⁻¹"], "1/cm"),
+    **dict.fromkeys(["nm", "nanometers"], "nm"),
+    **dict.fromkeys(["µm", "um", "micrometers"], "µm"),
+    **dict.fromkeys(["s", "sec", "seconds"], "s"),
+    **dict.fromkeys(["min", "minutes"], "min"),
+    **{unit: unit for unit in ("ms", "ppm", "m/z")},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Values, and for each of their axes: positions, a name, a unit and a label a position.
+
+    What the file does not say is None, or "" for text. `unit` is that of the values.
+    """
+
+    values: np.ndarray
+    axes: tuple[Any, ...] = ()
+    names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    labels: tuple[Any, ...] = ()
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        values = vars(self)["values"] = np.asarray(self.values, float)
+        for field, nothing in ("axes", None), ("names", ""), ("units", ""), ("labels", None):
+            vars(self)[field] = tuple(getattr(self, field)) or (nothing,) * values.ndim
+        vars(self)["axes"] = tuple(a if a is None else np.asarray(a, float) for a in self.axes)
+        vars(self)["units"] = tuple(_UNITS.get(unit.lower(), unit) for unit in self.units)
+
+    def title(self, axis: int) -> str:
+        name, unit = self.names[axis], self.units[axis]
+        return f"{name} ({unit})" if name and unit else name or unit
+
+    def picked(self, modes: Sequence[int], values: np.ndarray) -> "Measurement":
+        """`values`, whose axes are these of this measurement."""
+        fields = "axes", "names", "units", "labels"
+        kept: Any = {name: tuple(getattr(self, name)[m] for m in modes) for name in fields}
+        return replace(self, values=values, **kept)
+
+    def squeezed(self) -> "Measurement":
+        """Without axes of length one, which MATLAB gives every vector."""
+        modes = [mode for mode, size in enumerate(self.values.shape) if size > 1] or [0]
+        return self.picked(modes, self.values.reshape([self.values.shape[m] for m in modes]))
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
+    """Of "Wavelength (nm)", "Time [min]", "P / bar", "Wavelength nm." or "nm"."""
+    title = title.strip().lstrip("#%").strip()
+    if match := re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]+)[)\]]|\s/\s(\S+))", title):
+        return match[1], match[2] or match[3]
+    *words, last = [title] if title.lower() in _UNITS else re.split(r"[\s_]+|/(?=nm|min|s$)", title)
+    last = last.rstrip(".")
+    return (" ".join(words), last) if last.lower() in _UNITS else (title, "")
+
+
+def is_unit(text: str) -> bool:
+    return len(text) > 1 and text.lower() in _UNITS
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def aligned(own: Measurement, first: Measurement, place: object, other: object) -> np.ndarray:
+    """The values of `own`, from `place`, on the axes of `first`, from `other`."""
+    try:
+        if own.values.ndim == first.values.ndim:
+            for unit, wanted in zip(own.units, first.units, strict=True):
+                if unit != wanted and {unit, wanted} <= set(_UNITS.values()):
+                    raise ValueError(f"an axis is in {unit}, not {wanted}")
+            if len({_quantity(own.unit), _quantity(first.unit)} - {""}) > 1:
+                raise ValueError(f"it holds {own.unit}, not {first.unit}")
+            values = in_line(own.values, own.axes, first.axes)
+        if own.values.shape != first.values.shape:
+            raise ValueError(f"its shape is {own.values.shape}, not {first.values.shape}")
+    except ValueError as error:
+        raise FileError(place, f"{error} as in {other}") from None
+    return values
+
+
+def _quantity(unit: str) -> str:
+    return next((word for word in ("abs", "transm", "reflect") if word in unit.lower()), "")
+
+
+def stack(parts: Sequence[Measurement], places: Sequence[Any]) -> Measurement:
+    """Along a new first axis, which is labelled by the places."""
+    index = max(range(len(parts)), key=lambda i: sum(a is not None for a in parts[i].axes))
+    first = parts[index]
+    require_cells(places[0], (len(parts), first.values.size))
+    values = [aligned(p, first, at, places[index]) for p, at in zip(parts, places, strict=True)]
+    return with_samples(first, np.stack(values), tuple(map(str, places)))
+
+
+def with_samples(first: Measurement, values: np.ndarray, labels: tuple[str, ...]) -> Measurement:
+    return replace(
+        first,
+        values=values,
+        axes=(None, *first.axes),
+        names=("sample", *first.names),
+        units=("", *first.units),
+        labels=(labels, *first.labels),
+    )

@@ -1,0 +1,190 @@
+"""Sample sheets: a row for each sample, with its files or its spectrum and what is known of it."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import grid as grids
+from . import source
+from .body import not_a_number
+from .columns import Columns, find_columns
+from .files import is_workbook, read
+from .grid import Grid
+from .measurement import Measurement, stack
+from .numerals import is_number
+from .progress import counted
+from .samples import Loaded, joined, loaded
+from .source import FileError
+
+ROLES = "standard", "test", "unknown", "pure", "blank"
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The result of `read_sheet`. The first axis is the sample."""
+
+    names: tuple[str, ...]
+    roles: tuple[str, ...]
+    analytes: tuple[str, ...]
+    X: Measurement  # NaN where a sample could not be read
+    Y: np.ndarray  # NaN where blank
+    batch: np.ndarray | None
+    ph: np.ndarray | None  # (samples, rows)
+    problems: tuple[str, ...]  # why a sample could not be read; else ""
+
+    def having(self, *roles: str) -> np.ndarray:
+        """The indices of the samples with these roles."""
+        return np.flatnonzero(np.isin(self.roles, roles))
+
+
+class Reading(NamedTuple):
+    """The options of `read`, for all the files of a sheet."""
+
+    variable: str | None
+    decimal: str | None
+    encoding: str | None
+
+    def read(self, path: Path) -> Measurement:
+        return read(path, self.variable, decimal=self.decimal, encoding=self.encoding)
+
+
+def read_sheet(
+    path: Any,
+    variable: str | None = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    titrations: bool = False,
+) -> Sheet:
+    """Read a sheet, as CSV or xlsx, and the files that it names.
+
+    With `titrations`, or a list or file in a pH column, each sample is a run with a pH for each
+    row, by default from its first column. The other options are those of `read`.
+    A sample that is no standard may be unreadable: it is then NaN, with the cause in `problems`.
+    """
+    how = Reading(variable, decimal, encoding)
+    return sheet_from(sheet_grid(Path(path), how), how, runs=titrations)
+
+
+def sheet_grid(path: Path, how: Reading) -> Grid:
+    if is_workbook(path, source.first_bytes(path)):
+        return grids.from_workbook(path, None, how.decimal, first=True)
+    return grids.from_text(path, grids.decoded(path, how.encoding), how.decimal, spaces=False)
+
+
+def files_as_sheet(paths: Sequence[Path], how: Reading, like: Loaded, runs: bool) -> Sheet:
+    """Each file as an unknown."""
+    names, count = tuple(map(str, paths)), len(paths)
+    samples = [loaded(name, lambda n: Loaded(how.read(Path(n)), n), name) for name in names]
+    X, ph, problems = joined(samples, [False] * count, like, runs)
+    return Sheet(names, ("unknown",) * count, (), X, np.empty((count, 0)), None, ph, problems)
+
+
+def sheet_from(
+    grid: Grid, how: Reading, *, like: Loaded | None = None, runs: bool = False
+) -> Sheet:
+    """`like` is a model's sample, where there is one. `runs` says that samples are titrations."""
+    if (columns := find_columns(grid)) is None:
+        cause = 'it is no sample sheet: no column is headed "file", and no header lists channels'
+        raise FileError(grid.path, cause)
+    rows = [r for r in range(columns.row + 1, len(grid.rows)) if not _is_comment(grid, r)]
+    if not 0 < len(rows) <= source.MOST_SAMPLES:
+        cause = f"it lists {len(rows):,} samples, and must list 1 to {source.MOST_SAMPLES:,}"
+        raise FileError(grid.path, cause)
+
+    def cells(kind: str) -> list[str]:
+        return [
+            grid.text(row, columns.single[kind]) if kind in columns.single else "" for row in rows
+        ]
+
+    def reader(name: str) -> Measurement:
+        return how.read(_located(grid.path.parent, name))
+
+    Y = np.array([_numbers(grid, row, list(columns.analytes.values())) for row in rows])
+    roles = [
+        _role(grid, row, given, y) for row, given, y in zip(rows, cells("role"), Y, strict=True)
+    ]
+    names = [
+        name or (columns.files and grid.text(row, columns.files[0])) or f"row {grid.lines[row]}"
+        for row, name in zip(rows, cells("name"), strict=True)
+    ]
+    batch = _batches(grid, rows, cells("batch"))
+    runs |= any(cell and grid.numerals.value(cell) is None for cell in cells("ph"))
+    samples = [
+        loaded(grid.place(row), _sample, grid, columns, row, reader, ph if runs else None)
+        for row, ph in zip(counted(rows, "samples"), cells("ph"), strict=True)
+    ]
+    needed = [like is None and role in ("standard", "pure", "blank") for role in roles]
+    X, ph, problems = joined(samples, needed, like, runs)
+    return Sheet(tuple(names), tuple(roles), tuple(columns.analytes), X, Y, batch, ph, problems)
+
+
+def _is_comment(grid: Grid, row: int) -> bool:
+    return grid.text(row, 0).startswith("#") and not any(cell != "" for cell in grid.rows[row][1:])
+
+
+def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> list[float]:
+    cells = grid.rows[row]
+    values = [grid.numerals.value(cells[c] if c < len(cells) else "") for c in columns]
+    if None in values:
+        raise not_a_number(grid, row, columns[values.index(None)])
+    return values  # type: ignore[return-value]
+
+
+def _role(grid: Grid, row: int, given: str, known: np.ndarray) -> str:
+    role = given.casefold() or ("unknown" if np.isnan(known).all() else "standard")
+    if role not in ROLES:
+        raise FileError(grid.place(row), f'the role "{given}" is not one of {", ".join(ROLES)}')
+    if role == "standard" and np.isnan(known).all():
+        raise FileError(grid.place(row), "this standard has no concentration")
+    return role
+
+
+def _batches(grid: Grid, rows: list[int], cells: list[str]) -> np.ndarray | None:
+    if any(cells) and not all(cells):
+        raise FileError(grid.place(rows[cells.index("")]), "this sample has no batch, as others do")
+    return np.array([cell.casefold() for cell in cells]) if any(cells) else None
+
+
+def _located(folder: Path, name: str) -> Path:
+    """Sheets made on Windows have backslashes, and are careless of letter case."""
+    path = folder / name
+    if not path.exists():
+        path = folder / name.replace("\\", "/")
+    if not path.exists() and path.parent.is_dir():
+        alike = [p for p in path.parent.iterdir() if p.name.casefold() == path.name.casefold()]
+        path = alike[0] if len(alike) == 1 else path
+    return path
+
+
+def _sample(
+    grid: Grid, columns: Columns, row: int, reader: Callable[[str], Measurement], ph: str | None
+) -> Loaded:
+    if not columns.files:
+        listed, axis, unit, _ = columns.channels
+        if grid.is_text and len(grid.rows[row]) < listed.stop:
+            raise FileError(
+                grid.place(row), "it is shorter than the header: is the file cut short?"
+            )
+        values = np.array(_numbers(grid, row, listed))
+        return Loaded(Measurement(values, (axis,), units=(unit,)), grid.place(row))
+    names = [n.strip() for c in columns.files for n in grid.text(row, c).split(";") if n.strip()]
+    if not names:
+        raise FileError(grid.place(row), "this sample has no file")
+    sample = reader(names[0])
+    if len(names) > 1:
+        sample = stack([sample, *map(reader, names[1:])], names)
+        modes = [*range(1, sample.values.ndim), 0] if ph is None else range(sample.values.ndim)
+        sample = sample.picked(modes, sample.values.transpose(modes))
+    if not ph:
+        return Loaded(sample, names[0])
+    words = re.split(r"[\s;]+", ph)
+    if all(map(is_number, words)):
+        values = np.array([float(word.replace(",", ".")) for word in words])
+    else:
+        values = reader(ph).values
+    return Loaded(sample, names[0], values.ravel())

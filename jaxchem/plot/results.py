@@ -1,0 +1,97 @@
+"""Figures of predictions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import merit
+from ..calibration.method import Prediction
+from .canvas import canvas, legend, names_or, titled
+
+_MOST_LINES = 300
+
+
+def _paired(true: Any, found: Any) -> tuple[np.ndarray, np.ndarray]:
+    found = np.asarray(getattr(found, "concentrations", found), float)
+    true, found = (a.reshape(len(a), -1) for a in (np.asarray(true, float), found))
+    if true.shape != found.shape:
+        raise ValueError(f"true has shape {true.shape}, but found has {found.shape}")
+    return true, found
+
+
+def found_against_nominal(
+    true: Any, found: Any, *, names: Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """`found` is a prediction or concentrations. Bars are 95 % intervals; a ring marks a flag."""
+    (true, values), ax = _paired(true, found), canvas(ax)
+    names = names_or(names, true.shape[1], "analyte")
+    std, flagged = getattr(found, "std", None), np.asarray(getattr(found, "status", 0)) != 0
+    bars = None if not isinstance(found, Prediction) or std is None else 1.96 * np.asarray(std)
+    handles = []
+    for index, (x, y) in enumerate(zip(true.T, values.T, strict=True)):
+        own = None if bars is None else np.nan_to_num(bars.reshape(true.shape)[:, index], posinf=0)
+        handles.append(ax.errorbar(x, y, own, fmt="o", ms=4, elinewidth=0.8)[0])
+    ringed = np.broadcast_to(flagged.reshape(-1, 1), true.shape) & np.isfinite(true + values)
+    if ringed.any():
+        handles += ax.plot(true[ringed], values[ringed], "o", ms=9, mfc="none", color="black")
+        names = [*names, "flagged"]
+    if np.isfinite(true).any():
+        ends = [np.nanmin(true), np.nanmax(true)]
+        ax.plot(ends, ends, color="0.6", lw=0.8, zorder=0)
+    legend(ax, handles, names)
+    return titled(ax, "nominal", "found")
+
+
+def ejcr(
+    true: Any,
+    found: Any,
+    *,
+    names: Sequence[str] | None = None,
+    confidence: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """The joint confidence region of slope and intercept; the cross is the ideal line.
+
+    Intercepts are in % of each analyte's largest value. One with under 3 levels is left out.
+    """
+    (true, values), ax = _paired(true, found), canvas(ax)
+    handles, shown, angle = [], [], np.linspace(0, 2 * np.pi, 200)
+    for name, x, y in zip(names_or(names, true.shape[1], "analyte"), true.T, values.T, strict=True):
+        known = np.isfinite(x + y)
+        if len(np.unique(x[known])) < 3:
+            continue
+        x, y = (100 * v[known] / np.abs(x[known]).max() for v in (x, y))
+        fit = merit.ejcr(x, y, confidence)
+        centre, design = np.array([fit.slope, fit.intercept]), np.column_stack([x, np.ones_like(x)])
+        reach = 2 * float(fit.critical) * np.sum((y - design @ centre) ** 2) / (len(x) - 2)
+        axes = np.linalg.cholesky(np.linalg.inv(design.T @ design)) * reach**0.5
+        handles += ax.plot(*(centre[:, None] + axes @ [np.cos(angle), np.sin(angle)]))
+        shown.append(name)
+    ax.plot(1, 0, "+", color="black", ms=12)
+    ax.ticklabel_format(useOffset=False)
+    ax.locator_params(axis="x", nbins=5)
+    legend(ax, handles, shown)
+    return titled(ax, "slope", "intercept (% of the largest value)")
+
+
+def residuals(found: Prediction, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Each sample's residual against the count of interferents; a dot marks the count taken."""
+    if found.trial_residuals is None or found.interferents is None:
+        raise ValueError(
+            "this prediction has no trial_residuals: its method counts no interferents"
+        )
+    trials, counts, ax = (
+        np.asarray(found.trial_residuals),
+        np.asarray(found.interferents),
+        canvas(ax),
+    )
+    handles, names = [], names_or(names, len(trials), "sample")
+    for trial, count in zip(trials[:_MOST_LINES], counts, strict=False):
+        tried = np.flatnonzero(trial > 0)
+        handles += ax.plot(tried, trial[tried], lw=0.9, color="C0" if len(trials) > 10 else None)
+        ax.plot(count, trial[count] or np.nan, "o", ms=4, color=handles[-1].get_color())
+    ax.set_xticks(np.flatnonzero((trials > 0).any(axis=0)))
+    ax.set_yscale("log" if (trials > 0).any() else "linear")
+    legend(ax, handles, names if len(trials) <= 10 else [])
+    return titled(ax, "interferents", "residual")
