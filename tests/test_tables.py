@@ -132,6 +132,7 @@ def test_any_bytes_give_an_array_or_one_line(folder, content):
         ("nm  A\n400  1.5\n401  NaN\n402  \u22122\n", [1.5, np.nan, -2]),
         ("400;1.234,5\n401;2.000\n402;7\n", [1234.5, 2000, 7]),
         ('400,"1,234.5"\n401,"2,000"\n402,7\n', [1234.5, 2000, 7]),
+        ("400.5;0,5\n401.5;0.7\n", [0.5, 0.7]),
         ("sep=;\n400;1 234,5\n401;2\n", [1234.5, 2]),
     ],
 )
@@ -146,7 +147,7 @@ def test_numbers_as_they_are_written(tmp_path, text, expected):
         ("\n,,\n", "is empty"),
         ("400\t1,234\n401\t2,345\n", "line 1: the comma in 1,234 may mark decimals or thousands"),
         ("7,5\n3,2\n9,1\n", "may be one number or two"),
-        ("400;0,5\n401;0.7\n402;0,9\n", "line 2, column 2.*decimal mark"),
+        ("400;0,5\n401;1.700\n402;0,9\n", "line 2, column 2.*decimal mark"),
         ("1,.5,.6\n2,.7,.8\n3,.1,.1\n4,.9", "line 4: it has 2 cells.*cut short"),
         ("0.1\n0.2\n0.4\n0.3\nOVER\n0.5\n", 'line 5: "OVER" interrupts'),
         ("nm,A\n1,.5\n2,.6\n3,.5\nnm,A\n1,.7\n2,.8\n", "line 5.*one table"),
@@ -215,6 +216,16 @@ def test_a_bad_unknown_is_a_problem_and_a_bad_standard_an_error(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             jc.io.read_sheet(saved(tmp_path / "sheet.csv", [*rows, row]))
+
+
+def test_a_table_of_spectra_takes_no_sum_and_no_broken_header_for_data(tmp_path):
+    rows = [["Probe", "A", *NM], ["a", 1, *SPECTRA[0]], ["b", 2, *SPECTRA[1]]]
+    assert jc.io.read_sheet(saved(tmp_path / "a.csv", rows)).names == ("a", "b")
+    with pytest.raises(ValueError, match='line 4: "Total" sums up'):
+        jc.io.read_sheet(saved(tmp_path / "a.csv", [*rows, ["Total", 3, *SPECTRA[2]]]))
+    rows[0][3] = "#REF!"
+    with pytest.raises(ValueError, match='column 3: "400" is no analyte'):
+        jc.io.read_sheet(saved(tmp_path / "a.csv", rows))
 
 
 def test_several_files_make_a_larger_array_or_a_titration(tmp_path):

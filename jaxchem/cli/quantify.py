@@ -10,7 +10,7 @@ import numpy as np
 from .._status import Status
 from ..calibration.model import Model
 from ..io import saved
-from ..io.columns import find_columns
+from ..io.columns import find_header
 from ..io.measurement import Measurement, name_and_unit
 from ..io.samples import Loaded
 from ..io.sheet import Reading, Sheet, files_as_sheet, sheet_from, sheet_grid
@@ -84,12 +84,10 @@ def predict(options: Namespace) -> int:
 def _is_sheet(path: Path, how: Reading, axes: int) -> bool:
     """A table with channels in its header lists spectra, unless a sample is itself a matrix."""
     try:
-        columns = find_columns(sheet_grid(path, how))
-    except FileError as error:
-        if any(word in str(error) for word in ("heading", "two columns")):
-            raise
+        header = find_header(sheet_grid(path, how))
+    except FileError:  # an instrument's own format
         return False
-    return columns is not None and (bool(columns.files) or axes == 1)
+    return header is not None and (not header[1].columns or axes == 1)
 
 
 def finish(analysis: Analysis, options: Namespace) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .grid import Grid
 from .measurement import is_monotonic
+from .numerals import is_number
 from .source import FileError
 
 
@@ -55,6 +56,10 @@ def find_body(cells: Cells) -> Body:
         raise FileError(grid.place(run.start), "no column here holds mostly numbers")
     columns = range(mostly[0], mostly[-1] + 1)
     named = np.flatnonzero(cells.text[within, : columns.start].any(axis=0))
+
+    for column in named.tolist():
+        if all(is_number(grid.text(row, column)) for row in run[1:]) and len(run) > 1:
+            raise not_a_number(grid, run[np.flatnonzero(cells.text[within, column])[-1]], column)
 
     # A row that begins with text is a header or a summary. So is one number above several.
     usual, plain = int(np.median(counts[within])), ~cells.text[within, columns.start]
@@ -120,6 +125,6 @@ def _require_whole(cells: Cells, body: Body) -> None:
 def not_a_number(grid: Grid, row: int, column: int) -> FileError:
     cell, mark = grid.text(row, column)[:40], grid.numerals.mark
     hint = "leave the cell empty if there is no value"
-    if ",."[mark == ","] in cell and cell[-1].isdigit():
+    if is_number(cell):
         hint = f'the other cells have "{mark}" as their decimal mark'
     return FileError(grid.place(row, column), f'"{cell}" is not a number: {hint}')

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .grid import Grid
 from .header import NO_CHANNELS, Channels, channels
 from .measurement import is_monotonic
+from .numerals import is_number
 from .source import FileError
 
 _KINDS = {
@@ -32,30 +33,28 @@ def _kind(title: str) -> str | None:
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, word)), None)
 
 
-def find_columns(grid: Grid) -> Columns | None:
-    """From the first row that names a column of files, or spans the table with channels."""
+def find_header(grid: Grid) -> tuple[int, Channels] | None:
+    """The first row that names a column of files, or spans the table with channels."""
     widths = [sum(cell != "" for cell in row) for row in grid.rows]
     for row, width in enumerate(widths[:200]):
         titles = [grid.text(row, column) for column in range(len(grid.rows[row]))]
         if width < max(widths[row : row + 4]) - 1:
             continue
-        kinds = list(map(_kind, titles))
-        if "file" in kinds and (width > 1 or max(widths) == 1):
-            return _columns(grid, row, titles, kinds, NO_CHANNELS)
+        if "file" in map(_kind, titles) and (width > 1 or max(widths) == 1):
+            return row, NO_CHANNELS
         run = channels(titles)
         if len(run.columns) >= _LEAST_CHANNELS and is_monotonic(run.numbers):
-            return _columns(grid, row, titles, kinds, run)
+            return row, run
     return None
 
 
-def _columns(
-    grid: Grid,
-    row: int,
-    titles: list[str],
-    kinds: list[str | None],
-    run: Channels,
-) -> Columns:
-    found = Columns(row, {}, [], {}, run)
+def find_columns(grid: Grid) -> Columns:
+    if (header := find_header(grid)) is None:
+        cause = 'it is no sample sheet: no column is headed "file", and no header lists channels'
+        raise FileError(grid.path, cause)
+    (row, run), found = header, Columns(header[0], {}, [], {}, header[1])
+    titles = [grid.text(row, column) for column in range(len(grid.rows[row]))]
+    kinds = list(map(_kind, titles))
     below = range(row + 1, len(grid.rows))
     for column in range(max(map(len, grid.rows[row:]))):
         title, kind = (titles[column], kinds[column]) if column < len(titles) else ("", "name")
@@ -64,6 +63,12 @@ def _columns(
             continue
         if not title and any(titles[:column]):
             raise FileError(grid.place(used or row, column), "this column has no heading")
+        if kind is None and (is_number(title) or grid.numerals.value(title) is not None):
+            raise FileError(
+                grid.place(row, column), f'"{title}" is no analyte, nor a channel in line'
+            )
+        if kind is None and column == 0 and "name" not in kinds and _holds_names(grid, below):
+            kind = "name"
         if kind == "file":
             found.files.append(column)
         elif kind == "name" and (
@@ -76,3 +81,9 @@ def _columns(
                 raise FileError(grid.place(row, column), f'there are two columns "{title}"')
             taken[kind or title] = column
     return found
+
+
+def _holds_names(grid: Grid, rows: range) -> bool:
+    """Whether the first column is all words, and not just "n.d." again and again."""
+    cells = [grid.text(row, 0) for row in rows]
+    return len(set(cells)) > 1 and all(grid.numerals.value(cell) is None for cell in cells)

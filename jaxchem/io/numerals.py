@@ -35,13 +35,17 @@ class Numerals(NamedTuple):
         """NaN for a cell that is empty or marked as missing, and None for text."""
         if not isinstance(cell, str):
             return float(cell)
-        plain, grouped = _PATTERNS[self.mark]
+        mark, (plain, grouped) = self.mark, _PATTERNS[self.mark]
         if not plain.fullmatch(cell := cell.replace("\u2212", "-")):
             if cell.lower() in _MISSING:
                 return math.nan
-            if not grouped.fullmatch(cell) or (_EITHER.fullmatch(cell) and not self.grouped):
+            if _EITHER.fullmatch(cell) and not self.grouped:
                 return None
-        number = float(cell.translate(_TO_PLAIN[self.mark]))
+            if not grouped.fullmatch(cell):  # the other mark is clear where it cannot group
+                mark = ",."[mark == ","]
+                if not _PATTERNS[mark][0].fullmatch(cell):
+                    return None
+        number = float(cell.translate(_TO_PLAIN[mark]))
         return number if math.isfinite(number) else None
 
 
@@ -51,7 +55,7 @@ def is_number(cell: str) -> bool:
 
 
 def numerals(cells: Iterable[tuple[int, Any]], path: object, decimal: str | None) -> Numerals:
-    """How these (line, cell) pairs write numbers. Cells that disagree will count as text."""
+    """How these (line, cell) pairs write numbers."""
     if decimal is not None:
         if decimal not in _PATTERNS:
             raise ValueError(f'decimal must be "." or ",", not {decimal!r}')

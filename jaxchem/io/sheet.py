@@ -21,6 +21,7 @@ from .samples import Loaded, joined, loaded
 from .source import FileError
 
 ROLES = "standard", "test", "unknown", "pure", "blank"
+_SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +89,7 @@ def sheet_from(
     grid: Grid, how: Reading, *, like: Loaded | None = None, runs: bool = False
 ) -> Sheet:
     """`like` is a model's sample, where there is one. `runs` says that samples are titrations."""
-    if (columns := find_columns(grid)) is None:
-        cause = 'it is no sample sheet: no column is headed "file", and no header lists channels'
-        raise FileError(grid.path, cause)
+    columns = find_columns(grid)
     rows = [r for r in range(columns.row + 1, len(grid.rows)) if not _is_comment(grid, r)]
     if not 0 < len(rows) <= source.MOST_SAMPLES:
         cause = f"it lists {len(rows):,} samples, and must list 1 to {source.MOST_SAMPLES:,}"
@@ -112,6 +111,9 @@ def sheet_from(
         name or (columns.files and grid.text(row, columns.files[0])) or f"row {grid.lines[row]}"
         for row, name in zip(rows, cells("name"), strict=True)
     ]
+    for row, name in zip(rows, names, strict=True):
+        if not columns.files and name.casefold() in _SUMMARIES:
+            raise FileError(grid.place(row), f'"{name}" sums up other rows: remove or rename it')
     batch = _batches(grid, rows, cells("batch"))
     runs |= any(cell and grid.numerals.value(cell) is None for cell in cells("ph"))
     samples = [

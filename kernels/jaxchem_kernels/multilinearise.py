@@ -19,6 +19,7 @@ from .small import orthonormal, solve
 from .tucker import Bases, Tucker
 
 _MAX_STEPS = 200
+_SETTLING = 4  # steps
 _RUNAWAY = 30  # times the norm of the sample
 _FINE = 1e-11  # of one cell's variance: close enough for finite differences to match the gradient
 
@@ -107,6 +108,8 @@ def multilinearise(
 ) -> tuple[Fit, Array]:
     """The best minimum from a start for each mode, then `guess`, then zero.
 
+    Last, the first start is tried again with L settling before t moves: with a weak term of L
+    still unknown, the first step can leap out of the right valley.
     The search ends early once the loss is `enough`, or when a second mode's start lands on the
     minimum already found. If no minimum can be below `most`, one rough descent is all that is
     made, and the second result is True.
@@ -120,14 +123,17 @@ def multilinearise(
 
     def attempt(state: Any) -> Any:
         index, best, _, _ = state
-        t, start, bound = lax.switch(index, starts)
+        t, start, bound = lax.switch(index % len(starts), starts)
         apart = t - best.coefficients
         # The Hessian alone would call all of a long, flat valley near.
         near = jnp.sum(apart * (matmul(best.hessian, apart) + 1e-3 * apart)) < 0.1 * best.loss
         lost = ran_away(sample, best)
         confirmed = (index > 0) & (index < x.ndim) & near & ~lost
         rough = (index == 0) & (bound > most)
-        fit = lax.cond(confirmed, lambda: best, lambda: _minimise(sample, t, start, ranks, rough))
+        wait = _SETTLING * (index == len(starts))
+        fit = lax.cond(
+            confirmed, lambda: best, lambda: _minimise(sample, t, start, ranks, rough, wait)
+        )
         # A later start must be clearly better, so that rounding never decides.
         better = fit.loss < best.loss * (1 - epsilon(x) ** 0.5)
         better = jnp.where((index == 0) | (lost == ran_away(sample, fit)), better, lost)
@@ -137,7 +143,7 @@ def multilinearise(
 
     none = without_model(sample, widths)._replace(loss=zero + jnp.inf)
     first = jnp.zeros((), int), none, jnp.asarray(False), jnp.asarray(False)
-    return lax.while_loop(lambda s: (s[0] < len(starts)) & ~s[3], attempt, first)[1:3]
+    return lax.while_loop(lambda s: (s[0] <= len(starts)) & ~s[3], attempt, first)[1:3]
 
 
 def _blind_start(sample: Sample, bases: Bases, ranks: Array, mode: int) -> tuple[Any, ...]:
@@ -185,7 +191,9 @@ def _linearise(sample: Sample, fit: Fit, residual: Array) -> _Linearised:
     return _Linearised(gram[1:, 1:], gram[1:, 0], jnp.sum(seen.ravel() * follow[0] ** 2), follow)
 
 
-def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array) -> Fit:
+def _minimise(
+    sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array, wait: Array
+) -> Fit:
     x, seen, eps = sample.x, sample.seen, epsilon(sample.x)
     total, identity = sample.size**2, jnp.eye(len(t), dtype=x.dtype)
 
@@ -209,13 +217,14 @@ def _minimise(sample: Sample, t: Array, bases: Bases, ranks: Array, rough: Array
         hessian += 8 * eps * identity
         change = solve(hessian * (1 + damping * identity), gradient)
         gain += jnp.sum(change * gradient) * (1 + damping)
+        change *= count >= wait
         # A spare rank chases noise for long, and far less than one cell's variance cannot matter.
         slight = jnp.where(rough, 1e-2, jnp.where(count < 10, _FINE, zero + 0.05) / x.size)
         converged = gain <= slight * fit.loss + 64 * eps**2 * total
         if seen is not None:  # missing cells take the values that the step predicts for L
             predicted = follow[0] / (1 + damping) - matmul(change, follow[1:])
             filling = tucker.compose(*fit.model) + predicted.reshape(x.shape)
-        fit = fit._replace(converged=converged, hessian=hessian)
+        fit = fit._replace(converged=converged & (count >= wait), hessian=hessian)
         return count + 1, fit, residual, damping, fit.coefficients + change, filling
 
     zero, filling = jnp.zeros((), x.dtype), None
