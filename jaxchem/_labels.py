@@ -50,40 +50,43 @@ def _numeric(labels: Any) -> np.ndarray | None:
     return None if np.array_equal(axis, np.arange(len(axis))) else axis
 
 
-def is_labelled(X: Any) -> bool:
-    return any(hasattr(X, name) for name in ("columns", "coords", "labels"))
-
-
-def unlabelled(X: Any) -> tuple[Any, Axes, tuple[str, ...]]:
-    """The values, and the axes of a sample with their names; empty where `X` has none."""
-    if hasattr(X, "columns"):  # pandas
-        return np.asarray(X), (_numeric(X.columns),), ("",)
+def _parts(X: Any) -> tuple[Any, Axes, tuple[str, ...], tuple[str, ...]]:
+    """The values, and for every axis its positions and name; and column names that are words."""
+    if hasattr(X, "iloc"):  # pandas
+        labels, rows = X.axes[-1], [None] * (X.ndim - 1)
+        named = all(isinstance(name, str) for name in labels) and _numeric(labels) is None
+        return np.asarray(X), (*rows, _numeric(labels)), ("",) * X.ndim, tuple(labels) * named
     if hasattr(X, "coords"):  # xarray
-        return X.values, tuple(_numeric(X[d]) for d in X.dims[1:]), tuple(map(str, X.dims[1:]))
+        return X.values, tuple(_numeric(X[d]) for d in X.dims), tuple(map(str, X.dims)), ()
     if hasattr(X, "labels"):  # io.Measurement
-        return X.values, X.axes[1:], tuple(map(X.title, range(1, X.values.ndim)))
-    return X, (), ()
+        return X.values, X.axes, tuple(map(X.title, range(X.values.ndim))), ()
+    return X, (), (), ()
 
 
-def channel_names(X: Any) -> tuple[str, ...]:
-    """A table's column names, where they are words."""
-    named = hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns)
-    return tuple(X.columns) if named and _numeric(X.columns) is None else ()
+def described(X: Any) -> tuple[Axes, tuple[str, ...], tuple[str, ...]]:
+    """A sample's axes, their names and its column names; empty where samples `X` have none."""
+    if isinstance(X, list | tuple):
+        return _parts(X[0] if X else None)[1:]
+    _, axes, names, channels = _parts(X)
+    return axes[1:], names[1:], channels
 
 
 def like(X: Any, axes: Axes, names: tuple[str, ...], channels: tuple[str, ...]) -> Any:
-    """The values of labelled samples, in the order of the standards'."""
-    if hasattr(X, "coords") and sorted(map(str, X.dims[1:])) == sorted(names):
-        X = X.transpose(X.dims[0], *names)
-    if channels and (own := channel_names(X)) and own != channels:
+    """The values of a sample, a block or a list of them, in the order of the standards'."""
+    if isinstance(X, list | tuple):
+        labelled = any(hasattr(own, "axes") or hasattr(own, "coords") for own in X)
+        return [like(own, axes, names, channels) for own in X] if labelled else X
+    if hasattr(X, "coords") and names and set(names) <= set(X.dims):
+        X = X.transpose(..., *names)
+    values, own_axes, _, own = _parts(X)
+    if channels and own and own != channels:
         if lacking := [name for name in channels if name not in own]:
             raise ValueError(f"X lacks the standards' column {lacking[0]!r}")
-        X = X[list(channels)]
-    values, own_axes, _ = unlabelled(X)
-    if len(own_axes) != len(axes):
+        values = _parts(X[list(channels)])[0]
+    if not 0 < len(axes) <= len(own_axes):
         return values
     try:
-        return in_line(values, own_axes, axes)
+        return in_line(values, own_axes[-len(axes) :], axes)
     except ValueError as error:
         raise ValueError(f"X is not measured like the standards: {error}") from None
 

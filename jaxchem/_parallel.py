@@ -1,5 +1,6 @@
 """Sharing independent samples or replicates among CPU cores, devices and hosts."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from jaxchem_kernels import batching
 T = TypeVar("T")
 
 _LEAST_SHARE = 16
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
 def _cores() -> int:
@@ -85,9 +87,7 @@ def _mapped(function: Any, sharding: NamedSharding) -> Any:
     return jax.jit(jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs))
 
 
-def numbered(
-    function: Callable[[Any, Any], T], shared: Any, start: int, stop: int, size: int
-) -> Iterator[T]:
+def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> Iterator[Any]:
     """`function(shared, numbers)` for the numbers from `start` to `stop`, in order, on every host.
 
     A worker takes `size` at once. The last chunk is padded, so that it does not recompile.
@@ -95,7 +95,7 @@ def numbered(
     devices = jax.device_count()
     sharding = NamedSharding(Mesh(jax.devices(), "samples"), PartitionSpec("samples"))
 
-    def chunk(first: int) -> T:
+    def chunk(first: int) -> Any:
         numbers = np.minimum(np.arange(first, first + size * devices), stop - 1).astype(np.int32)
         if devices == 1:
             found = function(shared, numbers)
@@ -104,7 +104,8 @@ def numbered(
         return jax.tree.map(lambda x: np.asarray(x)[: stop - first], found)
 
     firsts = range(start, stop, size * devices)
-    if devices > 1 or workers() == 1:
+    numbers = np.zeros(size, np.int32)
+    if devices > 1 or workers() == 1 or _can_deadlock(function.trace(shared, numbers).jaxpr.jaxpr):
         yield from map(chunk, firsts)
         return
     import scipy.linalg  # noqa: F401  (its BLAS is the one that JAX uses, and must be loaded)
@@ -118,6 +119,20 @@ def numbered(
             if len(waiting) > workers():
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
+
+
+def _can_deadlock(jaxpr: Any) -> bool:
+    """Whether it decomposes a batch of matrices; see `jaxchem_kernels.spectral`."""
+    pending, seen = [jaxpr], {jaxpr}
+    while pending:
+        for step in pending.pop().eqns:
+            if step.primitive.name in _LAPACK and math.prod(step.invars[0].aval.shape[:-2]) > 1:
+                return True
+            inner = (getattr(own, "jaxpr", own) for own in jax.tree.leaves(step.params))
+            new = {own for own in inner if hasattr(own, "eqns")} - seen
+            seen |= new
+            pending += new
+    return False
 
 
 def _gathered(tree: T) -> T:

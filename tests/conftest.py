@@ -1,6 +1,10 @@
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
+
+# Idle BLAS threads spin on the other worker's core. This must be set before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import numpy as np
@@ -13,6 +17,7 @@ import jaxchem  # noqa: F401  (turns on 64-bit mode)
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+gc.set_threshold(200_000)  # tracing makes many small objects that all stay
 pytest.register_assert_rewrite("helpers")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -54,12 +59,17 @@ def compilations():
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _compilation(request):
-    """Small cases mostly wait for the compiler, so they skip its optimisations.
-
-    Files on the papers' full-size data set OPTIMISED, and leave them on.
-    """
-    optimised = getattr(request.module, "OPTIMISED", False)
-    jax.config.update("jax_disable_most_optimizations", not optimised)
+def _compilation():
+    """Tests mostly wait for the compiler, so they skip its optimisations."""
+    jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.clear_caches()  # each program holds memory maps, of which a process has a limited number
+    gc.collect()
+
+
+@pytest.fixture
+def optimised():
+    """For tests on large data, which run the code as users get it optimised."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

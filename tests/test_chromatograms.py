@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 import jaxchem as jc
 
 pp = jc.preprocess
-OPTIMISED = True
 POINTS, CENTRES = np.arange(3000), np.linspace(100, 2900, 24) + 30 * np.sin(np.arange(24) ** 2)
 
 
@@ -111,7 +110,7 @@ def quantify(data, align):
     return model, jc.predict(model, data.X, present=data.present)
 
 
-def test_a_whole_oil_at_the_real_size():
+def test_a_whole_oil_at_the_real_size(optimised):
     for key in (0, 1):
         data = jc.simulate.perfumes(key)
         assert data.X.shape == (10, 378_000)

@@ -6,8 +6,6 @@ import pytest
 
 import jaxchem as jc
 
-OPTIMISED = True
-
 
 def test_measured_isomers_need_two_species(measured):
     data = measured("fia-hba")
@@ -41,7 +39,7 @@ def test_measured_misfit_is_not_taken_for_an_interferent_unflagged(measured):
     assert (close | (found.status != 0)).all() and close.any()
 
 
-def test_a_thousand_drinks_end_in_the_right_minimum():
+def test_a_thousand_drinks_end_in_the_right_minimum(optimised):
     data = jc.simulate.drinks(0, samples=1000)
     assert data.X_cal.shape == (24, 206, 76)
     model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)

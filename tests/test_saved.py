@@ -95,6 +95,12 @@ def test_pandas_gives_names_and_guards_the_order():
     X, Y = pd.DataFrame(standards("spectrum"), columns=NM), pd.DataFrame(LEVELS, columns=["A", "B"])
     model = jc.calibrate(jc.UPLS(2), X, Y)
     assert model.analytes == ("A", "B")
+    turned = X.iloc[:, ::-1]
+    rows = [row for _, row in turned.iterrows()]
+    files = [jc.io.Measurement(row.to_numpy(), (NM[::-1],)) for row in rows]
+    for samples in iter([turned]), rows, iter(rows), files, iter(files):
+        found = jc.predict(model, samples, chunk=12)
+        np.testing.assert_allclose(found.concentrations, LEVELS, atol=0.01)
     with pytest.raises(ValueError, match="60 points from 401 to 519, not 60 points from 400"):
         jc.predict(model, X.set_axis(NM + 1, axis=1))
     with pytest.raises(ValueError, match="different orders"):

@@ -15,6 +15,9 @@ import small_study
 from small_study import SPECTRUM, known_spectrum, run, simulator
 
 import jaxchem as jc
+from jaxchem import _parallel
+from jaxchem.studies import replicate
+from jaxchem.studies.twins import TWINS
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +124,21 @@ def test_a_twin_over_all_its_conditions():
     )
     rmsep = found[found.analyte == "A"].set_index(["shift", "overlap"]).rmsep
     assert 10 * rmsep[0, 0.2] < 5 * rmsep[0, 0.9] < rmsep[2, 0.2]
+
+
+@pytest.mark.parametrize("name", ["acids", "oils", "lc_dad"])
+def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
+    twin = TWINS[name]
+    method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)
+    options = {"preprocess": twin.preprocess, "interferents": "auto"}
+    program = replicate.program(twin.simulator, [method], {}, options, complete=False)
+    jaxpr = program.trace((np.zeros(2, np.uint32), {}), np.arange(2)).jaxpr.jaxpr
+    assert not _parallel._can_deadlock(jaxpr)
+
+
+def test_a_simulator_that_does_is_noticed():
+    batched = jax.jit(lambda x: jax.lax.map(jnp.linalg.eigh, x))
+    assert _parallel._can_deadlock(jax.make_jaxpr(batched)(np.ones((2, 3, 4, 4))).jaxpr)
 
 
 def test_kinds_of_noise():

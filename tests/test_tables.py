@@ -133,6 +133,10 @@ def test_any_bytes_give_an_array_or_one_line(folder, content):
         ("400;1.234,5\n401;2.000\n402;7\n", [1234.5, 2000, 7]),
         ('400,"1,234.5"\n401,"2,000"\n402,7\n', [1234.5, 2000, 7]),
         ("400.5;0,5\n401.5;0.7\n", [0.5, 0.7]),
+        ("0.00,.1\n0.01,.2\n0.01,.3\n0.02,.5\n0.03,.4\n", [0.1, 0.2, 0.3, 0.5, 0.4]),
+        ("nm;S1;S1\nnm;CPS;CPS\n;250;255\n300;.1;.5\n301;.3;.2\n", [[0.1, 0.5], [0.3, 0.2]]),
+        ("<>,1,2\nA,.1,.5\nB,.3,.2\n", [[0.1, 0.5], [0.3, 0.2]]),
+        ("No.,EX,Data\n\n,250,255\n300,.1,.5\n301,.3,.2\n", [[0.1, 0.5], [0.3, 0.2]]),
         ("sep=;\n400;1 234,5\n401;2\n", [1234.5, 2]),
     ],
 )
@@ -149,6 +153,8 @@ def test_numbers_as_they_are_written(tmp_path, text, expected):
         ("7,5\n3,2\n9,1\n", "may be one number or two"),
         ("400;0,5\n401;1.700\n402;0,9\n", "line 2, column 2.*decimal mark"),
         ("1,.5,.6\n2,.7,.8\n3,.1,.1\n4,.9", "line 4: it has 2 cells.*cut short"),
+        ("nm,A\n200,OVRFLW\n210,OVRFLW\n220,.7\n230,.5\n240,.6\n", "column 2: .OVRFLW"),
+        ("nm,A,B\n400,OVER,OVER\n410,.4,.1\n420,.3,.5\n430,.2,.3\n", "line 2, column 2"),
         ("0.1\n0.2\n0.4\n0.3\nOVER\n0.5\n", 'line 5: "OVER" interrupts'),
         ("nm,A\n1,.5\n2,.6\n3,.5\nnm,A\n1,.7\n2,.8\n", "line 5.*one table"),
         ("1,.5\n2,.6\n3,.1\n1,.7\n2,.8\n", "line 5: this scan lacks"),
@@ -174,6 +180,9 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert jc.io.read(path, encoding="cp1251").labels[0] == ("Проба", "Вода")
     with pytest.warns(UserWarning, match="read as Windows-1252"):
         jc.io.read(path)
+    path.write_text("Offset,250,255\nTemp,20.1,20.2\nLamp,Xe,Xe\n300,.1,.5\n301,.3,.2\n302,.1,.1\n")
+    with pytest.warns(UserWarning, match="several rows could be"):
+        assert jc.io.read(path).axes[1] is None
 
 
 NM, SPECTRA = np.arange(400.0, 406), np.random.default_rng(0).random((4, 6)).round(4)

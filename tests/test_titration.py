@@ -6,7 +6,6 @@ from helpers import assert_portable, names
 
 import jaxchem as jc
 
-OPTIMISED = True
 STEPS = [jc.preprocess.SavitzkyGolay(11, 2, 2)]
 PKA = [[3.4, 5.1], [3.0, 4.3]]
 ONE_PERCENT = 0.0016  # of the standard's root mean square

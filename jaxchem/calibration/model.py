@@ -1,6 +1,6 @@
 """`calibrate` and `predict`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -74,7 +74,7 @@ def calibrate(
     >>> predict(model, [[2.5, 5]]).concentrations.round(6).tolist()
     [[2.5]]
     """
-    (_, axes, axis_names), channels = _labels.unlabelled(X), _labels.channel_names(X)
+    axes, axis_names, channels = _labels.described(X)
     names = (
         _labels.analyte_names(Y) if analytes is None else tuple(np.atleast_1d(analytes).tolist())
     )
@@ -158,8 +158,8 @@ def predict(
             if model.batches
             else "batch was given, but the standards had none: pass it to calibrate too"
         )
-    if _labels.is_labelled(X):
-        X = _labels.like(X, model.axes, model.axis_names, model._channels)
+    like = partial(_labels.like, axes=model.axes, names=model.axis_names, channels=model._channels)
+    X = map(like, X) if isinstance(X, Iterator) else like(X)
     model = model._replace(
         analytes=(), axes=(), axis_names=(), _channels=()
     )  # names must not recompile
@@ -193,7 +193,9 @@ def predict(
     tracing = _validate.is_tracing(model, samples)
     if sharding is not None and not tracing:
         return _parallel.across_devices(_predict, model, samples, sharding)
-    if tracing or X.ndim == 2:
+    # Code of the user's own may not be safe on threads; see `jaxchem_kernels.spectral`.
+    parts = model.method, *model.preprocess
+    if tracing or X.ndim == 2 or not all(type(p).__module__.startswith("jaxchem.") for p in parts):
         return _predict(model, samples)
     return _parallel.across_cores(partial(_predict, model), samples)
 
@@ -224,7 +226,8 @@ def check_standards(
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as MCR() or UPLS(), not {method!r}")
     _labels.require_same_order(X, Y)
-    X = _labels.unlabelled(X)[0]
+    axes, *names = _labels.described(X)
+    X = _labels.like(X, axes if ph is None else axes[-1:], *names)
     labels = () if batch is None else _batches.batch_labels(batch)
     (X, context), Y = read_samples(method, X, batch, ph, labels), _validate.real_array(Y, "Y")
     Y = Y[:, None] if Y.ndim == 1 else Y

@@ -10,6 +10,7 @@ from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.lowrank import complete
 from jaxchem_kernels.products import epsilon, length, matmul, ratio
+from jaxchem_kernels.spectral import singular_values, svd
 
 from .method import Context
 
@@ -109,7 +110,7 @@ def _coloured_edge(residuals: Array, deviation: Array, noise: Array | None) -> A
     else:
         deviation = jnp.sqrt(jnp.nanmean(noise.reshape(len(noise), -1) ** 2, axis=1))
     if noise.ndim == 3:
-        largest = jnp.linalg.svd(jnp.nan_to_num(noise), full_matrices=False, compute_uv=False)[:, 0]
+        largest = jax.vmap(singular_values)(jnp.nan_to_num(noise))[:, 0]
     else:
         largest = map_samples(lambda own: structure(own, 0 * deviation[0]), jnp.nan_to_num(noise))
     return jnp.max(ratio(largest, deviation) ** 2)
@@ -121,7 +122,7 @@ def structure(residual: Array, noise: Array) -> Array:
     bases = tucker.arbitrary_bases(residual.shape, (2,) * residual.ndim, residual.dtype)
     bases = tuple(basis.at[:, 0].set(1) for basis in bases)
     core = tucker.approximate(residual, bases, (2,) * residual.ndim, 3).core
-    energy = jnp.linalg.svd(core.reshape(2, -1), full_matrices=False, compute_uv=False)[0] ** 2
+    energy = singular_values(core.reshape(2, -1))[0] ** 2
     return jnp.sqrt(jnp.maximum(energy - noise, 0))
 
 
@@ -135,7 +136,7 @@ def _beyond_structure(X: Array) -> Array:
         rough = jnp.diff(X, 2) / 6**0.5 if X.shape[1] > 2 else X[:, :0]
         return jnp.pad(rough, ((0, 0), (0, X.shape[1] - rough.shape[1])), constant_values=jnp.nan)
     filled = map_samples(complete, X.reshape(*X.shape[:2], -1))
-    left, values, right = jnp.linalg.svd(filled, full_matrices=False)
+    left, values, right = jax.vmap(svd)(filled)
     leading = values[:, : values.shape[1] // 2 + 1] + epsilon(X) * values[:, :1]
     rank = jnp.argmax(ratio(leading[:, :-1], leading[:, 1:]), axis=1, keepdims=True) + 1
     tail = jnp.where(jnp.arange(values.shape[1])[None] < rank, 0, values)
@@ -145,7 +146,7 @@ def _beyond_structure(X: Array) -> Array:
 def looks_nonnegative(X: Array, components: int) -> Array:
     """Whether negative cells are noise: no more than that many components leave unexplained."""
     flat = jnp.nan_to_num(constant(X)).reshape(len(X), -1)
-    values = jnp.linalg.svd(flat, full_matrices=False, compute_uv=False)
+    values = singular_values(flat)
     # With no standard to spare nothing is left over, and a thousandth of the signal stands in.
     left = jnp.sum(values[components:] ** 2) if components < len(values) else 1e-3 * values[0] ** 2
     return jnp.sum(jnp.minimum(flat, 0) ** 2) <= left

@@ -105,7 +105,7 @@ def like_standards(X: Array, name: str, shape: tuple[int, ...], method: Method) 
     if "ph" in method.facts and X.ndim == 3:  # titrations may differ in length
         shape = X.shape[1], shape[1]
     if X.shape[1:] != shape:
-        mend = f"; for one sample pass {name}[None]" if X.shape == shape else ""
+        mend = f"; for one sample pass [{name}] or {name}[None]" if X.shape == shape else ""
         wanted = ", ".join(map(str, shape))
         raise ValueError(
             f"{name} must be (samples, {wanted}) like the standards, not {X.shape}{mend}"

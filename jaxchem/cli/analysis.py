@@ -105,7 +105,9 @@ def analysed(sheet: Sheet, model: Model, interferents: Any) -> Analysis:
     lost = np.zeros(len(rows), bool)
     if model.batches:
         if sheet.batch is None:
-            raise ValueError(f"give each sample's batch; the standards' were {model.batches}")
+            raise ValueError(
+                f"give --batch, or a sheet with a batch column: the model has {model.batches}"
+            )
         known = {str(label).casefold(): label for label in model.batches}
         lost = ~np.isin(sheet.batch[rows], list(known))
         for i in np.flatnonzero(lost):

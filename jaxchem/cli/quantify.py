@@ -77,7 +77,8 @@ def predict(options: Namespace) -> int:
     if options.batch is not None:
         sheet = replace(sheet, batch=np.full(len(sheet.names), options.batch.casefold()))
     if all(sheet.problems):
-        raise ValueError(sheet.problems[0])
+        rows = "; a table of several spectra needs one in each row" * (len(model.sample_shape) == 1)
+        raise ValueError(sheet.problems[0] + rows * ("its shape is" in sheet.problems[0]))
     return finish(analysed(sheet, model, options.interferents), options)
 
 

@@ -77,6 +77,7 @@ def find_body(cells: Cells) -> Body:
         if not is_monotonic(body.values(cells)[:, 0]):
             raise not_a_number(grid, row, columns.start)
         warnings.warn(f"{grid.place(row)}: left out, as no row of the table", stacklevel=2)
+    _require_no_spoiled_row(cells, body)
     _require_only(cells, body, [other for other in runs if other != run])
     return body
 
@@ -84,6 +85,17 @@ def find_body(cells: Cells) -> Body:
 def _runs(flags: np.ndarray) -> list[range]:
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return [range(start, stop) for start, stop in edges.reshape(-1, 2)]
+
+
+def _require_no_spoiled_row(cells: Cells, body: Body) -> None:
+    """A row beside the table that continues its axis is data, however much of it is text."""
+    line, first = body.values(cells)[:, 0], body.columns.start
+    if len(body.columns) < 2 or len(line) < 2:
+        return
+    for row, (end, inner) in (body.rows.start - 1, line[:2]), (body.rows.stop, line[:-3:-1]):
+        inside = 0 <= row < len(cells.text) and cells.text[row, body.columns[1:]].any()
+        if inside and abs(cells.numbers[row, first] - 2 * end + inner) < 0.5 * abs(end - inner):
+            raise not_a_number(cells.grid, row, first + int(np.argmax(cells.text[row, first:])))
 
 
 def _require_only(cells: Cells, body: Body, others: list[range]) -> None:

@@ -1,6 +1,7 @@
 """The rows above a table's numbers, and what they say of its columns."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from .body import Body, Cells
 from .measurement import is_monotonic, is_unit, name_and_unit
 
-_HEADER_ROWS = 4
+_HEADER_ROWS = 30
 _UNIT_ROWS = 12
 _LAST_NUMBER = re.compile(r"(.*?)((?:(?<![\w.])-)?\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)(\D*)")
 
@@ -59,12 +60,14 @@ def names_columns(cells: Cells, body: Body, row: int) -> bool:
 
 def header_rows(cells: Cells, body: Body, *, last_is_one: bool) -> Header:
     grid, start, stop, header = cells.grid, body.rows.start, body.columns.stop, []
-    for row in range(max(start - _HEADER_ROWS, 0), start):
+    for row in range(start - 1, max(start - _HEADER_ROWS, 0) - 1, -1):
         # R leaves out the corner.
         shift = grid.is_text and len(grid.rows[row]) == cells.filled[row].sum() == stop - 1 > 1
         if shift or names_columns(cells, body, row) or (last_is_one and row == start - 1):
             header.append([grid.text(row, c - shift) if c >= shift else "" for c in body.columns])
-    return header
+        elif start - row > 2:  # only a row of units may lie between
+            break
+    return header[::-1]
 
 
 def axis_title(cells: Cells, body: Body, header: Header) -> tuple[str, str]:
@@ -76,8 +79,11 @@ def axis_title(cells: Cells, body: Body, header: Header) -> tuple[str, str]:
     return name, next((unit for _, unit in titles if unit), "") or next(lone, "")
 
 
-def column_axis(header: Header, width: int) -> tuple[Channels | None, tuple[str, ...] | None]:
+def column_axis(
+    header: Header, width: int, place: object
+) -> tuple[Channels | None, tuple[str, ...] | None]:
     """The channels, if a row lists them, and the columns' labels."""
+    listed = []
     for row in reversed(header):
         found = channels(row)
         count, numbers = len(found.columns), found.numbers
@@ -85,6 +91,10 @@ def column_axis(header: Header, width: int) -> tuple[Channels | None, tuple[str,
         if not count or not is_monotonic(numbers) or (counted and not found.bare):
             continue
         if count == width or (count > max(width - count, 3) and (found.bare or found.unit)):
-            return found, None if found.bare else tuple(row[c] for c in found.columns)
+            listed.append((found, None if found.bare else tuple(row[c] for c in found.columns)))
+    if len({tuple(found.numbers) for found, _ in listed}) > 1:
+        warnings.warn(f"{place}: several rows could be the columns' axis, so none is", stacklevel=2)
+    elif listed:
+        return listed[0]
     names = max(header, key=lambda row: len(set(row)), default=[])
     return None, tuple(names) if any(names) else None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .source import FileError
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null"}
+_MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "null"}
 _SPACES = "' \u00a0\u202f\u2009\u2019"
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # "1,234" may be a thousand and more, or one and a bit.

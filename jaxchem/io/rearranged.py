@@ -23,12 +23,15 @@ def from_pairs(cells: Cells, body: Body, header: Header) -> Measurement | None:
     apart = np.abs(values - values[:, :1]).max(axis=0) / step
     if not (apart[::2] <= 0.05).all() or (apart[1::2] <= 0.05).any():
         near = all(map(is_monotonic, values.T[::2])) and apart[::2].max() < count / 20
+        if (apart[::2] <= 0.05).all():
+            return None
         if titled or (near and count > 20 and apart[1::2].min() > count):
-            place = cells.grid.place(body.rows.start, body.columns[2 * np.argmax(apart[::2])])
+            row, scan = np.argwhere(~(np.abs(values[:, ::2] - values[:, :1]) <= 0.05 * step))[0]
+            place = cells.grid.place(body.rows[row], body.columns[2 * scan])
             raise FileError(place, "this scan has another axis than the first")
         return None
     labels = [[a or b for a, b in zip(row[::2], row[1::2], strict=True)] for row in header]
-    found, names = column_axis(labels, width // 2)
+    found, names = column_axis(labels, width // 2, cells.grid.path)
     if found is not None and len(found.columns) < width // 2:
         found, names = None, tuple(labels[0])
     name, unit = _title(header, 0) if titled else ("", "")

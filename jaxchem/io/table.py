@@ -33,7 +33,7 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None) -> Measurement:
             if (gaps := np.flatnonzero(np.isnan(axis))).size:
                 raise FileError(grid.place(body.rows[gaps[0]]), "this row has no place on the axis")
     rows = None if body.labels is None else tuple(grid.text(r, body.labels) for r in body.rows)
-    listed, labels = column_axis(header, values.shape[1])
+    listed, labels = column_axis(header, values.shape[1], grid.path)
     if listed is None and values.shape[1] == 1:
         quantity, own = name_and_unit(header[-1][0]) if header else ("", "")
         return Measurement(values[:, 0], (axis,), (name,), (unit,), (rows,), own or quantity)
@@ -69,7 +69,12 @@ def _below_header(cells: Cells, body: Body, axes: tuple[bool, bool] | None) -> t
     grid, above, first = cells.grid, body.rows.start - 1, body.columns.start
     values = body.values(cells)
     short = grid.is_text and len(grid.rows[body.rows.start]) < body.columns.stop
-    if names_columns(cells, body, above):
+    # A row of numbers with an empty corner is the axis, whatever lies above it.
+    bare = np.isnan(values[0, 0]) and values.shape[1] > 2 and is_monotonic(values[0, 1:])
+    bare = bare and body.labels is None and axes is None and is_monotonic(values[1:, 0])
+    if bare or (axes is None and _row_is_header(cells, body) and not _touches(grid, above)):
+        is_header = True
+    elif names_columns(cells, body, above):
         # A first row of data with one bad cell looks like a header.
         if cells.text[above, body.columns].tolist() == [True] + [False] * (len(body.columns) - 1):
             row, corner = (
@@ -95,13 +100,19 @@ def _below_header(cells: Cells, body: Body, axes: tuple[bool, bool] | None) -> t
     return body, header
 
 
+def _touches(grid: Grid, row: int) -> bool:
+    """Whether no empty line parts this row from the next."""
+    return row >= 0 and grid.lines[row] + 1 == grid.lines[row + 1]
+
+
 def _row_is_header(cells: Cells, body: Body) -> bool:
     values = body.values(cells)
     if min(values.shape) < 2:
         return False
     if body.labels is not None:
         corner = cells.grid.text(body.rows.start, body.labels)
-        return not corner or bool(_SAMPLE_WORDS.fullmatch(corner)) or _is_axis(values)
+        unnamed = not any(map(str.isalnum, corner)) or _SAMPLE_WORDS.fullmatch(corner)
+        return bool(unnamed) or _is_axis(values)
     if np.isnan(values[0, 0]) and (is_monotonic(values[1:, 0]) or values.shape[1] > 3):
         return is_monotonic(values[0, 1:]) or _is_axis(values[1:].T)
     return _is_axis(values[:, 1:]) or _is_axis(values)
@@ -119,6 +130,8 @@ def _column_is_axis(cells: Cells, body: Body, header: Header) -> bool:
     if _is_axis(values.T) or (values.shape[1] == 2 and is_monotonic(values[:, 0])):
         return True
     steps = np.diff(values[:, 0])
+    if values.shape[1] == 2 and len(steps) > 3 and steps.any() and np.ptp(np.sign(steps)) < 2:
+        return True  # times that were rounded repeat
     usual = np.nanmedian(steps) if np.isfinite(steps).any() else 0
     even = len(steps) > 7 and usual and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.75
     if even and not is_monotonic(values[:, 0]):

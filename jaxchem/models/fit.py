@@ -9,7 +9,8 @@ from jax import Array
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.nnls import Limits, nnls_gram, normal_equations
 from jaxchem_kernels.products import epsilon, matmul, ratio, root
-from jaxchem_kernels.small import diagonal, inverse, undetermined
+from jaxchem_kernels.small import diagonal, inverse
+from jaxchem_kernels.spectral import undetermined
 
 from .. import _validate
 from .._frozen import Frozen

@@ -14,7 +14,8 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import Step, iterate
 from jaxchem_kernels.nnls import apply_gram
 from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
-from jaxchem_kernels.small import diagonal, undetermined
+from jaxchem_kernels.small import diagonal
+from jaxchem_kernels.spectral import undetermined
 
 from .._status import Status, first_of
 from .derivative import followed

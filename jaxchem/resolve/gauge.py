@@ -10,7 +10,8 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.lowrank import outside_span
 from jaxchem_kernels.products import einsum, length, matmul, ratio
 from jaxchem_kernels.select import assign, independent_rows
-from jaxchem_kernels.small import solve, solve_masked, undetermined
+from jaxchem_kernels.small import solve, solve_masked
+from jaxchem_kernels.spectral import undetermined
 from jaxchem_kernels.tensor import khatri_rao, normal_equations, split
 
 from .rules import Rules

@@ -9,7 +9,7 @@ from .implicit import at_fixed_point, constant
 from .nnls import normal_equations
 from .products import epsilon, length, matmul, ratio, unit
 from .small import diagonal, orthonormal, solve_masked
-from .spectral import eigh, svd
+from .spectral import column_basis, eigh, svd
 from .tensor import unfold
 from .tucker import along, arbitrary_bases, compose, contract
 
@@ -28,7 +28,7 @@ def column_space(matrix: Array, rank: int | None) -> tuple[Array, Array]:
     if rank is None or 2 * rank + 4 > min(matrix.shape):
         return svd(matrix)[:2]
     mixing = arbitrary_bases(matrix.shape[1:], [rank + 4], matrix.dtype)[0]
-    basis = jnp.linalg.qr(matmul(matrix, mixing))[0]
+    basis = column_basis(matmul(matrix, mixing))
     vectors, values, _ = svd(matmul(basis.T, matrix))
     return matmul(basis, vectors), values
 

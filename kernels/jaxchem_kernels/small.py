@@ -40,16 +40,6 @@ def inverse(gram: Array) -> Array:
     return solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
 
 
-def undetermined(gram: Array) -> Array:
-    """(..., k) for (..., k, k): the vectors that are zero, or dependent to within rounding."""
-    gram = lax.stop_gradient(gram)
-    size = jnp.sqrt(diagonal(gram))
-    cosines = ratio(gram, size[..., None] * size[..., None, :])
-    vectors, values = lax.linalg.eigh(cosines, symmetrize_input=False)
-    null = values < 4 * gram.shape[-1] * epsilon(gram)
-    return jnp.sum(jnp.where(null[..., None, :], vectors**2, 0), axis=-1) > 1e-4
-
-
 def orthonormal(rows: Array) -> tuple[Array, Array]:
     """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
 

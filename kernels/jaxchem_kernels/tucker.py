@@ -13,6 +13,7 @@ from jax.scipy.sparse.linalg import cg
 
 from .products import matmul, unit
 from .small import orthonormal
+from .spectral import column_basis, svd
 from .tensor import unfold
 
 Bases = tuple[Array, ...]
@@ -54,7 +55,7 @@ def parameters(shape: Sequence[int], ranks: Array) -> Array:
 
 def _columns(matrix: Array, rank: Array | int) -> Array:
     """An orthonormal basis of the first `rank` columns."""
-    basis = unit(matrix) if matrix.shape[1] == 1 else jnp.linalg.qr(matrix)[0]
+    basis = unit(matrix) if matrix.shape[1] == 1 else column_basis(matrix)
     return jnp.where(jnp.arange(matrix.shape[1])[None] < rank, basis, 0)
 
 
@@ -135,7 +136,7 @@ def principal_axes(model: Tucker) -> Tucker:
     """The same model with each mode's profiles strongest first, and of positive sum."""
     core, bases = model.core, []
     for mode, basis in enumerate(model.bases):
-        turn = jnp.linalg.svd(unfold(model.core, mode), full_matrices=False)[0]
+        turn = svd(unfold(model.core, mode))[0]
         turn = jnp.where(jnp.sum(matmul(basis, turn), axis=0, keepdims=True) < 0, -turn, turn)
         core = along(core, turn.T, mode)
         bases.append(matmul(basis, turn))
