@@ -14,9 +14,10 @@ from .calibration.blls import BLLS
 from .calibration.crossval import cross_validate
 from .calibration.mcr import MCR
 from .calibration.method import Method, Prediction
-from .calibration.model import calibrate, predict
+from .calibration.model import calibrate
 from .calibration.parafac import PARAFAC
 from .calibration.pls import NPLS, UPLS
+from .calibration.predict import predict
 from .calibration.titration import Titration
 from .io.saved import load, save
 from .models.acid_base import AcidBase

@@ -8,8 +8,9 @@ import numpy as np
 
 from ._status import describe
 from .calibration.method import Method
-from .calibration.model import calibrate, predict
+from .calibration.model import calibrate
 from .calibration.pls import UPLS
+from .calibration.predict import predict
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

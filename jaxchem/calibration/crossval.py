@@ -12,7 +12,8 @@ from .. import _batches, _validate
 from .._frozen import Frozen
 from ..preprocess.steps import Step, apply_steps, fit_steps
 from .method import Context, Method
-from .model import check_standards, fit_method, on_usable, settle
+from .model import check_standards, fit_method, settle
+from .predict import on_usable
 from .samples import modes, with_interferents
 
 

@@ -11,7 +11,7 @@ from .._multiset import require_room
 from ..resolve.linear import NonNegative
 from ..resolve.rules import as_constraints
 from ..resolve.starts import estimate_rank
-from . import mcr_matrices, mcr_spectra
+from . import mcr_joined, mcr_matrices, mcr_spectra
 from .method import Context, Method, Prediction
 
 
@@ -95,4 +95,4 @@ class MCR(Method):
             return mcr_spectra.predict(fit, X, context)
         if context.present is not None:
             raise ValueError("present needs a model that was calibrated with pure")
-        return mcr_matrices.predict(self, fit, X, context)
+        return mcr_joined.predict(self, fit, X, context)

@@ -1,7 +1,5 @@
-"""`calibrate` and `predict`."""
+"""`calibrate`, and the model that it gives."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,15 +8,14 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.implicit import constant
 
-from .. import _batches, _labels, _parallel, _validate
+from .. import _batches, _labels, _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
-from ..preprocess.steps import Center, Step, apply_steps, as_steps, fit_steps
+from ..preprocess.steps import Center, Step, apply_steps, as_steps, colours_noise, fit_steps
 from . import generic
-from .chunks import in_chunks, is_bulk
-from .method import Context, Method, Prediction
+from .method import Context, Method
 from .samples import like_standards, modes, read_samples, require_fact, with_interferents
-from .uncertainty import out_of_range, through_steps, treated_noise, with_figures
+from .uncertainty import treated_noise
 
 
 class Model(Frozen):
@@ -69,7 +66,7 @@ def calibrate(
         reference_error: the standard deviation of the values in Y; one number, or one an analyte.
         analytes: their names. The default is the column names of Y.
 
-    >>> from jaxchem import UPLS
+    >>> from jaxchem import UPLS, predict
     >>> model = calibrate(UPLS(1), [[1.0, 2], [2, 4], [3, 6]], [1.0, 2, 3])
     >>> predict(model, [[2.5, 5]]).concentrations.round(6).tolist()
     [[2.5]]
@@ -92,7 +89,7 @@ def calibrate(
         context = context._replace(pure=pure.astype(X.dtype), missing=missing)
     raw = X
     method, steps, X, context = settle(method, steps, X, Y, context)
-    if _colours(steps) and modes(X).ndim > 2:
+    if colours_noise(steps) and modes(X).ndim > 2:
         noise = treated_noise(*constant((steps, raw)), 8)
         context = context._replace(_treated_noise=modes(noise))
     if blanks is not None:
@@ -100,7 +97,7 @@ def calibrate(
         _validate.expect_shape(blanks, "blanks", (len(blanks), *shape), "(replicates, ...)")
         if len(blanks) < 2:
             raise ValueError("blanks needs at least two replicates, whose scatter is the noise")
-        context = context._replace(blanks=_apply_steps(steps, blanks.astype(X.dtype)))
+        context = context._replace(blanks=jax.jit(apply_steps)(steps, blanks.astype(X.dtype)))
     fit, status = fit_method(method, X, Y, context)
     fit = fit if _validate.is_traced(status) else method._trim(fit)
     learned = None
@@ -120,104 +117,6 @@ def _reference_error(given: Any, Y: Array) -> Array:
             f"{Y.shape[1]} analytes, not {given}"
         )
     return error * np.ones(Y.shape[1], Y.dtype)
-
-
-def predict(
-    model: Model,
-    X: Any,
-    *,
-    interferents: Any = "auto",
-    max_interferents: int = 5,
-    batch: Any = None,
-    ph: Any = None,
-    present: Any = None,
-    uncertainty: bool = True,
-    chunk: int | None = None,
-) -> Prediction:
-    """Predict concentrations. No sample affects another; check `status` before using a value.
-
-    Args:
-        model: from `calibrate`.
-        X: (samples, ...), like the standards. It may be sharded by sample, memory-mapped, or
-            an iterator of samples or of blocks of them.
-        interferents: compounds that no standard held, for samples that are matrices or cubes:
-            a count, a Tucker rank for each mode, or "auto" to choose for each sample.
-        max_interferents: the most that "auto" tries.
-        batch: a label for each sample, if the standards had one.
-        ph: as for `calibrate`.
-        present: (samples, interferents in `pure`), False where one is known to be absent.
-        uncertainty: False skips `std` and the figures of merit.
-        chunk: how many samples to hold at once. A memory map or an iterator always goes in chunks,
-            by default of about 32 MB. The result then has no interferent profiles.
-    """
-    if not isinstance(model, Model):
-        raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
-    if (batch is None) == bool(model.batches):
-        raise ValueError(
-            f"pass batch: the standards were in batches {model.batches}"
-            if model.batches
-            else "batch was given, but the standards had none: pass it to calibrate too"
-        )
-    like = partial(_labels.like, axes=model.axes, names=model.axis_names, channels=model._channels)
-    X = map(like, X) if isinstance(X, Iterator) else like(X)
-    model = model._replace(
-        analytes=(), axes=(), axis_names=(), _channels=()
-    )  # names must not recompile
-    if chunk is not None or is_bulk(X):
-        options = {"interferents": interferents, "max_interferents": max_interferents}
-        part = partial(predict, model, uncertainty=uncertainty, **options)
-        return in_chunks(part, X, model.sample_shape, chunk, batch=batch, ph=ph, present=present)
-    X, context = read_samples(model.method, X, batch, ph, model.batches)
-    sharding = _parallel.sample_sharding(X)
-    like_standards(X, "X", model.sample_shape, model.method)
-    if present is not None:
-        require_fact(model.method, "present")
-        present = _validate.real_array(present, "present", missing=False) != 0
-        if present.ndim != 2 or len(present) != len(X):
-            raise ValueError(f"present must be ({len(X)}, interferents), not {present.shape}")
-        context = context._replace(present=present)
-    missing, raw = context.missing, X
-    if model.preprocess:
-        if sharding is None:
-            X = _apply_steps(model.preprocess, X)
-        else:
-            X = _parallel.across_devices(apply_steps, model.preprocess, X, sharding)
-        missing = _validate.has_nan(X)
-    if missing or model._missing is not False:
-        # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
-        missing = model._missing or None
-    coloured = bool(uncertainty) and _colours(model.preprocess)
-    context = context._replace(missing=missing, _errors=bool(uncertainty), _coloured=coloured)
-    context = with_interferents(context, X, interferents, max_interferents)
-    samples = X, raw if coloured else None, context
-    tracing = _validate.is_tracing(model, samples)
-    if sharding is not None and not tracing:
-        return _parallel.across_devices(_predict, model, samples, sharding)
-    # Code of the user's own may not be safe on threads; see `jaxchem_kernels.spectral`.
-    parts = model.method, *model.preprocess
-    if tracing or X.ndim == 2 or not all(type(p).__module__.startswith("jaxchem.") for p in parts):
-        return _predict(model, samples)
-    return _parallel.across_cores(partial(_predict, model), samples)
-
-
-@jax.jit
-def _predict(model: Model, samples: tuple[Array, Array | None, Context]) -> Prediction:
-    X, raw, context = samples
-    model = _validate.in_precision(model, X.dtype)
-    own = model._generic
-    known = model.fit._precision if own is None else own.precision
-
-    def run(X: Array) -> Prediction:
-        if own is None or not context._errors:
-            found = model.method.predict(model.fit, X, context)
-        else:
-            found = generic.predict(model.method, model.fit, own, X, context)
-        if (budget := found._budget) is not None:
-            steps = None if raw is None else through_steps(model.preprocess, raw, budget.influence)
-            found = with_figures(found, budget, known, model._reference_error, steps, X[0].size)
-        return found._replace(out_of_range=out_of_range(known, found.concentrations), _budget=None)
-
-    return on_usable(run, model.status, X, context)
 
 
 def check_standards(
@@ -247,20 +146,13 @@ def check_standards(
     return X, Y.astype(X.dtype), steps, context, labels
 
 
-_fit_steps, _apply_steps = jax.jit(fit_steps), jax.jit(apply_steps)
-
-
-def _colours(steps: tuple[Step, ...]) -> bool:
-    return not all(step._keeps_noise for step in steps)
-
-
 def settle(
     method: Method, steps: tuple[Step, ...], X: Array, Y: Array, context: Context
 ) -> tuple[Method, tuple[Step, ...], Array, Context]:
     """Preprocess the standards, and let the method make its choices on them."""
     if steps:
         standards, pure = len(X), context.pure
-        steps, X = _fit_steps(steps, X if pure is None else jnp.concatenate([X, pure]))
+        steps, X = jax.jit(fit_steps)(steps, X if pure is None else jnp.concatenate([X, pure]))
         X, missing = _validate.inspected(X, "X after preprocessing")
         X, pure = (X, None) if pure is None else (X[:standards], X[standards:])
         context = context._replace(missing=missing, pure=pure)
@@ -276,34 +168,9 @@ def fit_method(method: Method, X: Array, Y: Array, context: Context) -> tuple[An
     blanks = None if context.blanks is None else modes(context.blanks)
     fit = method.fit(modes(X), Y, context._replace(blanks=blanks))
     status = getattr(fit, "status", jnp.zeros((), jnp.int32))
-    unusable = jnp.any(jnp.isinf(X)) | jnp.any(jnp.isinf(Y)) | ~jnp.all(_measured(X))
+    unusable = jnp.any(jnp.isinf(X)) | jnp.any(jnp.isinf(Y)) | ~jnp.all(has_cells(X))
     return fit, first_of((unusable, Status.NOT_FINITE), (True, status))
 
 
-def _measured(X: Array) -> Array:
+def has_cells(X: Array) -> Array:
     return jnp.any(~jnp.isnan(X.reshape(len(X), -1)), axis=1)
-
-
-def on_usable(
-    run: Callable[[Array], Prediction], ended: Array, X: Array, context: Context
-) -> Prediction:
-    """Predict preprocessed samples, and blank those that are unusable. `ended` is the model's."""
-
-    def where_sound(sound: Array, values: Array, other: float) -> Array:
-        return jnp.where(sound.reshape(-1, *[1] * (values.ndim - 1)), values, other)
-
-    usable = jnp.ones(len(X), bool)
-    if context.missing is not False:  # else every cell is known to be finite
-        usable = _measured(X) & ~jnp.any(jnp.isinf(X.reshape(len(X), -1)), axis=1)
-        X = where_sound(usable, X, 0)
-    found = run(modes(X))
-    status = first_of(
-        (~usable, Status.NOT_FINITE),
-        (ended != 0, ended),
-        (found.status != 0, found.status),
-        (~jnp.all(jnp.isfinite(found.concentrations), axis=1), Status.NOT_FINITE),
-    )
-    sound = usable & (found.status != Status.UNDETERMINED) & (ended != Status.NOT_FINITE)
-    blank = {"f": jnp.nan, "b": False}
-    found = jax.tree.map(lambda x: where_sound(sound, x, blank.get(x.dtype.kind, 0)), found)
-    return found._replace(status=status)

@@ -21,7 +21,7 @@ from jaxchem_kernels.multilinearise import (
 )
 from jaxchem_kernels.nnls import normal_equations
 from jaxchem_kernels.products import epsilon, length, matmul, ratio, root
-from jaxchem_kernels.small import orthonormal, solve, solve_masked
+from jaxchem_kernels.small import diagonal, inverse, orthonormal, solve_masked
 from jaxchem_kernels.tensor import unfold
 
 from .._status import Status, first_of
@@ -225,10 +225,10 @@ def _with_interferents(
     def outcome(fit: Fit, rough: Array) -> Outcome:
         t = fit.coefficients
         left = sample.residual(sample.rest(t), fit.model)
-        solved = solve(fit.hessian, readout.T)
-        # A signal that the interferents can make entirely is dropped by the solve.
-        dropped = length(matmul(fit.hessian, solved) - readout.T, 0) > length(readout, 1) / 10
-        spread = jnp.sqrt(jnp.sum(readout * solved.T, axis=1))
+        covariance = inverse(fit.hessian)
+        spread = jnp.sqrt(jnp.sum(matmul(readout, covariance) * readout, axis=1))
+        # A signal that the interferents can make entirely is dropped from the inverse.
+        dropped = jnp.any(diagonal(covariance) == 0)
         spread = jnp.where(dropped | ran_away(sample, fit), jnp.inf, spread)
         return Outcome(fit, left, matmul(readout, t), spread, length(t), fit.converged, rough)
 

@@ -124,7 +124,7 @@ def with_figures(
     known = jax.tree.map(lambda values: values[None], known)
     spread, gain = (budget.spread, 1) if raw is None else (raw[0], raw[1][:, None])
     # A derivative or a filter correlates the noise, which then counts more or less than white.
-    colour = ratio(spread, gain * budget.spread)
+    colour = 1 if raw is None else ratio(spread, gain * budget.spread)
     residual = constant(found.residual)[:, None]
     noise = jnp.where(residual > known.noise * (1 + (2 / cells) ** 0.5), residual, known.noise)
     test, standards = (level * spread / gain for level in (noise, known.noise))

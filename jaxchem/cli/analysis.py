@@ -8,7 +8,8 @@ import numpy as np
 from .. import merit
 from .._status import Status
 from ..calibration.method import Method, Prediction
-from ..calibration.model import Model, calibrate, predict
+from ..calibration.model import Model, calibrate
+from ..calibration.predict import predict
 from ..io.measurement import with_samples
 from ..io.progress import bar
 from ..io.sheet import Sheet

@@ -11,9 +11,10 @@ import numpy as np
 from .. import preprocess
 from ..calibration.blls import BLLS
 from ..calibration.mcr import MCR
-from ..calibration.model import calibrate, predict
+from ..calibration.model import calibrate
 from ..calibration.parafac import PARAFAC
 from ..calibration.pls import NPLS, UPLS
+from ..calibration.predict import predict
 from ..calibration.titration import Titration
 from ..io.progress import bar
 from ..models.acid_base import AcidBase

@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import plot
+from ..calibration.blls import BLLS
+from ..calibration.mcr_matrices import MatrixCalibration
+from ..calibration.mcr_spectra import MCRCalibration
 from ..calibration.model import Model
+from ..calibration.parafac import ParafacCalibration
+from ..calibration.pls import PLSCalibration
+from ..calibration.titration import TitrationCalibration
 from ..io.measurement import Measurement
 from ..preprocess.chromatograms import Fold, Unfold
 from ..preprocess.steps import apply_steps
@@ -83,48 +89,49 @@ def add_samples(page: Page, X: Measurement, chosen: dict[str, int], steps: Seque
         page.figure(caption, plot.landscape, sample, positions, labels=labels)
 
 
+def _named(components: int, owners: Any, analytes: Sequence[str]) -> list[str]:
+    """`owners` holds (analyte, component) pairs."""
+    named = {int(component): analytes[analyte] for analyte, component in owners}
+    return [named.get(index, f"component {index + 1}") for index in range(components)]
+
+
 def add_model(page: Page, model: Model, X: Measurement, analytes: Sequence[str]) -> None:
     """What a built-in method has learned."""
     fit, axes = model.fit, sample_axes(X) or [(None, "")]
-    resolution = getattr(fit, "resolution", None)
-    if resolution is not None:
-        count = len(
-            resolution.spectra if isinstance(resolution, MCRFit) else resolution.factors[0].T
-        )
-        owners = (
-            np.argwhere(fit.members)
-            if hasattr(fit, "members")
-            else enumerate(fit.analytes.tolist())
-        )
-        named = {int(component): analytes[analyte] for analyte, component in owners}
-        names = [named.get(index, f"component {index + 1}") for index in range(count)]
-    steps = {type(step): step for step in model.preprocess}
-    if isinstance(resolution, MCRFit) and {Fold, Unfold} <= steps.keys():
-        for name, image in zip(names, steps[Unfold].refold(resolution.spectra), strict=True):  # type: ignore[attr-defined]
-            _add_image(page, f"Resolved chromatogram of {name}.", image, steps[Fold])  # type: ignore[arg-type]
-    elif isinstance(resolution, MCRFit):
-        rows = "standard" if len(axes) == 1 else "time point, in one standard after another"
-        channels = axes[-1 - getattr(model.method, "time_axis", 0) % len(axes)]
-        add_resolution(
-            page, resolution, (np.arange(len(resolution.concentrations)) + 1, rows), channels, names
-        )
-    elif resolution is not None or hasattr(fit, "profiles"):
-        if resolution is None:
-            terms = zip(analytes, model.method.species, strict=True)  # type: ignore[attr-defined]
-            names = [name + f", term {i + 1}" * (n > 1) for name, n in terms for i in range(n)]
-        factors = fit.profiles if resolution is None else resolution.factors[1:]
-        for mode, (factor, axis) in enumerate(zip(factors, axes, strict=False), 1):
-            add_profiles(page, f"Profiles along axis {mode}.", factor.T, axis, names=names)
-    elif hasattr(fit, "pka"):
+    factors: Sequence[Any] = ()
+    if isinstance(fit, MCRCalibration | MatrixCalibration):
+        _add_mcr(page, model, axes, analytes)
+    elif isinstance(fit, ParafacCalibration):
+        factors = fit.resolution.factors[1:]
+        names = _named(factors[0].shape[1], enumerate(fit.analytes), analytes)
+    elif isinstance(model.method, BLLS):
+        factors, terms = fit.profiles, zip(analytes, model.method.species, strict=True)
+        names = [name + f", term {i + 1}" * (n > 1) for name, n in terms for i in range(n)]
+    elif isinstance(fit, TitrationCalibration):
         pairs = zip(analytes, fit.pka, strict=True)
         names = [f"{name}, form {i + 1}" for name, pka in pairs for i in range(len(pka) + 1)]
         caption = "Spectra of the species, most protonated first, after preprocessing."
         add_profiles(page, caption, fit.spectra, axes[-1], names=names)
-    elif hasattr(fit, "regression") and fit.loadings.ndim == 3:
-        add_profiles(page, "Regression vectors.", fit.regression, axes[0], names=analytes)
-    elif hasattr(fit, "regression"):
-        for name, own in zip(analytes, np.reshape(fit.regression, fit.x_mean.shape), strict=True):
-            caption = f"Regression coefficients of {name}."
-            add_samples(
-                page, replace(X, values=own.reshape(1, *X.values.shape[1:])), {caption: 0}, ()
-            )
+    elif isinstance(fit, PLSCalibration):
+        if len(axes) == 1 or fit.regression.shape[1] != X.values[0].size:
+            add_profiles(page, "Regression vectors.", fit.regression, axes[0], names=analytes)
+        else:
+            shaped = replace(X, values=np.reshape(fit.regression, (-1, *X.values.shape[1:])))
+            captions = {f"Regression coefficients of {n}.": i for i, n in enumerate(analytes)}
+            add_samples(page, shaped, captions, ())
+    for mode, (factor, axis) in enumerate(zip(factors, axes, strict=False), 1):
+        add_profiles(page, f"Profiles along axis {mode}.", factor.T, axis, names=names)
+
+
+def _add_mcr(page: Page, model: Any, axes: list[Axis], analytes: Sequence[str]) -> None:
+    fit, steps = model.fit, {type(step): step for step in model.preprocess}
+    resolution, matrices = fit.resolution, isinstance(fit, MatrixCalibration)
+    owners = np.argwhere(fit.members) if matrices else enumerate(fit.analytes)
+    names = _named(len(resolution.spectra), owners, analytes)
+    if {Fold, Unfold} <= steps.keys():
+        for name, image in zip(names, steps[Unfold].refold(resolution.spectra), strict=True):
+            _add_image(page, f"Resolved chromatogram of {name}.", image, steps[Fold])
+        return
+    title = "time point, in one standard after another" if matrices else "standard"
+    rows = np.arange(len(resolution.concentrations)) + 1, title
+    add_resolution(page, resolution, rows, axes[0 if model.method.time_axis else -1], names)

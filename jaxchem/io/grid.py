@@ -104,7 +104,7 @@ def _words(line: str) -> list[str]:
 
 
 def _delimiter(path: Path, lines: list[str], decimal: str | None, spaces: bool) -> str:
-    """The first in order of rarity that most lines hold, and that leaves their numbers whole."""
+    """The first in order of rarity that leaves most digits in whole numbers."""
     filled = [line[:20_000] for line in lines if line.strip()]
     sample = filled[:: len(filled) // 300 + 1]
     splits = {d: [next(csv.reader([line], delimiter=d)) for line in sample] for d in "\t;|,"}

@@ -66,6 +66,10 @@ def apply_steps(steps: Sequence[Step], X: Array) -> Array:
     return X
 
 
+def colours_noise(steps: Sequence[Step]) -> bool:
+    return not all(step._keeps_noise for step in steps)
+
+
 class SavitzkyGolay(Step):
     """Smooth or differentiate along `axis` by local polynomials (Anal. Chem. 1964).
 

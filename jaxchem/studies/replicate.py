@@ -11,7 +11,8 @@ from jaxchem_kernels.batching import map_samples
 
 from .. import _validate
 from ..calibration.method import Method, Prediction
-from ..calibration.model import calibrate, check_standards, predict, settle
+from ..calibration.model import calibrate, check_standards, settle
+from ..calibration.predict import predict
 from ..simulate.experiment import Experiment
 from .table import tally
 

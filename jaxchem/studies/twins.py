@@ -8,8 +8,9 @@ from .. import simulate
 from ..calibration.blls import BLLS
 from ..calibration.mcr import MCR
 from ..calibration.method import Method, Prediction
-from ..calibration.model import Model, calibrate, predict
+from ..calibration.model import Model, calibrate
 from ..calibration.pls import UPLS
+from ..calibration.predict import predict
 from ..calibration.titration import Titration
 from .replicate import facts
 

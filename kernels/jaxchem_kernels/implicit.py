@@ -96,10 +96,8 @@ def _root_rule(condition: Any, solver: Any, primals: Any, tangents: Any) -> Any:
 def _solve_symmetric(linear: Linear, rhs: Array, ridge: float | None = None) -> Array:
     size, eps = jnp.max(jnp.abs(rhs)), epsilon(rhs)  # units must not underflow the squares
     damping = eps if ridge is None else ridge
-    solution, _ = cg(
-        lambda x: linear(x) + damping * x, ratio(rhs, size), tol=eps**0.75, maxiter=_MAX_STEPS
-    )
-    return size * solution
+    stopping: Any = {"tol": eps**0.75, "atol": 0 * size, "maxiter": _MAX_STEPS}
+    return size * cg(lambda x: linear(x) + damping * x, ratio(rhs, size), **stopping)[0]
 
 
 def _solve_least_norm(linear: Linear, rhs: Array) -> Array:

@@ -4,7 +4,7 @@ A basis is (points, rank). Ranks may be traced: columns past a mode's rank are t
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -125,8 +125,9 @@ def projector(model: Tucker, seen: Array | None, tol: float = 1e-5) -> Callable[
     def fitted(array: Array) -> Array:
         embed, change = jax.linear_transpose(pull, array), pull(array)
         if seen is not None:
-            steps = round(4 / tol**0.25)
-            change = cg(lambda c: pull(seen * embed(c)[0]), change, tol=tol, maxiter=steps)[0]
+            zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
+            stopping: Any = {"tol": tol, "atol": zero, "maxiter": round(4 / tol**0.25)}
+            change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
         return embed(change)[0]
 
     return fitted
