@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,7 +17,7 @@ def execute(path):
     client = NotebookClient(notebook, timeout=600, record_timing=False)
     client.km = client.create_kernel_manager()
     client.km.transport = "ipc" if os.name == "posix" else "tcp"
-    client.km.ip = f"{os.environ.get('TMPDIR', '/tmp')}/jaxchem-{os.getpid()}-{path.stem}"
+    client.km.ip = f"{tempfile.gettempdir()}/jaxchem-{os.getpid()}-{path.stem}"
     client.execute(cleanup_kc=True)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     if not any("image/png" in output.get("data", {}) for output in outputs):
