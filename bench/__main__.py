@@ -4,7 +4,7 @@ import os
 
 import jax
 
-NAMES = ["mcr", "multiway", "titration", "chromatograms"]
+NAMES = ["mcr", "parafac", "interferents", "pls", "titration", "chromatograms", "startup"]
 SLOW = ["accuracy", "coverage", "studies"]
 
 

@@ -5,7 +5,8 @@ import numpy as np
 
 import jaxchem as jc
 
-from .accuracy.report import measured, show
+from .accuracy.report import show
+from .datasets import measured
 
 NOISE, REFERENCE = 0.003, 0.004
 LEVELS = np.array([[1, 0], [0, 1], *np.random.default_rng(0).uniform(0.1, 1, (10, 2))])

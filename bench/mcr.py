@@ -1,17 +1,22 @@
-"""MCR-ALS beside pyMCR with NNLS: the same start and the same steps, on simulated mixtures."""
+"""MCR-ALS beside pyMCR, mcrnmf and its own two products, on simulated mixtures."""
 
+import importlib.util
 import logging
 import statistics
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from pymcr.mcr import McrAR
 
 import jaxchem as jc
 
-from .timing import compare, heading
+from .timing import compare, heading, race
 
 SIZES = [(62, 151, 6), (36, 1224, 2), (200, 100, 4), (10_000, 200, 4), (15, 60_000, 3)]
+LARGE = [(10_000, 200, 4), (15, 60_000, 3), (5000, 2000, 4)]
 STEPS = 50  # pyMCR's default
+NEAR = 1.001  # times the least lack of fit counts as the same fit
 
 
 def mixtures(rows, channels, k):
@@ -32,19 +37,81 @@ def pymcr(data, start, steps):
     return peer.ST_
 
 
-def case(rows, channels, k):
+def textbook(data, start, steps=STEPS):
+    return jc.mcr_als(data, spectra=start, tol=0, accelerate=False, max_iter=steps)
+
+
+def same_steps(rows, channels, k):
     data, start = mixtures(rows, channels, k)
     ratio, fit, expected = compare(
         f"{rows} × {channels}, k={k}",
-        lambda: jc.mcr_als(data, spectra=start, tol=0, accelerate=False, max_iter=STEPS),
+        lambda: textbook(data, start),
         lambda: pymcr(data, start, STEPS),
     )
     np.testing.assert_allclose(fit.spectra, expected, atol=1e-8)
     return ratio
 
 
+def same_fit(rows, channels, k):
+    import mcrnmf
+
+    data, start = mixtures(rows, channels, k)
+    data = np.maximum(data, 0)  # mcrnmf takes no negative cell
+    amounts = np.maximum(np.linalg.lstsq(start.T, data.T)[0].T, 0)  # nor a start of one side
+
+    def ours(steps):
+        fit = jc.mcr_als(data, spectra=start, max_iter=steps)
+        return fit.concentrations, fit.spectra
+
+    def peer(solver, scaled):
+        def run(steps):
+            model = solver(k, tol=1e-15)
+            model.iter_max_ = steps  # its constructor asks for at least ten
+            model.fit(data, amounts, start, preprocess_scale_WH=scaled)
+            return model.W, model.H
+
+        return run
+
+    def lack_of_fit(factors):
+        return 100 * np.linalg.norm(data - np.matmul(*factors)) / np.linalg.norm(data)
+
+    peers = {
+        solver.__name__ + ", scaled" * scaled: peer(solver, scaled)
+        for solver in (mcrnmf.FroFPGM, mcrnmf.FroALS)
+        for scaled in (False, True)
+    }
+    goal = NEAR * lack_of_fit(ours(5000))
+    return race(f"{rows} × {channels}, k={k}", ours, peers, lack_of_fit, goal)
+
+
+@jax.jit
+def products(data, turned, spectra):
+    """The two products of each step, with each operand in its fastest order."""
+
+    def step(_, spectra):
+        return 1e-3 * jnp.tanh(spectra[0, 0]) * (spectra @ turned) @ data
+
+    return jax.lax.fori_loop(0, STEPS, step, spectra)
+
+
+def beside_products(rows, channels, k):
+    data, start = map(jnp.asarray, mixtures(rows, channels, k))
+    turned = jnp.array(data.T)
+    label = f"{rows} × {channels}, k={k}"
+    compare(label, lambda: textbook(data, start), lambda: products(data, turned, start))
+
+
 def main():
     heading(f"mcr_als beside pyMCR, {STEPS} steps")
-    ratios = [case(*size) for size in SIZES]
-    print(f"geometric mean, warm: {statistics.geometric_mean(ratios):.0f}×")
-    case(200, 300, 30)
+    ratios = [same_steps(*size) for size in SIZES]
+    print(f"geometric mean: {statistics.geometric_mean(ratios):.0f}×")
+    same_steps(200, 300, 30)
+    heading("mcr_als beside mcrnmf, to the same lack of fit")
+    if importlib.util.find_spec("mcrnmf"):
+        ratios = [same_fit(*size) for size in SIZES]
+        print(f"geometric mean: {statistics.geometric_mean(ratios):.1f}×")
+    else:
+        print("mcrnmf is not installed: it needs Python 3.11.9 to 3.13")
+    heading(f"mcr_als beside its matrix products alone, {STEPS} steps")
+    for size in LARGE:
+        beside_products(*size)

@@ -20,7 +20,7 @@ import numpy as np
 import jaxchem as jc
 
 from .mcr import STEPS, mixtures, pymcr
-from .multiway import published, truncated_svd
+from .peers.published import published, truncated_svd
 
 SAMPLES = 100  # in a replicate of the RBL study
 SHAPES = [(36, 1224, 2), (62, 151, 6)]  # of the two experiments of de Oliveira et al.

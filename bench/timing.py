@@ -1,9 +1,12 @@
-"""Timing and the table that every benchmark prints."""
+"""Timing, and the table that every benchmark prints."""
 
+import math
 import statistics
 import time
 
 import jax
+
+ROUNDS = 5
 
 
 def timed(function):
@@ -12,33 +15,72 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def repeated(function, least, seconds):
-    """Times of at least `least` calls, and of as many as fit in `seconds`; and the last result."""
+def typical(function, seconds=0.3):
+    """The median time of as many calls as fit in `seconds`, and the last result."""
     times = []
-    while len(times) < least or sum(times) < seconds:
+    while sum(times) < seconds:
         elapsed, result = timed(function)
         times.append(elapsed)
-    return times, result
+    return statistics.median(times), result
 
 
 def heading(title):
     print(f"\n{title}")
-    print(f"{'case':26}{'cold s':>8}{'warm ms':>10}{'peer ms':>11}{'cold':>9}{'warm':>9}  range")
+    print(f"{'case':30}{'first s':>8}{'ours ms':>10}{'peer ms':>11}{'ratio':>9}  range, break-even")
 
 
 def compare(label, ours, peer, peer_scale=1):
-    """Print the ratios of median times; return the warm one and both results.
+    """Time the two in turns, and print the median ratio; return that and both results.
 
     `peer_scale` multiplies the peer's time, where it ran on that fraction of the samples.
+    Break-even is the number of calls from which ours is ahead, compilation included.
     """
     jax.clear_caches()
-    cold, _ = timed(ours)
-    times, result = repeated(ours, 5, 1)
-    peer_times, expected = repeated(peer, 1, 1)
-    warm, other = statistics.median(times), statistics.median(peer_times) * peer_scale
+    first, _ = timed(ours)
+    own, other = [], []
+    while len(own) < 3 or (len(own) < ROUNDS and sum(other) < 10 * peer_scale):
+        time.sleep(0.2)  # the other side's idle threads spin for a while
+        elapsed, result = typical(ours)
+        own.append(elapsed)
+        elapsed, expected = typical(peer)
+        other.append(elapsed * peer_scale)
+    ratios = [b / a for a, b in zip(own, other, strict=True)]
+    warm, slow, ratio = map(statistics.median, (own, other, ratios))
+    even = math.ceil((first - warm) / (slow - warm)) if slow > warm else "never"
     print(
-        f"{label:26}{cold:8.2f}{1e3 * warm:10.2f}{1e3 * other:11.1f}{other / cold:8.2f}×"
-        f"{other / warm:8.1f}×  {other / max(times):.0f}-{other / min(times):.0f}",
+        f"{label:30}{first:8.2f}{1e3 * warm:10.2f}{1e3 * slow:11.1f}{ratio:8.3g}×"
+        f"  {min(ratios):.3g}-{max(ratios):.3g}, {even}",
         flush=True,
     )
-    return other / warm, result, expected
+    return ratio, result, expected
+
+
+def fewest_steps(reaches, patience):
+    """The least n for which `reaches(n)`, and its time; None if that takes over `patience` s."""
+    low, high = 0, 1
+    while not (trial := timed(lambda: reaches(high)))[1]:
+        if trial[0] > patience:
+            return None
+        low, high = high, 2 * high
+    while high - low > max(1, high // 30):
+        middle = (low + high) // 2
+        low, high = (low, middle) if reaches(middle) else (middle, high)
+    return high, typical(lambda: reaches(high))[0]
+
+
+def race(label, ours, peers, lack_of_fit, goal):
+    """Time to a lack of fit of `goal`, beside the fastest of `peers`.
+
+    Each solver is a function of the number of steps, and is given just the number that it needs.
+    """
+    found = {}
+    for name, solver in {"ours": ours, **peers}.items():
+        solver(1)
+        patience = min([time for key, (_, time) in found.items() if key != "ours"], default=20)
+        if needed := fewest_steps(lambda n, s=solver: lack_of_fit(s(n)) <= goal, patience):
+            found[name] = needed[0], typical(lambda s=solver, n=needed[0]: s(n))[0]
+    steps = found.pop("ours")[0]
+    best = min(found, key=lambda name: found[name][1])
+    ratio, *_ = compare(label, lambda: ours(steps), lambda: peers[best](found[best][0]))
+    print(f"{'':30}to {goal:.4f} %: {steps} steps, and {found[best][0]} of {best}")
+    return ratio

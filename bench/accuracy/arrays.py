@@ -4,7 +4,8 @@ import numpy as np
 
 import jaxchem as jc
 
-from .report import measured, show
+from ..datasets import dorrit, measured
+from .report import show
 
 pp = jc.preprocess
 
@@ -51,15 +52,9 @@ def main():
         hard_case("MCR", jc.MCR(2, species=2, time_axis=1), data)
         hard_case("BLLS, free shift", jc.BLLS(2), data, shifted=True)
     if data := measured("dorrit-eem"):
-        emission = (data["emission_nm"] >= 250) & (data["emission_nm"] <= 480)
-        kept = data["include_sample"], emission, data["include_excitation"]
-        mask = pp.MaskScatter(
-            data["emission_nm"][kept[1]], data["excitation_nm"][kept[2]], rayleigh=15
-        )
-        fit = jc.parafac(
-            mask(data["X"][np.ix_(*kept)]), 4, constraints=[jc.NonNegative()], starts=3
-        )
-        r = np.corrcoef(data["Y"][kept[0]].T, fit.factors[0].T)[:4, 4:].max(axis=1)
+        X, Y = dorrit(data)
+        fit = jc.parafac(X, 4, constraints=[jc.NonNegative()], starts=3)
+        r = np.corrcoef(Y.T, fit.factors[0].T)[:4, 4:].max(axis=1)
         show("explained %, 100 r", [fit.explained, *100 * r], fit.status)
     if data := measured("kinetic-4way"):
         fit = jc.parafac(data["X"][~data["outlier"]], 2, constraints=[jc.NonNegative()])

@@ -1,16 +1,6 @@
-"""Loading measured data, where present, and printing a figure."""
-
-from pathlib import Path
+"""Printing a figure."""
 
 import numpy as np
-
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-
-
-def measured(name):
-    path = DATA / name / "data.npz"
-    print(f"\n{name} (measured)" + ("" if path.exists() else f": not found in {DATA}"))
-    return dict(np.load(path)) if path.exists() else None
 
 
 def show(label, values, status=()):

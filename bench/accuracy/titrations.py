@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxchem as jc
 
-from .report import measured, show
+from ..datasets import measured
+from .report import show
 
 pp = jc.preprocess
 

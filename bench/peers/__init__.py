@@ -1,0 +1,1 @@
+"""What jaxchem is timed against."""
