@@ -3,6 +3,7 @@
 import importlib.util
 import logging
 import statistics
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from pymcr.mcr import McrAR
 
 import jaxchem as jc
 
-from .timing import compare, heading, race
+from .timing import compare, heading, race, timed
 
 SIZES = [(62, 151, 6), (36, 1224, 2), (200, 100, 4), (10_000, 200, 4), (15, 60_000, 3)]
 LARGE = [(10_000, 200, 4), (15, 60_000, 3), (5000, 2000, 4)]
@@ -86,19 +87,20 @@ def same_fit(rows, channels, k):
 
 @jax.jit
 def products(data, turned, spectra):
-    """The two products of each step, with each operand in its fastest order."""
+    """The two products of each step, with a stored transpose or without."""
 
     def step(_, spectra):
-        return 1e-3 * jnp.tanh(spectra[0, 0]) * (spectra @ turned) @ data
+        following = spectra @ (data.T if turned is None else turned) @ data
+        return following / following[0, following.shape[1] // 2]
 
     return jax.lax.fori_loop(0, STEPS, step, spectra)
 
 
 def beside_products(rows, channels, k):
     data, start = map(jnp.asarray, mixtures(rows, channels, k))
-    turned = jnp.array(data.T)
-    label = f"{rows} × {channels}, k={k}"
-    compare(label, lambda: textbook(data, start), lambda: products(data, turned, start))
+    peers = [partial(products, data, turned, start) for turned in (None, jnp.array(data.T))]
+    fastest = min(peers, key=lambda peer: min(timed(peer)[0] for _ in range(4)))
+    compare(f"{rows} × {channels}, k={k}", lambda: textbook(data, start), fastest)
 
 
 def main():

@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+from functools import partial
 
 import jax
 
@@ -58,7 +59,7 @@ def compare(label, ours, peer, peer_scale=1):
 def fewest_steps(reaches, patience):
     """The least n for which `reaches(n)`, and its time; None if that takes over `patience` s."""
     low, high = 0, 1
-    while not (trial := timed(lambda: reaches(high)))[1]:
+    while not (trial := timed(partial(reaches, high)))[1]:
         if trial[0] > patience:
             return None
         low, high = high, 2 * high

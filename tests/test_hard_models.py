@@ -121,7 +121,8 @@ def test_what_the_data_cannot_fix_is_flagged(compilations):
         for start in (8, 12):
             assert jc.fit_hard_model(outside, jc.AcidBase([4, start], PH)).status.item()
     assert not compilations
-    assert jc.fit_hard_model(D, jc.AcidBase([12, 13], PH)).status != 0
+    far = jc.fit_hard_model(D, jc.AcidBase([12, 13], PH))  # rounding decides whether it gets back
+    assert far.status != 0 or np.allclose(far.model.pka, [4.2, 6.5], atol=0.01)
     bounded = jc.fit_hard_model(D, jc.AcidBase([4, 5], PH), free={"pka": jc.Free(upper=6)})
     assert names(bounded.status) == ["AT_BOUND"] and bounded.model.pka[1] == 6
     scale = jc.fit_hard_model(D, jc.AcidBase([4, 7], PH), free=["pka", "total"])

@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     size: Array  # the norm of the calibrated part of the signal
     converged: Array
     rough: Array  # the search for the minimum was cut short
+    guess: Any = None  # for the fit with one more
 
 
 class Trial(NamedTuple):
@@ -58,25 +59,27 @@ class _Search(NamedTuple):
 class Counter(NamedTuple):
     noise: Noise
     size: Array  # the norm of the sample
-    freedom: Callable[[Array], Array]  # what is left with a count of interferents
-    # (count, the fit before, a loss that needs no more starts, one that is not worth them)
-    solve: Callable[[Array, Any, Array, Array], Outcome]
+    freedom: Callable[[Any], Array]  # what is left with a count of interferents
+    # (count, a guess, a loss that needs no more starts, one that is not worth them)
+    solve: Callable[[Any, Any, Array, Array], Outcome]
 
-    def choose(self, plain: Outcome, most: int, auto: bool) -> tuple[Trial, Array, Array]:
+    def choose(self, most: int, auto: bool, guess: Any = None) -> tuple[Trial, Array, Array]:
         """The trial taken, the deviation at each count tried, and the status."""
-        first = self._judge(jnp.zeros((), int), plain)
-        deviations = jnp.full(most + 1, jnp.nan, self.size.dtype).at[0].set(first.deviation)
-        if not most:
-            chosen = first
-        elif auto:
+        deviations = jnp.full(most + 1, jnp.nan, self.size.dtype)
+        if auto and most:
+            # The fit without interferents runs in the loop too, so that `solve` compiles once.
+            attempt, zero, yes = jax.jit(self._attempt), jnp.zeros((), int), jnp.asarray(True)
+            none = jax.tree.map(jnp.zeros_like, attempt.eval_shape(zero, guess, yes))
+            none = none._replace(number=zero - 1, outcome=none.outcome._replace(guess=guess))
             chosen, _, deviations = lax.while_loop(
                 lambda search: search.growing | search.chosen.outcome.rough,
-                lambda search: self._deepen(search, most),
-                _Search(first, self._can_grow(first, most), deviations),
+                lambda search: self._deepen(search, attempt, most),
+                _Search(none, yes, deviations),
             )
         else:
-            chosen = self._attempt(jnp.asarray(most), first, True)
-            deviations = deviations.at[most].set(chosen.deviation)
+            for count in sorted({0, most}):
+                chosen = self._attempt(count, guess, True)
+                guess, deviations = chosen.outcome.guess, deviations.at[count].set(chosen.deviation)
         unexplained = chosen.deviation > self.noise.residual_limit(self.size)
         if auto:
             left_over = chosen.structure > self.noise.misfit_limit(self.size)
@@ -108,10 +111,10 @@ class Counter(NamedTuple):
         ambiguous = is_ambiguous(jnp.max(outcome.spread), deviation, bias)
         return Trial(count, outcome, loss, deviation, term, bias, ambiguous)
 
-    def _attempt(self, count: Array, last: Trial, thorough: Any) -> Trial:
-        enough = self._at_noise(count)
+    def _attempt(self, count: Any, guess: Any, thorough: Any) -> Trial:
+        enough = jnp.where(count == 0, jnp.inf, self._at_noise(count))
         hopeless = jnp.where(thorough, jnp.inf, enough + self.noise.misfit_limit(self.size) ** 2)
-        return self._judge(count, self.solve(count, last.outcome.fit, enough, hopeless))
+        return self._judge(jnp.asarray(count), self.solve(count, guess, enough, hopeless))
 
     def _can_grow(self, trial: Trial, most: int) -> Array:
         room = (trial.number < most) & (self.freedom(trial.number + 1) > 0)
@@ -120,20 +123,21 @@ class Counter(NamedTuple):
         )
         return room & noisy
 
-    def _deepen(self, search: _Search, most: int) -> _Search:
+    def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:
         """Try one more interferent. A count that was only roughed out is redone if it is final."""
         last, again = search.chosen, ~search.growing
-        trial = self._attempt(last.number + jnp.where(again, 0, 1), last, again)
+        trial = attempt(last.number + jnp.where(again, 0, 1), last.outcome.guess, again)
         fall = last.loss - trial.loss - self.noise.term_limit(trial.deviation, trial.outcome.size)
         limit = self.noise.misfit_limit(trial.outcome.size)
         # A large change of result for a small gain is a second minimum, which no Hessian shows.
         jump = jnp.max(jnp.abs(trial.outcome.shares - last.outcome.shares))
         credible = jnp.maximum(limit, _CREDIBLE * trial.outcome.size)
-        fickle = ~again & ((jump * credible) ** 2 > _AMBIGUOUS**2 * fall)
+        fickle = ~again & (trial.number > 0) & ((jump * credible) ** 2 > _AMBIGUOUS**2 * fall)
         trial = trial._replace(ambiguous=trial.ambiguous | fickle)
         # A term that mimics an analyte is more likely its misfit, so it must gain more.
         falls = fall > (jnp.where(trial.ambiguous & ~last.ambiguous, 2, 1) * limit) ** 2
         falls |= trial.deviation < last.deviation / 4  # however badly the standards fit
+        falls |= trial.number == 0
         chosen = jax.tree.map(lambda new, old: jnp.where(falls | again, new, old), trial, last)
         growing = falls & ~again & self._can_grow(chosen, most)
         return _Search(chosen, growing, search.deviations.at[trial.number].set(trial.deviation))

@@ -8,7 +8,7 @@ from jax import Array
 from jaxchem_kernels import lowrank
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import length, matmul, ratio, root, unit
+from jaxchem_kernels.products import length, lengths, matmul, ratio, root, unit
 from jaxchem_kernels.select import independent_rows
 from jaxchem_kernels.small import orthonormal
 
@@ -103,7 +103,7 @@ def _with_budget(
     masks = seen[:1] if context.missing is False else seen
     duals = jax.vmap(lambda mask: dual_spectra(fit.members, spectra * mask[None]), 0, 1)(masks)
     duals = jnp.broadcast_to(duals / fit.slope[:, None, None], (len(duals), *seen.shape))
-    spread = length(duals.reshape(len(duals), -1), axis=1)
+    spread = lengths(duals)
     own = jax.vmap(lambda row: dual_spectra(row[None], row[:, None] * spectra[:k])[0])
     alone = own(fit.members)
     noise = jnp.maximum(found.residual, fit._noise.typical)
@@ -164,8 +164,7 @@ def _count(
     def freedom(count: Array) -> Array:
         return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (channels - k - count)
 
-    counter = Counter(fit._noise, length(x), freedom, attempt)
-    return counter.choose(attempt(0), most, context.auto)
+    return Counter(fit._noise, length(x), freedom, attempt).choose(most, context.auto)
 
 
 def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:

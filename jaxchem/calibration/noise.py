@@ -9,7 +9,7 @@ from jaxchem_kernels import tucker
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.lowrank import complete
-from jaxchem_kernels.products import epsilon, length, matmul, ratio
+from jaxchem_kernels.products import epsilon, lengths, matmul, ratio
 from jaxchem_kernels.spectral import singular_values, svd
 
 from .method import Context
@@ -78,7 +78,7 @@ def learn_noise(
     flat = residuals.reshape(len(residuals), -1)
     freedom = jnp.maximum(jnp.sum(~jnp.isnan(flat), axis=1) - per_sample, 0).astype(X.dtype)
     deviation = jnp.sqrt(ratio(jnp.nansum(flat**2, axis=1), freedom))
-    size = jnp.max(length(jnp.nan_to_num(X).reshape(len(X), -1), axis=1))
+    size = jnp.max(lengths(jnp.nan_to_num(X)))
     rounding = _ROUNDING * epsilon(X) * size
     # A new sample also meets the errors in the calibrated signals.
     inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))

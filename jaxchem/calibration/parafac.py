@@ -1,6 +1,7 @@
 """Calibration by PARAFAC, each sample joined to the standards (Lozano et al., 2013, eq. 1-3)."""
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -18,7 +19,7 @@ from .. import _validate
 from .._frozen import Frozen, static
 from .._status import Status, first_of
 from ..resolve import als
-from ..resolve.diagnostics import core_consistency, improves
+from ..resolve.diagnostics import core_consistency, gains, is_consistent
 from ..resolve.linear import Known, NonNegativeWhere
 from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mode
 from ..resolve.starts import estimate_rank
@@ -80,26 +81,21 @@ class PARAFAC(Method):
         if self.components is None:
             if _validate.is_traced(rank := estimate_rank(X.reshape(len(X), -1))):
                 raise TypeError("components sets array shapes, so under jit give PARAFAC(n)")
-            fit = self._resolve(X, k, context.missing)[0] if k < rank else None
-            while fit is not None and k < rank:
-                larger = self._resolve(X, k + 1, context.missing)[0]
-                if not improves(larger, core_consistency(X, larger), fit.lack_of_fit):
+            lack = None
+            while k < rank:
+                larger = _resolve(self, X, k + 1, context.missing)[0]
+                if not is_consistent(larger, core_consistency(X, larger)):
+                    break  # and the smaller model need not be compiled
+                lack = lack or _resolve(self, X, k, context.missing)[0].lack_of_fit
+                if not gains(larger, lack):
                     break
-                fit, k = larger, k + 1
+                lack, k = larger.lack_of_fit, k + 1
         return self._replace(components=k)
-
-    def _resolve(self, X: Array, k: int, missing: bool | None) -> tuple[ParafacFit, Array]:
-        bounded = jnp.asarray(
-            looks_nonnegative(X, k) if self.nonnegative is None else self.nonnegative
-        )
-        # Scores are free in sign, since clipping them would bias blanks.
-        rules = ((), *[(NonNegativeWhere(bounded),)] * (X.ndim - 1))
-        return decompose(X, k, rules, missing=missing, starts=self.starts), bounded
 
     def fit(self, X: Array, Y: Array, context: Context) -> ParafacCalibration:
         assert self.components is not None
         k = self.components
-        resolution, bounded = self._resolve(X, k, context.missing)
+        resolution, bounded = _resolve(self, X, k, context.missing)
         scores, *profiles = (factor.T for factor in resolution.factors)
         # Among components that follow an analyte equally well, the largest wins.
         analytes = assign(cosines(scores, Y) + 1e-3 * unit(length(scores, axis=1))[None])
@@ -146,6 +142,15 @@ class PARAFAC(Method):
         )
         last = first._replace(residual=residual, status=status, model=model)
         return last.prediction(found, fit._range[None], fit._precision.place(first.scores))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _resolve(method: PARAFAC, X: Array, k: int, missing: bool | None) -> tuple[ParafacFit, Array]:
+    given = method.nonnegative
+    bounded = jnp.asarray(looks_nonnegative(X, k) if given is None else given)
+    # Scores are free in sign, since clipping them would bias blanks.
+    rules = ((), *[(NonNegativeWhere(bounded),)] * (X.ndim - 1))
+    return decompose(X, k, rules, missing=missing, starts=method.starts), bounded
 
 
 def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:

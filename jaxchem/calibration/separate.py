@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import tucker
-from jaxchem_kernels.batching import map_samples, with_missing
-from jaxchem_kernels.follow import follow, influence
+from jaxchem_kernels.batching import branch, map_samples, with_missing
+from jaxchem_kernels.follow import followed, influence
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.lowrank import column_space
 from jaxchem_kernels.multilinearise import (
-    Fit,
     Sample,
     multilinearise,
     orthonormal_signals,
     ran_away,
     sample,
+    unabsorbed,
     without_model,
 )
 from jaxchem_kernels.nnls import normal_equations
-from jaxchem_kernels.products import epsilon, length, matmul, ratio, root
+from jaxchem_kernels.products import epsilon, length, lengths, matmul, ratio, root
 from jaxchem_kernels.small import diagonal, inverse, orthonormal, solve_masked
 from jaxchem_kernels.tensor import unfold
 
@@ -60,7 +60,7 @@ def space(
 
     frames = tuple(profiles(mode) for mode in range(1, signals.ndim) if signals.ndim > 2)
     spans = tuple(frame[:, : len(frame) // 2] for frame in frames)  # leaves room for interferents
-    alone = length(ratio(readout, length(signals.reshape(len(signals), -1), axis=1)[None]), axis=1)
+    alone = length(ratio(readout, lengths(signals)[None]), axis=1)
     return Space(signals, origin, spans, frames if terms else None, noise, readout, alone, None)
 
 
@@ -111,7 +111,10 @@ def separate(space: Space, X: Array, context: Context, probes: Array | None = No
         fit = chosen.outcome.fit
         found = matmul(fit.coefficients, transform), fit.model, chosen.outcome.left
         known = found[0], transform, space.signals
-        scores, model, left = differentiated_as(_followed, found, (fit.model, x, seen, known))
+        scores, model, left = followed(_signal, found, x, seen, known)
+        spread: Any = chosen.outcome.spread
+        if held.direct is not None:
+            spread = root(spread**2 + unabsorbed(own, fit, held.direct)) if seen is None else None
         return Separation(
             scores,
             None if probes is None else matmul(probes, left.ravel()),
@@ -120,7 +123,7 @@ def separate(space: Space, X: Array, context: Context, probes: Array | None = No
             chosen.number.astype(jnp.int32),
             deviations,
             tucker.principal_axes(fit.model),
-            _budget(space, seen, model, context, chosen.outcome.spread, chosen.bias),
+            _budget(space, seen, model, context, spread, chosen.bias),
         )
 
     return map_samples(lambda x: with_missing(one, x - space.origin, context.missing), X)
@@ -132,28 +135,26 @@ def _signal(step: Array, known: Any) -> tuple[Array, Array]:
     return scores, matmul(scores, signals.reshape(len(signals), -1)).reshape(signals.shape[1:])
 
 
-def _followed(inputs: Any) -> Any:
-    return follow(_signal, len(inputs[-1][0]), *inputs)
-
-
 def _spread(inputs: Any) -> Array:
-    gradient = influence(*inputs)
-    return length(gradient.reshape(len(gradient), -1), axis=1)
+    return lengths(influence(*inputs))
 
 
 def _budget(
     space: Space, seen: Array | None, model: Any, context: Context, spread: Any, bias: Array
 ) -> Budget | None:
-    """Of one sample. `spread` is what its solver found, where the residual adds nothing."""
+    """Of one sample. `spread` is what its solver found, if it did."""
     if not context._errors:
         return None
     inputs = space.signals, seen, model, space.readout, space.direct
-    if space.direct is None and spread is not None:
-        spread = differentiated_as(_spread, spread, inputs)
+    gradient = None
+    if context._coloured or spread is None:
+        gradient = influence(*inputs)
+        spread = lengths(gradient)
     else:
-        spread = _spread(inputs)
-    gradient = influence(*inputs) if context._coloured else None
-    return Budget(spread, space.alone, misfit_error(spread, bias), gradient)
+        spread = differentiated_as(_spread, spread, inputs)
+    return Budget(
+        spread, space.alone, misfit_error(spread, bias), gradient if context._coloured else None
+    )
 
 
 def least_squares(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
@@ -201,7 +202,8 @@ def _plain(space: Space, X: Array, context: Context, probes: Array | None) -> Se
     probed = None if probes is None else matmul(left, probes.T)
 
     def one(seen: Array | None, spread: Array) -> Budget | None:
-        return _budget(space, seen, None, context, spread, noise.misfit / 3)
+        known = spread if space.direct is None else None
+        return _budget(space, seen, None, context, known, noise.misfit / 3)
 
     def budgets(_: Array, seen: Array | None) -> Budget | None:
         if seen is None:
@@ -222,7 +224,13 @@ def _with_interferents(
     def freedom(count: Array) -> Array:
         return cells - tucker.parameters(x.shape, jnp.minimum(count, widths))
 
-    def outcome(fit: Fit, rough: Array) -> Outcome:
+    def attempt(count: Any, guess: Array, enough: Array, hopeless: Array) -> Outcome:
+        ranks = jnp.minimum(count, widths)
+        fit, rough = branch(
+            count == 0,
+            lambda: (without_model(sample, context.ranks), jnp.asarray(False)),
+            lambda: multilinearise(sample, ranks, context.ranks, guess, enough, hopeless),
+        )
         t = fit.coefficients
         left = sample.residual(sample.rest(t), fit.model)
         covariance = inverse(fit.hessian)
@@ -230,12 +238,7 @@ def _with_interferents(
         # A signal that the interferents can make entirely is dropped from the inverse.
         dropped = jnp.any(diagonal(covariance) == 0)
         spread = jnp.where(dropped | ran_away(sample, fit), jnp.inf, spread)
-        return Outcome(fit, left, matmul(readout, t), spread, length(t), fit.converged, rough)
+        return Outcome(fit, left, matmul(readout, t), spread, length(t), fit.converged, rough, t)
 
-    def attempt(count: Array, last: Fit, enough: Array, hopeless: Array) -> Outcome:
-        ranks, guess = jnp.minimum(count, widths), last.coefficients
-        return outcome(*multilinearise(sample, ranks, context.ranks, guess, enough, hopeless))
-
-    plain = outcome(without_model(sample, context.ranks), jnp.asarray(False))
     counter = Counter(space.noise, sample.size, freedom, attempt)
-    return counter.choose(plain, max(context.ranks), context.auto)
+    return counter.choose(max(context.ranks), context.auto, sample.plain)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels import lowrank, tucker
-from jaxchem_kernels.follow import follow, influence
-from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxchem_kernels.follow import followed, influence
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.levenberg import Minimum, levenberg
-from jaxchem_kernels.products import einsum, length, matmul, ratio
+from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio
 from jaxchem_kernels.small import diagonal, inverse, orthonormal
 
 from ..models.acid_base import AcidBase
@@ -79,11 +79,12 @@ def direct_fit(
     found = found if most else None
     if found is not None:
         parameters, found = _uncompressed(constant(run), parameters, found, chosen.number)
-    parameters, model, left = differentiated_as(
-        _followed, (parameters, found, left), (found, run.x, None, (parameters, scale, run))
-    )
+    inputs = parameters, scale, run
+    parameters, model, left = followed(_signal, (parameters, found, left), run.x, None, inputs)
     core, profiles = (None, None) if found is None else tucker.principal_axes(found)
-    budget = _budget(run, parameters, model, known, whiten, chosen.bias)
+    budget = None
+    if context._errors:
+        budget = _budget(run, parameters, model, known, whiten, chosen.bias)
     return Prediction(
         parameters[:analytes] * run.range,
         chosen.deviation * ratio(length(left), constant(length(left))),
@@ -93,7 +94,7 @@ def direct_fit(
         interferent_profiles=profiles,
         interferent_core=core,
         pka=parameters[analytes:],
-        _budget=budget if context._errors else None,
+        _budget=budget,
     )
 
 
@@ -115,10 +116,6 @@ def _signal(step: Array, known: Any) -> tuple[Array, Array]:
     return parameters, run.signal(parameters)
 
 
-def _followed(inputs: Any) -> Any:
-    return follow(_signal, len(inputs[-1][0]), *inputs)
-
-
 def _budget(
     run: Run, parameters: Array, model: Any, known: Precision, whiten: Array, bias: Array
 ) -> Budget:
@@ -128,9 +125,7 @@ def _budget(
     signals *= (lower < upper)[:, None, None]
     readout = run.range[:, None] * jnp.eye(analytes, len(signals), dtype=signals.dtype)
     gradient = influence(signals, None, model, readout, None)
-    spread, alone = (
-        length(a.reshape(analytes, -1), axis=1) for a in (gradient, signals[:analytes])
-    )
+    spread, alone = lengths(gradient), lengths(signals[:analytes])
     place = known.place((parameters[:analytes] * run.range)[None])[0]
     # The standards' noise acts only through the spectra.
     through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
@@ -183,7 +178,7 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array
 
         return jax.tree.map(lambda x: x[-1], lax.scan(stage, start, jnp.arange(3))[1])
 
-    def attempt(count: Array, last: Any, enough: Array, hopeless: Array) -> Outcome:
+    def attempt(count: Any, _: None, enough: Array, hopeless: Array) -> Outcome:
         starts = jnp.stack([run.start(1) + shift * run.drift * is_pka for shift in (0, -0.6, 0.6)])
         taken = jnp.sum(matmul(blind.T, outside) ** 2, axis=1) * (
             jnp.arange(blind.shape[1]) < count
@@ -213,5 +208,4 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array
         fit = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), model
         return Outcome(fit, left, best.x[:analytes], spread, size, best.converged, rough)
 
-    plain = attempt(jnp.zeros((), int), None, total + jnp.inf, total + jnp.inf)
-    return Counter(noise, jnp.sqrt(total), run.freedom, attempt).choose(plain, most, auto)
+    return Counter(noise, jnp.sqrt(total), run.freedom, attempt).choose(most, auto)

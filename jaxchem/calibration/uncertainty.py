@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.lowrank import fill_with_means
@@ -93,7 +94,7 @@ def out_of_range(known: Precision, found: Array) -> Array:
 def treated_noise(steps: Sequence[Step], raw: Array, count: int) -> Array:
     """`count` draws of unit white noise on the first sample, as the steps leave them."""
     raw = jnp.repeat(raw[:1], count, axis=0)
-    white = jax.random.normal(jax.random.key(0), raw.shape, raw.dtype)
+    white = draws.normal(jax.random.key(0), raw.shape, raw.dtype)
     treated, noise = jax.jvp(partial(apply_steps, steps), (raw,), (white,))
     return jnp.where(jnp.isnan(treated), jnp.nan, noise)
 

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxchem_kernels import tensor
+from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.iterate import Step, iterate
 from jaxchem_kernels.nnls import apply_gram
@@ -40,6 +41,7 @@ class Resolution(NamedTuple):
     reports: tuple[Any, ...]
     iterations: Array
     status: Array
+    loss: Array  # as a share of the sum of squares, to within a few roundings of 1
 
     def differentiable(
         self, data: Array, weights: Array | None, rules: Sequence[Rules]
@@ -54,14 +56,17 @@ def alternate(
     start: Sequence[Array],
     rules: Sequence[Rules],
     stopping: Stopping,
+    *,
+    binary: bool = True,
 ) -> Resolution:
     """Update each mode in turn from the others. `start[0]` only seeds its active set.
 
+    `binary` says that `weights` only mark missing cells, which are zero in `data`.
     The result has no derivatives until it is made `differentiable`.
     """
     faults, rules = list(all_faults(rules).values()), [rule.constant() for rule in rules]
     data, weights, start = constant((data, weights, start))
-    weighted = data if weights is None else weights * data
+    weighted = data if weights is None or binary else weights * data
     total = jnp.sum(weighted * data)
     arrays = tensor.split(weighted), None if weights is None else tensor.split(weights)
     descends = not any(rule.projections for rule in rules)
@@ -118,7 +123,7 @@ def alternate(
     reports = tuple(state for u in updates for state in u.states if state is not None)
     ended = [status, *(report.status for report in reports if hasattr(report, "status"))]
     status = first_of(*((code != 0, code) for code in ended))
-    return Resolution(factors, reports, iterations, status)
+    return Resolution(factors, reports, iterations, status, step.loss)
 
 
 def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
@@ -140,29 +145,36 @@ def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) ->
     return 100 * root(ratio(jnp.sum(w * residual**2), jnp.sum(w * data**2)))
 
 
-def blank_undetermined(
-    fit: Resolution, weights: Array | None, rules: Sequence[Rules]
-) -> Resolution:
+def final_lack_of_fit(data: Array, weights: Array | None, fit: Resolution) -> Array:
+    """`lack_of_fit` of a constant fit, from its own loss where that has ten digits."""
+    rough = ~(1e-10 * fit.loss > 4 * epsilon(data)) | (fit.iterations == 0)
+    return lax.cond(
+        anywhere(rough),
+        lambda: lack_of_fit(data, weights, fit.factors),
+        lambda: 100 * root(fit.loss),
+    )
+
+
+def blank_undetermined(fit: Resolution, seen: Array | None, rules: Sequence[Rules]) -> Resolution:
     """NaN in the free values of each point that has fewer measured cells than unknowns.
 
     Also where a point was measured only in cells in which the component has next to no signal.
     """
-    if weights is None:
+    if seen is None:
         return fit
     factors, any_open = [], jnp.asarray(False)
-    squares = [unit(factor, axis=1) ** 2 for factor in fit.factors]
-    measured = tensor.contractions(tensor.split((weights > 0).astype(weights.dtype)), squares)
-    for mode, (factor, rule, share) in enumerate(zip(fit.factors, rules, measured, strict=True)):
-        others = tuple(axis for axis in range(weights.ndim) if axis != mode)
-        equations = jnp.sum(weights > 0, axis=others)
-        limits = rule.limits
+    # A last row of ones counts the cells.
+    squares = [jnp.vstack([unit(f, axis=1) ** 2, jnp.ones_like(f[:1])]) for f in fit.factors]
+    measured = tensor.contractions(tensor.split(seen, once=True), squares)
+    for factor, rule, sums in zip(fit.factors, rules, measured, strict=True):
+        share, equations, limits = sums[:-1], sums[-1], rule.limits
         free = jnp.ones(factor.shape, bool) if limits.fixed is None else jnp.isnan(limits.fixed)
         if limits.members is not None:
-            equations += jnp.sum(jnp.any(limits.members & free[None], axis=1), axis=0)
+            equations += jnp.sum(jnp.any(limits.members & free[None], axis=1), 0, sums.dtype)
         unseen = share < _UNSEEN * jnp.max(share, axis=1, keepdims=True)
         if limits.members is not None:
             unseen &= jnp.sum(unseen & free, axis=0, keepdims=True) > 1  # else the sum fixes it
-        is_open = free & (unseen | (equations < jnp.sum(free, axis=0))[None])
+        is_open = free & (unseen | (equations < jnp.sum(free, 0, sums.dtype))[None])
         factors.append(jnp.where(is_open, jnp.nan, factor))
         any_open |= jnp.any(is_open)
     status = first_of((fit.status != 0, fit.status), (any_open, Status.UNDETERMINED))

@@ -87,7 +87,7 @@ def choose_components(data: Any, most: int, **options: Any) -> ComponentChoice:
     fits = [parafac(data, k + 1, **options) for k in range(_validate.count(most, "most"))]
     consistency = jnp.stack([core_consistency(data, fit) for fit in fits])
     lack = [100.0, *(fit.lack_of_fit for fit in fits)]
-    good = [improves(fit, consistency[k], lack[k]) for k, fit in enumerate(fits)]
+    good = [is_consistent(fit, consistency[k]) & gains(fit, lack[k]) for k, fit in enumerate(fits)]
     return ComponentChoice(
         jnp.max(jnp.where(jnp.stack(good), jnp.arange(1, most + 1), 1)),
         jnp.stack([fit.explained for fit in fits]),
@@ -96,8 +96,12 @@ def choose_components(data: Any, most: int, **options: Any) -> ComponentChoice:
     )
 
 
-def improves(fit: ParafacFit, consistency: Array, lack_before: Any) -> Array:
-    return _sound(fit) & (consistency >= _CONSISTENT) & (fit.lack_of_fit < 0.9 * lack_before)
+def is_consistent(fit: ParafacFit, consistency: Array) -> Array:
+    return _sound(fit) & (consistency >= _CONSISTENT)
+
+
+def gains(fit: ParafacFit, lack_before: Any) -> Array:
+    return fit.lack_of_fit < 0.9 * lack_before
 
 
 def _sound(fit: ParafacFit) -> Array:

@@ -55,7 +55,7 @@ def _match_rotation(factors: list[Array], rules: Sequence[Rules]) -> list[Array]
             continue
         k, known, values = len(expected), ~jnp.isnan(expected), jnp.nan_to_num(expected)
         gram, rhs = nnls.normal_equations(factors[mode], values.T, known.T.astype(values.dtype))
-        mixing = solve_masked(gram, jnp.ones((k, k), bool), rhs[:, None], unroll=False)[:, 0].T
+        mixing = solve_masked(gram, jnp.ones((k, k), bool), rhs[:, None])[:, 0].T
         enough = (jnp.sum(known, axis=1) >= k) & jnp.any(values != 0, axis=1)
         mixing = jnp.where(enough[:, None], mixing, jnp.eye(k, dtype=values.dtype))
         if rules[1 - mode].limits.nonnegative is not None:

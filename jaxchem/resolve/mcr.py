@@ -179,13 +179,14 @@ def resolve(
     def run(filled: Array, seen: Array | None) -> MCRFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
         target = truncate(filled, components) if pca else filled
-        fit = als.alternate(oriented(target), oriented(w), start, rules[turn], stopping)
-        fit = fit.differentiable(oriented(target), oriented(w), rules[turn])
+        turned = oriented(target), oriented(w)
+        fit = als.alternate(*turned, start, rules[turn], stopping, binary=weights is None)
+        fit = fit.differentiable(*turned, rules[turn])
         fit = fit._replace(factors=fit.factors[turn])
         if given is None and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
-        (rows, columns), reports, iterations, status = als.blank_undetermined(fit, w, rules)
+        (rows, columns), reports, iterations, status, _ = als.blank_undetermined(fit, seen, rules)
         cells = filled.size if w is None else jnp.sum(w > 0)
         freedom = jnp.maximum(cells - components * (sum(data.shape) - components), 1)
         noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom).astype(data.dtype)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.batching import map_samples, with_missing
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.iterate import default_tolerance
 from jaxchem_kernels.lowrank import leading_vectors
 from jaxchem_kernels.products import epsilon, matmul, unit
@@ -191,8 +192,8 @@ def _parafac(
 
         def one(*others: Array) -> tuple[als.Resolution, Array]:
             start = gauge.adapt_start(held[0], others, turned_rules, reorder=own)
-            fit = als.alternate(*held, start, turned_rules, stopping)
-            return fit, als.lack_of_fit(*held, fit.factors)
+            fit = als.alternate(*held, start, turned_rules, stopping, binary=weights is None)
+            return fit, als.final_lack_of_fit(*held, fit)
 
         keys = _validate.keys(key, data.ndim) if _draws(data, components, starts) else None
         others = [_starts(constant(filled), m, given[m], rules[m], starts, keys) for m in order[1:]]
@@ -200,15 +201,16 @@ def _parafac(
         failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
         least = jnp.min(jnp.where(failed, jnp.inf, lack))
         agree = ~failed & (lack <= least * (1 + 1e-4) + 100 * epsilon(data) ** 0.5)
-        fit = jax.tree.map(lambda x: x[jnp.argmax(agree * (1 + (fits.status == 0)))], fits)
+        best = jnp.argmax(agree * (1 + (fits.status == 0)))
+        fit, lack = jax.tree.map(lambda x: x[best], (fits, lack))
         fit = fit.differentiable(*turned, turned_rules)
         fit = fit._replace(factors=tuple(fit.factors[order.index(m)] for m in range(data.ndim)))
-        lack = als.lack_of_fit(filled, w, fit.factors)
+        lack = differentiated_as(lambda a: als.lack_of_fit(*a), lack, (filled, w, fit.factors))
         if own and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         degenerate = is_degenerate(fit.factors) & (fit.status <= Status.MAX_ITER)
         fit = fit._replace(status=first_of((degenerate, Status.DEGENERATE), (True, fit.status)))
-        factors, reports, iterations, status = als.blank_undetermined(fit, w, rules)
+        factors, reports, iterations, status, _ = als.blank_undetermined(fit, seen, rules)
         agreeing = jnp.sum(agree, dtype=jnp.int32)
         return ParafacFit(tuple(f.T for f in factors), lack, iterations, status, agreeing, reports)
 
@@ -216,8 +218,8 @@ def _parafac(
 
 
 def is_degenerate(factors: tuple[Array, ...]) -> Array:
-    cosines = jnp.stack([matmul(unit(f, axis=1), unit(f, axis=1).T) for f in factors])
-    return jnp.min(jnp.prod(cosines, axis=0)) < _DEGENERATE
+    shapes = [unit(factor, axis=1) for factor in factors]
+    return jnp.min(jnp.prod(jnp.stack([matmul(s, s.T) for s in shapes]), axis=0)) < _DEGENERATE
 
 
 def _draws(data: Array, components: int, starts: int) -> bool:
@@ -233,7 +235,7 @@ def _starts(
         return jnp.broadcast_to(given.T.astype(data.dtype)[None], (starts, k, size))
     profiles = jnp.zeros((starts, k, size), data.dtype)
     if keys is not None:
-        profiles = jax.random.normal(keys[mode], profiles.shape, data.dtype)
+        profiles = draws.normal(keys[mode], profiles.shape, data.dtype)
     vectors = leading_vectors(unfold(data, mode), min(k, size)).T
     profiles = profiles.at[0, : len(vectors)].set(vectors)
     if rules.limits.nonnegative is None:

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import matmul
 
 from .. import _validate
@@ -65,9 +66,9 @@ def acids(key: Any = 0, *, noise: float = 0.01, noise_kind: str = "white") -> Ex
 def _acids(key: Array, noise: float, kind: str) -> Experiment:
     pure = 1e-3 * jnp.asarray([bands(_WAVENUMBER, peaks) for peaks in _BANDS])
     grid = [np.r_[11, 9, 7.5, np.linspace(6.5, 1, n - 3), [np.nan] * (35 - n)] for n in _ROWS]
-    ph = np.array(grid) + 0.03 * random.normal(key[0], (13, 35))
-    drift = random.uniform(key[1], (13, 1), minval=-0.15, maxval=0.15)
-    drift = drift + random.uniform(key[2], (13, 5), minval=-0.08, maxval=0.08)
+    ph = np.array(grid) + 0.03 * draws.normal(key[0], (13, 35))
+    drift = draws.uniform(key[1], (13, 1), minval=-0.15, maxval=0.15)
+    drift = drift + draws.uniform(key[2], (13, 5), minval=-0.08, maxval=0.08)
 
     def run(amounts: Array, ph: Array, drift: Array) -> Array:
         shifts = jnp.split(drift, [2, 4])
@@ -82,7 +83,7 @@ def _acids(key: Array, noise: float, kind: str) -> Experiment:
     X = jax.vmap(run)(jnp.asarray(_SAMPLES), ph, drift)
     water = bands(_WAVENUMBER, [(1200, 450, 1.0)])[None, None]
     acidity = jax.nn.sigmoid(2 * (3 - ph))[..., None]
-    baseline = (2e-3 + 4e-3 * acidity) * water + 2e-3 * random.normal(key[3], (13, 35, 1))
+    baseline = (2e-3 + 4e-3 * acidity) * water + 2e-3 * draws.normal(key[3], (13, 35, 1))
     derivative = SavitzkyGolay(11, 2, 2)
     gain = np.linalg.norm(derivative._taps()[5])
     deviation = noise * jnp.nanmax(jnp.abs(derivative.apply(X[:1]))) / gain

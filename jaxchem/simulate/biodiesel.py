@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import matmul
 
 from .. import _validate
@@ -58,11 +59,11 @@ def biodiesel(key: Any = 0, *, noise: float = 5e-4, noise_kind: str = "white") -
 def _biodiesel(key: Array, noise: float, kind: str) -> Experiment:
     pure = jnp.asarray(np.stack([bands(_NIR, _BIODIESEL), bands(_NIR, _DIESEL)]))
     levels = np.concatenate([np.linspace(0, 20.5, 28), np.linspace(1, 20, 8)])
-    label = jnp.clip(levels + random.uniform(key[0], (36,), minval=-0.3, maxval=0.3), 0, 20.5)
+    label = jnp.clip(levels + draws.uniform(key[0], (36,), minval=-0.3, maxval=0.3), 0, 20.5)
     response = np.where(np.arange(36) < 28, 0.75, 1.0)
-    share = jnp.maximum(response * (label + 0.35 * random.normal(key[1], (36,))), 0) / 100
+    share = jnp.maximum(response * (label + 0.35 * draws.normal(key[1], (36,))), 0) / 100
     X = matmul(jnp.stack([share, 1 - share], axis=1), pure)
-    X = X * (1 + 0.02 * random.normal(key[2], (36, 1))) + 0.02 * random.normal(key[3], (36, 1))
+    X = X * (1 + 0.02 * draws.normal(key[2], (36, 1))) + 0.02 * draws.normal(key[3], (36, 1))
     X = X + noise * unit_noise(key[4], X, kind)
     level = MSC()(X)
     chosen = jnp.concatenate([kennard_stone(level[:28], 19), 28 + kennard_stone(level[28:], 5)])
@@ -82,13 +83,13 @@ def antioxidant(key: Any = 0, *, noise: float = 1e-3, noise_kind: str = "white")
 @partial(jax.jit, static_argnums=2)
 def _antioxidant(key: Array, noise: float, kind: str) -> Experiment:
     pure = jnp.asarray(np.stack([bands(_VISIBLE, peaks) for peaks in _MIXTURE]))
-    draws = random.uniform(key[0], (62, 4))
-    soybean = 0.53 * draws[:, :1] ** 1.35
-    others = -jnp.log1p(-draws[:, 1:])  # normalised, these are uniform over the simplex
+    shares = draws.uniform(key[0], (62, 4))
+    soybean = 0.53 * shares[:, :1] ** 1.35
+    others = -jnp.log1p(-shares[:, 1:])  # normalised, these are uniform over the simplex
     others = (1 - soybean) * others / jnp.sum(others, axis=1, keepdims=True)
-    additives = 1 + np.array([[2631, 1005]]) * random.uniform(key[1], (62, 2)) ** 2.2
+    additives = 1 + np.array([[2631, 1005]]) * draws.uniform(key[1], (62, 2)) ** 2.2
     X = matmul(jnp.concatenate([others, soybean, additives], axis=1), pure)
-    X = X + 0.01 * random.normal(key[2], (62, 1)) + noise * unit_noise(key[3], X, kind)
+    X = X + 0.01 * draws.normal(key[2], (62, 1)) + noise * unit_noise(key[3], X, kind)
     Y = jnp.concatenate([100 * soybean, additives[:, 1:]], axis=1)
     chosen = jnp.argsort(Y[:, 1])[np.round(np.linspace(0, 61, 41)).astype(int)]
     return _split(X, Y, chosen, pure, _VISIBLE, ("soybean biodiesel", "PDA"))

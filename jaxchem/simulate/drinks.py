@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum
 
 from .. import _validate
@@ -60,8 +61,8 @@ def _drinks(key: Array, noise: float, kind: str, interferent: float, samples: in
     pure = jnp.asarray([[bands(_WAVELENGTH, form) for form in dye] for dye in _DYES])
     signals = einsum("asw,ast->awt", pure, _forms(jnp.asarray(_PKA)))
     Y_cal = jnp.asarray(np.kron(np.eye(4), np.array([[2, 4, 8, 12, 16, 20.0]]).T))
-    Y = 12 * random.uniform(key[0], (samples, 4))
-    size, centre, shift, pka = random.uniform(key[1], (4, samples, 1, 1))
+    Y = 12 * draws.uniform(key[0], (samples, 4))
+    size, centre, shift, pka = draws.uniform(key[1], (4, samples, 1, 1))
     centres = 380 + 50 * centre + np.array([[[0], [1]]]) * (30 + 30 * shift)
     band = jnp.exp(-0.5 * ((_WAVELENGTH[None, None] - centres) / 55) ** 2)
     haze = (340 / _WAVELENGTH[None, None]) ** 3

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum
 
 from .. import _validate
@@ -62,11 +63,9 @@ def _lc_dad(
     samples: int,
 ) -> Experiment:
     pure = jnp.asarray([bands(_WAVELENGTH, peaks) for peaks in _BANDS])
-    drawn = (
-        random.uniform(key[0], (samples, 3), minval=0.3, maxval=1).at[:, 2].multiply(interferent)
-    )
+    drawn = draws.uniform(key[0], (samples, 3), minval=0.3, maxval=1).at[:, 2].multiply(interferent)
     amounts = jnp.concatenate([np.pad(_DESIGN, ((0, 0), (0, 1))), drawn])
-    run, peak, broad = random.normal(key[1], (3, len(amounts), 1, 3))
+    run, peak, broad = draws.normal(key[1], (3, len(amounts), 1, 3))
     centre = _MIDDLE + 2 * _WIDTH * jnp.sqrt(-jnp.log(overlap)) * np.array([[[-1, 1, 0]]])
     centre, width = centre + shift * (run[..., :1] + peak / 5), 1 + 0.02 * shift * broad
     elution = jnp.exp(-0.5 * ((_TIME[None, :, None] - centre) / (_WIDTH * width)) ** 2) / width

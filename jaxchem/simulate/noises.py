@@ -1,7 +1,8 @@
 """Kinds of measurement noise."""
 
 import jax.numpy as jnp
-from jax import Array, random
+from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import ratio
 
 _NEIGHBOURS = 9
@@ -16,12 +17,12 @@ def unit_noise(key: Array, signal: Array, kind: str = "white") -> Array:
     """
     if kind == "correlated":
         points = signal.shape[-1]
-        white = random.normal(key, (*signal.shape[:-1], points + _NEIGHBOURS - 1), signal.dtype)
+        white = draws.normal(key, (*signal.shape[:-1], points + _NEIGHBOURS - 1), signal.dtype)
         total = jnp.cumsum(white, axis=-1)
         return (
             total[..., _NEIGHBOURS - 1 :] - total[..., :points] + white[..., :points]
         ) / _NEIGHBOURS**0.5
     if kind not in ("white", "proportional"):
         raise ValueError(f'noise is "white", "proportional" or "correlated", not {kind!r}')
-    white = random.normal(key, signal.shape, signal.dtype)
+    white = draws.normal(key, signal.shape, signal.dtype)
     return white if kind == "white" else white * ratio(signal, jnp.sqrt(jnp.nanmean(signal**2)))

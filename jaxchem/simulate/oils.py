@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum
 
 from .. import _validate
@@ -74,10 +75,10 @@ def _oils(
 ) -> Experiment:
     emission = jnp.asarray([bands(_EMISSION, peaks) for peaks in _EMISSION_BANDS])
     excitation = jnp.asarray([bands(_EXCITATION, peaks) for peaks in _EXCITATION_BANDS])
-    Y = random.uniform(key[0], (samples, 4), minval=0.35, maxval=1.1)
-    oil = interferent * random.uniform(key[1], (samples, 1), minval=0.5, maxval=1.5)
+    Y = draws.uniform(key[0], (samples, 4), minval=0.35, maxval=1.1)
+    oil = interferent * draws.uniform(key[1], (samples, 1), minval=0.5, maxval=1.5)
     amounts = jnp.concatenate([np.pad(_DESIGN, ((0, 0), (0, 1))), jnp.concatenate([Y, oil], 1)])
-    time = _TIME[None, None, None] - jitter * random.normal(key[2], (len(amounts), 1, 8, 1))
+    time = _TIME[None, None, None] - jitter * draws.normal(key[2], (len(amounts), 1, 8, 1))
     centre, width = _ELUTION[None, :, None, None], _WIDTH[None, :, None, None]
     elution = jnp.exp(-0.5 * ((time - centre) / width) ** 2)
     X = einsum("na,am,ax,naxt->nmxt", amounts, emission, excitation, elution)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum, matmul
 
 from .. import _validate
@@ -57,7 +58,7 @@ def perfumes(
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _perfumes(key: Array, noise: float, kind: str, oil: str, rate: float) -> Experiment:
-    first, second, *sizes = random.uniform(key[0], (5, 130))
+    first, second, *sizes = draws.uniform(key[0], (5, 130))
     first = 230 + 3200 * first
     first, second = jnp.where(first > 590, first + 300, first), 0.6 + 4.6 * second
     width = 0.02 + 0.08 * (second / 5.2) ** 2  # a base of 80 to 400 ms
@@ -76,10 +77,10 @@ def _perfumes(key: Array, noise: float, kind: str, oil: str, rate: float) -> Exp
 
     def run(amount: Array, key: Array) -> Array:
         wave, stray, volume, white = random.split(key, 4)
-        a, angle = random.normal(wave, (3,)), np.pi * first / 3780
+        a, angle = draws.normal(wave, (3,)), np.pi * first / 3780
         drift = (a[0] + a[1] * jnp.cos(1.5 * angle) + a[2] * jnp.sin(1.5 * angle)) / 2**0.5
-        lag = (0.02 + 0.057 * (second - 0.6) / 4.6) * drift + 0.003 * random.normal(stray, (130,))
-        gain = 1 + 0.01 * random.normal(volume)
+        lag = (0.02 + 0.057 * (second - 0.6) / 4.6) * drift + 0.003 * draws.normal(stray, (130,))
+        gain = 1 + 0.01 * draws.normal(volume)
         streaks = 3000 * jnp.exp(-0.5 * ((time - 130) / 18) ** 2)
         streaks += 2 * jnp.sum(amount) * jnp.exp(-0.5 * ((time - 730) / 25) ** 2)
         signal = (

@@ -40,6 +40,13 @@ def _anywhere_batched(size: int, batched: Any, flags: Array) -> tuple[Array, boo
     return anywhere(flags), False
 
 
+def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, which traces only one side where the condition is known."""
+    if isinstance(condition, bool):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
 def with_missing(
     function: Callable[[Array, Array | None], T], data: Array, missing: bool | None
 ) -> T:
@@ -53,6 +60,5 @@ def with_missing(
         seen = ~jnp.isnan(data)
         return function(jnp.where(seen, data, 0), seen.astype(data.dtype))
 
-    if missing is None:
-        return lax.cond(anywhere(jnp.isnan(data)), masked, lambda: function(data, None))
-    return masked() if missing else function(data, None)
+    gaps = anywhere(jnp.isnan(data)) if missing is None else bool(missing)
+    return branch(gaps, masked, lambda: function(data, None))

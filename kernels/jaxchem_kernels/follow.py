@@ -9,20 +9,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import tucker
-from .implicit import at_minimum, constant
-from .products import epsilon, length, matmul, ratio
+from .implicit import at_minimum, constant, differentiated_as
+from .products import epsilon, length, lengths, matmul, ratio
 from .small import orthonormal, solve
 from .tensor import unfold
 from .tucker import Tucker
 
 # (a step from the solution, inputs) to (parameters, signal). A unit step is a unit of signal.
 Signal = Callable[[Array, Any], tuple[Array, Array]]
+Solution = tuple[Array, Tucker | None, Array]  # the parameters, the model and the residual
 
 
-def follow(
+def followed(signal: Signal, found: Solution, x: Array, seen: Array | None, inputs: Any) -> Any:
+    """`found`, a minimum, ready to differentiate."""
+    size = len(found[0])
+    return differentiated_as(
+        lambda a: _follow(signal, size, *a), found, (found[1], x, seen, inputs)
+    )
+
+
+def _follow(
     signal: Signal, size: int, model: Tucker | None, x: Array, seen: Array | None, inputs: Any
-) -> tuple[Array, Tucker | None, Array]:
-    """The `size` parameters, the model and the residual at a minimum, ready to differentiate."""
+) -> Solution:
     model = constant(model)
     known = model, x, seen, inputs
     step = jnp.zeros(size, x.dtype), jax.tree.map(jnp.zeros_like, model)
@@ -34,7 +42,7 @@ def follow(
     return parameters, model, left
 
 
-def _moved(signal: Signal, step: Any, known: Any) -> tuple[Array, Tucker | None, Array]:
+def _moved(signal: Signal, step: Any, known: Any) -> Solution:
     """A basis moves only out of its own span, which leaves no rotation open."""
     model, x, seen, inputs = known
     parameters, fitted = signal(step[0], inputs)
@@ -67,7 +75,7 @@ def influence(
     k, shape = len(signals), signals.shape[1:]
     arrays = signals if direct is None else jnp.concatenate([signals, direct.reshape(-1, *shape)])
     arrays = arrays if seen is None else arrays * seen[None]
-    sizes = length(arrays[:k].reshape(k, -1), axis=1)
+    sizes = lengths(arrays[:k])
     if model is not None:
         taken = jax.vmap(tucker.projector(model, seen))(arrays)
         arrays -= taken if seen is None else seen[None] * taken

@@ -62,7 +62,7 @@ def levenberg(
         systems = jnp.stack([hessian * (1 + damping * identity), hessian], axis=-1)
         both = jnp.broadcast_to(free[:, None], (len(x), 2))
         rhs = jnp.broadcast_to(gradient[:, None, None], (len(x), 1, 2))
-        damped, full = solve_masked(systems, both, rhs, unroll=False)[:, 0].T
+        damped, full = solve_masked(systems, both, rhs)[:, 0].T
         fine = polish & (best.iterations < _POLISHING) & (eps < 1e-10)
         converged = (
             jnp.sum(full * gradient)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from . import tucker
 from .lowrank import interpolate
-from .products import epsilon, length, matmul
+from .products import einsum, epsilon, length, matmul
 from .small import orthonormal, solve
 from .tucker import Bases, Tucker
 
@@ -35,7 +35,8 @@ class Signals(NamedTuple):
 
     def products(self, x: Array) -> Array:
         own = tucker.contract(x, self.frames) if self.frames else x
-        return jnp.stack([jnp.sum(own * self.stacked[:, i]) for i in range(self.stacked.shape[1])])
+        rows = self.stacked.reshape(*self.stacked.shape[:2], -1)
+        return jnp.sum(einsum("rkc,rc->rk", rows, own.reshape(len(own), -1)), axis=0)
 
 
 class Sample(NamedTuple):
@@ -93,6 +94,22 @@ class Fit(NamedTuple):
 def ran_away(sample: Sample, fit: Fit) -> Array:
     """A signal of L's own rank can grow without end, while L cancels it and fits the rest."""
     return length(fit.coefficients) > _RUNAWAY * sample.size
+
+
+def unabsorbed(sample: Sample, fit: Fit, probes: Array) -> Array:
+    """(m,) for (m, cells): the squared length of what neither the signals nor L can follow.
+
+    For a complete sample.
+    """
+    pull = tucker.tangent(fit.model)
+    taken = sample.signals.each(pull)
+
+    def one(probe: Array) -> Array:
+        own = pull(probe)
+        along = sample.signals.products(probe) - matmul(taken, own)
+        return jnp.sum(probe**2) - jnp.sum(own**2) - jnp.sum(along * solve(fit.hessian, along))
+
+    return jnp.maximum(jax.vmap(one)(probes.reshape(-1, *sample.x.shape)), 0)
 
 
 def without_model(sample: Sample, widths: Sequence[int]) -> Fit:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from .batching import anywhere
 from .implicit import constant, differentiated_as
 from .products import einsum, epsilon, matmul, ratio
-from .small import diagonal, solve_masked
+from .small import diagonal, solve, solve_masked
 
 _BLOCK_EXCHANGES = 10
 
@@ -71,6 +71,8 @@ def nnls(
 @jax.jit
 def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = None) -> Solution:
     """Minimise ½ xᵀ G x − rhsᵀ x within `limits`, starting from the zeros of `guess`."""
+    if gram.ndim == 2 and all(limit is None for limit in limits):
+        return Solution(solve(gram, rhs), jnp.ones(rhs.shape[1], bool))
     problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
     passive = problem.movable
     if limits.nonnegative is None:

@@ -31,6 +31,11 @@ def length(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
     return root(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 
 
+def lengths(arrays: Array) -> Array:
+    """The length of each array along the first axis."""
+    return length(arrays.reshape(len(arrays), -1), axis=1)
+
+
 def unit(x: Array, axis: int | None = None) -> Array:
     """`x` at unit length. Zero stays zero."""
     return ratio(x, length(x, axis, keepdims=True))

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from .products import epsilon, length, matmul, ratio
 
-# Unrolled code runs twice as fast as the loop, but grows as k³ and compiles slowly.
-_UNROLL_UP_TO = 6
+# Given enough work, unrolled code runs twice as fast as the loop. It compiles far more slowly.
+_UNROLL_UP_TO = 6  # unknowns
+_UNROLL_FROM = 8000  # k³ n
 
 
 def solve_masked(gram: Array, free: Array, rhs: Array, *, unroll: bool = True) -> Array:
@@ -18,7 +19,8 @@ def solve_masked(gram: Array, free: Array, rhs: Array, *, unroll: bool = True) -
 
     `gram` is (k, k, n), or (k, k, 1) when shared; `free` is (k, n); `rhs` and x are (k, r, n).
     """
-    if unroll and len(free) <= _UNROLL_UP_TO:
+    k, n = free.shape
+    if unroll and k <= _UNROLL_UP_TO and k**3 * n >= _UNROLL_FROM:
         return _unrolled_ldl(gram, free, rhs)
     return _gauss_jordan(gram, free, rhs)
 

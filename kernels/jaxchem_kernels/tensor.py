@@ -9,6 +9,9 @@ from jax import Array, lax
 
 from .products import einsum, matmul
 
+_SMALL = 1_000_000  # cells, so that two copies stay in a cache
+_FEW_ROWS = 64
+
 
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """Each component's outer product over the modes, unfolded: (components, cells)."""
@@ -36,18 +39,20 @@ def unfold(array: Array, mode: int) -> Array:
 
 
 class Split(NamedTuple):
-    """An array as a near-square matrix, stored both ways, since products along rows are faster."""
+    """An array as a near-square matrix."""
 
     flat: Array
-    turned: Array
+    turned: Array | None  # its transpose, where the faster product along rows pays for the copy
     cut: int  # how many modes make up the rows
 
 
-def split(array: Array) -> Split:
+def split(array: Array, *, once: bool = False) -> Split:
+    """`once` says that it will be contracted only once."""
     shape = array.shape
     cut = min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
     flat = array.reshape(math.prod(shape[:cut]), -1)
-    return Split(flat, lax.optimization_barrier(flat.T), cut)
+    pays = not once and (flat.size <= _SMALL or len(flat) <= _FEW_ROWS)
+    return Split(flat, lax.optimization_barrier(flat.T) if pays else None, cut)
 
 
 def normal_equations(
@@ -77,7 +82,9 @@ def normal_equations(
 def contractions(array: Split, factors: list[Array]) -> Iterator[Array]:
     """`array` contracted with all factors but one, for each mode, in two passes over the array."""
     cut = array.cut
-    front = matmul(khatri_rao(factors[cut:]), array.turned)
+    front = matmul(
+        khatri_rao(factors[cut:]), array.flat.T if array.turned is None else array.turned
+    )
     yield from _within(front, factors, range(cut))
     back = matmul(khatri_rao(factors[:cut]), array.flat)
     yield from _within(back, factors, range(cut, len(factors)))
