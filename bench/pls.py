@@ -60,7 +60,8 @@ def peers(X, y):
 def case(samples, channels):
     X, y = spectra(samples, channels)
     solvers = dict(peers(X, y))
-    times = {name: min(timed(run)[0] for _ in range(2)) for name, run in solvers.items()}
+    times = {name: timed(run)[0] for name, run in solvers.items()}
+    times |= {name: timed(solvers[name])[0] for name in times if "JAX" in name}  # once compiled
     best = min(times, key=times.get)
     label = f"{samples} × {channels}"
     _, model, press = compare(label, lambda: jc.calibrate(jc.UPLS(), X, y), solvers[best])

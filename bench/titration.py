@@ -73,4 +73,4 @@ def main():
             100 * np.abs(np.ravel(y)[:11] / data.Y[:, 0] - 1).max()
             for y in (found.concentrations, expected)
         )
-        print(f"{'':26}largest error: ours {ours:.1f} %, peer {peer:.1f} %")
+        print(f"{'':30}largest error: ours {ours:.1f} %, peer {peer:.1f} %")

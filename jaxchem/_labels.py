@@ -59,7 +59,7 @@ def _parts(X: Any) -> tuple[Any, Axes, tuple[str, ...], tuple[str, ...]]:
     if hasattr(X, "coords"):  # xarray
         return X.values, tuple(_numeric(X[d]) for d in X.dims), tuple(map(str, X.dims)), ()
     if hasattr(X, "labels"):  # io.Measurement
-        return X.values, X.axes, tuple(map(X.title, range(X.values.ndim))), ()
+        return X.values, X.axes, tuple(map(X._title, range(X.values.ndim))), ()
     return X, (), (), ()
 
 

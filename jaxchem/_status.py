@@ -43,6 +43,13 @@ def first_of(*cases: tuple[Any, Any]) -> Array:
     return status
 
 
+def apart_from(status: Array, *harmless: Status) -> Array:
+    """`status`, with those codes counted as `CONVERGED`."""
+    for code in harmless:
+        status = jnp.where(status == int(code), 0, status)
+    return status
+
+
 def describe(status: Any) -> str:
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     if np.ndim(status) == 0:

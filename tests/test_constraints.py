@@ -142,7 +142,7 @@ def test_one_correlation_step_follows_equations_5_to_7(rescale):
     scores = np.where(second[:, None], 0.7 * true + 0.1, 2 * true) + rng.normal(0, 0.01, (12, 3))
     reference = true[:, [2, 0]].copy()
     reference[[3, 10], 0] = reference[[4, 11], 1] = np.nan
-    rule = jc.Correlation(reference, np.where(second, "a", "z"), rescale, components=[2, 0])
+    rule = jc.Correlation(reference, np.where(second, "a", "z"), rescale=rescale, components=[2, 0])
     fit = jc.mcr_als(scores @ S, spectra=S, on_concentrations=[rule], max_iter=1)
     for column, ref in zip([2, 0], reference.T, strict=True):
         lines, real = [], ref.copy()

@@ -10,6 +10,7 @@ from jaxchem_kernels import batching
 
 import jaxchem as jc
 from jaxchem.cli import devices, main
+from jaxchem.studies.replicate import analyse
 from jaxchem.studies.twins import TWINS, chromatogram_steps
 
 SMALL = {name: {"samples": 6} for name in ("drinks", "oils", "lc_dad")} | {"perfumes": {"rate": 20}}
@@ -32,10 +33,10 @@ def test_every_twin_agrees_with_float64_well_within_its_errors(name, accelerator
     twin = TWINS[name]
     twin = twin._replace(preprocess=chromatogram_steps(20)) if name == "perfumes" else twin
     data = jax.device_get(twin.simulator(0, **SMALL.get(name, {})))
-    expected = jax.device_get(twin.analyse(data, max_interferents=2)[1])
+    expected = jax.device_get(analyse(twin.method, data, twin.preprocess, max_interferents=2))
     accelerator()
     with jax.enable_x64(False):
-        found = jax.device_get(twin.analyse(data, max_interferents=2)[1])
+        found = jax.device_get(analyse(twin.method, data, twin.preprocess, max_interferents=2))
     assert found.concentrations.dtype == np.float32
     assert np.max(np.abs(found.concentrations - expected.concentrations) / expected.std) < 0.2
     np.testing.assert_allclose(found.std, expected.std, rtol=0.1)

@@ -159,7 +159,7 @@ def test_parafac_finds_a_background_that_is_in_the_standards():
     level = np.random.default_rng(4).uniform(0.5, 1, 10)
     model = jc.calibrate(jc.PARAFAC(), X + np.multiply.outer(level, PURE[2]), Y)
     assert model.method.components == 3 and model.status == 0
-    scores = np.asarray(model.fit.resolution.factors[0])[:, model.fit.analytes]
+    scores = np.asarray(model.fit.resolution.factors[0])[:, model.fit.analyte_components]
     assert (jc.merit.r_squared(Y, scores) > 0.9999).all()
 
 

@@ -1,14 +1,25 @@
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 from helpers import peaks
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxchem_kernels.nnls import Limits, nnls, nnls_gram
+from jaxchem_kernels.nnls import Limits, nnls_gram, normal_equations
 
 seeds = st.integers(0, 2**31)
+
+
+@jax.jit
+def nnls(a, b, nonnegative=True, fixed=None):
+    """Minimise ‖a x − b‖ for each column of `b`, leaving out its NaN cells."""
+    seen = ~jnp.isnan(b)
+    gram, rhs = normal_equations(a.T, jnp.where(seen, b, 0), seen.astype(b.dtype))
+    fixed = None if fixed is None else jnp.broadcast_to(fixed, rhs.shape).astype(rhs.dtype)
+    return nnls_gram(gram, rhs, Limits(jnp.asarray(nonnegative), fixed))
 
 
 def by_scipy(a, b):

@@ -43,6 +43,8 @@ def test_textbook_sweeps_on_five_modes_are_tensorlys():
     fit = jc.parafac(data, 2, factors=start, tol=0, accelerate=False, max_iter=6)
     peer = tensorly.decomposition.parafac(data, 2, 6, CPTensor((None, start)), tol=0)
     np.testing.assert_allclose(model(fit.factors), peer.to_tensor(), atol=1e-10)
+    left = np.linalg.norm(data - peer.to_tensor()) / np.linalg.norm(data)
+    np.testing.assert_allclose(fit.lack_of_fit, 100 * left, rtol=1e-10)
 
 
 def test_starts_are_counted_and_follow_the_key():

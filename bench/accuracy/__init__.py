@@ -1,4 +1,4 @@
-"""The figures of docs/accuracy.md."""
+"""The figures of docs/accuracy.md and docs/papers.md."""
 
 from . import arrays, chromatograms, spectra, titrations
 

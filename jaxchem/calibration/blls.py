@@ -13,7 +13,7 @@ from jaxchem_kernels.spectral import svd
 
 from .. import _validate
 from .._frozen import Frozen, static
-from .._status import Status, first_of
+from .._status import Status, apart_from, first_of
 from ..resolve.parafac import decompose
 from .method import Context, Method, Prediction
 from .noise import learn_noise
@@ -87,7 +87,7 @@ class BLLS(Method):
             known(tensor.khatri_rao([jnp.nan_to_num(f) for f in joined]))
         )
         independent = jnp.all(jnp.any(orthonormal(known(signals))[1] != 0, axis=1))
-        worst = jnp.max(jnp.where(jnp.stack(ended) == Status.UNDETERMINED, 0, jnp.stack(ended)))
+        worst = jnp.max(apart_from(jnp.stack(ended), Status.UNDETERMINED))
         top = jnp.max(jnp.abs(Y), axis=0)
         spanned = space(signals, origin, noise, jnp.diag(1 / top), len(basis))
         return BLLSCalibration(
@@ -120,7 +120,7 @@ def _terms(signal: Array, count: int, missing: bool | None) -> tuple[list[Array]
         fit = decompose(signal, count, missing=missing)
         factors, status = [factor.T for factor in fit.factors], fit.status
         # Only the sum of the terms is used, and that is sound even where they are not.
-        status = jnp.where((status == Status.COLLAPSED) | (status == Status.DEGENERATE), 0, status)
+        status = apart_from(status, Status.COLLAPSED, Status.DEGENERATE)
         if signal.ndim > 2:
             return factors, status
         signal = tensor.with_gaps(tensor.compose, factors)

@@ -56,10 +56,7 @@ def predict(method: "MCR", fit: MatrixCalibration, X: Array, context: Context) -
         free = least_squares(shapes, x + origin, context.missing)[0].T
         areas = jnp.sum(free[:k], axis=1)
         status = first_of(
-            (
-                jnp.any(jnp.all(jnp.isnan(x), axis=1)),
-                Status.UNDETERMINED,
-            ),  # an area needs every time
+            (jnp.any(jnp.all(jnp.isnan(x), axis=1)), Status.UNDETERMINED),  # areas need all times
             (status != 0, status),
             (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
             (ended != 0, ended),
@@ -147,11 +144,8 @@ def _count(
     fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
 ) -> tuple[Trial, Array, Array]:
     """Interferents are the rank of what the calibrated spectra cannot make."""
-    outside, most, (rows, k) = (
-        lowrank.outside_span(x, spectra),
-        max(context.ranks),
-        (len(x), len(spectra)),
-    )
+    outside, most = lowrank.outside_span(x, spectra), max(context.ranks)
+    rows, k = len(x), len(spectra)
     vectors = lowrank.leading_vectors(outside, max(most, 1))
     spread = length(dual_spectra(fit.members, spectra), axis=1) * rows**0.5 / fit._range
     no, channels = jnp.asarray(False), jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
@@ -200,12 +194,11 @@ def _joint(
         ),
     ]
     stopping = als.Stopping(tolerance(data), method.max_iter, True, als.POLISH * (count == 0))
-    joint = als.alternate(data, seen, [jnp.ones((total, len(data)), dtype), start], rules, stopping)
+    first = jnp.ones((total, len(data)), dtype)
+    joint = als.alternate(data, seen, [first, start], rules, stopping, spare=True)
     joint = joint.differentiable(data, seen, rules)
     profiles, spectra = joint.factors[0][:, :rows], joint.factors[1]
     left = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
     cells = left.size if seen is None else jnp.sum(seen[:rows])
     freedom = jnp.maximum(cells - rows * (k + count) - count * data.shape[1], 0).astype(dtype)
-    ended = jnp.where(joint.iterations < method.max_iter, 0, Status.MAX_ITER)
-    status = jnp.where(joint.status == Status.COLLAPSED, ended, joint.status)  # as spare ones are
-    return profiles, spectra, root(ratio(jnp.sum(left**2), freedom)), status
+    return profiles, spectra, root(ratio(jnp.sum(left**2), freedom)), joint.status

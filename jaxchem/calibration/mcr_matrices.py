@@ -12,7 +12,7 @@ from jaxchem_kernels.select import assign
 from jaxchem_kernels.small import solve
 
 from .._frozen import Frozen
-from .._status import Status, first_of
+from .._status import Status, apart_from, first_of
 from ..resolve import als
 from ..resolve.linear import Known, NonNegativeWhere
 from ..resolve.mcr import MCRFit, resolve
@@ -89,7 +89,7 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MatrixCalibratio
     slope, rmsec, follows = line_through_zero(matmul(members, areas), Y)
     left = X - matmul(profiles, spectra).reshape(X.shape)
     blanks = None if context.blanks is None else in_time(method, context.blanks)
-    ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
+    ended = apart_from(resolution.status, Status.UNDETERMINED)
     noise = learn_noise(X, left, 0, context._replace(blanks=blanks), k * X.shape[1])
     spread = length(dual_spectra(members, known), axis=1) * X.shape[1] ** 0.5 / jnp.abs(slope)
     return MatrixCalibration(

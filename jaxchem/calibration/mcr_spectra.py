@@ -17,7 +17,7 @@ from jaxchem_kernels.spectral import svd
 
 from .. import _batches, _validate
 from .._frozen import Frozen, static
-from .._status import Status, first_of
+from .._status import Status, apart_from, first_of
 from ..resolve.als import POLISH
 from ..resolve.constraint import Block, Constraint, Faults, Layout
 from ..resolve.linear import Known, NonNegativeWhere
@@ -41,7 +41,7 @@ class MCRCalibration(Frozen):
     """What `MCR` learns from spectra."""
 
     resolution: MCRFit  # of the standards
-    analytes: Array  # (analytes,) the component of each
+    analyte_components: Array  # (analytes,) the component of each
     slope: Array  # (batches, analytes) of score against concentration
     offset: Array
     rmsec: Array  # (analytes,)
@@ -132,9 +132,9 @@ def fit(method: "MCR", X: Array, Y: Array, context: Context) -> MCRCalibration:
     slope, offset = _batches.fit_lines(scores[:, analytes], Y, member)
     found = _batches.read_lines(scores[:, analytes], slope, offset, member)
     rmsec = calibration_error(found, Y, 2 * len(slope))
-    ended = resolution.status  # a channel that no standard measured is simply left out
+    ended = apart_from(resolution.status, Status.UNDETERMINED)  # such channels are left out
     status = first_of(
-        ((ended != 0) & (ended != Status.UNDETERMINED), ended),
+        (ended != 0, ended),
         (by_pure and _misfit(X, left) > _MOST_MISFIT, Status.UNCALIBRATED),
         (~follows(rmsec, Y) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
     )
@@ -174,10 +174,10 @@ def predict(fit: MCRCalibration, X: Array, context: Context) -> Prediction:
         raise ValueError("present needs a model that was calibrated with pure")
     status = first_of((~jnp.any(member, axis=1), Status.UNCALIBRATED), (True, found.status))
     concentrations = _batches.read_lines(
-        found.scores[:, fit.analytes], fit.slope, fit.offset, member
+        found.scores[:, fit.analyte_components], fit.slope, fit.offset, member
     )
-    k = len(fit.analytes) if fit._by_pure else found.scores.shape[1]
-    place = fit._precision.place(_terms(found.scores[:, :k], fit.analytes, member))
+    k = len(fit.analyte_components) if fit._by_pure else found.scores.shape[1]
+    place = fit._precision.place(_terms(found.scores[:, :k], fit.analyte_components, member))
     top = fit._top[None] / _batches.per_sample(fit.slope, member)
     prediction = found._replace(status=status).prediction(concentrations, top, place)
     if not (fit._by_pure and context._errors):
@@ -192,7 +192,7 @@ def _with_presence(
     fit: MCRCalibration, found: Separation, X: Array, present: Array | None
 ) -> Separation:
     """The nearest scores in which interferents are non-negative, and zero where known absent."""
-    signals, analytes = fit._space.signals, len(fit.analytes)
+    signals, analytes = fit._space.signals, len(fit.analyte_components)
     wanted, fixed = (len(X), len(signals) - analytes), None
     if present is not None:
         _validate.expect_shape(present, "present", wanted, "(samples, interferents in pure)")
@@ -208,7 +208,7 @@ def _with_presence(
     allowance = _UNREPEATED**2 * jnp.sum(others * matmul(others, gram), axis=1) / X.shape[1]
     limit = fit._space.noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
     unexplained = residual**2 > limit**2 + allowance
-    ended = jnp.where(found.status == Status.UNEXPLAINED, 0, found.status)
+    ended = apart_from(found.status, Status.UNEXPLAINED)
     return found._replace(
         scores=scores,
         residual=residual,

@@ -17,7 +17,7 @@ from jaxchem_kernels.select import assign
 
 from .. import _validate
 from .._frozen import Frozen, static
-from .._status import Status, first_of
+from .._status import Status, apart_from, first_of
 from ..resolve import als
 from ..resolve.diagnostics import core_consistency, gains, is_consistent
 from ..resolve.linear import Known, NonNegativeWhere
@@ -37,7 +37,7 @@ class ParafacCalibration(Frozen):
     """What `PARAFAC` learns."""
 
     resolution: ParafacFit  # of the standards alone
-    analytes: Array  # (analytes,) the component of each
+    analyte_components: Array  # (analytes,) the component of each
     rmsec: Array  # (analytes,)
     status: Array
     _standards: Array
@@ -106,7 +106,7 @@ class PARAFAC(Method):
         noise = learn_noise(X, left, 0, context, k)
         top = constant(jnp.max(jnp.abs(scores), axis=1))
         readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / top[None]
-        ended = jnp.where(resolution.status == Status.UNDETERMINED, 0, resolution.status)
+        ended = apart_from(resolution.status, Status.UNDETERMINED)
         slope, rmsec, follows = line_through_zero(scores[analytes], Y)
         status = first_of((ended != 0, ended), (~follows, Status.UNCALIBRATED))
         known = space(signals, origin, noise, readout, k)
@@ -179,21 +179,21 @@ def _joint_fit(
     constraints = (*[(NonNegativeWhere(fit._nonnegative),)] * (data.ndim - 1), (absent,))
     stopping = als.Stopping(100 * default_tolerance(data.dtype), _MAX_ITER, True, als.POLISH)
     rules = rules_by_mode(constraints, total, data)
-    joint = als.alternate(data, seen, start, rules, stopping).differentiable(data, seen, rules)
+    # A lost analyte shows in its line. A lost interferent only means that one fewer would do.
+    joint = als.alternate(data, seen, start, rules, stopping, spare=True)
+    joint = joint.differentiable(data, seen, rules)
     *profiles, scores = joint.factors
 
-    slope, _, follows = line_through_zero(scores[fit.analytes, :-1], fit._references)
+    slope, _, follows = line_through_zero(scores[fit.analyte_components, :-1], fit._references)
     left = data[..., -1] - tensor.compose([profiles[0] * scores[:, -1:], *profiles[1:]])
     cells = left.size if seen is None else jnp.sum(seen[..., -1])
     freedom = cells - k - count * (sum(left.shape) - left.ndim + 1)
     left = left if seen is None else left * seen[..., -1]
     residual = root(ratio(jnp.sum(left**2), jnp.maximum(freedom, 0).astype(data.dtype)))
-    # A lost analyte shows in its line. A lost interferent only means that one fewer would do.
     status = first_of(
         (is_degenerate(joint.factors), Status.DEGENERATE),
         (~follows, Status.UNCALIBRATED),
-        (joint.status != Status.COLLAPSED, joint.status),
-        (joint.iterations >= _MAX_ITER, Status.MAX_ITER),
+        (True, joint.status),
     )
     model = None
     if total > k:
@@ -205,7 +205,7 @@ def _joint_fit(
     before = fit.resolution.factors[0].T
     scale = ratio(jnp.sum(before**2, axis=1), jnp.sum(before * scores[:k, :-1], axis=1))
     return (
-        scores[fit.analytes, -1] / slope,
+        scores[fit.analyte_components, -1] / slope,
         scale * scores[:k, -1],
         residual,
         status,

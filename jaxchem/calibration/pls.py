@@ -11,14 +11,14 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
 
 from .. import _batches, _validate
-from .._frozen import Frozen, static
+from .._frozen import Frozen, keyword, static
 from .._status import Status, first_of
 from .crossval import held_out
 from .method import Context, Method, Prediction
 from .noise import learn_noise
-from .quality import calibration_error, follows, follows_through_zero
+from .quality import calibration_error, follows, is_tolerable
 from .separate import Space, least_squares, separate, space
-from .uncertainty import Precision, per_unit, precision
+from .uncertainty import per_unit, precision
 
 _MOST_TRIED = 20
 
@@ -35,7 +35,7 @@ class PLSCalibration(Frozen):
     _coefficients: Array  # (analytes, components) of y on the scores
     _space: Space
     _range: Array  # (analytes,)
-    _precision: Precision
+    _precision: Any = keyword(default=None)  # set once all analytes are fitted
 
     @property
     def loadings(self) -> Array:
@@ -141,12 +141,11 @@ class UPLS(Method):
                 effect,
                 spanned,
                 top,
-                None,  # type: ignore[arg-type]
             ), scores.T
 
         fit, scores = jax.vmap(one)(Y.T, counts)
         error = fit.rmsec if rmsecv is None else rmsecv[jnp.arange(len(counts)), counts - 1]
-        sound = follows(error, Y) if self.center else follows_through_zero(Y, Y, error)
+        sound = follows(error, Y) if self.center else is_tolerable(error, Y)
         status = first_of((~sound, Status.UNCALIBRATED), (True, jnp.max(fit.status)))
         # A left-out standard's error includes its leverage, which the variance adds again.
         spent = fit.components + self.center

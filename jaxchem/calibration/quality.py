@@ -19,20 +19,21 @@ def calibration_error(found: Array, Y: Array, parameters: Any) -> Array:
     return root(ratio(jnp.sum(jnp.where(known, found - Y, 0) ** 2, axis=0), freedom))
 
 
+def is_tolerable(error: Array, Y: Array) -> Array:
+    return jnp.all(error <= _TOLERATED * jnp.nanmax(jnp.abs(Y), axis=0))
+
+
 def follows(error: Array, Y: Array) -> Array:
     """For a calibration with an intercept, which must also beat the mean concentration."""
-    tolerated = _TOLERATED * jnp.nanmax(jnp.abs(Y), axis=0)
-    return jnp.all(error <= jnp.minimum(tolerated, 0.7 * jnp.nanstd(Y, axis=0)))
+    return is_tolerable(error, Y) & jnp.all(error <= 0.7 * jnp.nanstd(Y, axis=0))
 
 
 def follows_through_zero(found: Array, Y: Array, error: Array) -> Array:
     """For one without, which the standards must not contradict by an intercept of their own."""
-    top = jnp.nanmax(jnp.abs(Y), axis=0)
     offset = _batches.fit_lines(found, Y, jnp.ones((len(Y), 1), bool))[1][0]
-    extrapolates = jnp.nanmax(Y, axis=0) - jnp.nanmin(Y, axis=0) >= top / 2
-    return jnp.all(
-        (error <= _TOLERATED * top) & ~(extrapolates & (jnp.abs(offset) > _TOLERATED * top))
-    )
+    spans = jnp.nanmax(Y, axis=0) - jnp.nanmin(Y, axis=0) >= jnp.nanmax(jnp.abs(Y), axis=0) / 2
+    offset = jnp.where(spans & ~jnp.isnan(offset), jnp.abs(offset), 0)
+    return is_tolerable(jnp.maximum(error, offset), Y)
 
 
 def cosines(scores: Array, Y: Array) -> Array:

@@ -49,9 +49,9 @@ def two_steps(
         on_channels = Rules([], Layout("channels", k, data.shape[1:], dtype))
         start = jnp.concatenate([jnp.concatenate([model.profiles(), others], axis=1), known]).T
         stopping = als.Stopping(default_tolerance(dtype), _MAX_ITER, True)
-        first = jnp.zeros((k, data.shape[1]), dtype)
-        fit = als.alternate(data.T, None, [first, start], [on_channels, on_rows], stopping)
-        fit = fit.differentiable(data.T, None, [on_channels, on_rows])
+        first, rules = jnp.zeros((k, data.shape[1]), dtype), [on_channels, on_rows]
+        fit = als.alternate(data.T, None, [first, start], rules, stopping, spare=True)
+        fit = fit.differentiable(data.T, None, rules)
         return fit, fit.reports[0].model.total / run.range
 
     def step(total: Array, plan: Any) -> tuple[Array, als.Resolution]:
@@ -67,7 +67,7 @@ def two_steps(
     if budget is not None:  # the direct fit is the least-squares one, so a difference is error
         apart = constant(model.total[-1] - direct.concentrations)
         budget = budget._replace(misfit=root(budget.misfit**2 + apart**2))
-    # Spare interferents count as collapsed, and a bound is judged by the caller.
+    # A bound is judged by the caller.
     status = first_of(
         (direct.status > Status.MAX_ITER, direct.status),
         (fits.status[-1] == Status.CONSTRAINTS_UNMET, Status.CONSTRAINTS_UNMET),

@@ -29,7 +29,7 @@ def calibrated(sheet: Sheet, method: Method, steps: Any, reference_error: Any = 
     for name, role in ("pure", "pure"), ("blanks", "blank"):
         if (rows := sheet.having(role)).size:
             facts[name] = sheet.X.values[rows]
-    sample = sheet.X.picked(range(1, sheet.X.values.ndim), sheet.X.values[0])
+    sample = sheet.X._picked(range(1, sheet.X.values.ndim), sheet.X.values[0])
     X = with_samples(sample, sheet.X.values[standards], ())
     options = {"reference_error": np.squeeze(reference_error or 0.0), "analytes": sheet.analytes}
     return calibrate(method, X, sheet.Y[standards], preprocess=steps, **options, **facts)

@@ -58,7 +58,7 @@ def _files(sheet: Sheet, index: int) -> dict[str, bytes]:
 
     def table(layer: np.ndarray) -> bytes:
         text, columns = io.BytesIO(), ["signal"] if layer.ndim == 1 else axes[1]
-        text.write(as_csv([[sheet.X.title(1) if sheet.ph is None else "pH", *columns]]))
+        text.write(as_csv([[sheet.X._title(1) if sheet.ph is None else "pH", *columns]]))
         np.savetxt(text, np.column_stack([axes[0], layer]), "%.9g", ",")
         return text.getvalue()
 

@@ -29,7 +29,7 @@ Axis = tuple[Any, str]  # positions or None, and a title
 
 def sample_axes(X: Measurement) -> list[Axis]:
     """Of the modes of a sample, which are its axes longer than one."""
-    return [(X.axes[m], X.title(m)) for m in range(1, X.values.ndim) if X.values.shape[m] > 1]
+    return [(X.axes[m], X._title(m)) for m in range(1, X.values.ndim) if X.values.shape[m] > 1]
 
 
 def add_profiles(page: Page, caption: str, values: Any, axis: Axis, **options: Any) -> None:
@@ -103,7 +103,7 @@ def add_model(page: Page, model: Model, X: Measurement, analytes: Sequence[str])
         _add_mcr(page, model, axes, analytes)
     elif isinstance(fit, ParafacCalibration):
         factors = fit.resolution.factors[1:]
-        names = _named(factors[0].shape[1], enumerate(fit.analytes), analytes)
+        names = _named(factors[0].shape[1], enumerate(fit.analyte_components), analytes)
     elif isinstance(model.method, BLLS):
         factors, terms = fit.profiles, zip(analytes, model.method.species, strict=True)
         names = [name + f", term {i + 1}" * (n > 1) for name, n in terms for i in range(n)]
@@ -126,7 +126,7 @@ def add_model(page: Page, model: Model, X: Measurement, analytes: Sequence[str])
 def _add_mcr(page: Page, model: Any, axes: list[Axis], analytes: Sequence[str]) -> None:
     fit, steps = model.fit, {type(step): step for step in model.preprocess}
     resolution, matrices = fit.resolution, isinstance(fit, MatrixCalibration)
-    owners = np.argwhere(fit.members) if matrices else enumerate(fit.analytes)
+    owners = np.argwhere(fit.members) if matrices else enumerate(fit.analyte_components)
     names = _named(len(resolution.spectra), owners, analytes)
     if {Fold, Unfold} <= steps.keys():
         for name, image in zip(names, steps[Unfold].refold(resolution.spectra), strict=True):

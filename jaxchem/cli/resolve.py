@@ -84,8 +84,8 @@ def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any,
         data, count, on_concentrations=rules, on_spectra=[NonNegative()] * (not options.signed)
     )
     summary, first = _summary(page, fit, count), parts[0]
-    rows = (first.axes[0] if len(parts) == 1 else None), first.title(0)
-    figures.add_resolution(page, fit, rows, (first.axes[1], first.title(1)))
+    rows = (first.axes[0] if len(parts) == 1 else None), first._title(0)
+    figures.add_resolution(page, fit, rows, (first.axes[1], first._title(1)))
     page.heading("Signals")
     figures.add_samples(page, stack([first], files[:1]), {f"{files[0]}, as measured.": 0}, ())
     each = zip(files, parts, fit.concentrations_by_submatrix, strict=True)
@@ -105,7 +105,7 @@ def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[
     fit = parafac(X, count, **rules)
     summary = _summary(page, fit, count, f", core consistency {core_consistency(X, fit):.0f}")
     for mode, factor in enumerate(fit.factors):
-        axis = data.axes[mode] if mode else None, data.title(mode)
+        axis = data.axes[mode] if mode else None, data._title(mode)
         figures.add_profiles(page, f"Profiles along axis {mode + 1}.", factor.T, axis)
     page.heading("Signals")
     figures.add_samples(page, replace(data, values=X), {"The first sample, as fitted.": 0}, ())

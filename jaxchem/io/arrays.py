@@ -21,7 +21,7 @@ def is_real(array: Any) -> bool:
 
 def with_axes(name: str, arrays: Mapping[str, Any]) -> Measurement:
     """Axes come from the other variables that are named like one, and fit only one way."""
-    found = Measurement(arrays[name]).squeezed()
+    found = Measurement(arrays[name])._squeezed()
     vectors = {
         own: np.ravel(array)
         for own, array in arrays.items()

@@ -41,20 +41,20 @@ class Measurement:
         vars(self)["axes"] = tuple(a if a is None else np.asarray(a, float) for a in self.axes)
         vars(self)["units"] = tuple(_UNITS.get(unit.lower(), unit) for unit in self.units)
 
-    def title(self, axis: int) -> str:
+    def _title(self, axis: int) -> str:
         name, unit = self.names[axis], self.units[axis]
         return f"{name} ({unit})" if name and unit else name or unit
 
-    def picked(self, modes: Sequence[int], values: np.ndarray) -> "Measurement":
+    def _picked(self, modes: Sequence[int], values: np.ndarray) -> "Measurement":
         """`values`, whose axes are these of this measurement."""
         fields = "axes", "names", "units", "labels"
         kept: Any = {name: tuple(getattr(self, name)[m] for m in modes) for name in fields}
         return replace(self, values=values, **kept)
 
-    def squeezed(self) -> "Measurement":
+    def _squeezed(self) -> "Measurement":
         """Without axes of length one, which MATLAB gives every vector."""
         modes = [mode for mode, size in enumerate(self.values.shape) if size > 1] or [0]
-        return self.picked(modes, self.values.reshape([self.values.shape[m] for m in modes]))
+        return self._picked(modes, self.values.reshape([self.values.shape[m] for m in modes]))
 
 
 def name_and_unit(title: str) -> tuple[str, str]:

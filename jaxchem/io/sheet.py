@@ -181,7 +181,7 @@ def _sample(
     if len(names) > 1:
         sample = stack([sample, *map(reader, names[1:])], names)
         modes = [*range(1, sample.values.ndim), 0] if ph is None else range(sample.values.ndim)
-        sample = sample.picked(modes, sample.values.transpose(modes))
+        sample = sample._picked(modes, sample.values.transpose(modes))
     if not ph:
         return Loaded(sample, names[0])
     words = re.split(r"[\s;]+", ph)

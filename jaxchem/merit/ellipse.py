@@ -19,7 +19,7 @@ class EJCR(Frozen):
     contains_ideal: Array
 
 
-def ejcr(true: Any, found: Any, confidence: float = 0.95) -> EJCR:
+def ejcr(true: Any, found: Any, *, confidence: float = 0.95) -> EJCR:
     """Test jointly for constant and proportional bias, by ordinary least squares."""
     true, found = paired(true, found)
     if len(true) < 3:

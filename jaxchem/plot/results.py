@@ -62,7 +62,7 @@ def ejcr(
         if len(np.unique(x[known])) < 3:
             continue
         x, y = (100 * v[known] / np.abs(x[known]).max() for v in (x, y))
-        fit = merit.ejcr(x, y, confidence)
+        fit = merit.ejcr(x, y, confidence=confidence)
         centre, design = np.array([fit.slope, fit.intercept]), np.column_stack([x, np.ones_like(x)])
         reach = 2 * float(fit.critical) * np.sum((y - design @ centre) ** 2) / (len(x) - 2)
         axes = np.linalg.cholesky(np.linalg.inv(design.T @ design)) * reach**0.5

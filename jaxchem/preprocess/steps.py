@@ -80,7 +80,7 @@ class SavitzkyGolay(Step):
     window: int = static()
     order: int = static(default=2)
     derivative: int = static(default=0)
-    axis: int = static(default=-1)
+    axis: int = static(default=-1, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("window", "order", "derivative"):

@@ -58,10 +58,12 @@ def alternate(
     stopping: Stopping,
     *,
     binary: bool = True,
+    spare: bool = False,
 ) -> Resolution:
     """Update each mode in turn from the others. `start[0]` only seeds its active set.
 
-    `binary` says that `weights` only mark missing cells, which are zero in `data`.
+    `binary` says that `weights` only mark missing cells, which are zero in `data`. `spare`
+    says that components may vanish, as interferents that a sample lacks do.
     The result has no derivatives until it is made `differentiable`.
     """
     faults, rules = list(all_faults(rules).values()), [rule.constant() for rule in rules]
@@ -117,7 +119,7 @@ def alternate(
         (contradictory, Status.CONSTRAINTS_UNMET),
         (~finite, Status.NOT_FINITE),
         (~jnp.all(jnp.stack([u.holds for u in updates])), Status.CONSTRAINTS_UNMET),
-        (_collapsed(factors, rules), Status.COLLAPSED),
+        (not spare and _collapsed(factors, rules), Status.COLLAPSED),
         (~converged | ~jnp.all(jnp.stack([u.optimal for u in updates])), Status.MAX_ITER),
     )
     reports = tuple(state for u in updates for state in u.states if state is not None)
@@ -146,8 +148,8 @@ def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) ->
 
 
 def final_lack_of_fit(data: Array, weights: Array | None, fit: Resolution) -> Array:
-    """`lack_of_fit` of a constant fit, from its own loss where that has ten digits."""
-    rough = ~(1e-10 * fit.loss > 4 * epsilon(data)) | (fit.iterations == 0)
+    """`lack_of_fit` of a constant fit, from its own loss where that has twelve digits."""
+    rough = ~(1e-12 * fit.loss > epsilon(data)) | (fit.iterations == 0)
     return lax.cond(
         anywhere(rough),
         lambda: lack_of_fit(data, weights, fit.factors),

@@ -34,7 +34,7 @@ class Correlation(Constraint):
 
     reference: Any
     batch: Any = None
-    rescale: bool = static(default=True)
+    rescale: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -14,7 +14,7 @@ from jaxchem_kernels.small import orthonormal
 
 from .. import _validate
 from .._frozen import Frozen
-from .._status import Status
+from .._status import Status, apart_from
 from .parafac import ParafacFit, parafac
 
 _CONSISTENT = 80
@@ -78,13 +78,14 @@ class ComponentChoice(Frozen):
     status: Array
 
 
-def choose_components(data: Any, most: int, **options: Any) -> ComponentChoice:
-    """Fit 1 to `most` components, and take the largest model that is sound.
+def choose_components(data: Any, max_components: int, **options: Any) -> ComponentChoice:
+    """Fit 1 to `max_components`, and take the largest model that is sound.
 
     Sound means converged, with a core consistency of 80 or more, and with a last component that
     lowers the lack of fit by a tenth. `options` go to `parafac`.
     """
-    fits = [parafac(data, k + 1, **options) for k in range(_validate.count(most, "most"))]
+    most = _validate.count(max_components, "max_components")
+    fits = [parafac(data, k + 1, **options) for k in range(most)]
     consistency = jnp.stack([core_consistency(data, fit) for fit in fits])
     lack = [100.0, *(fit.lack_of_fit for fit in fits)]
     good = [is_consistent(fit, consistency[k]) & gains(fit, lack[k]) for k, fit in enumerate(fits)]
@@ -105,4 +106,4 @@ def gains(fit: ParafacFit, lack_before: Any) -> Array:
 
 
 def _sound(fit: ParafacFit) -> Array:
-    return (fit.status == Status.CONVERGED) | (fit.status == Status.UNDETERMINED)
+    return apart_from(fit.status, Status.UNDETERMINED) == 0

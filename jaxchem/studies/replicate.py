@@ -42,6 +42,16 @@ def facts(method: Method, data: Experiment) -> tuple[dict[str, Any], dict[str, A
     )
 
 
+def analyse(
+    method: Method, data: Experiment, preprocess: Any = (), complete: bool = False, **options: Any
+) -> Prediction:
+    """Calibrate and predict. `complete` vouches that traced signals have no missing cell."""
+    standards, samples = facts(method, data)
+    mark: Any = _validate.Complete if complete and "ph" not in standards else lambda X: X
+    model = calibrate(method, mark(data.X_cal), data.Y_cal, preprocess=preprocess, **standards)
+    return predict(model, mark(data.X), **samples, **options)
+
+
 def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
     """With the counts that set array shapes chosen, and the arguments checked on real values."""
     if not isinstance(method, Method):
@@ -70,16 +80,13 @@ def program(
     With `complete` it compiles only the path for data without gaps, which takes half as long.
     """
 
-    def analyse(method: Any, data: Experiment) -> Prediction:
-        if not isinstance(method, Method):
-            if not isinstance(found := method(data), Prediction):
-                raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
-            return found
-        standards, samples = facts(method, data)
-        mark: Any = _validate.Complete if complete and "ph" not in standards else lambda X: X
-        steps = options["preprocess"]
-        model = calibrate(method, mark(data.X_cal), data.Y_cal, preprocess=steps, **standards)
-        return predict(model, mark(data.X), interferents=options["interferents"], **samples)
+    def apply(method: Any, data: Experiment) -> Prediction:
+        if isinstance(method, Method):
+            steps, interferents = options["preprocess"], options["interferents"]
+            return analyse(method, data, steps, complete, interferents=interferents)
+        if not isinstance(found := method(data), Prediction):
+            raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
+        return found
 
     @jax.jit
     def run(shared: Any, numbers: Array) -> tuple[Array, Array]:
@@ -88,7 +95,7 @@ def program(
             data = simulated(simulator, key, {**fixed, **shared[1]})
             # Else the compiler draws the noise again for each of its uses.
             data = jax.lax.optimization_barrier(data)
-            return jnp.stack([tally(analyse(m, data), data.Y) for m in methods]), has_gaps(data)
+            return jnp.stack([tally(apply(m, data), data.Y) for m in methods]), has_gaps(data)
 
         return map_samples(one, numbers)
 

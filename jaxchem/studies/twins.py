@@ -1,18 +1,15 @@
 """How each simulated twin is analysed, for demonstrations and checks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .. import preprocess as pp
 from .. import simulate
 from ..calibration.blls import BLLS
 from ..calibration.mcr import MCR
-from ..calibration.method import Method, Prediction
-from ..calibration.model import Model, calibrate
+from ..calibration.method import Method
 from ..calibration.pls import UPLS
-from ..calibration.predict import predict
 from ..calibration.titration import Titration
-from .replicate import facts
 
 
 class Twin(NamedTuple):
@@ -21,13 +18,6 @@ class Twin(NamedTuple):
     axes: tuple[str, ...]  # their titles
     method: Method
     preprocess: tuple[pp.Step, ...] = ()
-
-    def analyse(self, data: simulate.Experiment, **options: Any) -> tuple[Model, Prediction]:
-        standards, samples = facts(self.method, data)
-        model = calibrate(
-            self.method, data.X_cal, data.Y_cal, preprocess=self.preprocess, **standards
-        )
-        return model, predict(model, data.X, **samples, **options)
 
 
 def chromatogram_steps(rate: float = 100) -> tuple[pp.Step, ...]:

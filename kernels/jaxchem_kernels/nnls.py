@@ -53,22 +53,6 @@ def normal_equations(design: Array, targets: Array, weights: Array | None) -> tu
 
 
 @jax.jit
-def nnls(
-    a: Array, b: Array, nonnegative: Array | bool = True, fixed: Array | None = None
-) -> Solution:
-    """Minimise ‖a x − b‖ for each column of `b`, leaving out its NaN cells.
-
-    `a` is (rows, k) and `b` is (rows, n). `nonnegative` marks the bounded entries of x and
-    `fixed` holds the known ones, NaN elsewhere; both broadcast to (k, n).
-    """
-    seen = ~jnp.isnan(b)
-    gram, rhs = normal_equations(a.T, jnp.where(seen, b, 0), seen.astype(b.dtype))
-    if fixed is not None:
-        fixed = jnp.broadcast_to(fixed, rhs.shape).astype(rhs.dtype)
-    return nnls_gram(gram, rhs, Limits(jnp.asarray(nonnegative), fixed))
-
-
-@jax.jit
 def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = None) -> Solution:
     """Minimise ½ xᵀ G x − rhsᵀ x within `limits`, starting from the zeros of `guess`."""
     if gram.ndim == 2 and all(limit is None for limit in limits):
