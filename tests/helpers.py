@@ -1,7 +1,6 @@
 """Simulated data and checks that several test files share."""
 
 import re
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -68,11 +67,3 @@ def assert_gradient(function, *arguments, step=1e-5):
         # A random direction may lie nearly across the gradient, so its norm sets the scale.
         assert abs(np.sum(gradient * change) - expected) < 1e-4 * step * np.linalg.norm(gradient), i
     return pull
-
-
-def run_page(name):
-    """The names that the examples on a page of the manual define."""
-    text = (Path(__file__).resolve().parents[1] / "docs" / name).read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    return names

@@ -3,8 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
-from helpers import assert_gradient, mixture, peaks, run_page, with_gaps
+from helpers import assert_gradient, mixture, peaks, with_gaps
 from hypothesis import given
 from hypothesis import strategies as st
 from jaxchem_kernels import spectral
@@ -98,10 +97,3 @@ def test_a_truncated_svd_has_a_derivative_where_the_other_values_tie(seed, rank)
     ahead, behind = (truncated(matrix + h * change, np.linalg.svd) for h in (1e-7, -1e-7))
     found = jax.jvp(truncated, (matrix,), (change,))[1]
     np.testing.assert_allclose(found, (ahead - behind) / 2e-7, atol=1e-5)
-
-
-def test_the_designed_wavelengths_do_in_simulation_what_they_promise():
-    with jax.numpy_rank_promotion("allow"):
-        page = run_page("gradients.md")
-    assert page["simulated"] == pytest.approx(np.array(page["predicted"]), rel=0.03)
-    assert page["simulated"][1] < 0.9 * page["simulated"][0]

@@ -119,7 +119,7 @@ def test_spare_and_duplicate_components_are_flagged():
     assert names(jc.mcr_als(D, spectra=START[[0, 0, 1]]).status) == ["COLLAPSED"]
 
 
-def test_thirty_components():
+def test_thirty_components(optimised):
     rng = np.random.default_rng(0)
     data = (rng.random((80, 30)) ** 4) @ (rng.random((30, 90)) ** 4)
     assert jc.mcr_als(data, 30, max_iter=150).lack_of_fit < 1
