@@ -87,9 +87,9 @@ def test_flat_draws_are_those_of_jax():
 @pytest.mark.parametrize("shape", [(7, 6), (6, 5, 4)])
 def test_what_a_probe_of_the_residual_adds_is_its_part_outside_the_jacobian(shape):
     rng, ranks = np.random.default_rng(0), (2,) * len(shape)
-    signals, probe = rng.normal(size=(2, *shape)), rng.normal(size=(1, np.prod(shape)))
+    signals, probe = (jnp.asarray(rng.normal(size=s)) for s in [(2, *shape), (1, np.prod(shape))])
     bases = tuple(np.linalg.qr(rng.normal(size=(n, 2)))[0] for n in shape)
-    model = tucker.Tucker(rng.normal(size=ranks), bases)
+    model = jax.tree.map(jnp.asarray, tucker.Tucker(rng.normal(size=ranks), bases))
     parts = jax.tree.leaves(jax.jacfwd(lambda m: tucker.compose(*m).ravel())(model))
     jacobian = np.hstack([part.reshape(probe.size, -1) for part in parts])
     outside = scipy.linalg.null_space(jacobian.T, 1e-10)
