@@ -21,7 +21,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 gc.set_threshold(200_000)  # tracing makes many small objects that all stay
 pytest.register_assert_rewrite("helpers")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

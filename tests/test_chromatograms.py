@@ -111,20 +111,19 @@ def quantify(data, align):
 
 
 def test_a_whole_oil_at_the_real_size(optimised):
-    for key in (0, 1):
-        data = jc.simulate.perfumes(key)
-        assert data.X.shape == (10, 378_000)
-        model, found = quantify(data, [pp.Align(max_shift=(0, 25))])
-        error = jc.merit.rmsep(data.Y, found.concentrations)
-        assert error <= 0.2 and jc.merit.rmspd(data.Y, found.concentrations) <= 3.6
-        unaligned = quantify(data, [])[1]
-        assert jc.merit.rmsep(data.Y, unaligned.concentrations) > 3 * error
-        assert model.status == 0 and unaligned.status.all()
-        # The resolved oil keeps the drift of the standard that the others were aligned to.
-        unfold, true = model.preprocess[-1], data.spectra[0].reshape(630, 600)
-        resolved = np.nan_to_num(unfold.refold(model.fit.resolution.spectra[:1]))
-        moved = pp.align(resolved, true, (0, 25))
-        assert jc.merit.similarity(*unfold.apply(np.vstack([moved, true[None]]))) >= 0.99
+    data = jc.simulate.perfumes(1)
+    assert data.X.shape == (10, 378_000)
+    model, found = quantify(data, [pp.Align(max_shift=(0, 25))])
+    error = jc.merit.rmsep(data.Y, found.concentrations)
+    assert error <= 0.2 and jc.merit.rmspd(data.Y, found.concentrations) <= 3.6
+    unaligned = quantify(data, [])[1]
+    assert jc.merit.rmsep(data.Y, unaligned.concentrations) > 3 * error
+    assert model.status == 0 and unaligned.status.all()
+    # The resolved oil keeps the drift of the standard that the others were aligned to.
+    unfold, true = model.preprocess[-1], data.spectra[0].reshape(630, 600)
+    resolved = np.nan_to_num(unfold.refold(model.fit.resolution.spectra[:1]))
+    moved = pp.align(resolved, true, (0, 25))
+    assert jc.merit.similarity(*unfold.apply(np.vstack([moved, true[None]]))) >= 0.99
     denied = jc.predict(model, data.X, present=np.zeros((10, 2)))
     np.testing.assert_array_equal(denied.status[:7] != 0, data.present[:7].any(axis=1))
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import assert_gradient, with_gaps
 
 import jaxchem as jc
@@ -37,9 +38,11 @@ def test_sensitivity_by_closed_form_gradient_and_noise_addition(name):
     gradient = pull(np.array([1.0, 0, 1, 0]))[2]
     spread = 1 / np.asarray(found.sensitivity[:, 0])
     np.testing.assert_allclose(np.linalg.norm(gradient, axis=(1, 2)), spread, rtol=0.02)
-    added = np.random.default_rng(2).normal(0, 1e-4, (1200, *samples.shape))
+    # Noise in orthogonal patterns, one for each cell, gives the spread with no sampling error.
+    patterns = scipy.linalg.hadamard(512)[:, 1 : samples[0].size + 1]
+    added = 1e-4 * patterns.reshape(-1, 1, *samples.shape[1:])
     moved = [jc.predict(model, samples + e, max_interferents=2).concentrations for e in added]
-    np.testing.assert_allclose(np.std(moved, axis=0)[:, 0], 1e-4 * spread, rtol=0.05)
+    np.testing.assert_allclose(np.std(moved, axis=0)[:, 0], 1e-4 * spread, rtol=0.03)
 
     # The net analyte signal of the true profiles, with a Kronecker product as the projector.
     pure = signals("matrix")
