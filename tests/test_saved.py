@@ -48,7 +48,7 @@ def test_every_method_comes_back_whole(name, tmp_path):
 
 
 def test_a_model_of_format_1_still_predicts():
-    model = jc.load(FORMATS / "1.jcm")
+    model = jc.load(FORMATS / "1/labelled.jcm")
     samples = pd.DataFrame([[0.3, 0.8]] @ signals("spectrum")[:2] + 5, columns=NM)
     found = jc.predict(model, samples.iloc[:, ::-1], batch=["old"])
     np.testing.assert_allclose(found.concentrations, [[0.3, 0.8]], atol=0.01)
@@ -78,7 +78,7 @@ def test_nothing_is_overwritten_and_no_code_is_loaded(tmp_path):
 
 
 def test_damaged_and_newer_models_name_their_cause(tmp_path):
-    path, raw = tmp_path / "model", (FORMATS / "1.jcm").read_bytes()
+    path, raw = tmp_path / "model", (FORMATS / "1/labelled.jcm").read_bytes()
     place = raw.index(b"\x93NUMPY") + 130
     flipped = raw[:place] + bytes([raw[place] ^ 1]) + raw[place + 1 :]
     for content, message in (raw[:-50], "cut short"), (flipped, "damaged"), (b"a,b", "no jaxchem"):
