@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 import jaxchem as jc
 
@@ -22,3 +23,61 @@ def dorrit(data):
     axes = data["emission_nm"][emission], data["excitation_nm"][excitation]
     mask = jc.preprocess.MaskScatter(*axes, rayleigh=15)
     return mask(data["X"][np.ix_(samples, emission, excitation)]), data["Y"][samples]
+
+
+class Aldehydes:
+    """The rows of `knoevenagel-hplc-dad`. Row 2 is a wrong vial, and is left out."""
+
+    standards = np.arange(15, 27)
+    reactions = np.r_[29:34, 36:46]
+    tests = np.r_[1, 3:13, reactions]
+
+
+def cropped_aldehydes(data):
+    """The runs on one grid from 0.86 to 0.97 min and 220 to 400 nm, less their series' blanks."""
+    time, kept = np.arange(0.86, 0.97, 0.0015), (data["nm"] >= 220) & (data["nm"] <= 400)
+    runs = zip(data["time_min"], data["X"][..., kept], strict=True)
+    X = np.array([CubicSpline(own, run)(time) for own, run in runs])
+    for series in set(data["series"]):
+        own = data["series"] == series
+        X[own] -= X[own & (data["role"] == "blank")].mean(axis=0)
+    return X
+
+
+def write_aldehydes(data, folder):
+    """Whole runs as ChemStation exports them, and a sheet. Returns the sheet's path."""
+    rows = [",".join(["file", "role", *(f'"{name}"' for name in data["analytes"])])]
+    blanks = np.flatnonzero(data["role"] == "blank")
+    for role, own in (
+        ("standard", Aldehydes.standards),
+        ("test", Aldehydes.tests),
+        ("blank", blanks),
+    ):
+        for row in own:
+            header = "," + ",".join(f"{nm:.5f}" for nm in data["nm"])
+            table = np.column_stack([data["time_min"][row], data["X"][row]])
+            with open(folder / f"{row}.csv", "w", encoding="utf-16", newline="\r\n") as file:
+                np.savetxt(file, table, "%.6f", ",", header=header, comments="")
+            rows.append(",".join([f"{row}.csv", role, *map(str, data["Y"][row])]))
+    (folder / "sheet.csv").write_text("\n".join(rows))
+    return folder / "sheet.csv"
+
+
+def write_traces(time, X, columns, folder):
+    """A file for each run, and a sheet with these columns. Returns the sheet's path."""
+    for row, x in enumerate(X):
+        header = (
+            "time,signal" if x.ndim == 1 else "," + ",".join(map(str, 200 + np.arange(x.shape[1])))
+        )
+        np.savetxt(
+            folder / f"{row}.csv",
+            np.column_stack([time, x]),
+            "%.9g",
+            ",",
+            header=header,
+            comments="",
+        )
+    columns = {"file": [f"{row}.csv" for row in range(len(X))], **columns}
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    (folder / "sheet.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    return folder / "sheet.csv"

@@ -19,7 +19,7 @@ from .calibration.parafac import PARAFAC
 from .calibration.pls import NPLS, UPLS
 from .calibration.predict import predict
 from .calibration.titration import Titration
-from .io.saved import load, save
+from .io.saved.model import load, save
 from .models.acid_base import AcidBase
 from .models.fit import fit_hard_model
 from .models.kinetics import FirstOrder

@@ -4,41 +4,7 @@ from typing import Any
 
 import numpy as np
 
-Axes = tuple[Any, ...]  # an array or None for each axis
-
-_SAME = 0.05  # of a step
-
-
-def reversed_axis(axis: Any, reference: Any) -> bool:
-    """Whether `axis` is `reference` backwards. Any other difference raises."""
-    if axis is None or reference is None:
-        return False
-    axis, reference = np.asarray(axis, float), np.asarray(reference, float)
-    if axis.shape == reference.shape:
-        steps = np.abs(np.diff(reference))
-        limit = _SAME * np.median(steps) if steps.size else 1e-4 * np.abs(reference)
-        for backwards, own in enumerate((axis, axis[::-1])):
-            if np.all(np.abs(own - reference) <= limit):
-                return bool(backwards)
-    if (own := _span(axis)) == (other := _span(reference)):
-        own += ", spaced otherwise"
-    raise ValueError(f"has {own}, not {other}")
-
-
-def _span(axis: np.ndarray) -> str:
-    return f"{len(axis)} points from {axis[0]:g} to {axis[-1]:g}"
-
-
-def in_line(values: Any, axes: Axes, reference: Axes) -> Any:
-    """`values`, turned where its last `axes` run against those of `reference`."""
-    for mode, pair in enumerate(zip(axes, reference, strict=True), -len(axes)):
-        try:
-            backwards = reversed_axis(*pair)
-        except ValueError as error:
-            which = "its axis" if len(axes) == 1 else f"its axis {mode + len(axes)}"
-            raise ValueError(f"{which} {error}") from None
-        values = np.flip(values, mode) if backwards else values
-    return values
+from ._grids import Axes, in_line, require_same_units, shared_part
 
 
 def _numeric(labels: Any) -> np.ndarray | None:
@@ -66,16 +32,25 @@ def _parts(X: Any) -> tuple[Any, Axes, tuple[str, ...], tuple[str, ...]]:
 def described(X: Any) -> tuple[Axes, tuple[str, ...], tuple[str, ...]]:
     """A sample's axes, their names and its column names; empty where samples `X` have none."""
     if isinstance(X, list | tuple):
-        return _parts(X[0] if X else None)[1:]
+        _, axes, names, channels = _parts(X[0] if X else None)
+        if any(axis is not None for axis in axes):
+            parts = zip(axes, shared_part(axes, [_parts(own)[1] for own in X]), strict=True)
+            axes = tuple(axis if axis is None else axis[part] for axis, part in parts)
+        return axes, names, channels
     _, axes, names, channels = _parts(X)
     return axes[1:], names[1:], channels
 
 
-def like(X: Any, axes: Axes, names: tuple[str, ...], channels: tuple[str, ...]) -> Any:
-    """The values of a sample, a block or a list of them, in the order of the standards'."""
+def like(
+    X: Any, axes: Axes, names: tuple[str, ...], channels: tuple[str, ...], listed: bool = False
+) -> Any:
+    """The values of a sample, a block or a list of them, in the order of the standards'.
+
+    A measurement, or anything `listed`, may have axes of its own, and is put on theirs.
+    """
     if isinstance(X, list | tuple):
         labelled = any(hasattr(own, "axes") or hasattr(own, "coords") for own in X)
-        return [like(own, axes, names, channels) for own in X] if labelled else X
+        return [like(own, axes, names, channels, True) for own in X] if labelled else X
     if hasattr(X, "coords") and names and set(names) <= set(X.dims):
         X = X.transpose(..., *names)
     values, own_axes, _, own = _parts(X)
@@ -86,7 +61,10 @@ def like(X: Any, axes: Axes, names: tuple[str, ...], channels: tuple[str, ...]) 
     if not 0 < len(axes) <= len(own_axes):
         return values
     try:
-        return in_line(values, own_axes[-len(axes) :], axes)
+        if measured := hasattr(X, "labels") and hasattr(X, "units"):
+            units = [name.rpartition("(")[2].removesuffix(")") for name in names[-len(axes) :]]
+            require_same_units(X.units[-len(axes) :], units or [""] * len(axes))
+        return in_line(values, own_axes[-len(axes) :], axes, interpolate=listed or measured)
     except ValueError as error:
         raise ValueError(f"X is not measured like the standards: {error}") from None
 

@@ -155,6 +155,13 @@ def multiway(X: Array, method: str) -> None:
         )
 
 
+def signal_axis(axis: int, X: Array, step: str, least: int = 1) -> None:
+    if not 0 < abs(axis) < X.ndim:
+        raise ValueError(f"{step} axis {axis} is no signal axis of shape {X.shape}")
+    if X.shape[axis] < least:
+        raise ValueError(f"{step} needs {least} points along axis {axis}, not {X.shape[axis]}")
+
+
 def independent(Y: Array, method: str) -> None:
     """Analytes that always come in one ratio cannot be told apart."""
     if not is_traced(Y):

@@ -36,7 +36,7 @@ def run(simulator=simulator, methods=(jc.UPLS(1), known_spectrum), **options):  
 
 
 def die_after(saves):
-    from jaxchem.io import checkpoint
+    from jaxchem.io.saved import checkpoint
 
     write, count = checkpoint.write, iter(range(saves, -1, -1))
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from formats import write
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -16,7 +17,8 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxchem as jc
 from bench.coverage import CASES, LEVELS, NOISE, PH, signals
-from jaxchem.io import saved
+from jaxchem.io.saved import schema
+from jaxchem.io.saved.migrations import migrated
 from jaxchem.sklearn import Calibrator
 
 FORMATS = Path(__file__).parent / "formats"
@@ -55,11 +57,37 @@ def test_a_model_of_format_1_still_predicts():
     assert model.analytes == ("A", "B") and 0 < found.std[0, 0] < 0.01
 
 
-def test_no_saved_class_changes_without_a_new_format():
-    """If this fails after a release, raise the version in io/saved.py and migrate in `load`."""
-    now = {name: list(saved.fields(cls)) for name, cls in saved.built_in().items()}
-    then = json.loads((FORMATS / "1.json").read_text())
-    assert "Model" in then and {name: now.get(name) for name in then} == then
+@pytest.mark.parametrize("name", write.cases())
+def test_models_of_release_0_1_0_predict_as_they_did_also_when_saved_again(name, tmp_path):
+    then, facts = np.load(FORMATS / "1/predictions.npz"), write.cases()[name][3]
+    jc.save(jc.load(FORMATS / f"1/{name}.jcm", classes=[write.Mean]), tmp_path / "again")
+    model = jc.load(tmp_path / "again", classes=[write.Mean])
+    found = jc.predict(model, then[f"{name} X"], max_interferents=2, **facts)
+    for result in write.RESULTS:
+        np.testing.assert_allclose(getattr(found, result), then[f"{name} {result}"], rtol=1e-5)
+
+
+def test_a_checkpoint_of_release_0_1_0_resumes_with_a_warning(tmp_path):
+    (path := tmp_path / "study.json").write_bytes((FORMATS / "1/study.json").read_bytes())
+    old = np.array(json.loads(path.read_text())["cells"][0]["products"])[0, :, 0, 4]
+    with pytest.warns(UserWarning, match="begun with jaxchem 0.1.0"):
+        table = write.study(path, 4)
+    assert table["predictions"].tolist() == [12, 12]
+    np.testing.assert_allclose(12 * table["rmsep"] ** 2, old, rtol=0.05)  # the old errors are kept
+
+
+def test_the_file_holds_every_field_and_changes_only_with_a_new_format():
+    """If this fails after a release, raise the version in schema.py and add a migration."""
+    for cls, attributes in schema.RECORDS.values():
+        assert sorted(attributes.values()) == sorted(schema.attributes_of(cls)), cls
+    now = {kind: sorted(record.attributes) for kind, record in schema.RECORDS.items()}
+    assert now == json.loads((FORMATS / f"{schema.VERSION}.json").read_text())
+
+
+def test_every_record_of_format_1_migrates_to_one_of_today():
+    for name, fields in json.loads((FORMATS / "1.json").read_text()).items():
+        kind, found = migrated(name, dict.fromkeys(fields), 1)
+        assert set(found) == set(schema.RECORDS[kind].attributes), name
 
 
 def test_nothing_is_overwritten_and_no_code_is_loaded(tmp_path):
@@ -86,8 +114,8 @@ def test_damaged_and_newer_models_name_their_cause(tmp_path):
         with pytest.raises(ValueError, match=message):
             jc.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", '{"format": "jaxchem model", "version": 2}')
-    with pytest.raises(ValueError, match=r"format 2, .* upgrade jaxchem"):
+        archive.writestr("model.json", '{"format": "jaxchem model", "version": 3}')
+    with pytest.raises(ValueError, match=r"format 3, .* upgrade jaxchem"):
         jc.load(path)
 
 

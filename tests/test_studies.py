@@ -123,7 +123,7 @@ def test_a_twin_over_all_its_conditions():
         jc.study(jc.simulate.lc_dad, jc.BLLS(), conditions, replicates=5, interferents=1)
     )
     rmsep = found[found.analyte == "A"].set_index(["shift", "overlap"]).rmsep
-    assert 10 * rmsep[0, 0.2] < 5 * rmsep[0, 0.9] < rmsep[2, 0.2]
+    assert 2 * rmsep[0, 0.2] < rmsep[0, 0.9] and rmsep[0, 0.2] < rmsep[2, 0.2] < 0.01
 
 
 @pytest.mark.parametrize("name", ["acids", "oils", "lc_dad"])

@@ -15,6 +15,7 @@ from .. import _validate
 from .._frozen import Frozen, static
 from .._status import Status, apart_from, first_of
 from ..resolve.parafac import decompose
+from ..separation.motion import Compounds
 from .method import Context, Method, Prediction
 from .noise import learn_noise
 from .quality import calibration_error, follows_through_zero
@@ -60,6 +61,9 @@ class BLLS(Method):
         _validate.real_array(Y, "Y for BLLS", missing=False)
         _validate.independent(Y, "BLLS")
         return self._replace(species=species)
+
+    def _compounds(self, analytes: int) -> Compounds:
+        return Compounds(_validate.per_analyte(self.species, "species", analytes), unlisted=0)
 
     def fit(self, X: Array, Y: Array, context: Context) -> BLLSCalibration:
         flat = X.reshape(len(X), -1)

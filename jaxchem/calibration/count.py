@@ -9,17 +9,13 @@ from jax import Array, lax
 from jaxchem_kernels.products import ratio
 
 from .._status import Status, first_of
+from ..separation import limits
 from .noise import Noise, structure
-
-# A result is ambiguous if the residual could move it by this share of the calibrated range.
-_AMBIGUOUS = 0.2
-# However low the noise, no model of a signal is trusted to less than this share of it.
-_CREDIBLE = 1e-3
 
 
 def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
     """Noise moves a result by its deviation over the sensitivity, structure by up to its norm."""
-    return ~(spread * (5 * deviation + bias) <= _AMBIGUOUS)
+    return ~(spread * (5 * deviation + bias) <= limits.AMBIGUOUS)
 
 
 def misfit_error(spread: Array, bias: Array) -> Array:
@@ -62,6 +58,7 @@ class Counter(NamedTuple):
     freedom: Callable[[Any], Array]  # what is left with a count of interferents
     # (count, a guess, a loss that needs no more starts, one that is not worth them)
     solve: Callable[[Any, Any, Array, Array], Outcome]
+    cleared: Array | None = None  # whether the interferents were taken out beforehand
 
     def choose(self, most: int, auto: bool, guess: Any = None) -> tuple[Trial, Array, Array]:
         """The trial taken, the deviation at each count tried, and the status."""
@@ -78,6 +75,8 @@ class Counter(NamedTuple):
             )
         else:
             for count in sorted({0, most}):
+                if count and self.cleared is not None:
+                    count = jnp.where(self.cleared, 0, count)  # type: ignore[assignment]
                 chosen = self._attempt(count, guess, True)
                 guess, deviations = chosen.outcome.guess, deviations.at[count].set(chosen.deviation)
         unexplained = chosen.deviation > self.noise.residual_limit(self.size)
@@ -121,7 +120,7 @@ class Counter(NamedTuple):
         noisy = (trial.loss > self._at_noise(trial.number)) & (
             trial.structure > self.noise.rounding
         )
-        return room & noisy
+        return room & noisy & (True if self.cleared is None else ~self.cleared)
 
     def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:
         """Try one more interferent. A count that was only roughed out is redone if it is final."""
@@ -131,8 +130,8 @@ class Counter(NamedTuple):
         limit = self.noise.misfit_limit(trial.outcome.size)
         # A large change of result for a small gain is a second minimum, which no Hessian shows.
         jump = jnp.max(jnp.abs(trial.outcome.shares - last.outcome.shares))
-        credible = jnp.maximum(limit, _CREDIBLE * trial.outcome.size)
-        fickle = ~again & (trial.number > 0) & ((jump * credible) ** 2 > _AMBIGUOUS**2 * fall)
+        credible = jnp.maximum(limit, limits.CREDIBLE * trial.outcome.size)
+        fickle = ~again & (trial.number > 0) & ((jump * credible) ** 2 > limits.AMBIGUOUS**2 * fall)
         trial = trial._replace(ambiguous=trial.ambiguous | fickle)
         # A term that mimics an analyte is more likely its misfit, so it must gain more.
         falls = fall > (jnp.where(trial.ambiguous & ~last.ambiguous, 2, 1) * limit) ** 2

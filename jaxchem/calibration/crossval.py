@@ -10,11 +10,12 @@ from jaxchem_kernels.batching import map_samples
 
 from .. import _batches, _validate
 from .._frozen import Frozen
-from ..preprocess.steps import Step, apply_steps, fit_steps
+from ..preprocess.steps import Step, apply_steps, fit_steps, settle_steps
+from ..separation import motion
 from .method import Context, Method
-from .model import check_standards, fit_method, settle
-from .predict import on_usable
-from .samples import modes, with_interferents
+from .model import at_rest, check_standards, compounds_of, fit_method, settle
+from .predict import on_usable, restored, with_motion
+from .samples import follows_shifts, modes, with_interferents
 
 
 class CrossValidation(Frozen):
@@ -50,6 +51,7 @@ def cross_validate(
     preprocess: Any = (),
     batch: Any = None,
     ph: Any = None,
+    shifts: Any = "auto",
 ) -> CrossValidation:
     """Predict each standard from a calibration that left out its fold, in one compiled call.
 
@@ -59,31 +61,43 @@ def cross_validate(
     """
     X, Y, steps, context, _ = check_standards(method, X, Y, preprocess, batch, ph)
     out = held_out(folds, len(X))
-    method, _, _, treated = settle(method, steps, X, Y, context)
+    steps = settle_steps(steps, X, Y)
+    method, _, still, treated, found = settle(method, steps, X, Y, context, follows_shifts(shifts))
+    # Where no standard moves, no fold does.
+    moves = found is not None and (_validate.is_traced(found.mode) or found.mode != motion.STILL)
+    compounds = compounds_of(method, steps, still, Y.shape[1], False) if moves else None
     context, treated = (c._replace(index=np.arange(len(X))) for c in (context, treated))
     fewest = ~out[np.argmax(out.sum(axis=1))]
-    method._settle(modes(X)[fewest], Y[fewest], _rows(context, fewest))
+    method._settle(modes(still)[fewest], Y[fewest], _rows(context, fewest))
     splits = []
     for size in np.unique(out.sum(axis=1)):  # folds of one size share a program
         alike = out[out.sum(axis=1) == size]
         splits.append([np.nonzero(part)[1].reshape(len(alike), -1) for part in (~alike, alike)])
-    return _run(method, steps, X, Y, with_interferents(treated, X, 0, 0), splits)
+    return _run(method, steps, X, Y, with_interferents(treated, still, 0, 0), splits, compounds)
 
 
 def _rows(context: Context, index: Any) -> Context:
     return jax.tree.map(lambda fact: fact[index], context)
 
 
-@jax.jit
+@jax.jit(static_argnums=6)
 def _run(
-    method: Method, steps: tuple[Step, ...], X: Array, Y: Array, context: Context, splits: Any
+    method: Method,
+    steps: tuple[Step, ...],
+    X: Array,
+    Y: Array,
+    context: Context,
+    splits: Any,
+    compounds: motion.Compounds | None,
 ) -> CrossValidation:
     def fold(train: Array, test: Array) -> tuple[Array, Array]:
         fitted, treated = fit_steps(steps, X[train])
-        fit, status = fit_method(method, treated, Y[train], _rows(context, train))
-        facts = _rows(context, test)
+        moving, treated, facts = at_rest(compounds, treated, Y[train], _rows(context, train))
+        fit, status = fit_method(method, treated, Y[train], facts)
+        facts, samples = _rows(context, test), apply_steps(fitted, X[test])
+        samples, facts, followed = restored(moving, samples, facts)
         found = on_usable(
-            lambda X: method.predict(fit, X, facts), status, apply_steps(fitted, X[test]), facts
+            lambda X: with_motion(method.predict(fit, X, facts), followed), status, samples, facts
         )
         return found.concentrations, found.status
 

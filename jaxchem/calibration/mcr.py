@@ -10,7 +10,7 @@ from .._frozen import keyword, static
 from .._multiset import require_room
 from ..resolve.linear import NonNegative
 from ..resolve.rules import as_constraints
-from ..resolve.starts import estimate_rank
+from ..resolve.starts import estimate_rank, rank_beyond
 from . import mcr_joined, mcr_matrices, mcr_spectra
 from .method import Context, Method, Prediction
 
@@ -77,6 +77,9 @@ class MCR(Method):
             if _validate.is_traced(rank := estimate_rank(rows)):
                 raise TypeError("components sets array shapes, so under jit give MCR(components=n)")
             components = max(int(np.asarray(rank)), sum(species))
+            if X.ndim == 2 and components > sum(species):
+                # Spectra hold more than the analytes, and a regression gains from all that varies.
+                components = int(rank_beyond(rows, 0.0))
         if components < sum(species):
             what = "analytes" if max(species) == 1 else "species"
             raise ValueError(f"components={components} is fewer than the {sum(species)} {what}")

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from jax import Array
 
 from .._frozen import Frozen, keyword, static
+from ..separation.motion import Compounds
 
 
 class Context(Frozen):
@@ -23,6 +24,7 @@ class Context(Frozen):
     auto: bool = static(default=False, kw_only=True)
     _errors: bool = static(default=False, kw_only=True)  # in `predict`: whether they are wanted
     _coloured: bool = static(default=False, kw_only=True)  # whether preprocessing mixed the noise
+    _cleared: Array | None = keyword(default=None)  # (samples,): its interferents are taken out
 
 
 class Budget(NamedTuple):
@@ -57,6 +59,7 @@ class Prediction(Frozen):
     interferent_core: Array | None = keyword(default=None)  # the weight of each combination
     species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
     pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
+    shifts: Array | None = keyword(default=None)  # (samples, analytes): how late, in points
     _budget: Any = keyword(default=None)
 
 
@@ -80,6 +83,10 @@ class Method(Frozen):
     def _settle(self, X: Array, Y: Array, context: Context) -> Self:
         """Check the standards and fill in the options that set array shapes, outside `jit`."""
         return self
+
+    def _compounds(self, analytes: int) -> Compounds | None:
+        """What the standards hold, for a method that needs each peak to stay in its place."""
+        return None
 
     def _trim(self, fit: Any) -> Any:
         """The same fit without padding, where its values are known."""

@@ -12,16 +12,8 @@ from jaxchem_kernels.lowrank import complete
 from jaxchem_kernels.products import epsilon, lengths, matmul, ratio
 from jaxchem_kernels.spectral import singular_values, svd
 
+from ..separation import limits
 from .method import Context
-
-# A sample is unexplained beyond this many times the residual of the worst standard.
-_RESIDUAL_MARGIN = 2
-# Structure in a residual is an interferent beyond this many times that of the worst standard.
-_MISFIT_MARGIN = 2.5
-# Imperfect standards with none to spare cannot show how runs differ; assume this share.
-_UNREPLICATED = 0.005
-_EDGE_MARGIN = 1.3
-_ROUNDING = 100
 
 
 class Noise(NamedTuple):
@@ -35,11 +27,11 @@ class Noise(NamedTuple):
 
     @property
     def rounding(self) -> Array:
-        return _ROUNDING * epsilon(self.size) * self.size
+        return limits.ROUNDING * epsilon(self.size) * self.size
 
     def residual_limit(self, size: Array) -> Array:
         """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
-        return _RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
+        return limits.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
     def term_limit(self, deviation: Array, size: Array) -> Array:
         """The most that one term takes from noise, in a sample of this deviation and norm.
@@ -50,7 +42,7 @@ class Noise(NamedTuple):
         return self.edge * (jnp.minimum(deviation, self.residual_limit(size)) ** 2 + inherited)
 
     def misfit_limit(self, size: Array) -> Array:
-        return _MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
+        return limits.MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
 
 
 def learn_noise(
@@ -79,19 +71,19 @@ def learn_noise(
     freedom = jnp.maximum(jnp.sum(~jnp.isnan(flat), axis=1) - per_sample, 0).astype(X.dtype)
     deviation = jnp.sqrt(ratio(jnp.nansum(flat**2, axis=1), freedom))
     size = jnp.max(lengths(jnp.nan_to_num(X)))
-    rounding = _ROUNDING * epsilon(X) * size
+    rounding = limits.ROUNDING * epsilon(X) * size
     # A new sample also meets the errors in the calibrated signals.
     inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
     misfit, edge = rounding, jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype)
     residuals = jnp.nan_to_num(residuals)
     if X.ndim > 2 and (context._coloured or context._treated_noise is not None):
         edge = jnp.maximum(edge, _coloured_edge(residuals, deviation, context._treated_noise))
-    edge *= _EDGE_MARGIN
+    edge *= limits.EDGE_MARGIN
     if X.ndim > 2:
         excess = map_samples(lambda left, own: structure(left, edge * own**2), residuals, deviation)
         misfit = jnp.maximum(inflation * jnp.max(excess), rounding)
         unreplicated = (standards <= jnp.maximum(fitted, per_sample)) & (misfit > rounding)
-        misfit = jnp.where(unreplicated, jnp.maximum(misfit, _UNREPLICATED * size), misfit)
+        misfit = jnp.where(unreplicated, jnp.maximum(misfit, limits.UNREPLICATED * size), misfit)
     typical = jnp.sort(jnp.where(freedom > 0, deviation, jnp.inf))[jnp.sum(freedom > 0) // 2]
     typical = jnp.where(jnp.isinf(typical), 0, typical)
     leverage = jnp.minimum(per_sample / standards.astype(X.dtype), 1)

@@ -23,6 +23,8 @@ from ..resolve.diagnostics import core_consistency, gains, is_consistent
 from ..resolve.linear import Known, NonNegativeWhere
 from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mode
 from ..resolve.starts import estimate_rank
+from ..separation import limits
+from ..separation.motion import Compounds
 from .method import Context, Method, Prediction
 from .noise import learn_noise, looks_nonnegative
 from .quality import cosines, line_through_zero
@@ -91,6 +93,10 @@ class PARAFAC(Method):
                     break
                 lack, k = larger.lack_of_fit, k + 1
         return self._replace(components=k)
+
+    def _compounds(self, analytes: int) -> Compounds:
+        unlisted = limits.MOST_UNLISTED if self.components is None else self.components - analytes
+        return Compounds((1,) * analytes, unlisted)
 
     def fit(self, X: Array, Y: Array, context: Context) -> ParafacCalibration:
         assert self.components is not None

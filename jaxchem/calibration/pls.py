@@ -13,6 +13,8 @@ from jaxchem_kernels.products import length, matmul, ratio
 from .. import _batches, _validate
 from .._frozen import Frozen, keyword, static
 from .._status import Status, first_of
+from ..separation import limits
+from ..separation.motion import Compounds
 from .crossval import held_out
 from .method import Context, Method, Prediction
 from .noise import learn_noise
@@ -85,6 +87,9 @@ class UPLS(Method):
                 f"{X[0].size} cells hold at most {room}" + " once centred" * self.center
             )
         return self
+
+    def _compounds(self, analytes: int) -> Compounds:
+        return Compounds((1,) * analytes, unlisted=limits.MOST_UNLISTED)
 
     def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
         return None

@@ -7,15 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.products import root
 
 from .. import _labels, _parallel, _validate
-from .._status import Status, first_of
+from .._status import Status, apart_from, first_of
 from ..preprocess.steps import apply_steps, colours_noise
+from ..separation import motion
 from . import generic
 from .chunks import in_chunks, is_bulk
 from .method import Context, Prediction
 from .model import Model, has_cells
-from .samples import like_standards, modes, read_samples, require_fact, with_interferents
+from .samples import (
+    follows_shifts,
+    like_standards,
+    modes,
+    read_samples,
+    require_fact,
+    with_interferents,
+)
 from .uncertainty import out_of_range, through_steps, with_figures
 
 
@@ -30,6 +39,7 @@ def predict(
     present: Any = None,
     uncertainty: bool = True,
     chunk: int | None = None,
+    shifts: Any = "auto",
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
 
@@ -46,6 +56,7 @@ def predict(
         uncertainty: False skips `std` and the figures of merit.
         chunk: how many samples to hold at once. A memory map or an iterator always goes in chunks,
             by default of about 32 MB. The result then has no interferent profiles.
+        shifts: as for `calibrate`.
     """
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
@@ -58,7 +69,13 @@ def predict(
     like = partial(_labels.like, axes=model.axes, names=model.axis_names, channels=model._channels)
     X = map(like, X) if isinstance(X, Iterator) else like(X)
     # Other names must not compile it again.
-    model = model._replace(analytes=(), axes=(), axis_names=(), _channels=())
+    model = model._replace(analytes=(), axes=(), axis_names=(), _channels=(), _internal=None)
+    if not follows_shifts(shifts):
+        if model._motion is not None and model._motion.internal:
+            raise ValueError(
+                "this model finds its internal standard with the shifts: leave them on"
+            )
+        model = model._replace(_motion=None)
     if chunk is not None or is_bulk(X):
         options = {"interferents": interferents, "max_interferents": max_interferents}
         part = partial(predict, model, uncertainty=uncertainty, **options)
@@ -96,9 +113,25 @@ def predict(
     return _parallel.across_cores(partial(_predict, model), samples)
 
 
-@jax.jit
 def _predict(model: Model, samples: tuple[Array, Array | None, Context]) -> Prediction:
     X, raw, context = samples
+    X, context, followed = restored(model._motion, X, context)
+    return _solve(model._replace(_motion=None), X, raw, context, followed)
+
+
+def restored(
+    moving: motion.Motion | None, X: Array, context: Context
+) -> tuple[Array, Context, motion.Followed | None]:
+    if moving is None:
+        return X, context, None
+    X, followed = motion.follow(moving, modes(X), context.ranks, context.missing)
+    return X, context._replace(_cleared=followed.restored), followed
+
+
+@jax.jit
+def _solve(
+    model: Model, X: Array, raw: Array | None, context: Context, followed: motion.Followed | None
+) -> Prediction:
     model = _validate.in_precision(model, X.dtype)
     own = model._generic
     known = model.fit._precision if own is None else own.precision
@@ -108,6 +141,9 @@ def _predict(model: Model, samples: tuple[Array, Array | None, Context]) -> Pred
             found = model.method.predict(model.fit, X, context)
         else:
             found = generic.predict(model.method, model.fit, own, X, context)
+        found = with_motion(found, followed)
+        if found.shifts is None and X.ndim > 2 and model.method._compounds(len(known.low)):
+            found = found._replace(shifts=jnp.zeros_like(found.concentrations))
         if (budget := found._budget) is not None:
             steps = None if raw is None else through_steps(model.preprocess, raw, budget.influence)
             found = with_figures(found, budget, known, model._reference_error, steps, X[0].size)
@@ -139,3 +175,36 @@ def on_usable(
     blank = {"f": jnp.nan, "b": False}
     found = jax.tree.map(lambda x: where_sound(sound, x, blank.get(x.dtype.kind, 0)), found)
     return found._replace(status=status)
+
+
+def with_motion(found: Prediction, followed: motion.Followed | None) -> Prediction:
+    """A method's result on restored samples, with what restoring them found and cost."""
+    if followed is None:
+        return found
+
+    def where_restored(new: Array, old: Array) -> Array:
+        return jnp.where(followed.restored.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    (core, profiles), budget = followed.interferents or (None, None), found._budget
+    own = {
+        "interferents": followed.number,
+        "trial_residuals": followed.deviations,
+        "interferent_core": core,
+        "interferent_profiles": profiles,
+    }
+    own = {
+        name: jax.tree.map(where_restored, new, old)
+        for name, new in own.items()
+        if (old := getattr(found, name)) is not None
+    }
+    if budget is not None:
+        inflation, influence = followed.inflation, budget.influence
+        if influence is not None:
+            influence *= inflation.reshape(*inflation.shape, *[1] * (influence.ndim - 2))
+        spread = budget.spread * inflation
+        misfit = budget.misfit**2 + followed.doubt**2
+        budget = budget._replace(spread=spread, misfit=root(misfit), influence=influence)
+    # The residual was judged beside the interferents, whose own misfit it holds.
+    judged = where_restored(apart_from(found.status, Status.UNEXPLAINED), found.status)
+    status = first_of((followed.status != 0, followed.status), (True, judged))
+    return found._replace(**own, shifts=followed.shifts, status=status, _budget=budget)

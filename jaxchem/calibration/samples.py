@@ -101,6 +101,12 @@ def with_interferents(context: Context, X: Array, interferents: Any, most: int) 
     return context._replace(ranks=ranks, auto=auto)
 
 
+def follows_shifts(shifts: Any) -> bool:
+    if shifts is not False and not (isinstance(shifts, str) and shifts == "auto"):
+        raise ValueError(f'shifts must be "auto" or False, not {shifts!r}')
+    return shifts is not False
+
+
 def like_standards(X: Array, name: str, shape: tuple[int, ...], method: Method) -> Array:
     if "ph" in method.facts and X.ndim == 3:  # titrations may differ in length
         shape = X.shape[1], shape[1]

@@ -1,5 +1,6 @@
 """Splitting samples into calibrated signals, interferents and a residual, for every method."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -102,12 +103,12 @@ def separate(space: Space, X: Array, context: Context, probes: Array | None = No
     held = constant(space)
     complete = orthonormal_signals(held.signals, None, held.frames)
 
-    def one(x: Array, seen: Array | None) -> Separation:
+    def one(cleared: Array | None, x: Array, seen: Array | None) -> Separation:
         basis, transform = (
             complete if seen is None else orthonormal_signals(held.signals, seen, None)
         )
         own = sample(constant(x), seen, basis, held.spans)
-        chosen, deviations, status = _with_interferents(own, held, transform, context)
+        chosen, deviations, status = _with_interferents(own, held, transform, context, cleared)
         fit = chosen.outcome.fit
         found = matmul(fit.coefficients, transform), fit.model, chosen.outcome.left
         known = found[0], transform, space.signals
@@ -126,7 +127,10 @@ def separate(space: Space, X: Array, context: Context, probes: Array | None = No
             _budget(space, seen, model, context, spread, chosen.bias),
         )
 
-    return map_samples(lambda x: with_missing(one, x - space.origin, context.missing), X)
+    def any_sample(x: Array, cleared: Array | None) -> Separation:
+        return with_missing(partial(one, cleared), x - space.origin, context.missing)
+
+    return map_samples(any_sample, X, context._cleared)
 
 
 def _signal(step: Array, known: Any) -> tuple[Array, Array]:
@@ -215,7 +219,7 @@ def _plain(space: Space, X: Array, context: Context, probes: Array | None) -> Se
 
 
 def _with_interferents(
-    sample: Sample, space: Space, transform: Array, context: Context
+    sample: Sample, space: Space, transform: Array, context: Context, cleared: Array | None
 ) -> tuple[Trial, Array, Array]:
     x, widths, readout = sample.x, jnp.array(context.ranks), matmul(space.readout, transform.T)
     cells = jnp.asarray(x.size, x.dtype) if sample.seen is None else jnp.sum(sample.seen)
@@ -240,5 +244,5 @@ def _with_interferents(
         spread = jnp.where(dropped | ran_away(sample, fit), jnp.inf, spread)
         return Outcome(fit, left, matmul(readout, t), spread, length(t), fit.converged, rough, t)
 
-    counter = Counter(space.noise, sample.size, freedom, attempt)
+    counter = Counter(space.noise, sample.size, freedom, attempt, cleared)
     return counter.choose(max(context.ranks), context.auto, sample.plain)

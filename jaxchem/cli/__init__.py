@@ -31,12 +31,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.line, options.notes = shlex.join(["jaxchem", *arguments]), []
 
     def note(message: Any, *_: Any) -> None:
-        options.notes.append(str(message))
-        print(f"jaxchem: note: {message}", file=sys.stderr)
+        if str(message) not in options.notes:
+            options.notes.append(str(message))
+            print(f"jaxchem: note: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = note  # type: ignore[assignment]
         warnings.filterwarnings("default", category=UserWarning, module="jaxchem")
+        warnings.filterwarnings("default", "samples on axes of their own")
         warnings.filterwarnings("ignore", "Glyph .* missing")
         try:
             return _COMMANDS[options.command](options)

@@ -13,26 +13,44 @@ from ..calibration.predict import predict
 from ..io.measurement import with_samples
 from ..io.progress import bar
 from ..io.sheet import Sheet
+from .internal import Added
 
 _CHUNK_CELLS = 2**23
 FIGURES = "std", "lod", "loq", "sensitivity", "analytical_sensitivity", "selectivity"
 
 
-def calibrated(sheet: Sheet, method: Method, steps: Any, reference_error: Any = None) -> Model:
+def checked_standards(sheet: Sheet) -> np.ndarray:
     if not (standards := sheet.having("standard")).size:
         raise ValueError("the sheet has no standards: give some samples a concentration")
     for name, values in zip(sheet.analytes, sheet.Y[standards].T, strict=True):
         if not np.nan_to_num(values).any():
             raise ValueError(f'no standard holds "{name}": fill in its column, or remove it')
+    return standards
+
+
+def calibrated(
+    sheet: Sheet,
+    method: Method,
+    steps: Any,
+    reference_error: Any = None,
+    added: Added | None = None,
+) -> Model:
+    standards = checked_standards(sheet)
     facts = {name: getattr(sheet, name) for name in ("batch", "ph")}
     facts = {name: own[standards] for name, own in facts.items() if own is not None}
-    for name, role in ("pure", "pure"), ("blanks", "blank"):
-        if (rows := sheet.having(role)).size:
+    for name, role, least in ("pure", "pure", 1), ("blanks", "blank", 2):
+        if (rows := sheet.having(role)).size >= least:
             facts[name] = sheet.X.values[rows]
     sample = sheet.X._picked(range(1, sheet.X.values.ndim), sheet.X.values[0])
     X = with_samples(sample, sheet.X.values[standards], ())
-    options = {"reference_error": np.squeeze(reference_error or 0.0), "analytes": sheet.analytes}
-    return calibrate(method, X, sheet.Y[standards], preprocess=steps, **options, **facts)
+    options: Any = {
+        "reference_error": np.squeeze(reference_error or 0.0),
+        "analytes": sheet.analytes,
+    }
+    Y = sheet.Y[standards]
+    if added is not None:
+        Y, options["_internal"] = Y / added.factors[standards, None], (added.name, added.usual)
+    return calibrate(method, X, Y, preprocess=steps, **options, **facts)
 
 
 class Analysis(NamedTuple):
@@ -98,7 +116,7 @@ class Analysis(NamedTuple):
         return rows
 
 
-def analysed(sheet: Sheet, model: Model, interferents: Any) -> Analysis:
+def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None = None) -> Analysis:
     if not (rows := sheet.having("standard", "test", "unknown")).size:
         raise ValueError("the sheet has no sample to predict")
     X, problems = sheet.X.values, [sheet.problems[row] for row in rows]
@@ -123,4 +141,7 @@ def analysed(sheet: Sheet, model: Model, interferents: Any) -> Analysis:
                 meter.update()
 
         found = predict(model, samples(), interferents=interferents, chunk=size, **facts)
-    return Analysis(sheet, model, rows, jax.device_get(found), problems)
+    found = jax.device_get(found)
+    return Analysis(
+        sheet, model, rows, found if added is None else added.scaled(found, rows), problems
+    )

@@ -39,10 +39,14 @@ def _method(parser: argparse.ArgumentParser) -> None:
     add("--species", type=int, help="forms of each analyte, for blls and mcr")
     add("--pka", type=float, nargs="+", action="append", help="for titration; once an analyte")
     add("--reference-error", type=float, nargs="+", help="the deviation of the sheet's values")
+    text = "the sheet's column of a compound that was added to every run, to correct the injection"
+    add("--internal-standard", metavar="NAME", help=text)
     _steps(add)
 
 
 def _steps(add: Any) -> None:
+    text = "keep only this range of an axis, such as time=0.8:1.0 or nm=220:; may be repeated"
+    add("--crop", action="append", default=[], metavar="AXIS=FROM:TO", help=text)
     text = "in order, such as SNV or 'SavitzkyGolay(11, 2, 1)'"
     add("--preprocess", action="append", default=[], metavar="STEP", help=f"one of several {text}")
 

@@ -9,15 +9,17 @@ import numpy as np
 
 from .._status import Status
 from ..calibration.model import Model
-from ..io import saved
 from ..io.columns import find_header
 from ..io.measurement import Measurement, name_and_unit
 from ..io.samples import Loaded
+from ..io.saved import model as saved
 from ..io.sheet import Reading, Sheet, files_as_sheet, sheet_from, sheet_grid
 from ..io.source import FileError
 from ..io.writing import as_csv
 from . import specs
 from .analysis import Analysis, analysed, calibrated
+from .choices import planned
+from .internal import Added, as_calibrated, without_internal_standard
 from .output import print_table, require_free, write
 from .report import analysis_report
 
@@ -28,29 +30,34 @@ def reading(options: Namespace) -> Reading:
     return Reading(options.variable, options.decimal, options.encoding)
 
 
-def _calibrated(options: Namespace) -> tuple[Sheet, Model]:
+def _calibrated(options: Namespace) -> tuple[Sheet, Model, Added | None]:
     runs, how = specs.is_titration(options), reading(options)
     sheet = sheet_from(sheet_grid(options.sheet, how), how, runs=runs)
-    method = specs.method_for(options, sheet)
-    for fact in {"batch", "ph"} - set(method.facts):
-        if getattr(sheet, fact) is not None:
-            print(f"jaxchem: note: {type(method).__name__} ignores the {fact}", file=sys.stderr)
-            sheet = replace(sheet, **{fact: None})  # type: ignore[arg-type]
-    steps = specs.steps_from(options.preprocess, sheet.X.axes[1:])
+    sheet, added = without_internal_standard(sheet, options.internal_standard)
     try:
-        model = calibrated(sheet, method, steps, options.reference_error)
+        plan = planned(sheet, options, added)
+        for fact in {"batch", "ph"} - set(plan.method.facts):
+            if getattr(sheet, fact) is not None:
+                name = type(plan.method).__name__
+                print(f"jaxchem: note: {name} ignores the {fact}", file=sys.stderr)
+                sheet = replace(sheet, **{fact: None})  # type: ignore[arg-type]
+        model = calibrated(sheet, plan.method, plan.steps, options.reference_error, added)
     except ValueError as error:
         raise FileError(options.sheet, str(error)) from error
     print(f"{specs.written(model.method)} on {len(sheet.having('standard'))} standards")
+    options.choices = plan.reasons
+    for reason in plan.reasons:
+        print(reason)
     if model.status != 0:
         status = Status(int(model.status)).name
         print(f"jaxchem: the calibration is {status}, and so all its results", file=sys.stderr)
-    return sheet, model
+    return sheet, model, added
 
 
 def quantify(options: Namespace) -> int:
     require_free((options.out / name for name in RESULTS), options, [options.sheet])
-    return finish(analysed(*_calibrated(options), options.interferents), options)
+    sheet, model, added = _calibrated(options)
+    return finish(analysed(sheet, model, options.interferents, added), options)
 
 
 def calibrate(options: Namespace) -> int:
@@ -79,7 +86,8 @@ def predict(options: Namespace) -> int:
     if all(sheet.problems):
         rows = "; a table of several spectra needs one in each row" * (len(model.sample_shape) == 1)
         raise ValueError(sheet.problems[0] + rows * ("its shape is" in sheet.problems[0]))
-    return finish(analysed(sheet, model, options.interferents), options)
+    sheet, added = as_calibrated(sheet, model)
+    return finish(analysed(sheet, model, options.interferents, added), options)
 
 
 def _is_sheet(path: Path, how: Reading, axes: int) -> bool:

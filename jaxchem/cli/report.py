@@ -9,6 +9,7 @@ from .. import plot
 from .._status import Status
 from . import figures
 from .analysis import Analysis
+from .crops import cropped
 from .page import Page
 from .specs import written
 
@@ -40,6 +41,8 @@ def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
     records = analysis.records()
     flagged = np.count_nonzero(analysis.found.status)
     page.text(f"{len(analysis.rows)} samples by {type(model.method).__name__}; {flagged} flagged.")
+    for choice in getattr(options, "choices", ()):
+        page.text(choice)
     if model.status != 0:
         page.text(f"The calibration itself is {Status(int(model.status)).name}.", flagged=True)
     for status in sorted({record["status"] for record in records} - {"CONVERGED"}):
@@ -68,7 +71,7 @@ def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
         page.figure(
             caption, plot.residuals, jax.tree.map(lambda x: x[own], analysis.found), names=names
         )
-    figures.add_model(page, model, sheet.X, analysis.analytes)
+    figures.add_model(page, model, cropped(sheet.X, model.preprocess), analysis.analytes)
 
     page.heading("Signals")
     chosen = {}

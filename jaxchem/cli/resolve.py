@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._status import Status
-from ..io.measurement import Measurement, aligned, stack
+from ..io.measurement import Measurement, aligned, shared, stack
+from ..io.source import FileError
 from ..io.writing import as_csv
 from ..preprocess.steps import fit_steps
 from ..resolve.diagnostics import choose_components, core_consistency
@@ -18,6 +19,7 @@ from ..resolve.parafac import parafac
 from ..resolve.shapes import Unimodal
 from ..resolve.starts import estimate_rank
 from . import figures, specs
+from .crops import cropped, crops_from
 from .output import require_free, write
 from .page import Page
 from .quantify import reading
@@ -30,6 +32,7 @@ Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (
 def resolve(options: Namespace) -> int:
     require_free((options.out / name for name in _RESULTS), options, options.files)
     parts, page = list(map(reading(options).read, options.files)), Page("Resolution")
+    parts = _cropped(parts, options)
     fit, modes, details = (_mcr if options.method == "mcr" else _parafac)(parts, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
     rows = [
@@ -41,6 +44,18 @@ def resolve(options: Namespace) -> int:
     write({options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report})
     print(f"{details}\nWrote {' and '.join(str(options.out / name) for name in _RESULTS)}")
     return int(fit.status != 0)
+
+
+def _cropped(parts: list[Measurement], options: Namespace) -> list[Measurement]:
+    found = []
+    for part, file in zip(parts, options.files, strict=True):
+        one = stack([part], [file])
+        try:
+            one = cropped(one, crops_from(options.crop, one))
+        except ValueError as error:
+            raise FileError(file, str(error)) from None
+        found.append(one._picked(range(1, one.values.ndim), one.values[0]))
+    return found
 
 
 def _summary(page: Page, fit: Any, count: int, more: str = "") -> str:
@@ -67,15 +82,18 @@ def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any,
     files = list(map(str, options.files))
     if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
         parts, files = [stack(parts, files)], ["samples"]
-    blocks = []
+    blocks, channels = (
+        [],
+        shared(parts[0], [replace(own, axes=(None, *own.axes[1:])) for own in parts]),
+    )
     for part, file in zip(parts, files, strict=True):
         if part.values.ndim != 2:
             shape, mend = part.values.shape, "give several spectra, or for a cube --method parafac"
             raise ValueError(f"{file}: MCR needs a matrix, and this has shape {shape}: {mend}")
-        rows = part.values[:, :1] + 0 * parts[0].values[:1]
-        like = replace(parts[0], values=rows, axes=(None, parts[0].axes[1]))
+        rows = part.values[:, :1] + 0 * channels.values[:1]
+        like = replace(channels, values=rows, axes=(None, channels.axes[1]))
         blocks.append(aligned(part, like, file, files[0]))
-    stacked = _treated(np.concatenate(blocks), parts[0].axes[1:], options)
+    stacked = _treated(np.concatenate(blocks), channels.axes[1:], options)
     data = np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int))
     count = options.components if options.components is not None else int(estimate_rank(data))
     rules = [NonNegative(), *[Unimodal()] * options.unimodal]
@@ -83,7 +101,7 @@ def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any,
     fit = mcr_als(
         data, count, on_concentrations=rules, on_spectra=[NonNegative()] * (not options.signed)
     )
-    summary, first = _summary(page, fit, count), parts[0]
+    summary, first = _summary(page, fit, count), channels
     rows = (first.axes[0] if len(parts) == 1 else None), first._title(0)
     figures.add_resolution(page, fit, rows, (first.axes[1], first._title(1)))
     page.heading("Signals")

@@ -16,15 +16,13 @@ from ..calibration.method import Method
 from ..calibration.parafac import PARAFAC
 from ..calibration.pls import NPLS, UPLS
 from ..calibration.titration import Titration
-from ..io.sheet import Sheet
 
 _METHODS = MCR, PARAFAC, BLLS, UPLS, NPLS, Titration
 _STEPS = [
     step
     for step in map(vars(preprocess).get, preprocess.__all__)
-    if isinstance(step, type) and preprocess.Step in step.__bases__
+    if isinstance(step, type) and issubclass(step, preprocess.Step) and step is not preprocess.Step
 ]
-_LEAST_FOR_PLS = 6  # standards, to choose its components from
 
 
 def _parsed(text: str, classes: Sequence[type], what: str) -> tuple[Any, list[Any], dict[str, Any]]:
@@ -59,25 +57,6 @@ def method_from(text: str, **flags: Any) -> Method:
     return cls(*given, **named)
 
 
-def method_for(options: Namespace, sheet: Sheet) -> Method:
-    standards, arrays = (
-        len(sheet.having("standard")),
-        sum(n > 1 for n in sheet.X.values.shape[1:]) > 1,
-    )
-    if options.method is not None:
-        text = options.method
-    elif options.pka is not None:
-        text = "titration"
-    elif len(sheet.having("pure")) or (sheet.batch is not None and not arrays):
-        text = "mcr"
-    elif arrays and options.components is None and (standards < _LEAST_FOR_PLS or options.species):
-        text = "blls"
-    else:
-        text = "upls"
-    flags = {name: getattr(options, name) for name in ("components", "species", "pka")}
-    return method_from(text, **flags)
-
-
 def steps_from(texts: Sequence[str], axes: Sequence[Any]) -> list[preprocess.Step]:
     """`MaskScatter` takes its wavelengths from a sample's `axes`."""
     steps = []
@@ -105,7 +84,7 @@ def written(value: Any) -> str:
     shown = []
     for field in dataclasses.fields(value):
         own = getattr(value, field.name)
-        learned = field.default is None and hasattr(own, "shape")
+        learned = (field.default is None or field.name == "signal") and hasattr(own, "shape")
         constraints = any(
             isinstance(item, Frozen) for item in (own if isinstance(own, tuple) else ())
         )

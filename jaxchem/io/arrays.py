@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from .._grids import is_monotonic
 from . import source
-from .measurement import Measurement, is_monotonic, name_and_unit
+from .measurement import Measurement, name_and_unit
 from .source import FileError
 
 _AXIS_NAMES = re.compile(r"ax|wave|time|emis|excit|_nm$|^(wl|wn|nm|em|ex|ph|t|ppm|lambda)$", re.I)

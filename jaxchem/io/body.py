@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._grids import is_monotonic
 from .grid import Grid
-from .measurement import is_monotonic
 from .numerals import is_number
 from .source import FileError
 

@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
+from .._grids import is_monotonic
 from .grid import Grid
 from .header import NO_CHANNELS, Channels, channels
-from .measurement import is_monotonic
 from .numerals import is_number
 from .source import FileError
 

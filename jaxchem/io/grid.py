@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._grids import is_monotonic
 from . import source
-from .measurement import is_monotonic
 from .numerals import Numerals, is_number, numerals
 from .source import FileError
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._grids import is_monotonic
 from .body import Body, Cells
-from .measurement import is_monotonic, is_unit, name_and_unit
+from .measurement import is_unit, name_and_unit
 
 _HEADER_ROWS = 30
 _UNIT_ROWS = 12

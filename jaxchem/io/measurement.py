@@ -7,17 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._labels import in_line
+from .._grids import UNITS, in_line, require_same_units, shared_part
 from .source import FileError, require_cells
-
-_UNITS = {
-    **dict.fromkeys(["cm-1", "1/cm", "cm^-1", "cm⁻¹"], "1/cm"),
-    **dict.fromkeys(["nm", "nanometers"], "nm"),
-    **dict.fromkeys(["µm", "um", "micrometers"], "µm"),
-    **dict.fromkeys(["s", "sec", "seconds"], "s"),
-    **dict.fromkeys(["min", "minutes"], "min"),
-    **{unit: unit for unit in ("ms", "ppm", "m/z")},
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +30,7 @@ class Measurement:
         for field, nothing in ("axes", None), ("names", ""), ("units", ""), ("labels", None):
             vars(self)[field] = tuple(getattr(self, field)) or (nothing,) * values.ndim
         vars(self)["axes"] = tuple(a if a is None else np.asarray(a, float) for a in self.axes)
-        vars(self)["units"] = tuple(_UNITS.get(unit.lower(), unit) for unit in self.units)
+        vars(self)["units"] = tuple(UNITS.get(unit.lower(), unit) for unit in self.units)
 
     def _title(self, axis: int) -> str:
         name, unit = self.names[axis], self.units[axis]
@@ -62,35 +53,39 @@ def name_and_unit(title: str) -> tuple[str, str]:
     title = title.strip().lstrip("#%").strip()
     if match := re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]+)[)\]]|\s/\s(\S+))", title):
         return match[1], match[2] or match[3]
-    *words, last = [title] if title.lower() in _UNITS else re.split(r"[\s_]+|/(?=nm|min|s$)", title)
+    *words, last = [title] if title.lower() in UNITS else re.split(r"[\s_]+|/(?=nm|min|s$)", title)
     last = last.rstrip(".")
-    return (" ".join(words), last) if last.lower() in _UNITS else (title, "")
+    return (" ".join(words), last) if last.lower() in UNITS else (title, "")
 
 
 def is_unit(text: str) -> bool:
-    return len(text) > 1 and text.lower() in _UNITS
-
-
-def is_monotonic(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+    return len(text) > 1 and text.lower() in UNITS
 
 
 def aligned(own: Measurement, first: Measurement, place: object, other: object) -> np.ndarray:
     """The values of `own`, from `place`, on the axes of `first`, from `other`."""
+    values = own.values
     try:
         if own.values.ndim == first.values.ndim:
-            for unit, wanted in zip(own.units, first.units, strict=True):
-                if unit != wanted and {unit, wanted} <= set(_UNITS.values()):
-                    raise ValueError(f"an axis is in {unit}, not {wanted}")
+            require_same_units(own.units, first.units)
             if len({_quantity(own.unit), _quantity(first.unit)} - {""}) > 1:
                 raise ValueError(f"it holds {own.unit}, not {first.unit}")
-            values = in_line(own.values, own.axes, first.axes)
-        if own.values.shape != first.values.shape:
+            values = in_line(values, own.axes, first.axes, interpolate=True)
+        if values.shape != first.values.shape:
             raise ValueError(f"its shape is {own.values.shape}, not {first.values.shape}")
     except ValueError as error:
         raise FileError(place, f"{error} as in {other}") from None
     return values
+
+
+def shared(first: Measurement, others: Sequence[Measurement]) -> Measurement:
+    """`first`, without the ends of its axes that one of the `others` does not reach."""
+    parts = shared_part(first.axes, [own.axes for own in others])
+    axes, labels = (
+        tuple(own if own is None else own[part] for own, part in zip(field, parts, strict=True))
+        for field in (first.axes, first.labels)
+    )
+    return replace(first, values=first.values[parts], axes=axes, labels=labels)
 
 
 def _quantity(unit: str) -> str:
@@ -100,7 +95,7 @@ def _quantity(unit: str) -> str:
 def stack(parts: Sequence[Measurement], places: Sequence[Any]) -> Measurement:
     """Along a new first axis, which is labelled by the places."""
     index = max(range(len(parts)), key=lambda i: sum(a is not None for a in parts[i].axes))
-    first = parts[index]
+    first = shared(parts[index], parts)
     require_cells(places[0], (len(parts), first.values.size))
     values = [aligned(p, first, at, places[index]) for p, at in zip(parts, places, strict=True)]
     return with_samples(first, np.stack(values), tuple(map(str, places)))

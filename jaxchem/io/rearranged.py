@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._grids import is_monotonic
 from .body import Body, Cells
 from .header import Header, column_axis
-from .measurement import Measurement, is_monotonic, name_and_unit
+from .measurement import Measurement, name_and_unit
 from .source import FileError
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import source
-from .measurement import Measurement, aligned, with_samples
+from .measurement import Measurement, aligned, shared, with_samples
 from .source import FileError
 
 
@@ -35,6 +35,8 @@ def joined(
     if like is None:
         first = [own for own, need in zip(samples, needed, strict=True) if need]
         like = _whole((first or sorted(samples, key=lambda own: isinstance(own, FileError)))[0])
+        if not runs:
+            like = like._replace(sample=shared(like.sample, [_whole(own).sample for own in first]))
     source.require_cells(like.place, (len(samples), like.sample.values.size))
     parts, problems = {}, []
     for index, own in enumerate(samples):

@@ -5,10 +5,11 @@ import warnings
 
 import numpy as np
 
+from .._grids import is_monotonic
 from .body import Body, Cells, find_body, not_a_number, parsed
 from .grid import Grid
 from .header import Header, axis_title, channels, column_axis, header_rows, names_columns
-from .measurement import Measurement, is_monotonic, is_unit, name_and_unit
+from .measurement import Measurement, is_unit, name_and_unit
 from .rearranged import from_pairs, from_scans
 from .source import FileError
 

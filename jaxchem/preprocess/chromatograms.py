@@ -120,8 +120,7 @@ class Baseline(Step):
             _validate.count(self.window, "window", 4)
 
     def apply(self, X: Array) -> Array:
-        if not 0 < abs(self.axis) < X.ndim:
-            raise ValueError(f"Baseline axis {self.axis} is no signal axis of shape {X.shape}")
+        _validate.signal_axis(self.axis, X, "Baseline")
         X = jnp.moveaxis(X, self.axis, -1)
         windows = max(round(X.shape[-1] / (self.window or X.shape[-1])), 1)
         return jnp.moveaxis(_level(X, windows), -1, self.axis)

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from functools import wraps
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, epsilon, ratio, root
 
 from .. import _validate
@@ -38,6 +40,14 @@ class Step(Frozen):
         """Treat each sample, without regard to the others."""
         raise NotImplementedError(f"{type(self).__name__} must define apply(X)")
 
+    @property
+    def _open(self) -> bool:
+        """Whether an option that sets array shapes is still to be chosen, by `_settle`."""
+        return False
+
+    def _settle(self, X: Array, Y: Array) -> Self:
+        return self
+
     def __call__(self, X: Any) -> Array:
         """Fit on `X`, which is (samples, ...) or one spectrum, and apply to it."""
         X = jnp.asarray(_validate.real_array(X, "X"))
@@ -50,6 +60,16 @@ def as_steps(given: Any) -> tuple[Step, ...]:
         if not isinstance(step, Step):
             raise TypeError(f"preprocess takes steps such as preprocess.SNV(), not {step!r}")
     return steps
+
+
+def settle_steps(steps: Sequence[Step], X: Array, Y: Array) -> tuple[Step, ...]:
+    """With their open options chosen on the standards, outside `jit`."""
+    settled: tuple[Step, ...] = ()
+    for step in steps:
+        if step._open:
+            step = step._settle(*constant((jax.jit(fit_steps)(settled, X)[1] if settled else X, Y)))
+        settled += (step,)
+    return settled
 
 
 def fit_steps(steps: Sequence[Step], X: Array) -> tuple[tuple[Step, ...], Array]:
@@ -101,8 +121,7 @@ class SavitzkyGolay(Step):
         return derived @ np.linalg.pinv(position**powers) / half**self.derivative
 
     def apply(self, X: Array) -> Array:
-        if not 0 < abs(self.axis) < X.ndim:
-            raise ValueError(f"SavitzkyGolay axis {self.axis} is no signal axis of shape {X.shape}")
+        _validate.signal_axis(self.axis, X, "SavitzkyGolay")
         X = jnp.moveaxis(X, self.axis, -1)
         window, half, n = self.window, self.window // 2, X.shape[-1]
         if window > n:
@@ -143,7 +162,7 @@ class MSC(Step):
         return self if self.reference is not None else self._replace(reference=_mean(X, 0))
 
     def apply(self, X: Array) -> Array:
-        reference = _learned(self, self.reference, X)
+        reference = learned(self, self.reference, X)
         shared = ~jnp.isnan(X + reference)
         x_mean, mean = _sample_mean(X, shared), _sample_mean(reference, shared)
         x, reference = jnp.nan_to_num(X - x_mean), jnp.where(shared, reference - mean, 0)
@@ -183,10 +202,10 @@ class Center(Step):
         return self._replace(mean=_mean(X, 0))
 
     def apply(self, X: Array) -> Array:
-        return X - _learned(self, self.mean, X)
+        return X - learned(self, self.mean, X)
 
 
-def _learned(step: Step, value: Array | None, X: Array) -> Array:
+def learned(step: Step, value: Array | None, X: Array) -> Array:
     if value is None:
         raise ValueError(f"{type(step).__name__} is not fitted: use step.fit(standards).apply(X)")
     _validate.expect_shape(value, f"{type(step).__name__} reference", X.shape[1:], "one sample")

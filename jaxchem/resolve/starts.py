@@ -14,15 +14,24 @@ from jaxchem_kernels.small import solve
 from .. import _validate
 from .._multiset import assemble, require_room
 
+# Measured runs of one pure compound show further singular values of up to this share of the first.
+_MISFIT = 0.05
+
 
 def estimate_rank(data: Any) -> Array:
     """The number of singular values that stand clear of the noise.
 
     A value counts if it is 1.5 times both the largest that white noise would give and the next
-    value. This is the chemical rank: components with dependent profiles count as fewer.
+    value. Measured data are never exactly bilinear: unless white noise is all that is left, it must
+    also be 5 % of the largest, over the root of the count before it. This is the chemical rank:
+    components with dependent profiles count as fewer.
     """
+    return rank_beyond(data, _MISFIT)
+
+
+def rank_beyond(data: Any, misfit: float) -> Array:
     values, _, missing = assemble(data)
-    return _rank(values, missing is not False)
+    return _rank(values, missing is not False, misfit)
 
 
 def purest_rows(data: Any, components: int) -> Array:
@@ -59,10 +68,10 @@ def _prepared(data: Any, components: int) -> tuple[Array, int]:
 
 
 @partial(jax.jit, static_argnums=1)
-def _rank(data: Array, missing: bool) -> Array:
+def _rank(data: Array, missing: bool, misfit: float) -> Array:
     data = lowrank.complete(data) if missing else data
     return lowrank.signal_rank(
-        jnp.linalg.svd(data, full_matrices=False, compute_uv=False), data.shape
+        jnp.linalg.svd(data, full_matrices=False, compute_uv=False), data.shape, misfit
     )
 
 

@@ -60,7 +60,7 @@ def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
     X, Y, steps, context, _ = check_standards(
         method, data.X_cal, data.Y_cal, preprocess, known.get("batch"), known.get("ph")
     )
-    return settle(method, steps, X, Y, context._replace(pure=known.get("pure")))[0]
+    return settle(method, steps, X, Y, context._replace(pure=known.get("pure")), False).method
 
 
 def has_gaps(data: Experiment) -> Any:

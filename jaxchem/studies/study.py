@@ -2,8 +2,10 @@
 
 import itertools
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,8 @@ from jaxchem_kernels import batching
 
 from .. import _parallel, _validate
 from ..calibration.method import Method
-from ..io import checkpoint as stored
 from ..io.progress import bar
+from ..io.saved import checkpoint as stored
 from ..preprocess.steps import as_steps
 from . import replicate
 from .table import COLUMNS, Cell, Table, added, table
@@ -70,7 +72,8 @@ def study(
 
     def save() -> float:
         if path is not None and jax.process_index() == 0:
-            stored.write(path, settings, [jax.tree.map(_listed, c._asdict()) for c in cells])
+            listed = [jax.tree.map(_listed, cell._asdict()) for cell in cells]
+            stored.write(path, settings, stored.Saved(listed, version("jaxchem")))
         return time.monotonic()
 
     saved, done = save(), sum(cell.done for cell in cells)
@@ -188,15 +191,27 @@ def _can_trace(simulator: Any, key: Any, grid: Sequence[dict[str, Any]], name: s
 
 
 def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: int) -> list[Cell]:
-    saved = stored.read(path, settings)
-    cells = [Cell(own["done"], np.array(own["first"]), np.array(own["products"])) for own in saved]
+    saved = stored.read(path, settings) or stored.Saved([], "")
+    cells = [
+        Cell(own["done"], np.array(own["first"]), np.array(own["products"])) for own in saved.cells
+    ]
     _parallel.require_agreement([cell.done for cell in cells], f"every host must see {path}")
-    for condition, cell in zip(runner.grid, cells, strict=False):
+    moved = False
+    for index, (condition, cell) in enumerate(zip(runner.grid, cells, strict=False)):
         if cell.done > replicates:
             raise stored.another_study(path, f"it holds {cell.done} replicates, not {replicates}")
         # No name tells whether a function was edited, but its results do.
-        again = next(runner.run(condition, 0, 1))[0]
+        again = next(runner.run(condition, 0, 1))[0].astype(np.float64)
         scale = np.abs(cell.first) + np.sqrt(cell.first[..., 4:5])
         if again.shape != scale.shape or np.any(np.abs(again - cell.first) > 1e-4 * scale):
-            raise stored.another_study(path, "its simulator or its methods gave other results")
+            if again.shape != scale.shape or saved.release == version("jaxchem"):
+                raise stored.another_study(path, "its simulator or its methods gave other results")
+            cells[index], moved = cell._replace(first=again), True
+    if moved:
+        warnings.warn(
+            f"{path} was begun with jaxchem {saved.release}, and its first replicates now give "
+            "other results: the solvers have changed, or your simulator. The table will mix old "
+            "and new replicates; choose another file to start afresh",
+            stacklevel=3,
+        )
     return cells

@@ -106,12 +106,16 @@ def truncate(matrix: Array, rank: int) -> Array:
     return matmul(left[:, :rank] * values[None, :rank], right[:rank])
 
 
-def signal_rank(values: Array, shape: tuple[int, ...]) -> Array:
+def signal_rank(values: Array, shape: tuple[int, ...], misfit: float) -> Array:
     """How many singular values stand clear of the noise; at least one.
 
     White noise of deviation σ reaches σ(√rows + √columns). The rank is the last position whose
     value exceeds that edge, with σ from the values after it, and is also 1.5 times the next
     value. The gap keeps the smooth tail of correlated noise from counting as signal.
+
+    Unless what is left is white, the data are not exactly bilinear. A second value must then reach
+    the share `misfit` of the first, and one after k others that share over √k: in the first value
+    compounds add up, while their misfits add in squares.
     """
     if values.size == 1:
         return jnp.ones((), jnp.int32)
@@ -123,7 +127,13 @@ def signal_rank(values: Array, shape: tuple[int, ...]) -> Array:
     # The last few values of a square matrix are too erratic to measure noise by.
     judged = rows * columns >= min(30, (shape[0] - 1) * (shape[1] - 1) / 4)
     clear = judged & (values[:-1] > 1.5 * jnp.maximum(edge, values[1:]))
-    return jnp.max(jnp.where(clear, rank, 1)).astype(jnp.int32)
+    last = jnp.max(jnp.where(clear, rank, 1)).astype(jnp.int32)
+    strong = jnp.sum(jnp.cumprod(values[1:] >= misfit / jnp.sqrt(rank)), dtype=jnp.int32) + 1
+    # Interpolated data end in a few zeros, which look white too.
+    white = (values[last] <= 1.2 * edge[last - 1]) & (
+        last <= jnp.maximum(values.size // 2, strong + 3)
+    )
+    return jnp.where(white, last, jnp.minimum(strong, last))
 
 
 def fill_with_means(matrix: Array) -> Array:

@@ -4,6 +4,8 @@ The systems lie along the last axis, so every operation is elementwise over them
 An unknown that depends on earlier ones to within rounding is set to zero.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -42,8 +44,21 @@ def inverse(gram: Array) -> Array:
     return solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
 
 
+def log_determinant(gram: Array) -> Array:
+    """Of a positive definite matrix."""
+
+    def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
+        pivot = jnp.maximum(table[j, j], epsilon(gram) * gram[j, j])
+        return table - table[:, j][:, None] * table[j][None] / pivot, jnp.log(pivot)
+
+    return jnp.sum(lax.scan(eliminate, gram, jnp.arange(len(gram)))[1])
+
+
 def orthonormal(rows: Array) -> tuple[Array, Array]:
     """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
+    if len(rows) == 1:
+        scale = ratio(1, length(rows, 1, keepdims=True))
+        return rows * scale, scale
 
     def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, transform = state
@@ -57,6 +72,24 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
 
     empty = jnp.zeros_like(rows), jnp.zeros((len(rows), len(rows)), rows.dtype)
     return lax.fori_loop(0, len(rows), add, empty)
+
+
+def conjugate_steps(
+    linear: Callable[[Array], Array], rhs: Array, nearly: Callable[[Array], Array], steps: int
+) -> Array:
+    """So many conjugate gradients towards `linear(x) = rhs`. `nearly` is close to the inverse."""
+
+    def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, last = state
+        guess = nearly(residual)
+        size = jnp.sum(residual * guess)
+        direction = guess + ratio(size, last) * direction
+        image = linear(direction)
+        stride = ratio(size, jnp.sum(direction * image))
+        return x + stride * direction, residual - stride * image, direction, size
+
+    zero = jnp.zeros_like(rhs)
+    return lax.fori_loop(0, steps, step, (zero, rhs, zero, jnp.zeros((), rhs.dtype)))[0]
 
 
 def _usable(pivot: Array, original: Array, free: Array, k: int) -> Array:

@@ -1,10 +1,7 @@
 """Models on disk: a zip archive of `model.json` and NumPy arrays. See docs/files.md."""
 
-import dataclasses
-import functools
 import io
 import json
-import sys
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,13 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._frozen import Frozen
-from ..calibration.model import Model
-from . import source
-from .atomic import replacing
-from .source import FileError
+from ..._frozen import Frozen
+from ...calibration.model import Model
+from .. import source
+from ..atomic import replacing
+from ..source import FileError
+from .migrations import migrated
+from .schema import KINDS, RECORDS, VERSION, Record, attributes_of
 
-_KIND, _VERSION = "jaxchem model", 1
+_KIND = "jaxchem model"
 
 
 def save(model: Model, path: Any, *, overwrite: bool = False) -> None:
@@ -32,7 +31,7 @@ def save(model: Model, path: Any, *, overwrite: bool = False) -> None:
     if (path := Path(path)).exists() and not overwrite:
         raise FileExistsError(f"{path} exists: pass overwrite=True to replace it")
     arrays: list[np.ndarray] = []
-    content = {"format": _KIND, "version": _VERSION, "model": _encoded(model, arrays)}
+    content = {"format": _KIND, "version": VERSION, "model": _encoded(model, arrays)}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("model.json"), json.dumps(content, indent=1))
         for index, array in enumerate(arrays):
@@ -48,14 +47,14 @@ def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
     path = Path(path)
     if not source.first_bytes(path).startswith(b"PK") or "model.json" not in source.members(path):
         raise FileError(path, "it is no jaxchem model")
-    known = {**built_in(), **{f"own.{cls.__name__}": cls for cls in classes}}
+    known = RECORDS | dict(map(_own, classes))
     with source.damaged(path, "model"), zipfile.ZipFile(path) as archive:
         content = json.loads(archive.read("model.json"))
         if content.get("format") != _KIND:
             raise FileError(path, "it is no jaxchem model")
-        if content["version"] > _VERSION:
+        if content["version"] > VERSION:
             cause = f"it has model format {content['version']}, and this jaxchem reads up to"
-            raise FileError(path, f"{cause} {_VERSION}: upgrade jaxchem")
+            raise FileError(path, f"{cause} {VERSION}: upgrade jaxchem")
 
         def decoded(node: Any) -> Any:
             if not isinstance(node, dict):
@@ -67,12 +66,14 @@ def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
                 return _CONTAINERS[kind](map(decoded, value))
             if kind == "float":
                 return float(value)
+            kind, value = migrated(kind, value, content["version"])
             if kind not in known:
                 name = kind.removeprefix("own.")
                 raise FileError(path, f"it holds a {name}: load it with classes=[{name}]")
-            if set(value) != set(fields(known[kind])):
+            cls, attributes = known[kind]
+            if set(value) != set(attributes):
                 raise FileError(path, f"its {kind} has other fields than the class now has")
-            return _built(known[kind], {name: decoded(own) for name, own in value.items()})
+            return _built(cls, {attributes[name]: decoded(own) for name, own in value.items()})
 
         if not isinstance(model := decoded(content["model"]), Model):
             raise FileError(path, "it is no jaxchem model")
@@ -82,26 +83,9 @@ def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
 _CONTAINERS: dict[str, Any] = {"tuple": tuple, "list": list, "dict": dict}
 
 
-def fields(cls: Any) -> tuple[str, ...]:
-    return getattr(cls, "_fields", None) or tuple(field.name for field in dataclasses.fields(cls))
-
-
-def _is_record(cls: Any) -> bool:
-    return isinstance(cls, type) and (issubclass(cls, Frozen) or hasattr(cls, "_fields"))
-
-
-@functools.cache
-def built_in() -> dict[str, type]:
-    """By name alone, so that a class can move to another module."""
-    parts = "calibration", "models", "preprocess", "resolve"
-    prefixes = tuple(f"jaxchem.{part}." for part in parts)
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith(prefixes)]
-    return {
-        name: cls
-        for module in modules
-        for name, cls in vars(module).items()
-        if _is_record(cls) and cls.__module__ == module.__name__
-    }
+def _own(cls: type) -> tuple[str, Record]:
+    """A user's class is stored by its own names."""
+    return f"own.{cls.__name__}", Record(cls, {name: name for name in attributes_of(cls)})
 
 
 def _built(cls: Any, values: dict[str, Any]) -> Any:
@@ -119,9 +103,10 @@ def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray | jax.Array):
         arrays.append(np.asarray(value))
         return {"array": len(arrays) - 1}
-    if _is_record(cls := type(value)):
-        name = cls.__name__ if built_in().get(cls.__name__) is cls else f"own.{cls.__name__}"
-        return {name: {field: _encoded(getattr(value, field), arrays) for field in fields(cls)}}
+    if issubclass(cls := type(value), Frozen) or hasattr(cls, "_fields"):
+        kind, record = (KINDS[cls], RECORDS[KINDS[cls]]) if cls in KINDS else _own(cls)
+        fields = {name: getattr(value, attribute) for name, attribute in record.attributes.items()}
+        return {kind: {name: _encoded(own, arrays) for name, own in fields.items()}}
     if cls.__name__ in _CONTAINERS:
         items = value.items() if cls is dict else value
         return {cls.__name__: [_encoded(item, arrays) for item in items]}

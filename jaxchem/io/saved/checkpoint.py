@@ -2,27 +2,33 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from .atomic import replacing
+from ..atomic import replacing
 
-_KIND, _VERSION = "jaxchem study checkpoint", 1
+_KIND, _VERSION = "jaxchem study checkpoint", 2
 
 
-def write(path: Path, settings: dict[str, Any], cells: list[dict[str, Any]]) -> None:
-    content = {"format": _KIND, "version": _VERSION, "settings": settings, "cells": cells}
+class Saved(NamedTuple):
+    cells: list[dict[str, Any]]  # those begun so far
+    release: str  # whose solvers gave their first replicates
+
+
+def write(path: Path, settings: dict[str, Any], saved: Saved) -> None:
+    content = {"format": _KIND, "version": _VERSION, "settings": settings, **saved._asdict()}
     with replacing(path) as file:
         file.write(json.dumps(content).encode())
 
 
-def read(path: Path, settings: dict[str, Any]) -> list[dict[str, Any]]:
-    """The cells begun so far: none if there is no file yet."""
+def read(path: Path, settings: dict[str, Any]) -> Saved | None:
+    """None if there is no file yet."""
     if not path.exists():
-        return []
+        return None
     try:
         content = json.loads(path.read_bytes())
         known, version = content["format"] == _KIND, int(content["version"])
         saved, cells = dict(content["settings"]), list(content["cells"])
+        release = "0.1.0" if version == 1 else str(content["release"])
     except (ValueError, KeyError, TypeError):
         known = False
     if not known:
@@ -32,7 +38,7 @@ def read(path: Path, settings: dict[str, Any]) -> list[dict[str, Any]]:
     for name, value in json.loads(json.dumps(settings)).items():
         if saved.get(name) != value:
             raise another_study(path, f"its {name} was {saved.get(name)}, not {value}")
-    return cells
+    return Saved(cells, release)
 
 
 def another_study(path: Path, cause: str) -> ValueError:

@@ -1,0 +1,1 @@
+"""What users keep on disk: models and checkpoints, of this release and every earlier one."""

@@ -1,0 +1,87 @@
+"""From each earlier format of a saved model to the next. They work on the JSON alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+Fields = dict[str, Any]
+Migration = Callable[[str, Fields], tuple[str, Fields]]  # of one record
+
+# Format 1 took its names from the classes: each one's kind, and the fields that had other names.
+_FORMAT_1 = {
+    "Model": (
+        "model",
+        "_channels>column_names _missing>standards_have_gaps _reference_error>reference_error "
+        "_generic>errors_by_gradient",
+    ),
+    "Unfold": ("Unfold", "_shape>sample_shape"),
+    "HardModel": ("HardModel", "_single>one_model"),
+    "BLLSCalibration": (
+        "blls fit",
+        "_space>signals _range>top _precision>errors _by_species>species_estimators",
+    ),
+    "PLSCalibration": (
+        "pls fit",
+        "_coefficients>coefficients _space>signals _range>top _precision>errors",
+    ),
+    "ParafacCalibration": (
+        "parafac fit",
+        "_standards>standards _references>references _nonnegative>nonnegative _space>signals "
+        "_range>top _precision>errors",
+    ),
+    "MCRCalibration": (
+        "mcr fit of spectra",
+        "_space>signals _top>top_score _precision>errors _by_pure>by_pure_runs",
+    ),
+    "MatrixCalibration": (
+        "mcr fit of matrices",
+        "_range>top_area _shapes>peak_shapes _nonnegative>nonnegative _noise>noise "
+        "_precision>errors",
+    ),
+    "TitrationCalibration": (
+        "titration fit",
+        "_range>top _noise>noise _precision>errors _whiten>whitening _standards>standards",
+    ),
+    "Space": (
+        "signals",
+        "spans>leading_profiles frames>all_profiles alone>spread_alone direct>residual_readout",
+    ),
+    "Noise": (
+        "noise",
+        "typical>typical_deviation worst>worst_deviation measured>measured_deviation "
+        "size>largest_norm edge>largest_term",
+    ),
+    "Precision": (
+        "errors",
+        "whiten>whitening unit>per_unit squares>sum_of_squares low>lowest high>highest "
+        "own>slope_leverage",
+    ),
+    "Generic": ("errors by gradient", "precision>errors alone>spread_alone"),
+    "MCRFit": (
+        "mcr resolution",
+        "_sizes>submatrix_sizes _constraints>constraints _noise>deviation",
+    ),
+    "ParafacFit": ("parafac resolution", ""),
+    "CorrelationReport": ("correlation report", ""),
+    "HardReport": ("hard model report", "_vector>parameters"),
+    "NonNegativeWhere": ("non-negative if", ""),
+    "_References": ("references", ""),
+}
+
+
+def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
+    """Such a model knows nothing of moving peaks, and so predicts as it did."""
+    kind, pairs = _FORMAT_1.get(kind, (kind, ""))
+    names = dict(pair.split(">") for pair in pairs.split())
+    added = {"motion": None, "internal_standard": None} if kind == "model" else {}
+    return kind, {names.get(name, name): value for name, value in fields.items()} | added
+
+
+_STEPS: dict[int, Migration] = {1: _from_1}
+
+
+def migrated(kind: str, fields: Fields, version: int) -> tuple[str, Fields]:
+    """A record of that `version` in the newest format."""
+    while version in _STEPS:
+        kind, fields = _STEPS[version](kind, fields)
+        version += 1
+    return kind, fields

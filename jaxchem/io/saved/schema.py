@@ -1,0 +1,186 @@
+"""The records of a saved model: each kind's name and fields in the file, and what holds them here.
+
+The names in the file are fixed. A class or an attribute may be renamed or moved by editing this
+table alone. Only a change of what is stored needs a new format, and a step in `migrations`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from ... import preprocess
+from ...calibration import (
+    blls,
+    generic,
+    mcr,
+    mcr_matrices,
+    mcr_spectra,
+    model,
+    noise,
+    parafac,
+    pls,
+    separate,
+    titration,
+    uncertainty,
+)
+from ...calibration.method import Method
+from ...models import acid_base, kinetics
+from ...models.model import Free, PhysicalModel
+from ...resolve import constraint, correlation, hard, linear, shapes
+from ...resolve.mcr import MCRFit
+from ...resolve.parafac import ParafacFit
+from ...separation import motion, templates
+
+VERSION = 2
+
+
+class Record(NamedTuple):
+    cls: type
+    attributes: dict[str, str]  # by the field's name in the file
+
+
+def attributes_of(cls: Any) -> tuple[str, ...]:
+    return getattr(cls, "_fields", None) or tuple(field.name for field in dataclasses.fields(cls))
+
+
+def _record(cls: type, alike: str = "", **renamed: str) -> Record:
+    """`alike` lists the fields that the class calls the same."""
+    return Record(cls, {name: name for name in alike.split()} | renamed)
+
+
+# What users write is stored as they wrote it: by its public name, with its public arguments.
+_PUBLIC = (
+    *(Method, blls.BLLS, mcr.MCR, parafac.PARAFAC, pls.NPLS, pls.UPLS, titration.Titration),
+    *(PhysicalModel, Free, acid_base.AcidBase, kinetics.FirstOrder),
+    *(constraint.Constraint, correlation.Correlation, linear.Closure, linear.Known),
+    *(linear.NonNegative, shapes.Custom, shapes.Normalized, shapes.Trilinear, shapes.Unimodal),
+    *(own for own in map(vars(preprocess).get, preprocess.__all__) if isinstance(own, type)),
+)
+_SCOPE = "components submatrices"
+
+RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _PUBLIC} | {
+    "Unfold": _record(preprocess.Unfold, "interval exclude start", sample_shape="_shape"),
+    "HardModel": _record(hard.HardModel, f"{_SCOPE} model free", one_model="_single"),
+    "model": _record(
+        model.Model,
+        "method preprocess fit status sample_shape batches analytes axes axis_names",
+        column_names="_channels",
+        standards_have_gaps="_missing",
+        reference_error="_reference_error",
+        errors_by_gradient="_generic",
+        motion="_motion",
+        internal_standard="_internal",
+    ),
+    # What each method learns
+    "blls fit": _record(
+        blls.BLLSCalibration,
+        "profiles rmsec status",
+        signals="_space",
+        top="_range",
+        errors="_precision",
+        species_estimators="_by_species",
+    ),
+    "pls fit": _record(
+        pls.PLSCalibration,
+        "components rmsecv rmsec regression y_mean status",
+        coefficients="_coefficients",
+        signals="_space",
+        top="_range",
+        errors="_precision",
+    ),
+    "parafac fit": _record(
+        parafac.ParafacCalibration,
+        "resolution analyte_components rmsec status",
+        standards="_standards",
+        references="_references",
+        nonnegative="_nonnegative",
+        signals="_space",
+        top="_range",
+        errors="_precision",
+    ),
+    "mcr fit of spectra": _record(
+        mcr_spectra.MCRCalibration,
+        "resolution analyte_components slope offset rmsec status",
+        signals="_space",
+        top_score="_top",
+        errors="_precision",
+        by_pure_runs="_by_pure",
+    ),
+    "mcr fit of matrices": _record(
+        mcr_matrices.MatrixCalibration,
+        "resolution members slope rmsec status",
+        top_area="_range",
+        peak_shapes="_shapes",
+        nonnegative="_nonnegative",
+        noise="_noise",
+        errors="_precision",
+    ),
+    "titration fit": _record(
+        titration.TitrationCalibration,
+        "pka spectra status",
+        top="_range",
+        noise="_noise",
+        errors="_precision",
+        whitening="_whiten",
+        standards="_standards",
+    ),
+    # What they share
+    "signals": _record(
+        separate.Space,
+        "signals origin noise readout",
+        leading_profiles="spans",
+        all_profiles="frames",
+        spread_alone="alone",
+        residual_readout="direct",
+    ),
+    "noise": _record(
+        noise.Noise,
+        "misfit leverage",
+        typical_deviation="typical",
+        worst_deviation="worst",
+        measured_deviation="measured",
+        largest_norm="size",
+        largest_term="edge",
+    ),
+    "errors": _record(
+        uncertainty.Precision,
+        "noise spread scatter freedom",
+        whitening="whiten",
+        per_unit="unit",
+        sum_of_squares="squares",
+        lowest="low",
+        highest="high",
+        slope_leverage="own",
+    ),
+    "errors by gradient": _record(generic.Generic, errors="precision", spread_alone="alone"),
+    "motion": _record(
+        motion.Motion,
+        "templates mode top status",
+        largest_norm="size",
+        internal_standard="internal",
+    ),
+    "templates": _record(
+        templates.Templates, "profiles spectra basis members baseline polynomials", misfit="normal"
+    ),
+    "misfit": _record(
+        templates.Normal,
+        "spectral shape leverage",
+        typical_deviation="deviation",
+        worst_deviation="worst",
+    ),
+    # Resolutions
+    "mcr resolution": _record(
+        MCRFit,
+        "concentrations spectra lack_of_fit iterations status reports",
+        submatrix_sizes="_sizes",
+        constraints="_constraints",
+        deviation="_noise",
+    ),
+    "parafac resolution": _record(
+        ParafacFit, "factors lack_of_fit iterations status agreeing_starts reports"
+    ),
+    "correlation report": _record(correlation.CorrelationReport, "concentrations slope offset"),
+    "hard model report": _record(hard.HardReport, "model status", parameters="_vector"),
+    "non-negative if": _record(linear.NonNegativeWhere, f"{_SCOPE} applies"),
+    "references": _record(mcr_spectra._References, f"{_SCOPE} values"),
+}
+KINDS = {record.cls: kind for kind, record in RECORDS.items()}

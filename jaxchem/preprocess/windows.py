@@ -1,0 +1,163 @@
+"""Keeping the part of a run that matters."""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _validate
+from .._frozen import static
+from .steps import Step
+
+Spans = tuple[tuple[int, int], ...]
+
+# A window reaches this many half-widths from the apex: the peak itself, and room to move by twice
+# its width at half height.
+_REACH = 6.5
+_MINOR = 0.2  # an analyte's further peaks count from this share of its highest
+_BROADEST = 0.25  # of the run. What is broader at half height is a process, and no peak
+
+
+class Crop(Step):
+    """Keep the points from `start` up to `stop` along `axis`, for each (start, stop) in `spans`."""
+
+    spans: Any = static()
+    axis: int = static(default=-1, kw_only=True)
+
+    _keeps_noise = True
+
+    def __post_init__(self) -> None:
+        pairs = np.atleast_2d(np.asarray(self.spans))
+        ends = pairs.ravel()
+        whole = pairs.shape[1:] == (2,) and pairs.dtype.kind in "iu" and pairs.size
+        if not (whole and ends[0] >= 0 and np.all(np.diff(ends) >= np.arange(1, ends.size) % 2)):
+            raise ValueError(
+                "spans must be (start, stop) pairs of whole points, in order and apart, not "
+                f"{self.spans}"
+            )
+        self._set(spans=tuple(map(tuple, pairs.tolist())))
+
+    @property
+    def _lengths(self) -> tuple[int, ...]:
+        return tuple(stop - start for start, stop in self.spans)
+
+    def _points(self) -> np.ndarray:
+        return np.concatenate([np.arange(*span) for span in self.spans])
+
+    def apply(self, X: Array) -> Array:
+        name = type(self).__name__
+        if self.spans is None:
+            raise ValueError(f"{name} has no spans yet: pass it to calibrate, or give them")
+        _validate.signal_axis(self.axis, X, name)
+        if self.spans[-1][1] > X.shape[self.axis]:
+            raise ValueError(f"{name} spans {self.spans} end past the {X.shape[self.axis]} points")
+        return jnp.take(X, self._points(), self.axis)
+
+
+class Windows(Crop):
+    """Keep the stretches of a chromatogram in which the standards' analytes elute.
+
+    Each window has a baseline of its own. In single traces too, peaks may then move and widen.
+
+    Args:
+        spans: as for `Crop`. By default `calibrate` finds them.
+        axis: the time axis of (samples, ...).
+    """
+
+    spans: Any = static(default=None)
+    axis: int = static(default=1, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.spans is not None:
+            super().__post_init__()
+
+    @property
+    def _open(self) -> bool:
+        return self.spans is None
+
+    def _settle(self, X: Array, Y: Array) -> Self:
+        _validate.signal_axis(self.axis, X, "Windows")
+        if _validate.is_traced(X) or _validate.is_traced(Y):
+            raise TypeError("the windows set array shapes, so under jit give Windows(spans)")
+        runs = np.moveaxis(np.asarray(X), self.axis, 1)
+        return self._replace(spans=elution_windows(runs, np.asarray(Y)) or ((0, runs.shape[1]),))
+
+
+def elution_windows(X: np.ndarray, Y: np.ndarray, *, by_amount: bool = True) -> Spans:
+    """Around the peaks of standards `X` (samples, times, ...); none if a compound shows no peak.
+
+    Peaks that do not grow with `Y`, as a solvent's, are left out. Where the injections differ,
+    `by_amount` is False, and each standard's highest peaks count, one for each compound in it.
+    """
+    X, Y, times = _filled(X.reshape(*X.shape[:2], -1)), np.nan_to_num(Y), X.shape[1]
+    if by_amount:
+        found = [_peaks(signal, None) for signal in _signals(X, Y)]
+    else:
+        found = [_peaks(x, int(np.count_nonzero(y))) for x, y in zip(X, Y, strict=True) if y.any()]
+    if not all(found):
+        return ()
+    return merged(
+        (max(int(apex - _REACH * left), 0), min(int(apex + _REACH * right) + 2, times))
+        for peaks in found
+        for apex, left, right in peaks
+    )
+
+
+def merged(spans: Iterable[tuple[int, int]]) -> Spans:
+    """In order, and joined where they meet."""
+    joined: list[tuple[int, int]] = []
+    for start, stop in sorted(spans):
+        if joined and start <= joined[-1][1]:
+            start, stop = joined[-1][0], max(joined.pop()[1], stop)
+        joined.append((start, stop))
+    return tuple(joined)
+
+
+def _filled(X: np.ndarray) -> np.ndarray:
+    """Each missing cell as the last one measured before it, or the first after."""
+    for _ in range(2 * np.isnan(X).any()):
+        last = np.where(np.isnan(X), 0, np.arange(X.shape[1])[None, :, None])
+        X = np.take_along_axis(X, np.maximum.accumulate(last, axis=1), 1)[:, ::-1]
+    return np.nan_to_num(X)
+
+
+def _signals(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """(analytes, times, channels): what grows with each analyte, apart from what all runs hold."""
+    levels = Y / np.abs(Y).max(axis=0, initial=np.finfo(float).tiny)
+    design = np.column_stack([levels, np.ones(len(Y))])
+    if np.linalg.matrix_rank(design) > np.linalg.matrix_rank(levels):
+        return np.tensordot(np.linalg.pinv(design), X, 1)[:-1]
+    above = np.array([_above_baseline(x, len(x) // 3) for x in X])
+    common = above.min(axis=0) * (Y == 0).any(axis=0).all()
+    return np.tensordot(np.linalg.pinv(levels), above - common, 1)
+
+
+def _above_baseline(x: np.ndarray, size: int) -> np.ndarray:
+    """`x` (times, channels) less all that is broader than `size` points."""
+    from scipy.ndimage import grey_opening  # slow to import
+
+    return x - grey_opening(x, (max(size, 3), 1), mode="nearest")
+
+
+def _peaks(signal: np.ndarray, most: int | None) -> list[tuple[float, float, float]]:
+    """The apex, and the half-widths at half height before and after it, highest first."""
+    from scipy.signal import find_peaks, peak_widths
+
+    size = len(signal)
+    for _ in range(2):  # the first pass tells how broad a peak is
+        trace = np.linalg.norm(_above_baseline(signal, size), axis=1)
+        apexes, found = find_peaks(trace, prominence=0)
+        if not apexes.size:
+            return []
+        order = np.argsort(-found["prominences"])
+        heights = found["prominences"][order]
+        apexes = apexes[order][heights >= heights[0] * (_MINOR if most is None else 0.01)][:most]
+        widths, _, left, right = peak_widths(trace, apexes)
+        if widths[0] > _BROADEST * len(signal) or heights[0] < trace.max() / 2:
+            return []
+        size = int(10 * widths[0]) + 3
+    return list(
+        zip(apexes, np.maximum(apexes - left, 1), np.maximum(right - apexes, 1), strict=True)
+    )

@@ -1,0 +1,1 @@
+"""A sample = calibrated signals, moved + interferents + residual."""

@@ -1,0 +1,62 @@
+"""The numbers that decide a count or a flag, and what each trades."""
+
+# Noise
+
+# White noise passes its expected largest term by a little in small arrays.
+EDGE_MARGIN = 1.3
+# Deviations of a sum of squares that are put down to chance. Millions of samples may be judged.
+CHANCE = 5
+# Roundings that the arithmetic may leave in a fit of exact data.
+ROUNDING = 100
+
+# Misfit: what measured standards leave beyond their noise
+
+# Structure is an interferent beyond this many times the worst standard's. Less counts misfit as
+# interferents, and more leaves weak ones in the result.
+MISFIT_MARGIN = 2.5
+# Imperfect standards with none to spare cannot show how runs differ; assume this share.
+UNREPLICATED = 0.005
+# A sample is unexplained beyond this many times the residual of the worst standard.
+RESIDUAL_MARGIN = 2
+# Or, if the standards misfit at all, beyond this share of the sample: another day's runs, and
+# compounds that are not calibrated, may fit less well than the standards.
+MEASURED_MISFIT = 0.02
+# An interferent below that share is left in the residual if modelling it would make a result this
+# many times as noisy. It may be no compound at all, but a change in an analyte's spectrum.
+WEAK_INFLATION = 4
+# A compound in the standards is at least this share of their signal, or of a minor analyte's.
+# Measured spectra of one pure compound show further terms of up to 2 %.
+LEAST_COMPOUND = 0.03
+# The most compounds beside the analytes that are followed in the standards. Each costs time.
+MOST_UNLISTED = 3
+
+# Results
+
+# A result is ambiguous if the residual could move it by this share of the calibrated range.
+AMBIGUOUS = 0.2
+# However low the noise, no model of a signal is trusted to less than this share of it.
+CREDIBLE = 1e-3
+
+# Moving peaks
+
+# Peaks have changed if they leave this many times the worst standard's misfit of shape. It is
+# below MISFIT_MARGIN, so that a shift is tried before an interferent.
+SHAPE_MARGIN = 1.5
+# That the peaks changed at all must gain this many variances of the noise, so that chance does not
+# take a sample off the published procedure.
+FIRST_CHANGE = 12
+# And leave no more than this share of the structure that it sets out to explain, in squares.
+MOST_LEFT = 0.25
+# Beyond this share of the peaks' norm, what is left is another compound and no change of shape.
+MOST_RESHAPED = 0.06
+# A mode is the one that moves if its spectra leave this many times less than those of a mode with
+# narrower peaks.
+MODE_MARGIN = 2
+# How far each kind of change is expected to go: a shift in widths, widening, blur and skew.
+# They matter only where the data say little, as for an analyte that is absent.
+RUN_CHANGE = 4.0, 0.1, 0.1, 0.03
+OWN_CHANGE = 1.0, 0.1, 0.05, 0.03
+# A kind of change that is ruled out.
+LEAST_CHANGE = 1e-4
+# The share of a misfit's sum of squares that is taken to lie along any one change.
+ALONG_A_CHANGE = 0.1
