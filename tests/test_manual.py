@@ -64,6 +64,7 @@ OUTCOMES = {
     "gradients.md": designed,
     "hard-models.md": quantified,
     "interferents.md": quantified,
+    "moving-peaks.md": quantified,
     "resolution.md": converged("fit"),
     "studies.md": studied,
     "uncertainty.md": banded,

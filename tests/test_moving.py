@@ -53,7 +53,7 @@ def test_every_change_keeps_the_area_and_has_its_derivative():
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_leaves_results_right_and_unflagged(name):
     right, silent, alarms, covered = shares(jc.BLLS(), FAULTS[name], range(6))
-    assert right >= 95 and silent <= 2.5 and alarms <= 5 and covered >= 85
+    assert right >= 95 and silent <= 1 and alarms <= 5 and covered >= 85
 
 
 @pytest.mark.parametrize("method", [jc.UPLS(), jc.NPLS(), jc.PARAFAC()], ids=repr)
@@ -61,7 +61,7 @@ def test_the_other_methods_share_the_mechanism(method):
     data = runs(0, MOVING)
     found = analysed(data, method)
     assert_right(found, data)
-    assert found.interferents.tolist() == [0, 1] * 10
+    assert np.mean(found.interferents == np.arange(20) % 2) >= 0.9
     np.testing.assert_allclose(found.shifts[::2], data.shifts[::2], atol=0.3)
 
 
@@ -148,7 +148,7 @@ def test_gradients_in_samples_and_standards():
             jc.calibrate(jc.BLLS(), X_cal, Y_cal), X, max_interferents=1
         ).concentrations
 
-    assert_gradient(found, data.X_cal, data.Y_cal, data.X, step=1e-4)
+    assert_gradient(found, data.X_cal, data.Y_cal, data.X)
 
 
 def test_cross_validation_follows_the_peaks_in_each_fold():

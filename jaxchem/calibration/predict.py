@@ -12,7 +12,7 @@ from jaxchem_kernels.products import root
 from .. import _labels, _parallel, _validate
 from .._status import Status, apart_from, first_of
 from ..preprocess.steps import apply_steps, colours_noise
-from ..separation import motion
+from ..separation import limits, motion
 from . import generic
 from .chunks import in_chunks, is_bulk
 from .method import Context, Prediction
@@ -202,9 +202,13 @@ def with_motion(found: Prediction, followed: motion.Followed | None) -> Predicti
         if influence is not None:
             influence *= inflation.reshape(*inflation.shape, *[1] * (influence.ndim - 2))
         spread = budget.spread * inflation
-        misfit = budget.misfit**2 + followed.doubt**2
+        misfit = budget.misfit**2 + (followed.doubt * followed.top) ** 2
         budget = budget._replace(spread=spread, misfit=root(misfit), influence=influence)
     # The residual was judged beside the interferents, whose own misfit it holds.
     judged = where_restored(apart_from(found.status, Status.UNEXPLAINED), found.status)
+    # Nor is a result open to doubt that the fit of the peaks bears out.
+    apart = jnp.max(jnp.abs(found.concentrations / followed.top - followed.amounts), axis=1)
+    borne_out = followed.restored & (apart < limits.MEASURED_MISFIT)
+    judged = jnp.where(borne_out, apart_from(judged, Status.AMBIGUOUS), judged)
     status = first_of((followed.status != 0, followed.status), (True, judged))
     return found._replace(**own, shifts=followed.shifts, status=status, _budget=budget)

@@ -52,7 +52,8 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
         and X.shape[1:] == kept.values.shape[1:]
     ):
         amounts = Y if added is None else np.column_stack([Y, np.ones(len(Y))])
-        if spans := elution_windows(np.moveaxis(X, time, 1), amounts, by_amount=added is None):
+        blank = np.moveaxis(kept.values[blanks], time, 1).mean(axis=0) if blanks.size else None
+        if spans := elution_windows(np.moveaxis(X, time, 1), amounts, blank, by_amount=not added):
             steps.append(window := Windows(spans, axis=time))
             X, peaks = X.take(window._points(), time), True
             reasons.append(

@@ -17,6 +17,7 @@ Spans = tuple[tuple[int, int], ...]
 # its width at half height.
 _REACH = 6.5
 _MINOR = 0.2  # an analyte's further peaks count from this share of its highest
+_ALIKE = 0.6  # peaks are of one height down to this ratio
 _BROADEST = 0.25  # of the run. What is broader at half height is a process, and no peak
 
 
@@ -85,17 +86,24 @@ class Windows(Crop):
         return self._replace(spans=elution_windows(runs, np.asarray(Y)) or ((0, runs.shape[1]),))
 
 
-def elution_windows(X: np.ndarray, Y: np.ndarray, *, by_amount: bool = True) -> Spans:
+def elution_windows(
+    X: np.ndarray, Y: np.ndarray, blank: np.ndarray | None = None, *, by_amount: bool = True
+) -> Spans:
     """Around the peaks of standards `X` (samples, times, ...); none if a compound shows no peak.
 
-    Peaks that do not grow with `Y`, as a solvent's, are left out. Where the injections differ,
-    `by_amount` is False, and each standard's highest peaks count, one for each compound in it.
+    A peak that all standards hold alike, or the `blank` that was subtracted, is the solvent's.
+    Where the injections differ, `by_amount` is False, and each standard's highest peaks count, one
+    for each compound in it.
     """
-    X, Y, times = _filled(X.reshape(*X.shape[:2], -1)), np.nan_to_num(Y), X.shape[1]
+    X, Y, times = _filled(X.reshape(*X.shape[:2], -1)), np.abs(np.nan_to_num(Y)), X.shape[1]
     if by_amount:
-        found = [_peaks(signal, None) for signal in _signals(X, Y)]
+        varies = Y.min(axis=0) < _ALIKE**2 * Y.max(axis=0)
+        each = zip(_signals(X, Y), varies, strict=True)
+        searches = [(signal, None, X if differs else None) for signal, differs in each]
     else:
-        found = [_peaks(x, int(np.count_nonzero(y))) for x, y in zip(X, Y, strict=True) if y.any()]
+        searches = [(x, np.count_nonzero(y), None) for x, y in zip(X, Y, strict=True) if y.any()]
+    blank = None if blank is None else _filled(blank.reshape(1, times, -1))
+    found = [_peaks(signal, most, standards, blank) for signal, most, standards in searches]
     if not all(found):
         return ()
     return merged(
@@ -141,23 +149,42 @@ def _above_baseline(x: np.ndarray, size: int) -> np.ndarray:
     return x - grey_opening(x, (max(size, 3), 1), mode="nearest")
 
 
-def _peaks(signal: np.ndarray, most: int | None) -> list[tuple[float, float, float]]:
+def _heights(runs: np.ndarray, size: int, reach: int) -> np.ndarray:
+    """(runs, times): of the highest peak within `reach` points."""
+    from scipy.ndimage import maximum_filter1d
+
+    traces = [np.linalg.norm(_above_baseline(run, size), axis=1) for run in runs]
+    return maximum_filter1d(traces, 2 * reach + 1, axis=1)
+
+
+def _peaks(
+    signal: np.ndarray, most: Any, standards: np.ndarray | None, blank: np.ndarray | None
+) -> list[tuple[float, float, float]]:
     """The apex, and the half-widths at half height before and after it, highest first."""
     from scipy.signal import find_peaks, peak_widths
 
     size = len(signal)
     for _ in range(2):  # the first pass tells how broad a peak is
-        trace = np.linalg.norm(_above_baseline(signal, size), axis=1)
+        trace = _heights(signal[None], size, 0)[0]
         apexes, found = find_peaks(trace, prominence=0)
         if not apexes.size:
             return []
         order = np.argsort(-found["prominences"])
-        heights = found["prominences"][order]
-        apexes = apexes[order][heights >= heights[0] * (_MINOR if most is None else 0.01)][:most]
-        widths, _, left, right = peak_widths(trace, apexes)
-        if widths[0] > _BROADEST * len(signal) or heights[0] < trace.max() / 2:
+        apexes, heights = apexes[order], found["prominences"][order]
+        width = peak_widths(trace, apexes[:1])[0][0]
+        if width > _BROADEST * len(signal) or heights[0] < trace.max() / 2:
             return []
-        size = int(10 * widths[0]) + 3
+        size = int(10 * width) + 3
+    foreign = np.zeros(len(apexes), bool)
+    if standards is not None:
+        near = _heights(standards, size, int(width / 2) + 1)[:, apexes]
+        foreign |= near.min(axis=0) > _ALIKE * near.max(axis=0)
+    if blank is not None:
+        foreign |= _heights(blank, size, int(width) + 1)[0, apexes] > _ALIKE * heights
+    if heights[~foreign].max(initial=0) > 0.01 * heights[0]:
+        apexes, heights = apexes[~foreign], heights[~foreign]
+    apexes = apexes[heights >= heights[0] * (_MINOR if most is None else 0.01)][:most]
+    _, _, before, after = peak_widths(trace, apexes)
     return list(
-        zip(apexes, np.maximum(apexes - left, 1), np.maximum(right - apexes, 1), strict=True)
+        zip(apexes, np.maximum(apexes - before, 1), np.maximum(after - apexes, 1), strict=True)
     )

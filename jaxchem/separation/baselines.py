@@ -27,12 +27,13 @@ def polynomials(windows: tuple[int, ...], dtype: Any) -> Array:
 
 
 def shown(
-    x: Array, blanks: Array | None, spectra: Array, windows: tuple[int, ...]
+    x: Array, blanks: Array | None, spectra: Array, windows: tuple[int, ...], visible: Array
 ) -> tuple[Array, Array]:
     """The polynomials that the standards `x` and the blanks need, and the variance of their noise.
 
     They are judged outside the compounds' orthonormal `spectra`, where no peak reaches, and
-    taken only if they explain most of what is there. Orders that are not needed are zero.
+    taken only if they explain most of what is there. Orders that are not needed are zero, as
+    are all where no baseline is `visible`.
     """
     basis, times = polynomials(windows, x.dtype), x.shape[1]
     blind = jax.vmap(moving.outside, (0, None))(x, spectra)
@@ -54,7 +55,9 @@ def shown(
     beyond = jnp.cumsum(explained[::-1])[::-1]  # what each order and the higher ones explain
     chance = limits.CHANCE * variance * jnp.sqrt(2 * len(blind) * channels * len(basis))
     chance += noise * len(windows) / 2
-    needed = (beyond > left + chance) & (beyond[0] * limits.MOST_LEFT > left + chance / 4)
+    # One run has no other to tell its baseline from its misfit, so it must be plainer there.
+    most_left = limits.MOST_LEFT ** (1 if len(blind) > 1 else 2)
+    needed = visible & (beyond > left + chance) & (beyond[0] * most_left > left + chance / 4)
     if x.shape[2] == 1:  # a single trace cannot show its baseline, and always has one
         needed = jnp.arange(ORDERS) < _IN_TRACES
     return basis * jnp.repeat(needed, len(windows))[:, None], variance
@@ -73,8 +76,11 @@ def pinned(profiles: Array, peaks: moving.Peaks) -> Array:
     return jax.vmap(one)(profiles, far + 1e-6)
 
 
-def removed(x: Array, basis: Array) -> Array:
-    """A run less a rough baseline: one through its ends, then through what lies near that."""
+def removed(x: Array, basis: Array, every: Array) -> Array:
+    """A run less a rough baseline: one through its windows' ends, then through what lies near that.
+
+    `every` holds all the polynomials, and `basis` those in use.
+    """
 
     def less(weight: Array) -> Array:
         weighted = basis * weight[None]
@@ -85,4 +91,6 @@ def removed(x: Array, basis: Array) -> Array:
         usual = jnp.sum(weight * distance) / jnp.sum(weight)
         return 1 / (1 + ratio(distance, usual)) ** 2
 
-    return less(lax.fori_loop(0, 8, reweigh, jnp.linspace(-1, 1, len(x), dtype=x.dtype) ** 8))
+    slopes = every.reshape(ORDERS, -1, len(x))[1]
+    ends = jnp.sum(ratio(slopes, jnp.max(jnp.abs(slopes), axis=1, keepdims=True)) ** 8, axis=0)
+    return less(lax.fori_loop(0, 8, reweigh, ends))

@@ -1,7 +1,5 @@
 """What is known of the standards, and first guesses at their peaks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,11 +58,8 @@ def still_peaks(x: Array, amounts: Array, design: Design) -> tuple[Array, Array]
     profiles = einsum("asc,atc->ast", spectra, signals)
     sign = jnp.where(jnp.sum(constant(profiles) ** 3, axis=2, keepdims=True) < 0, -1, 1)
     used = np.nonzero(np.arange(most)[None] < np.array(design.species)[:, None])
-    return _padded(design, (sign * profiles)[used], (sign * spectra)[used])
-
-
-def _padded(design: Design, *factors: Array) -> Any:
-    return tuple(jnp.pad(factor, ((0, design.unlisted), (0, 0))) for factor in factors)
+    spare = (0, design.unlisted), (0, 0)
+    return jnp.pad((sign * profiles)[used], spare), jnp.pad((sign * spectra)[used], spare)
 
 
 def spectral_span(x: Array, design: Design, unlisted: int) -> tuple[Array, Array, Array]:
@@ -77,36 +72,76 @@ def spectral_span(x: Array, design: Design, unlisted: int) -> tuple[Array, Array
     noise = jnp.sqrt(jnp.mean(jnp.diff(left, 2, axis=0) ** 2) / 6)
     edge = 2 * noise * sum(size**0.5 for size in stacked.shape)
     found = jnp.sum(sizes[listed:] > jnp.maximum(limits.LEAST_COMPOUND * sizes[0], edge))
-    return spectra * (jnp.arange(len(sizes)) < listed + found)[:, None], found, jnp.sum(left**2)
+    kept = jnp.arange(len(sizes)) < listed + found
+    return spectra * kept[:, None], found, jnp.sum(left**2) + jnp.sum(sizes**2 * ~kept)
 
 
 def guesses(x: Array, design: Design, unlisted: Array) -> Guess:
     """Along a first axis, for standards `x` without a baseline, with so many unlisted compounds."""
-    known, standards = lowrank.fill_with_means(design.amounts), len(x)
-    designs = known[None]
+    references, standards = lowrank.fill_with_means(design.amounts), len(x)
+    designs = references[None]
     if design.internal:
-        x, designs = _with_injections(x, known)
+        x, designs = _with_injections(x, references)
 
-    def of_design(known: Array) -> Any:
-        found = [still_peaks(x, known, design)]
+    def of_design(amounts: Array) -> Guess:
+        found = [_for_small_shifts(x, amounts, design, unlisted)]
         if max(design.species) == 1 and x.shape[2] > 1:
-            found.append(_padded(design, *_by_areas(x, known)))
-        return *(jnp.stack(parts) for parts in zip(*found, strict=True)), jnp.stack(
-            [known[:standards]] * len(found)
-        )
+            found.append(_by_areas(x, amounts, design, unlisted))
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
 
-    found = (own.reshape(-1, *own.shape[2:]) for own in lax.map(of_design, designs))
-    return jax.vmap(lambda *own: _with_unlisted(x[:standards], Guess(*own), design, unlisted))(
-        *found
+    found = jax.tree.map(
+        lambda part: part.reshape(-1, *part.shape[2:]), lax.map(of_design, designs)
+    )
+    return found._replace(amounts=found.amounts[:, :standards])
+
+
+def _for_small_shifts(x: Array, amounts: Array, design: Design, unlisted: Array) -> Guess:
+    profiles, spectra = still_peaks(x, amounts, design)
+    if not (most := design.unlisted):
+        return Guess(profiles=profiles, spectra=spectra, amounts=amounts)
+    others = _leading(
+        moving.outside(x.reshape(-1, x.shape[2]), orthonormal(spectra)[0]), most, unlisted
+    )
+    shapes, sizes = _clearest(einsum("ntc,jc->jnt", x, others))
+    return Guess(
+        profiles=profiles.at[-most:].set(shapes),
+        spectra=spectra.at[-most:].set(others),
+        amounts=jnp.hstack([amounts, sizes]),
     )
 
 
-def _by_areas(x: Array, known: Array) -> tuple[Array, Array]:
+def _by_areas(x: Array, amounts: Array, design: Design, unlisted: Array) -> Guess:
     """For large shifts and distinct spectra: no shift changes a run's sum over time."""
-    spectra = unit(regressed(known, jnp.sum(x, axis=1)), axis=1)
-    richest = jnp.argmax(jnp.abs(known), axis=0)
-    traces = einsum("ac,atc->at", solve(matmul(spectra, spectra.T), spectra), x[richest])
-    return traces / known[richest, jnp.arange(len(richest)), None], spectra
+    areas, listed = jnp.sum(x, axis=1), amounts.shape[1]
+    spectra = regressed(amounts, areas)
+    if design.unlisted:
+        others = _leading(areas - matmul(amounts, spectra), design.unlisted, unlisted)
+        others *= jnp.sign(jnp.sum(others, axis=1, keepdims=True))
+        # The regression credits the analytes with the others' mean, so take that out again.
+        least = jnp.min(matmul(areas - matmul(amounts, spectra), others.T), axis=0)
+        spectra += matmul(regressed(amounts, jnp.ones((len(x), 1), x.dtype)) * least[None], others)
+        spectra = jnp.vstack([spectra, others])
+    spectra = unit(spectra, axis=1)
+    traces = einsum("jc,ntc->jnt", solve(matmul(spectra, spectra.T), spectra), x)
+    richest, analytes = jnp.argmax(jnp.abs(amounts), axis=0), jnp.arange(listed)
+    profiles = traces[analytes, richest] / amounts[richest, analytes, None]
+    shapes, sizes = _clearest(traces[listed:])
+    return Guess(
+        profiles=jnp.vstack([profiles, shapes]),
+        spectra=spectra,
+        amounts=jnp.hstack([amounts, sizes]),
+    )
+
+
+def _leading(rows: Array, most: int, count: Array) -> Array:
+    return leading_terms(rows.T, most)[0] * (jnp.arange(most) < count)[:, None]
+
+
+def _clearest(traces: Array) -> tuple[Array, Array]:
+    """Of (compounds, standards, times): each one's largest trace, and the others' share of it."""
+    sizes = length(traces, axis=2)
+    largest = traces[jnp.arange(len(traces)), jnp.argmax(sizes, axis=1)]
+    return largest, ratio(sizes.T, jnp.max(sizes, axis=1)[None])
 
 
 def _with_injections(x: Array, known: Array) -> tuple[Array, Array]:
@@ -130,18 +165,3 @@ def _with_injections(x: Array, known: Array) -> tuple[Array, Array]:
     designs = known[None] * (injected / jnp.mean(injected, axis=1, keepdims=True))[..., None]
     designs = jnp.pad(designs, ((0, 0), (0, 1), (0, 0))).at[0, -1, -1].set(1)
     return jnp.concatenate([x, common[None]]), designs
-
-
-def _with_unlisted(x: Array, guess: Guess, design: Design, count: Array) -> Guess:
-    """Each from the standard that shows it best."""
-    if not (most := design.unlisted):
-        return guess
-    blind = moving.outside(x.reshape(-1, x.shape[2]), orthonormal(guess.spectra)[0])
-    spectra = leading_terms(blind.T, most)[0] * (jnp.arange(most) < count)[:, None]
-    traces = einsum("ntc,jc->jnt", x, spectra)
-    sizes = length(traces, axis=2)
-    return Guess(
-        profiles=guess.profiles.at[-most:].set(traces[jnp.arange(most), jnp.argmax(sizes, axis=1)]),
-        spectra=guess.spectra.at[-most:].set(spectra),
-        amounts=jnp.hstack([guess.amounts, ratio(sizes.T, jnp.max(sizes, axis=1)[None])]),
-    )

@@ -18,7 +18,7 @@ from jaxchem_kernels.products import epsilon, length, matmul, root
 from jaxchem_kernels.small import diagonal
 
 from . import limits
-from .templates import Foreign, Run, Templates, noise_within, shape_limit
+from .templates import Foreign, Run, Templates, least_change, noise_within, shape_limit
 
 # Which of a shift, widening, blur and skew may be large: in the run, and in each compound besides.
 _OF_RUN = (1, 0, 0, 0), (1, 1, 0, 0), (1, 0, 1, 0), (1, 1, 1, 1)
@@ -76,7 +76,7 @@ class Explanation(NamedTuple):
 class _Search(NamedTuple):
     attempt: Array
     best: Explanation
-    at_rest: Array  # the structure that unchanged peaks leave
+    at_rest: Array  # (2,) the structure that unchanged peaks leave, and with one more interferent
 
 
 def freedom_for(peaks: Peaks, change: Array | int, variance: Array, unknown: Array) -> Freedom:
@@ -205,9 +205,10 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         wanted &= (counts[kinds] <= most) & (order > search.attempt)
         following = jnp.where(jnp.any(wanted), jnp.argmax(wanted).astype(jnp.int32), last + final)
         following += (following == last) & (best.change == _NONE)
-        return _Search(following, best, jnp.where(first, trial.structure, search.at_rest))
+        unchanged = (change == _NONE) & (jnp.arange(2) == ~first)
+        return _Search(following, best, jnp.where(unchanged, trial.structure, search.at_rest))
 
-    zero, nothing = jnp.zeros((), jnp.int32), jnp.zeros((), x.dtype)
+    zero, nothing = jnp.zeros((), jnp.int32), jnp.zeros(2, x.dtype)
     start = Point(rest.flat(), known(strong), None if run.seen is None else x)
     blank = jax.eval_shape(fitted, zero, zero, freedom_for(peaks, 0, doubt, rows), start)
     blank = jax.tree.map(jnp.zeros_like, blank)
@@ -215,5 +216,9 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
     _, best, at_rest = lax.while_loop(
         lambda s: s.attempt <= last, advance, _Search(zero, blank, nothing)
     )
+    at_rest = at_rest[(best.number > others.number).astype(jnp.int32)]
+    misfit = least_change(templates, run, others) ** 2
     changed = (best.change != _NONE) & (best.structure <= limits.MOST_LEFT * at_rest)
+    # Where the standards misfit, a change must stand out of that, and leave no more than that.
+    changed &= (at_rest > misfit) & (~normal.imperfect | (best.structure <= misfit))
     return best._replace(changed=changed)

@@ -49,6 +49,14 @@ FIRST_CHANGE = 12
 MOST_LEFT = 0.25
 # Beyond this share of the peaks' norm, what is left is another compound and no change of shape.
 MOST_RESHAPED = 0.06
+# Unless the change is large: peaks that move apart by so many widths, or widen by this factor.
+LARGE_SHIFT, LARGE_WIDENING = 1.5, 1.25
+# A peak that widens by more than this is taken for two.
+MOST_WIDENING = 1.5
+# Below this share of its range, a compound's place and shape say little.
+PRESENT = 0.05
+# Peaks with a deviation below this share of the run leave its baseline in sight.
+NARROW = 0.1
 # A mode is the one that moves if its spectra leave this many times less than those of a mode with
 # narrower peaks.
 MODE_MARGIN = 2

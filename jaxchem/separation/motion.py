@@ -56,9 +56,11 @@ class Followed(NamedTuple):
     """What `follow` found in each sample. Where it was not `restored`, the rest means nothing."""
 
     restored: Array
+    amounts: Array  # (samples, analytes) as shares of the range
     shifts: Array  # (samples, analytes) in points
     inflation: Array  # (samples, analytes) of the noise in each result
-    doubt: Array  # (samples, analytes): the error from what the fit left open
+    top: Array  # (samples, analytes) that range
+    doubt: Array  # (samples, analytes): the error, in such shares, from what the fit left open
     number: Array  # of the interferents that were taken out
     deviations: Array  # (samples, counts)
     interferents: tucker.Tucker | None
@@ -135,16 +137,18 @@ def _check_standards(
     """The motion if the standards are still, and True for the mode in which they may not be."""
     size = jnp.max(lengths(jnp.nan_to_num(constant(X))))
     templates: list[Templates | None] = []
-    left, breadth, misfit = (jnp.full(X.ndim - 1, jnp.inf, X.dtype) for _ in range(3))
+    unlisted, left, breadth, misfit = jnp.full((4, X.ndim - 1), jnp.inf, X.dtype)
     for mode, possible in enumerate(can_move(X.shape[1:], compounds)):
         templates.append(None)
         if possible:
             runs, design = _unfolded(X / size, mode, missing), _design(X, Y, compounds, mode)
             templates[mode] = still = standards.unmoved(runs, design)
             own, runs = constant((still, runs))
-            left = left.at[mode].set(spectral_span(runs.values, constant(design), 0)[2])
+            _, found, beyond = spectral_span(runs.values, constant(design), design.unlisted)
+            unlisted, left = unlisted.at[mode].set(found.astype(X.dtype)), left.at[mode].set(beyond)
             breadth = breadth.at[mode].set(_breadth(own))
             misfit = misfit.at[mode].set(jnp.maximum(own.normal.spectral, own.normal.shape))
+    left = jnp.where(unlisted == jnp.min(unlisted), left, jnp.inf)
     # A flat baseline fits in any mode. Time is then the one with the narrowest peaks.
     chosen = jnp.argmin(jnp.where(left <= limits.MODE_MARGIN * jnp.min(left), breadth, jnp.inf))
     imperfect = misfit[chosen] > 2 * limits.ROUNDING * epsilon(X)
@@ -181,10 +185,13 @@ def _align(
     runs, level = _unfolded(X / motion.size, mode, missing), None
     if blanks is not None:
         level = _unfolded(jnp.nan_to_num(blanks) / motion.size, mode, False).values
-    found = standards.aligned(runs, level, _design(X, Y, compounds, mode))
+    still = motion.templates[mode]
+    assert still is not None
+    narrow = _breadth(constant(still)) < limits.NARROW
+    found = standards.aligned(runs, level, _design(X, Y, compounds, mode), narrow)
     sound = wanted & jnp.all(jnp.isfinite(found.restored))
     changed, templates = sound & found.changed, list(motion.templates)
-    templates[mode] = jax.tree.map(partial(jnp.where, sound), found.templates, templates[mode])
+    templates[mode] = jax.tree.map(partial(jnp.where, sound), found.templates, still)
 
     def put(values: Array, like: Array) -> Array:
         folded = jax.vmap(partial(_folded, mode=mode))(values * motion.size, like)
@@ -258,8 +265,10 @@ def _check_samples(
     bases = tuple(zeros(*own) for own in zip(shape, ranks, strict=True))
     return usable[:, None] & (modes[:, None] == jnp.arange(len(shape))[None]), Followed(
         restored=zeros(dtype=bool),
+        amounts=zeros(analytes),
         shifts=zeros(analytes),
         inflation=zeros(analytes) + 1,
+        top=zeros(analytes) + motion.top.astype(X.dtype)[None],
         doubt=zeros(analytes),
         number=zeros(dtype=jnp.int32),
         deviations=zeros(max(ranks) + 1),
@@ -296,9 +305,11 @@ def _restore(
         )
         after = Followed(
             restored=restored,
+            amounts=found.amounts[:analytes],
             shifts=found.shifts[:analytes],
             inflation=found.inflation[:analytes],
-            doubt=found.doubt[:analytes] * motion.top.astype(X.dtype),
+            top=before.top,
+            doubt=found.doubt[:analytes],
             number=found.number,
             deviations=jnp.pad(
                 found.deviations * size, (0, max(ranks) - most), constant_values=jnp.nan

@@ -6,13 +6,14 @@
 Any method can then read the restored run as if nothing had moved, and nothing else were there.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import moving, warp
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.moving import Fit, Parameters
+from jaxchem_kernels.moving import Fit, Parameters, Peaks
 from jaxchem_kernels.products import length, matmul, ratio, root
 from jaxchem_kernels.small import diagonal, inverse, solve
 
@@ -25,6 +26,7 @@ from .templates import Foreign, Run, Templates, room, shape_limit
 class Restored(NamedTuple):
     values: Array  # (times, channels)
     changed: Array  # whether a change of the peaks explains the run better than none
+    amounts: Array  # (groups,) as shares of the range
     shifts: Array  # (groups,) in points
     inflation: Array  # (groups,) of each amount's noise, by the changes and the interferents
     doubt: Array  # (groups,) the error of each amount from what the fit leaves open, beside noise
@@ -61,7 +63,10 @@ def restore(
     doubt = root((spread * misfit / 2) ** 2 + matmul(readout**2, best.rivals**2)) / injected
     deviations = _deviations(held, run, best.fit, best.number)
     whole = length(moving.levelled(constant(run.values), held.baseline))
-    unexplained = misfit > limits.MOST_RESHAPED * size + shape_limit(held, whole)
+    changes = moving.changes(peaks, parameters)
+    unexplained = misfit > _tolerated(peaks, parameters.amounts, changes) * size + shape_limit(
+        held, whole
+    )
     unexplained |= (
         deviations[best.number] ** 2 - best.structure / run.values.size
         > held.normal.residual_limit(whole, run.values.size) ** 2
@@ -70,7 +75,8 @@ def restore(
     return Restored(
         values=put_back(templates, run, parameters, fit.residual, others.variance, internal),
         changed=best.changed,
-        shifts=moving.changes(peaks, parameters)[:, warp.SHIFT] * peaks.width,
+        amounts=parameters.amounts / injected,
+        shifts=changes[:, warp.SHIFT] * peaks.width,
         inflation=jnp.maximum(ratio(spread, root(diagonal(inverse(templates.gram())))), 1),
         doubt=doubt,
         interferents=matmul(best.fit.point.unknown.T, best.fit.unknown_spectra),
@@ -82,6 +88,21 @@ def restore(
             (~best.converged, Status.MAX_ITER),
         ),
     )
+
+
+def _tolerated(peaks: Peaks, amounts: Array, changes: Array) -> Array:
+    """The share of the peaks that may be left over. Two compounds can pass for one that changed
+    much, so a large change is believed only if it explains all, and a vast one never."""
+    present = amounts > limits.PRESENT
+    shifts = changes[:, warp.SHIFT] * peaks.width / peaks.typical_width
+    blurred = jnp.maximum(1 + 2 * changes[:, warp.BLUR], 0.1)
+    wider = jnp.max(jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2) * present)
+    apart = jnp.max(jnp.abs(shifts[:, None] - shifts[None]) * present[:, None] * present[None])
+    large = (apart > limits.LARGE_SHIFT) | (wider > math.log(limits.LARGE_WIDENING))
+    tolerated = jnp.where(
+        large, limits.UNREPLICATED, jnp.asarray(limits.MOST_RESHAPED, wider.dtype)
+    )
+    return jnp.where(wider > math.log(limits.MOST_WIDENING), -jnp.inf, tolerated)
 
 
 def put_back(

@@ -28,7 +28,7 @@ from .templates import Run, Templates, learn_normal, unlearned
 # at their references. The best goes on with the amounts free.
 _STAGES, _GUIDED_ROUNDS = 3, 4
 _ROUNDS = 300
-_POLISH = 60  # rounds that aim at the very minimum, so that finite differences match the gradient
+_POLISH = 150  # rounds that aim at the very minimum, so that finite differences match the gradient
 _NEGATIVE = 0.02  # of a signal's sum of squares: more is no noise
 
 
@@ -66,12 +66,21 @@ def unmoved(runs: Run, design: Design) -> Templates:
     return templates._replace(normal=learn_normal(templates, left, runs.seen))
 
 
-def aligned(runs: Run, blanks: Array | None, design: Design) -> Aligned:
-    """The templates, and the standards as they would be at rest and on no baseline."""
+def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> Aligned:
+    """The templates, and the standards as they would be at rest and on no baseline.
+
+    `narrow` says that their peaks leave a baseline in sight.
+    """
     x, held = constant((runs.values, design))
     spectra, unlisted, _ = spectral_span(x, held, design.unlisted)
-    baseline, variance = baselines.shown(x, constant(blanks), spectra, design.windows)
-    starts = guesses(jax.vmap(baselines.removed, (0, None))(x, baseline), held, unlisted)
+    # Under broad peaks, only a run to spare tells a baseline from the compounds' own misfit.
+    visible = narrow | (len(x) > len(design.species) or blanks is not None)
+    baseline, variance = baselines.shown(x, constant(blanks), spectra, design.windows, visible)
+    starts = guesses(
+        jax.vmap(lambda run: baselines.removed(run, baseline, design.polynomials))(x),
+        held,
+        unlisted,
+    )
     peaks = moving.peaks(starts.profiles[0], starts.spectra[0], design.members, baseline)
     problem = _Problem(runs, design, baseline, in_standards(peaks, variance))
     state = at_fixed_point(_plain_round, _converged(starts, constant(problem)), problem)
@@ -317,7 +326,7 @@ def _centred(
         jnp.ones_like(parameters.own[0]).at[:, warp.SHIFT].set(peaks.width / peaks.typical_width)
     )
     whole = parameters.own * units[None] + parameters.run[:, None]
-    present = amounts**2 / (amounts**2 + 0.05**2)
+    present = amounts**2 / (amounts**2 + limits.PRESENT**2)
     total = jnp.sum(present, axis=1, keepdims=True)
     share = present / (total + 0.01)
     gram = jnp.diag(jnp.sum(present, axis=0)) - matmul(present.T, share)

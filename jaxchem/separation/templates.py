@@ -17,7 +17,6 @@ from jaxchem_kernels.products import einsum, epsilon, length, matmul, ratio, roo
 from jaxchem_kernels.small import inverse, orthonormal, solve
 
 from . import limits
-from .baselines import ORDERS
 
 
 class Normal(NamedTuple):
@@ -76,6 +75,7 @@ class Foreign(NamedTuple):
     sizes: Array  # (most,) the norm of each term
     variance: Array  # of the noise
     number: Array  # of the terms that are interferents
+    misfit: Array  # the norm of the largest other one, beyond the noise
 
 
 def unfolded(x: Array, mode: int, missing: bool | None) -> Run:
@@ -120,7 +120,7 @@ def room(templates: Templates, run: Run) -> tuple[Array, Array, Array]:
 
 
 def foreign(templates: Templates, run: Run, most: int) -> tuple[Templates, Foreign]:
-    """The run's interferents, and the templates with as much of a baseline as makes them fewer."""
+    """The run's interferents, and the templates with a full baseline if that makes them fewer."""
     normal, (times, _, channels) = templates.normal, room(templates, run)
     x = moving.levelled(run.values, templates.baseline)
     blind = moving.outside(x, templates.basis)
@@ -133,27 +133,26 @@ def foreign(templates: Templates, run: Run, most: int) -> tuple[Templates, Forei
     limit = noise + (limits.MISFIT_MARGIN * normal.spectral * jnp.maximum(size, 1)) ** 2
 
     terms = matmul(unit(matmul(profiles, blind), axis=1), blind.T).T
-    order = jnp.arange(len(templates.polynomials)) // (len(templates.polynomials) // ORDERS)
 
-    def beside(orders: Array) -> tuple[Array, Foreign]:
-        baseline = jnp.where((order < orders)[:, None], templates.polynomials, templates.baseline)
+    def beside(baseline: Array) -> Foreign:
         profiles, sizes = leading_terms(moving.levelled(terms, baseline), most + 1)
-        return baseline, Foreign(
-            profiles, sizes, variance, jnp.sum(sizes**2 > limit, dtype=jnp.int32)
+        uncounted = jnp.max(jnp.where(sizes**2 > limit, 0, sizes**2))
+        return Foreign(
+            profiles=profiles,
+            sizes=sizes,
+            variance=variance,
+            number=jnp.sum(sizes**2 > limit, dtype=jnp.int32),
+            misfit=root(jnp.maximum(uncounted - noise, 0)),
         )
 
-    rivals = jax.vmap(beside)(jnp.arange(ORDERS + 1))
-    counts, sizes = rivals[1].number, rivals[1].sizes
-    # Among those with as few, an order must take more than it would from the noise.
-    left = jnp.sum(jnp.where(sizes**2 > limit, 0, sizes**2), axis=1)
-    left += 1.5 * channels * variance * jnp.sum(rivals[0] ** 2, axis=(1, 2))
-    best = jnp.argmin(jnp.where(counts == jnp.min(counts), left, jnp.inf)) * (
-        counts[0] > jnp.min(counts)
-    )
-    baseline, found = jax.tree.map(lambda own: own[best], rivals)
-    return templates._replace(baseline=baseline), found._replace(
-        number=jnp.minimum(found.number, most)
-    )
+    baselines = jnp.stack([templates.baseline, templates.polynomials])
+    rivals = jax.vmap(beside)(baselines)
+    # A baseline must take a term whole, and not just push a broad peak below the limit.
+    whole = rivals.misfit[1] <= rivals.misfit[0] + noise**0.5
+    best = (whole & (rivals.number[1] < rivals.number[0])).astype(jnp.int32)
+    found = jax.tree.map(lambda values: values[best], rivals)
+    found = found._replace(number=jnp.minimum(found.number, most))
+    return templates._replace(baseline=baselines[best]), found
 
 
 def _edge(times: Array, channels: Array) -> Array:
@@ -188,9 +187,17 @@ def has_changed(templates: Templates, run: Run, others: Foreign) -> Array:
         return inverse(identity + matmul(carried, carried.T)), signal
 
     weights, signal = lax.fori_loop(0, 2, refit, (identity, traces))
-    left, size = moving.outside(traces - signal, taken), length(signal)
-    limit = noise_within(templates, run, others.variance, size)
-    return jnp.sum(left * matmul(weights, left)) > limit + shape_limit(templates, size) ** 2
+    left = moving.outside(traces - signal, taken)
+    noise = noise_within(templates, run, others.variance, length(signal))
+    return jnp.sum(left * matmul(weights, left)) > noise + least_change(templates, run, others) ** 2
+
+
+def least_change(templates: Templates, run: Run, others: Foreign) -> Array:
+    """The norm of a change that misfit cannot have made. What misfits outside the spectra, in the
+    standards or in this run's interferents, may do so as much inside them."""
+    size = length(moving.levelled(run.values, templates.baseline))
+    usual = jnp.maximum(templates.normal.shape, templates.normal.spectral) * jnp.maximum(size, 1)
+    return limits.SHAPE_MARGIN * jnp.maximum(usual, others.misfit)
 
 
 def shape_limit(templates: Templates, size: Array) -> Array:

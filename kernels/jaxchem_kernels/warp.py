@@ -27,7 +27,7 @@ _SPACING = 0.7  # widths between the points that give p''; neighbours would give
 class Curves(NamedTuple):
     """Profiles that can be read between their points."""
 
-    fine: Array  # (profiles, _FINER · points, 2): p and width² · p''
+    fine: Array  # (profiles, _FINER · points)
     centre: Array  # (profiles,) in points
     width: Array  # (profiles,) the deviation of a Gaussian as wide
 
@@ -45,12 +45,7 @@ def place(energy: Array) -> tuple[Array, Array]:
 
 
 def curves(profiles: Array, centre: Array, width: Array) -> Curves:
-    fine, spacing = _finer(profiles), _SPACING * width[:, None, None]
-    points = jnp.arange(fine.shape[1], dtype=fine.dtype)[None, :, None] / _FINER
-    sides = points + spacing * jnp.array([[[-1, 1]]], fine.dtype)
-    sides = _at(fine, sides.reshape(len(fine), -1))[0].reshape(sides.shape)
-    bent = (jnp.sum(sides, axis=2, keepdims=True) - 2 * fine) / _SPACING**2
-    return Curves(jnp.concatenate([fine, bent], axis=2), centre, width)
+    return Curves(fine=_finer(profiles), centre=centre, width=width)
 
 
 def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
@@ -62,14 +57,17 @@ def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
     z = (points - centre) / width - shift
     arc = jnp.sqrt(1 + z * z)
     offset, stretch = narrowing * (z + skew * (arc - 1)), narrowing * (1 + skew * z / arc)
-    values, slopes = _at(curves.fine, centre + width * offset)
-    value = values[..., 0] + blur * values[..., 1]
-    slope = width * stretch * (slopes[..., 0] + blur * slopes[..., 1])
+    apart = jnp.array([0, -_SPACING, _SPACING], change.dtype)[None, :, None]
+    positions = (centre + width * offset)[:, None] + width[..., None] * apart
+    read = jnp.stack(_at(curves.fine, positions.reshape(len(z), -1))).reshape(2, *positions.shape)
+    bent = (read[:, :, 1] + read[:, :, 2] - 2 * read[:, :, 0]) / _SPACING**2
+    value, slope = read[:, :, 0] + blur[None] * bent
+    slope *= width * stretch
     return value * stretch, jnp.stack(
         [
             -slope * stretch - value * narrowing * skew / arc**3,
             -slope * offset - value * stretch,
-            values[..., 1] * stretch,
+            bent[0] * stretch,
             narrowing * (slope * (arc - 1) + value * z / arc),
         ]
     )
@@ -83,11 +81,11 @@ def stretched(like: Curves, profiles: Array, change: Array) -> Array:
         jnp.exp(-change[:, WIDENING, None]),
     )
     source = centre + narrowing * (points[None] - centre - width * change[:, SHIFT, None])
-    return narrowing * _at(_finer(profiles), source)[0][..., 0]
+    return narrowing * _at(_finer(profiles), source)[0]
 
 
 def _finer(profiles: Array) -> Array:
-    """(profiles, _FINER · points, 1), by a windowed sinc."""
+    """(profiles, _FINER · points), by a windowed sinc."""
     points, dtype, offsets = profiles.shape[1], profiles.dtype, jnp.arange(1 - _TAPS, _TAPS + 1)
     # Continuing each end by its mirror image through the last point keeps the slope there.
     index = jnp.arange(points)[:, None] + offsets[None]
@@ -96,26 +94,23 @@ def _finer(profiles: Array) -> Array:
     distance = jnp.arange(_FINER, dtype=dtype)[None] / _FINER - offsets[:, None].astype(dtype)
     taps = jnp.sinc(distance) * jnp.exp(9 * (jnp.sqrt(1 - (distance / _TAPS) ** 2) - 1))
     return matmul(near.reshape(-1, 2 * _TAPS), taps / jnp.sum(taps, 0, keepdims=True)).reshape(
-        len(near), -1, 1
+        len(near), -1
     )
 
 
 def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
-    """Values and slopes (profiles, positions, layers) of a cubic with a continuous slope.
+    """Values and slopes (profiles, positions) of a cubic with a continuous slope.
 
     Beyond the ends the values stay level.
     """
     inside = jnp.clip(positions, 0, fine.shape[1] // _FINER - 1)
     whole = jnp.floor(_FINER * inside)
-    t = (_FINER * inside - whole)[..., None]
-    index = jnp.maximum(
-        whole.astype(jnp.int32)[..., None] + jnp.arange(-1, 3, dtype=jnp.int32)[None, None], 0
-    )
-    near = jnp.take_along_axis(fine, index.reshape(len(fine), -1, 1), 1, mode="clip")
+    t, index = _FINER * inside - whole, whole.astype(jnp.int32)
+    index = jnp.maximum(jnp.hstack([index + step for step in range(-1, 3)]), 0)
     # Else the compiler repeats the look-up in every expression that uses it.
-    near = lax.optimization_barrier(near).reshape(*index.shape, -1)
-    before, here, after, last = (near[:, :, i] for i in range(4))
+    near = lax.optimization_barrier(jnp.take_along_axis(fine, index, 1, mode="clip"))
+    before, here, after, last = jnp.split(near, 4, axis=1)
     line, square = (after - before) / 2, before - 2.5 * here + 2 * after - last / 2
     cube = 1.5 * (here - after) + (last - before) / 2
-    slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (inside == positions)[..., None]
+    slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (inside == positions)
     return here + t * (line + t * (square + t * cube)), slope
