@@ -9,30 +9,30 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from . import io, merit, plot, preprocess, simulate
-from ._status import Status
-from .calibration.blls import BLLS
+from .calibration.calibrate import calibrate
 from .calibration.crossval import cross_validate
-from .calibration.mcr import MCR
-from .calibration.method import Method, Prediction
-from .calibration.model import calibrate
-from .calibration.parafac import PARAFAC
-from .calibration.pls import NPLS, UPLS
 from .calibration.predict import predict
-from .calibration.titration import Titration
+from .core.method import Method, Prediction
+from .core.status import Status
 from .io.saved.model import load, save
+from .methods.blls import BLLS
+from .methods.mcr.method import MCR
+from .methods.parafac import PARAFAC
+from .methods.pls import NPLS, UPLS
+from .methods.titration.method import Titration
 from .models.acid_base import AcidBase
 from .models.fit import fit_hard_model
 from .models.kinetics import FirstOrder
 from .models.model import Free, PhysicalModel
 from .resolve.bands import feasible_bands
-from .resolve.constraint import Constraint
-from .resolve.correlation import Correlation
+from .resolve.constraints.base import Constraint
+from .resolve.constraints.correlation import Correlation
+from .resolve.constraints.hard import HardModel
+from .resolve.constraints.linear import Closure, Known, NonNegative
+from .resolve.constraints.shapes import Custom, Normalized, Trilinear, Unimodal
 from .resolve.diagnostics import choose_components, core_consistency, split_half
-from .resolve.hard import HardModel
-from .resolve.linear import Closure, Known, NonNegative
 from .resolve.mcr import mcr_als
 from .resolve.parafac import parafac
-from .resolve.shapes import Custom, Normalized, Trilinear, Unimodal
 from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
 from .studies.study import study
 

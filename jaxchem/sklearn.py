@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._status import describe
-from .calibration.method import Method
-from .calibration.model import calibrate
-from .calibration.pls import UPLS
+from .calibration.calibrate import calibrate
 from .calibration.predict import predict
+from .core.method import Method
+from .core.status import describe
+from .methods.pls import UPLS
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -47,8 +47,8 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return UPLS() if self.method is None else self.method
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        own = vars(self._method()) if deep and isinstance(self._method(), Method) else {}
-        return {**super().get_params(deep), **{f"method__{k}": v for k, v in own.items()}}
+        options = vars(self._method()) if deep and isinstance(self._method(), Method) else {}
+        return {**super().get_params(deep), **{f"method__{k}": v for k, v in options.items()}}
 
     def set_params(self, **parameters: Any) -> Self:
         nested = [name for name in parameters if name.startswith("method__")]

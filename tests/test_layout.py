@@ -1,55 +1,102 @@
-"""The public API, and the direction of imports."""
+"""The public API, and the layout."""
 
 import ast
+import collections
+import graphlib
 import inspect
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
 
 import jaxchem as jc
 import jaxchem.sklearn
-from jaxchem._frozen import Frozen
 from jaxchem.cli.options import parser
+from jaxchem.core.frozen import Frozen
 
 ROOT = Path(__file__).resolve().parents[1]
+# Imports run up this list only.
 ORDER = [
-    "models",
-    "resolve",
-    "merit",
-    "preprocess",
-    "calibration",
-    "simulate",
-    "io",
-    "plot",
-    "studies",
-    "cli",
+    *("core", "models", "resolve", "preprocess", "separation", "uncertainty", "methods"),
+    *("calibration", "merit", "simulate", "io", "plot", "studies", "cli", "sklearn"),
 ]
+SOURCES = {
+    ".".join(path.relative_to(top.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for top in (ROOT / "jaxchem", ROOT / "kernels/jaxchem_kernels")
+    for path in top.rglob("*.py")
+}
 
 
-def imports(path):
-    """(level, first name) of each import."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(module):
+    """Every module that it imports: at the top, in a function, or for types alone."""
+    for node in ast.walk(SOURCES[module]):
         if isinstance(node, ast.Import):
-            yield from ((0, alias.name.split(".")[0]) for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            names = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from ((node.level, name.split(".")[0]) for name in names)
+            base = ".".join(filter(None, [*module.split(".")[: -node.level], node.module]))
+            for name in (f"{base}.{alias.name}" for alias in node.names):
+                ours = name, f"{name}.__init__", f"{base}.__init__"
+                yield next((one for one in ours if one in SOURCES), base)
 
 
 def test_the_kernels_import_only_jax():
-    used = {
-        name for path in ROOT.glob("kernels/*/*.py") for level, name in imports(path) if not level
-    }
-    assert used <= {"jax", "collections", "functools", "math", "typing"} and "jax" in used
+    kernels = [module for module in SOURCES if module.startswith("jaxchem_kernels")]
+    used = {name.split(".")[0] for module in kernels for name in imported(module)}
+    assert used - {"collections", "functools", "math", "typing"} == {"jax", "jaxchem_kernels"}
 
 
 def test_imports_run_one_way():
     edges = {
-        (path.parent.name, name)
-        for path in ROOT.glob("jaxchem/*/*.py")
-        for level, name in imports(path)
-        if level == 2 and name in ORDER
+        (ORDER.index(module.split(".")[1]), ORDER.index(name.split(".")[1]), module, name)
+        for module in SOURCES
+        for name in imported(module)
+        if module.startswith("jaxchem.") and name.startswith("jaxchem.") and "__" not in module[:10]
     }
-    assert edges and [edge for edge in edges if ORDER.index(edge[0]) < ORDER.index(edge[1])] == []
+    assert edges and [edge for edge in edges if edge[0] < edge[1]] == []
+
+
+@pytest.mark.parametrize("depth", [2, 3, 4])
+def test_no_circle_among_the_modules_and_folders_of_any_level(depth):
+    graph = collections.defaultdict(set)
+    for module in SOURCES:
+        for name in set(imported(module)) & set(SOURCES):
+            ends = [tuple(one.split(".")[:depth]) for one in (module, name)]
+            graph[ends[0]] |= {ends[1]} - {ends[0]}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 10  # it raises on a circle
+
+
+def test_no_folder_holds_more_than_14_modules():
+    tops = ROOT / "jaxchem", ROOT / "kernels", ROOT / "tests", ROOT / "bench"
+    sizes = collections.Counter(path.parent for top in tops for path in top.rglob("*.py"))
+    assert max(sizes.values()) <= 14
+
+
+def test_a_method_and_a_format_are_one_file_each(tmp_path):
+    """The two examples of docs/architecture.md, in a copy of the package."""
+    shutil.copytree(ROOT / "jaxchem", tmp_path / "jaxchem")
+    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
+    for code, name in re.findall(r"```py\n(# (\S+)\n.*?)```", manual, re.DOTALL):
+        (tmp_path / name).write_text(code)
+    for amount in 1, 2, 3:
+        (tmp_path / f"{amount}.dat").write_bytes(
+            b"DEMO" + np.float32([amount, 2 * amount]).tobytes()
+        )
+    (tmp_path / "sheet.csv").write_text("file,A\n1.dat,10\n2.dat,20\n")
+    for line in "calibrate sheet.csv --method cls", "predict model.jcm 3.dat":
+        subprocess.run(
+            [sys.executable, "-m", "jaxchem", *line.split()],
+            cwd=tmp_path,
+            check=True,
+            env={**os.environ, "XDG_CACHE_HOME": str(tmp_path)},
+        )
+    table = pd.read_csv(tmp_path / "results/concentrations.csv")
+    assert table.concentration[0] == pytest.approx(30)
 
 
 def public():

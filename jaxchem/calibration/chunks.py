@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _validate
-from .method import Prediction
+from ..core import validation
+from ..core.method import Prediction
 
 _CELLS = 2**22  # in a chunk, by default
 _MOST_SAMPLES = 4096
@@ -26,7 +26,7 @@ def in_chunks(
     """`shape` is a sample's. Each of the `facts` is None, or has an entry for each sample."""
     if size is None:
         size = min(max(_CELLS // math.prod(shape), 1), _MOST_SAMPLES)
-    size = _validate.count(size, "chunk")
+    size = validation.count(size, "chunk")
     facts = {name: value for name, value in facts.items() if value is not None}
     shared = {"ph": facts.pop("ph")} if "ph" in facts and np.ndim(facts["ph"][0]) == 0 else {}
     if not isinstance(X, Iterator):
@@ -37,18 +37,18 @@ def in_chunks(
         _require_facts(facts, done + len(block), exact=False)
         # Repeating the last sample spares a compilation for a short last chunk.
         index = np.minimum(np.arange(size), len(block) - 1)
-        own = {name: np.asarray(v[done : done + len(block)])[index] for name, v in facts.items()}
+        pieces = {name: np.asarray(v[done : done + len(block)])[index] for name, v in facts.items()}
         full = block if len(block) == size else block[index]
         if (infinite := np.isinf(full).reshape(size, -1).any(axis=1)).any():
             full[infinite] = np.nan  # a status, where an error would lose the work done
-        found = predict(full, **own, **shared)
+        found = predict(full, **pieces, **shared)
         found = found._replace(interferent_profiles=None, interferent_core=None)
         parts.append(jax.tree.map(itemgetter(slice(len(block))), jax.tree.map(np.array, found)))
         done += len(block)
     if not parts:
         raise ValueError("X is empty: it gave no sample")
     _require_facts(facts, done, exact=True)
-    return jax.tree.map(lambda *own: jax.device_put(np.concatenate(own)), *parts)
+    return jax.tree.map(lambda *pieces: jax.device_put(np.concatenate(pieces)), *parts)
 
 
 def _require_facts(facts: dict[str, Any], samples: int, *, exact: bool) -> None:
@@ -70,7 +70,7 @@ def _blocks(items: Iterator[Any], axes: int, size: int) -> Iterator[np.ndarray]:
     """Copies of `size` samples, and then the rest. A source may reuse its buffer."""
     block, filled, first = np.empty(0), 0, None
     for number, item in enumerate(items):
-        item = np.asarray(_validate.floats(item, "X"))
+        item = np.asarray(validation.floats(item, "X"))
         item = item[None] if item.ndim == axes else item
         first = first or (item.shape[1:], item.dtype)
         if item.ndim != axes + 1 or item.shape[1:] != first[0]:

@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 
-from .. import _batches, _validate
-from .._frozen import Frozen
-from ..preprocess.steps import Step, apply_steps, fit_steps, settle_steps
-from ..separation import motion
-from .method import Context, Method
-from .model import at_rest, check_standards, compounds_of, fit_method, settle
-from .predict import on_usable, restored, with_motion
+from ..core import batch_lines, validation
+from ..core.frozen import Frozen
+from ..core.method import Compounds, Method, Prediction
+from ..preprocess.steps import Step, apply_steps, as_steps, fit_steps, settle_steps
+from ..separation.moving.merge import with_motion
+from ..separation.moving.motion import STILL, follow
+from .calibrate import fitted
+from .judge import on_usable
 from .samples import follows_shifts, modes, with_interferents
+from .standards import Standards, at_rest, preprocessed, read_standards, settled, to_follow
 
 
 class CrossValidation(Frozen):
@@ -24,22 +26,6 @@ class CrossValidation(Frozen):
     concentrations: Array  # (samples, analytes), each predicted without its fold
     rmsecv: Array  # (analytes,)
     status: Array  # (samples,)
-
-
-def held_out(folds: Any, samples: int) -> np.ndarray:
-    """(folds, samples): leave one out for None, interleaved folds for a count, else by label."""
-    if folds is None:
-        folds = samples
-    if np.ndim(folds) == 0:
-        if _validate.count(folds, "folds", 2) > samples:
-            raise ValueError(f"{folds} folds are more than the {samples} samples")
-        folds = np.arange(samples) % folds
-    if np.shape(folds) != (samples,):
-        raise ValueError(f"folds must be a count or {samples} labels, not shape {np.shape(folds)}")
-    labels = _batches.batch_labels(folds)
-    if len(labels) < 2:
-        raise ValueError("folds needs at least two different labels")
-    return np.asarray(_batches.membership(folds, labels)).T
 
 
 def cross_validate(
@@ -59,52 +45,63 @@ def cross_validate(
     sample, which keeps replicates together. The other arguments are those of `calibrate`.
     Standards hold no interferents, so none are modelled.
     """
-    X, Y, steps, context, _ = check_standards(method, X, Y, preprocess, batch, ph)
-    out = held_out(folds, len(X))
-    steps = settle_steps(steps, X, Y)
-    method, _, still, treated, found = settle(method, steps, X, Y, context, follows_shifts(shifts))
-    # Where no standard moves, no fold does.
-    moves = found is not None and (_validate.is_traced(found.mode) or found.mode != motion.STILL)
-    compounds = compounds_of(method, steps, still, Y.shape[1], False) if moves else None
-    context, treated = (c._replace(index=np.arange(len(X))) for c in (context, treated))
-    fewest = ~out[np.argmax(out.sum(axis=1))]
-    method._settle(modes(still)[fewest], Y[fewest], _rows(context, fewest))
+    measured = read_standards(method, X, Y, batch=batch, ph=ph)
+    held_out = batch_lines.held_out(folds, len(measured.X))
+    steps = settle_steps(as_steps(preprocess), measured.X, measured.Y)
+    standards = preprocessed(method, steps, measured)[1]
+    peaks = to_follow(method, steps, standards) if follows_shifts(shifts) else None
+    motion, standards = at_rest(peaks, standards)
+    method = settled(method, standards)
+    if motion is None or (not validation.is_traced(motion.mode) and motion.mode == STILL):
+        peaks = None  # where no standard moves, no fold does
+
+    context = with_interferents(standards.context, standards.X, 0, 0)._replace(
+        index=np.arange(len(measured.X))
+    )
+    sizes = held_out.sum(axis=1)
+    settled(method, _rows(standards._replace(context=context), ~held_out[np.argmax(sizes)]))
     splits = []
-    for size in np.unique(out.sum(axis=1)):  # folds of one size share a program
-        alike = out[out.sum(axis=1) == size]
+    for size in np.unique(sizes):  # folds of one size share a program
+        alike = held_out[sizes == size]
         splits.append([np.nonzero(part)[1].reshape(len(alike), -1) for part in (~alike, alike)])
-    return _run(method, steps, X, Y, with_interferents(treated, still, 0, 0), splits, compounds)
+    return _in_folds(method, steps, measured._replace(context=context), splits, peaks)
 
 
-def _rows(context: Context, index: Any) -> Context:
-    return jax.tree.map(lambda fact: fact[index], context)
+def _rows(standards: Standards, index: Any) -> Standards:
+    return jax.tree.map(lambda values: values[index], standards)
 
 
-@jax.jit(static_argnums=6)
-def _run(
+@jax.jit(static_argnames="peaks")
+def _in_folds(
     method: Method,
     steps: tuple[Step, ...],
-    X: Array,
-    Y: Array,
-    context: Context,
+    measured: Standards,
     splits: Any,
-    compounds: motion.Compounds | None,
+    peaks: Compounds | None,
 ) -> CrossValidation:
-    def fold(train: Array, test: Array) -> tuple[Array, Array]:
-        fitted, treated = fit_steps(steps, X[train])
-        moving, treated, facts = at_rest(compounds, treated, Y[train], _rows(context, train))
-        fit, status = fit_method(method, treated, Y[train], facts)
-        facts, samples = _rows(context, test), apply_steps(fitted, X[test])
-        samples, facts, followed = restored(moving, samples, facts)
-        found = on_usable(
-            lambda X: with_motion(method.predict(fit, X, facts), followed), status, samples, facts
+    def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:
+        standards, samples = _rows(measured, kept), _rows(measured, left_out)
+        fitted_steps, X = fit_steps(steps, standards.X)
+        motion, standards = at_rest(peaks, standards._replace(X=X))
+        fit, status = fitted(method, standards)
+        X, context, followed = follow(
+            motion, modes(apply_steps(fitted_steps, samples.X)), samples.context
         )
+
+        def solve(X: Array) -> Prediction:
+            return with_motion(method.predict(fit, X, context), followed)
+
+        found = on_usable(solve, status, X, context)
         return found.concentrations, found.status
 
+    Y = measured.Y
     concentrations, status = jnp.zeros_like(Y), jnp.zeros(len(Y), jnp.int32)
-    for train, test in splits:
-        found, ended = map_samples(fold, train, test)
-        concentrations, status = concentrations.at[test].set(found), status.at[test].set(ended)
-    known = ~jnp.isnan(Y)
-    error = jnp.mean(jnp.where(known, concentrations - Y, 0) ** 2, axis=0, where=known)
-    return CrossValidation(concentrations, jnp.sqrt(error), status)
+    for kept, left_out in splits:
+        found, ended = map_samples(fold, kept, left_out)
+        concentrations, status = (
+            concentrations.at[left_out].set(found),
+            status.at[left_out].set(ended),
+        )
+    referenced = ~jnp.isnan(Y)
+    error = jnp.mean(jnp.where(referenced, concentrations - Y, 0) ** 2, axis=0, where=referenced)
+    return CrossValidation(concentrations=concentrations, rmsecv=jnp.sqrt(error), status=status)

@@ -1,31 +1,32 @@
-"""`predict`."""
+"""`predict`: read the samples, preprocess them, put them at rest, solve, judge."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.products import root
 
-from .. import _labels, _parallel, _validate
-from .._status import Status, apart_from, first_of
+from ..core import labelled, parallel, validation
+from ..core.method import Context, Prediction
 from ..preprocess.steps import apply_steps, colours_noise
-from ..separation import limits, motion
-from . import generic
+from ..separation.moving.merge import with_motion
+from ..separation.moving.motion import Followed, follow
+from ..uncertainty import by_gradient
+from ..uncertainty.errors import out_of_range, through_steps, with_figures
 from .chunks import in_chunks, is_bulk
-from .method import Context, Prediction
-from .model import Model, has_cells
-from .samples import (
-    follows_shifts,
-    like_standards,
-    modes,
-    read_samples,
-    require_fact,
-    with_interferents,
-)
-from .uncertainty import out_of_range, through_steps, with_figures
+from .judge import on_usable
+from .model import Model
+from .samples import follows_shifts, like_standards, modes, read_samples, with_interferents
+
+_apply_steps = jax.jit(apply_steps)
+
+
+class Samples(NamedTuple):
+    X: Array  # (samples, ...), preprocessed
+    measured: Array | None  # as they were, if errors must pass through the steps
+    context: Context
 
 
 def predict(
@@ -58,6 +59,31 @@ def predict(
             by default of about 32 MB. The result then has no interferent profiles.
         shifts: as for `calibrate`.
     """
+    _require_match(model, batch)
+    like = partial(labelled.like, axes=model.axes, names=model.axis_names, channels=model._channels)
+    X = map(like, X) if isinstance(X, Iterator) else like(X)
+    model = _for_solving(model, shifts)
+
+    def block(X: Any, batch: Any = None, ph: Any = None, present: Any = None) -> Prediction:
+        X, context = read_samples(model.method, X, batch, ph, model.batches, present)
+        like_standards(X, "X", model.sample_shape, model.method)
+        samples = _preprocessed(model, X, context._replace(_errors=bool(uncertainty)))
+        context = with_interferents(samples.context, samples.X, interferents, max_interferents)
+        # Code of the user's own may not be safe on threads; see the kernels' `spectral`.
+        ours = all(
+            type(part).__module__.startswith("jaxchem.")
+            for part in (model.method, *model.preprocess)
+        )
+        return parallel.shared_out(
+            _solve, model, samples._replace(context=context), threads=ours and samples.X.ndim > 2
+        )
+
+    if chunk is None and not is_bulk(X):
+        return block(X, batch, ph, present)
+    return in_chunks(block, X, model.sample_shape, chunk, batch=batch, ph=ph, present=present)
+
+
+def _require_match(model: Model, batch: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
     if (batch is None) == bool(model.batches):
@@ -66,149 +92,60 @@ def predict(
             if model.batches
             else "batch was given, but the standards had none: pass it to calibrate too"
         )
-    like = partial(_labels.like, axes=model.axes, names=model.axis_names, channels=model._channels)
-    X = map(like, X) if isinstance(X, Iterator) else like(X)
-    # Other names must not compile it again.
-    model = model._replace(analytes=(), axes=(), axis_names=(), _channels=(), _internal=None)
+
+
+def _for_solving(model: Model, shifts: Any) -> Model:
+    """Without its names, since other names must not compile it again."""
     if not follows_shifts(shifts):
-        if model._motion is not None and model._motion.internal:
+        if model._internal is not None:
             raise ValueError(
                 "this model finds its internal standard with the shifts: leave them on"
             )
         model = model._replace(_motion=None)
-    if chunk is not None or is_bulk(X):
-        options = {"interferents": interferents, "max_interferents": max_interferents}
-        part = partial(predict, model, uncertainty=uncertainty, **options)
-        return in_chunks(part, X, model.sample_shape, chunk, batch=batch, ph=ph, present=present)
-    X, context = read_samples(model.method, X, batch, ph, model.batches)
-    sharding = _parallel.sample_sharding(X)
-    like_standards(X, "X", model.sample_shape, model.method)
-    if present is not None:
-        require_fact(model.method, "present")
-        present = _validate.real_array(present, "present", missing=False) != 0
-        if present.ndim != 2 or len(present) != len(X):
-            raise ValueError(f"present must be ({len(X)}, interferents), not {present.shape}")
-        context = context._replace(present=present)
-    missing, raw = context.missing, X
+    return model._replace(analytes=(), axes=(), axis_names=(), _channels=(), _internal=None)
+
+
+def _preprocessed(model: Model, measured: Array, context: Context) -> Samples:
+    X, missing = measured, context.missing
     if model.preprocess:
-        if sharding is None:
-            X = jax.jit(apply_steps)(model.preprocess, X)
-        else:
-            X = _parallel.across_devices(apply_steps, model.preprocess, X, sharding)
-        missing = _validate.has_nan(X)
+        X = parallel.shared_out(_apply_steps, model.preprocess, X, threads=False)
+        missing = validation.has_nan(X)
     if missing or model._missing is not False:
         # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
         missing = model._missing or None
-    coloured = bool(uncertainty) and colours_noise(model.preprocess)
-    context = context._replace(missing=missing, _errors=bool(uncertainty), _coloured=coloured)
-    context = with_interferents(context, X, interferents, max_interferents)
-    samples = X, raw if coloured else None, context
-    tracing = _validate.is_tracing(model, samples)
-    if sharding is not None and not tracing:
-        return _parallel.across_devices(_predict, model, samples, sharding)
-    # Code of the user's own may not be safe on threads; see `jaxchem_kernels.spectral`.
-    parts = model.method, *model.preprocess
-    if tracing or X.ndim == 2 or not all(type(p).__module__.startswith("jaxchem.") for p in parts):
-        return _predict(model, samples)
-    return _parallel.across_cores(partial(_predict, model), samples)
+    coloured = context._errors and colours_noise(model.preprocess)
+    context = context._replace(missing=missing, _coloured=coloured)
+    return Samples(X=X, measured=measured if coloured else None, context=context)
 
 
-def _predict(model: Model, samples: tuple[Array, Array | None, Context]) -> Prediction:
-    X, raw, context = samples
-    X, context, followed = restored(model._motion, X, context)
-    return _solve(model._replace(_motion=None), X, raw, context, followed)
-
-
-def restored(
-    moving: motion.Motion | None, X: Array, context: Context
-) -> tuple[Array, Context, motion.Followed | None]:
-    if moving is None:
-        return X, context, None
-    X, followed = motion.follow(moving, modes(X), context.ranks, context.missing)
-    return X, context._replace(_cleared=followed.restored), followed
+def _solve(model: Model, samples: Samples) -> Prediction:
+    X, context, followed = follow(model._motion, modes(samples.X), samples.context)
+    return _solve_at_rest(
+        model._replace(_motion=None), samples._replace(X=X, context=context), followed
+    )
 
 
 @jax.jit
-def _solve(
-    model: Model, X: Array, raw: Array | None, context: Context, followed: motion.Followed | None
-) -> Prediction:
-    model = _validate.in_precision(model, X.dtype)
-    own = model._generic
-    known = model.fit._precision if own is None else own.precision
+def _solve_at_rest(model: Model, samples: Samples, followed: Followed | None) -> Prediction:
+    model, context = validation.in_precision(model, samples.X.dtype), samples.context
+    method, errors = model.method, model._by_gradient
+    precision = model.fit._precision if errors is None else errors.precision
 
-    def run(X: Array) -> Prediction:
-        if own is None or not context._errors:
-            found = model.method.predict(model.fit, X, context)
+    def solve(X: Array) -> Prediction:
+        if errors is None or not context._errors:
+            found = method.predict(model.fit, X, context)
         else:
-            found = generic.predict(model.method, model.fit, own, X, context)
+            found = by_gradient.predict(method, model.fit, errors, X, context)
         found = with_motion(found, followed)
-        if found.shifts is None and X.ndim > 2 and model.method._compounds(len(known.low)):
+        if found.shifts is None and X.ndim > 2 and method._compounds(len(precision.lowest)):
             found = found._replace(shifts=jnp.zeros_like(found.concentrations))
         if (budget := found._budget) is not None:
-            steps = None if raw is None else through_steps(model.preprocess, raw, budget.influence)
-            found = with_figures(found, budget, known, model._reference_error, steps, X[0].size)
-        return found._replace(out_of_range=out_of_range(known, found.concentrations), _budget=None)
+            steps = None
+            if samples.measured is not None:
+                steps = through_steps(model.preprocess, samples.measured, budget.influence)
+            found = with_figures(found, budget, precision, model._reference_error, steps, X[0].size)
+        return found._replace(
+            out_of_range=out_of_range(precision, found.concentrations), _budget=None
+        )
 
-    return on_usable(run, model.status, X, context)
-
-
-def on_usable(
-    run: Callable[[Array], Prediction], ended: Array, X: Array, context: Context
-) -> Prediction:
-    """Predict preprocessed samples, and blank those that are unusable. `ended` is the model's."""
-
-    def where_sound(sound: Array, values: Array, other: float) -> Array:
-        return jnp.where(sound.reshape(-1, *[1] * (values.ndim - 1)), values, other)
-
-    usable = jnp.ones(len(X), bool)
-    if context.missing is not False:  # else every cell is known to be finite
-        usable = has_cells(X) & ~jnp.any(jnp.isinf(X.reshape(len(X), -1)), axis=1)
-        X = where_sound(usable, X, 0)
-    found = run(modes(X))
-    status = first_of(
-        (~usable, Status.NOT_FINITE),
-        (ended != 0, ended),
-        (found.status != 0, found.status),
-        (~jnp.all(jnp.isfinite(found.concentrations), axis=1), Status.NOT_FINITE),
-    )
-    sound = usable & (found.status != Status.UNDETERMINED) & (ended != Status.NOT_FINITE)
-    blank = {"f": jnp.nan, "b": False}
-    found = jax.tree.map(lambda x: where_sound(sound, x, blank.get(x.dtype.kind, 0)), found)
-    return found._replace(status=status)
-
-
-def with_motion(found: Prediction, followed: motion.Followed | None) -> Prediction:
-    """A method's result on restored samples, with what restoring them found and cost."""
-    if followed is None:
-        return found
-
-    def where_restored(new: Array, old: Array) -> Array:
-        return jnp.where(followed.restored.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-
-    (core, profiles), budget = followed.interferents or (None, None), found._budget
-    own = {
-        "interferents": followed.number,
-        "trial_residuals": followed.deviations,
-        "interferent_core": core,
-        "interferent_profiles": profiles,
-    }
-    own = {
-        name: jax.tree.map(where_restored, new, old)
-        for name, new in own.items()
-        if (old := getattr(found, name)) is not None
-    }
-    if budget is not None:
-        inflation, influence = followed.inflation, budget.influence
-        if influence is not None:
-            influence *= inflation.reshape(*inflation.shape, *[1] * (influence.ndim - 2))
-        spread = budget.spread * inflation
-        misfit = budget.misfit**2 + (followed.doubt * followed.top) ** 2
-        budget = budget._replace(spread=spread, misfit=root(misfit), influence=influence)
-    # The residual was judged beside the interferents, whose own misfit it holds.
-    judged = where_restored(apart_from(found.status, Status.UNEXPLAINED), found.status)
-    # Nor is a result open to doubt that the fit of the peaks bears out.
-    apart = jnp.max(jnp.abs(found.concentrations / followed.top - followed.amounts), axis=1)
-    borne_out = followed.restored & (apart < limits.MEASURED_MISFIT)
-    judged = jnp.where(borne_out, apart_from(judged, Status.AMBIGUOUS), judged)
-    status = first_of((followed.status != 0, followed.status), (True, judged))
-    return found._replace(**own, shifts=followed.shifts, status=status, _budget=budget)
+    return on_usable(solve, model.status, samples.X, context)

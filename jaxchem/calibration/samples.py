@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _batches, _validate
-from .method import Context, Method
+from ..core import batch_lines, validation
+from ..core.method import Context, Method
 
 
 def require_fact(method: Method, name: str) -> None:
@@ -18,20 +18,25 @@ def require_fact(method: Method, name: str) -> None:
 
 
 def read_samples(
-    method: Method, X: Any, batch: Any, ph: Any, labels: _batches.Labels
+    method: Method, X: Any, batch: Any, ph: Any, labels: batch_lines.Labels, present: Any = None
 ) -> tuple[Array, Context]:
-    for name, value in ("batch", batch), ("ph", ph):
+    for name, value in ("batch", batch), ("ph", ph), ("present", present):
         if value is not None:
             require_fact(method, name)
     if "ph" in method.facts:
         X, ph = _titrations(X, ph, type(method).__name__)
-    X, missing = _validate.inspected(X, "X")
+    X, missing = validation.inspected(X, "X")
     if X.ndim < 1:
         raise ValueError("X must be (samples, ...), not one number")
-    member = None if batch is None else _batches.membership(batch, labels)
+    member = None if batch is None else batch_lines.membership(batch, labels)
     if member is not None and len(member) != len(X):
         raise ValueError(f"batch has {len(member)} labels for {len(X)} samples")
-    return X, Context(member, missing, ph=None if ph is None else ph.astype(X.dtype))
+    if present is not None:
+        present = validation.real_array(present, "present", missing=False) != 0
+        if present.ndim != 2 or len(present) != len(X):
+            raise ValueError(f"present must be ({len(X)}, interferents), not {present.shape}")
+    ph = None if ph is None else ph.astype(X.dtype)
+    return X, Context(batch=member, missing=missing, ph=ph, present=present)
 
 
 def _titrations(X: Any, ph: Any, name: str) -> tuple[Array, Array]:
@@ -39,26 +44,28 @@ def _titrations(X: Any, ph: Any, name: str) -> tuple[Array, Array]:
     if ph is None:
         raise ValueError(f"{name} needs ph: one value for each row of each sample")
     if isinstance(X, list | tuple):
-        X = [_validate.matrix(run, f"X[{i}]") for i, run in enumerate(X)]
+        X = [validation.matrix(run, f"X[{i}]") for i, run in enumerate(X)]
         if len({run.shape[1] for run in X}) > 1:
             raise ValueError("the runs in X must all have the same channels")
-    elif (X := _validate.real_array(X, "X")).ndim != 3:
+    elif (X := validation.real_array(X, "X")).ndim != 3:
         raise ValueError(f"{name} needs X as (samples, rows, channels) or a list, not {X.shape}")
     shared = np.ndim(ph[0]) == 0 if isinstance(ph, list | tuple) and ph else np.ndim(ph) < 2
     if isinstance(X, list) or (not shared and isinstance(ph, list | tuple)):
         ph = [ph] * len(X) if shared else ph
         if len(ph) != len(X):
             raise ValueError(f"ph has {len(ph)} runs for {len(X)} samples")
-        ph = [_validate.real_array(own, f"ph[{i}]") for i, own in enumerate(ph)]
-        for i, own in enumerate(ph):
-            _validate.expect_shape(own, f"ph[{i}]", X[i].shape[:1], f"one value a row of X[{i}]")
+        ph = [validation.real_array(run_ph, f"ph[{i}]") for i, run_ph in enumerate(ph)]
+        for i, run_ph in enumerate(ph):
+            validation.expect_shape(
+                run_ph, f"ph[{i}]", X[i].shape[:1], f"one value a row of X[{i}]"
+            )
         X, ph = _padded(X), _padded(ph)
     else:
-        ph = _validate.real_array(ph, "ph")
+        ph = validation.real_array(ph, "ph")
         wanted, axes = (X.shape[1:2], "(rows,)") if shared else (X.shape[:2], "(samples, rows)")
-        _validate.expect_shape(ph, "ph", wanted, axes)
+        validation.expect_shape(ph, "ph", wanted, axes)
         ph = ph[None].repeat(len(X), axis=0) if shared else ph
-    if _validate.is_tracing(X, ph):
+    if validation.is_tracing(X, ph):
         return jnp.where(jnp.isnan(ph)[..., None], jnp.nan, X), ph
     if (lost := np.argwhere(np.isnan(ph) & ~np.isnan(X).all(axis=2))).size:
         raise ValueError(f"ph is NaN in row {lost[0, 1]} of sample {lost[0, 0]}, which has data")
@@ -66,7 +73,7 @@ def _titrations(X: Any, ph: Any, name: str) -> tuple[Array, Array]:
 
 
 def _padded(runs: Any) -> Array:
-    xp: Any = jnp if any(map(_validate.is_traced, runs)) else np
+    xp: Any = jnp if any(map(validation.is_traced, runs)) else np
     rows = max(map(len, runs))
     gaps = (np.full((rows - len(run), *run.shape[1:]), np.nan, run.dtype) for run in runs)
     return xp.stack([xp.concatenate(parts) for parts in zip(runs, gaps, strict=True)])
@@ -79,9 +86,9 @@ def with_interferents(context: Context, X: Array, interferents: Any, most: int) 
     if auto and interferents != "auto":
         raise ValueError(f'interferents must be "auto", a count or ranks, not {interferents!r}')
     given = (
-        min(_validate.count(most, "max_interferents", 0), room)
+        min(validation.count(most, "max_interferents", 0), room)
         if auto
-        else _validate.counts(interferents, "interferents", 0)
+        else validation.counts(interferents, "interferents", 0)
     )
     ranks = tuple(min(given, size) for size in shape) if isinstance(given, int) else given
     if np.max(given) > room:

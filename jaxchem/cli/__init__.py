@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from . import demo, devices, quantify, resolve, study
+from .commands import demo, devices, quantify, resolve, study
 from .options import parser
 
 _COMMANDS = {

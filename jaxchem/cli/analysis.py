@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from .. import merit
-from .._status import Status
-from ..calibration.method import Method, Prediction
-from ..calibration.model import Model, calibrate
+from ..calibration.calibrate import calibrate
+from ..calibration.model import Model
 from ..calibration.predict import predict
+from ..core.method import Method, Prediction
+from ..core.status import Status
 from ..io.measurement import with_samples
 from ..io.progress import bar
 from ..io.sheet import Sheet
@@ -37,7 +38,7 @@ def calibrated(
 ) -> Model:
     standards = checked_standards(sheet)
     facts = {name: getattr(sheet, name) for name in ("batch", "ph")}
-    facts = {name: own[standards] for name, own in facts.items() if own is not None}
+    facts = {name: fact[standards] for name, fact in facts.items() if fact is not None}
     for name, role, least in ("pure", "pure", 1), ("blanks", "blank", 2):
         if (rows := sheet.having(role)).size >= least:
             facts[name] = sheet.X.values[rows]
@@ -110,9 +111,11 @@ class Analysis(NamedTuple):
         for role in "standard", "test":
             pairs = zip(self.nominal.T, self.found.concentrations.T, strict=True)
             for name, (true, found) in zip(self.analytes, pairs, strict=True):
-                if (own := self.having(role) & np.isfinite(true + found)).any():
-                    errors = (f(true[own], found[own]) for f in (merit.rmsep, merit.relative_error))
-                    rows.append((name, role, int(own.sum()), *map(float, errors)))
+                if (judged := self.having(role) & np.isfinite(true + found)).any():
+                    errors = (
+                        f(true[judged], found[judged]) for f in (merit.rmsep, merit.relative_error)
+                    )
+                    rows.append((name, role, int(judged.sum()), *map(float, errors)))
         return rows
 
 
@@ -127,11 +130,13 @@ def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None 
             raise ValueError(
                 f"give --batch, or a sheet with a batch column: the model has {model.batches}"
             )
-        known = {str(label).casefold(): label for label in model.batches}
-        lost = ~np.isin(sheet.batch[rows], list(known))
+        batch_by_name = {str(label).casefold(): label for label in model.batches}
+        lost = ~np.isin(sheet.batch[rows], list(batch_by_name))
         for i in np.flatnonzero(lost):
             problems[i] = problems[i] or f'batch "{sheet.batch[rows[i]]}" has no standards'
-        facts["batch"] = np.array([known.get(own, model.batches[0]) for own in sheet.batch[rows]])
+        facts["batch"] = np.array(
+            [batch_by_name.get(batch, model.batches[0]) for batch in sheet.batch[rows]]
+        )
     size = min(max(_CHUNK_CELLS // X[0].size, 1), len(rows))
     with bar(len(rows), "samples", None) as meter:
 
@@ -143,5 +148,9 @@ def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None 
         found = predict(model, samples(), interferents=interferents, chunk=size, **facts)
     found = jax.device_get(found)
     return Analysis(
-        sheet, model, rows, found if added is None else added.scaled(found, rows), problems
+        sheet=sheet,
+        model=model,
+        rows=rows,
+        found=found if added is None else added.scaled(found, rows),
+        problems=problems,
     )

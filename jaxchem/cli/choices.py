@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..calibration.method import Method
+from ..core import thresholds
+from ..core.method import Method
 from ..io.measurement import Measurement
 from ..io.sheet import Sheet
 from ..preprocess.backgrounds import Blank, CurvedBaseline
 from ..preprocess.steps import Step, fit_steps, settle_steps
 from ..preprocess.windows import Windows, elution_windows
-from ..separation import limits
 from . import specs
 from .analysis import checked_standards
 from .crops import cropped, crops_from, time_axis
@@ -136,6 +136,6 @@ def _spectra(runs: np.ndarray) -> int:
     return int(
         np.sum(
             values
-            > max(limits.LEAST_COMPOUND * values[0], 3 * np.median(values) * (len(values) > 8))
+            > max(thresholds.LEAST_COMPOUND * values[0], 3 * np.median(values) * (len(values) > 8))
         )
     )

@@ -48,7 +48,8 @@ def crops_from(texts: Sequence[str], X: Measurement) -> list[Crop]:
         spans.setdefault(axis, []).append((int(inside[0]), int(inside[-1]) + 1))
     time = time_axis(X)
     return [
-        (Windows if axis == time else Crop)(merged(own), axis=axis) for axis, own in spans.items()
+        (Windows if axis == time else Crop)(merged(ranges), axis=axis)
+        for axis, ranges in spans.items()
     ]
 
 
@@ -64,10 +65,12 @@ def _named(name: str, X: Measurement) -> int:
     if not found and not name:
         found = list(axes)
     if len(found) != 1:
-        known = ", ".join(
+        choices = ", ".join(
             f"{a} ({X._title(a) or ('time' if a == time else 'no name')})" for a in axes
         )
-        raise ValueError(f'--crop names no one axis by "{name}": give a name or number of {known}')
+        raise ValueError(
+            f'--crop names no one axis by "{name}": give a name or number of {choices}'
+        )
     return found[0]
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.method import Prediction
 from ..calibration.model import Model
+from ..core.method import Prediction
 from ..io.sheet import Sheet
 
 
@@ -32,9 +32,9 @@ def without_internal_standard(
     if name is None:
         return sheet, None
     if (column := _column(sheet, name)) is None:
-        known = ", ".join(sheet.analytes)
+        choices = ", ".join(sheet.analytes)
         raise ValueError(
-            f'the sheet has no column "{name}" for the internal standard; it has {known}'
+            f'the sheet has no column "{name}" for the internal standard; it has {choices}'
         )
     name, amounts, Y = (
         sheet.analytes[column],
@@ -52,7 +52,7 @@ def without_internal_standard(
         if not Y.size:
             raise ValueError(f'the sheet has no analyte beside the internal standard "{name}"')
         usual = float(np.median(amounts[roles == "standard"])) if "standard" in roles else 1.0
-    analytes = tuple(own for own in sheet.analytes if own != name)
+    analytes = tuple(column_name for column_name in sheet.analytes if column_name != name)
     return replace(sheet, roles=tuple(roles), analytes=analytes, Y=Y), Added(
         name, usual, amounts / usual
     )
@@ -70,5 +70,5 @@ def as_calibrated(sheet: Sheet, model: Model) -> tuple[Sheet, Added | None]:
 
 
 def _column(sheet: Sheet, name: str) -> int | None:
-    names = [own.casefold() for own in sheet.analytes]
+    names = [column_name.casefold() for column_name in sheet.analytes]
     return names.index(name.casefold()) if name.casefold() in names else None

@@ -67,55 +67,69 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, text: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=text, description=text, epilog=_EXIT_CODES)
 
-    own = command("quantify", "calibrate on a sheet's standards, and predict its other samples")
-    own.add_argument("sheet", type=Path, help=sheet)
-    _interferents(own)
-    _method(own)
-    _reading(own)
-    _writing(own, "results", folder)
+    subparser = command(
+        "quantify", "calibrate on a sheet's standards, and predict its other samples"
+    )
+    subparser.add_argument("sheet", type=Path, help=sheet)
+    _interferents(subparser)
+    _method(subparser)
+    _reading(subparser)
+    _writing(subparser, "results", folder)
 
-    own = command("calibrate", "calibrate on a sheet's standards, and save the model")
-    own.add_argument("sheet", type=Path, help=sheet)
-    _method(own)
-    _reading(own)
-    _writing(own, "model.jcm", "the model's file")
+    subparser = command("calibrate", "calibrate on a sheet's standards, and save the model")
+    subparser.add_argument("sheet", type=Path, help=sheet)
+    _method(subparser)
+    _reading(subparser)
+    _writing(subparser, "model.jcm", "the model's file")
 
-    own = command("predict", "predict samples with a saved model")
-    own.add_argument("model", type=Path, help="from `jaxchem calibrate` or jc.save")
-    own.add_argument("samples", type=Path, nargs="+", help="a sheet, or the samples' own files")
-    own.add_argument("--batch", help="of all these samples, if no sheet gives it")
-    _interferents(own)
-    _reading(own)
-    _writing(own, "results", folder)
+    subparser = command("predict", "predict samples with a saved model")
+    subparser.add_argument("model", type=Path, help="from `jaxchem calibrate` or jc.save")
+    subparser.add_argument(
+        "samples", type=Path, nargs="+", help="a sheet, or the samples' own files"
+    )
+    subparser.add_argument("--batch", help="of all these samples, if no sheet gives it")
+    _interferents(subparser)
+    _reading(subparser)
+    _writing(subparser, "results", folder)
 
-    own = command("resolve", "resolve mixtures into pure profiles, by MCR-ALS or PARAFAC")
-    own.add_argument("files", type=Path, nargs="+", help="matrices that share channels, or spectra")
-    own.add_argument("--method", choices=["mcr", "parafac"], default="mcr", help="(default: mcr)")
-    own.add_argument("--components", type=int, help="(default: chosen from the data)")
-    own.add_argument("--unimodal", action="store_true", help="each concentration has one maximum")
-    own.add_argument("--closure", type=float, metavar="TOTAL", help="concentrations add up to this")
-    own.add_argument("--signed", action="store_true", help="spectra may be negative")
-    _steps(own.add_argument)
-    _reading(own)
-    _writing(own, "results", folder)
+    subparser = command("resolve", "resolve mixtures into pure profiles, by MCR-ALS or PARAFAC")
+    subparser.add_argument(
+        "files", type=Path, nargs="+", help="matrices that share channels, or spectra"
+    )
+    subparser.add_argument(
+        "--method", choices=["mcr", "parafac"], default="mcr", help="(default: mcr)"
+    )
+    subparser.add_argument("--components", type=int, help="(default: chosen from the data)")
+    subparser.add_argument(
+        "--unimodal", action="store_true", help="each concentration has one maximum"
+    )
+    subparser.add_argument(
+        "--closure", type=float, metavar="TOTAL", help="concentrations add up to this"
+    )
+    subparser.add_argument("--signed", action="store_true", help="spectra may be negative")
+    _steps(subparser.add_argument)
+    _reading(subparser)
+    _writing(subparser, "results", folder)
 
-    own = command("study", "compare methods on many simulated experiments")
-    own.add_argument("twin", choices=TWINS)
-    own.add_argument("--method", action="append", help="as for quantify; may be repeated")
+    subparser = command("study", "compare methods on many simulated experiments")
+    subparser.add_argument("twin", choices=TWINS)
+    subparser.add_argument("--method", action="append", help="as for quantify; may be repeated")
     text = "a condition of the twin, such as noise=0.001,0.01; may be repeated"
-    own.add_argument("--vary", action="append", default=[], metavar="NAME=VALUES", help=text)
-    own.add_argument("--replicates", type=int, default=100, help="(default: 100)")
-    own.add_argument("--seed", type=int, default=0, help="(default: 0)")
-    own.add_argument("--checkpoint", type=Path, help="a file to save progress in, and resume from")
-    _interferents(own)
-    _writing(own, None, "a CSV file for the table")
+    subparser.add_argument("--vary", action="append", default=[], metavar="NAME=VALUES", help=text)
+    subparser.add_argument("--replicates", type=int, default=100, help="(default: 100)")
+    subparser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    subparser.add_argument(
+        "--checkpoint", type=Path, help="a file to save progress in, and resume from"
+    )
+    _interferents(subparser)
+    _writing(subparser, None, "a CSV file for the table")
 
-    own = command("demo", "analyse a simulated twin of a paper's experiment")
-    own.add_argument("twin", choices=TWINS, nargs="?", default="biodiesel")
-    own.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    subparser = command("demo", "analyse a simulated twin of a paper's experiment")
+    subparser.add_argument("twin", choices=TWINS, nargs="?", default="biodiesel")
+    subparser.add_argument("--seed", type=int, default=0, help="(default: 0)")
     text = "only write its files and sheet, as a template"
-    own.add_argument("--write", type=Path, metavar="FOLDER", help=text)
-    _writing(own, None, folder)
+    subparser.add_argument("--write", type=Path, metavar="FOLDER", help=text)
+    _writing(subparser, None, folder)
 
     command("devices", "show the devices, and check every solver there against the CPU")
     return top

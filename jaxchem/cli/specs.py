@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import preprocess
-from .._frozen import Frozen
-from ..calibration.blls import BLLS
-from ..calibration.mcr import MCR
-from ..calibration.method import Method
-from ..calibration.parafac import PARAFAC
-from ..calibration.pls import NPLS, UPLS
-from ..calibration.titration import Titration
+from .. import methods, preprocess
+from ..core.frozen import Frozen
+from ..core.method import Method
+from ..methods.titration.method import Titration
 
-_METHODS = MCR, PARAFAC, BLLS, UPLS, NPLS, Titration
+_METHODS = [
+    cls for cls in methods.records() if issubclass(cls, Method) and cls.fit is not Method.fit
+]
 _STEPS = [
     step
     for step in map(vars(preprocess).get, preprocess.__all__)
@@ -30,8 +28,8 @@ def _parsed(text: str, classes: Sequence[type], what: str) -> tuple[Any, list[An
     word = name.strip().lower().replace("-", "")
     word = "upls" if word == "pls" else word
     if (cls := next((c for c in classes if c.__name__.lower() == word), None)) is None:
-        known = ", ".join(c.__name__ for c in classes)
-        raise ValueError(f'there is no {what} "{name}"; there are {known}')
+        choices = ", ".join(c.__name__ for c in classes)
+        raise ValueError(f'there is no {what} "{name}"; there are {choices}')
     try:
         call: Any = ast.parse(f"f({rest if bracket else ')'}", mode="eval").body
         named = {word.arg: ast.literal_eval(word.value) for word in call.keywords}
@@ -76,19 +74,19 @@ def written(value: Any) -> str:
 
     def plain(item: Any) -> Any:
         return (
-            [plain(own) for own in item]
+            [plain(setting) for setting in item]
             if isinstance(item, tuple | list)
             else np.asarray(item).tolist()
         )
 
     shown = []
     for field in dataclasses.fields(value):
-        own = getattr(value, field.name)
-        learned = (field.default is None or field.name == "signal") and hasattr(own, "shape")
+        setting = getattr(value, field.name)
+        learned = (field.default is None or field.name == "signal") and hasattr(setting, "shape")
         constraints = any(
-            isinstance(item, Frozen) for item in (own if isinstance(own, tuple) else ())
+            isinstance(item, Frozen) for item in (setting if isinstance(setting, tuple) else ())
         )
         if not (field.name.startswith("_") or learned or constraints):
-            if field.default is dataclasses.MISSING or plain(own) != plain(field.default):
-                shown.append(f"{field.name}={plain(own)!r}")
+            if field.default is dataclasses.MISSING or plain(setting) != plain(field.default):
+                shown.append(f"{field.name}={plain(setting)!r}")
     return f"{type(value).__name__}({', '.join(shown)})"

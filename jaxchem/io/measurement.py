@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._grids import UNITS, in_line, require_same_units, shared_part
+from ..core.grids import UNITS, in_line, require_same_units, shared_part
 from .source import FileError, require_cells
 
 
@@ -62,17 +62,19 @@ def is_unit(text: str) -> bool:
     return len(text) > 1 and text.lower() in UNITS
 
 
-def aligned(own: Measurement, first: Measurement, place: object, other: object) -> np.ndarray:
+def aligned(
+    measurement: Measurement, first: Measurement, place: object, other: object
+) -> np.ndarray:
     """The values of `own`, from `place`, on the axes of `first`, from `other`."""
-    values = own.values
+    values = measurement.values
     try:
-        if own.values.ndim == first.values.ndim:
-            require_same_units(own.units, first.units)
-            if len({_quantity(own.unit), _quantity(first.unit)} - {""}) > 1:
-                raise ValueError(f"it holds {own.unit}, not {first.unit}")
-            values = in_line(values, own.axes, first.axes, interpolate=True)
+        if measurement.values.ndim == first.values.ndim:
+            require_same_units(measurement.units, first.units)
+            if len({_quantity(measurement.unit), _quantity(first.unit)} - {""}) > 1:
+                raise ValueError(f"it holds {measurement.unit}, not {first.unit}")
+            values = in_line(values, measurement.axes, first.axes, interpolate=True)
         if values.shape != first.values.shape:
-            raise ValueError(f"its shape is {own.values.shape}, not {first.values.shape}")
+            raise ValueError(f"its shape is {measurement.values.shape}, not {first.values.shape}")
     except ValueError as error:
         raise FileError(place, f"{error} as in {other}") from None
     return values
@@ -80,9 +82,12 @@ def aligned(own: Measurement, first: Measurement, place: object, other: object) 
 
 def shared(first: Measurement, others: Sequence[Measurement]) -> Measurement:
     """`first`, without the ends of its axes that one of the `others` does not reach."""
-    parts = shared_part(first.axes, [own.axes for own in others])
+    parts = shared_part(first.axes, [entry.axes for entry in others])
     axes, labels = (
-        tuple(own if own is None else own[part] for own, part in zip(field, parts, strict=True))
+        tuple(
+            entry if entry is None else entry[part]
+            for entry, part in zip(field, parts, strict=True)
+        )
         for field in (first.axes, first.labels)
     )
     return replace(first, values=first.values[parts], axes=axes, labels=labels)

@@ -33,15 +33,24 @@ def joined(
     Titration `runs` may differ in length, and are padded with NaN.
     """
     if like is None:
-        first = [own for own, need in zip(samples, needed, strict=True) if need]
-        like = _whole((first or sorted(samples, key=lambda own: isinstance(own, FileError)))[0])
+        first = [loaded_sample for loaded_sample, need in zip(samples, needed, strict=True) if need]
+        like = _whole(
+            (
+                first
+                or sorted(samples, key=lambda loaded_sample: isinstance(loaded_sample, FileError))
+            )[0]
+        )
         if not runs:
-            like = like._replace(sample=shared(like.sample, [_whole(own).sample for own in first]))
+            like = like._replace(
+                sample=shared(
+                    like.sample, [_whole(loaded_sample).sample for loaded_sample in first]
+                )
+            )
     source.require_cells(like.place, (len(samples), like.sample.values.size))
     parts, problems = {}, []
-    for index, own in enumerate(samples):
+    for index, loaded_sample in enumerate(samples):
         try:
-            parts[index] = _in_line(_whole(own), like, runs)
+            parts[index] = _in_line(_whole(loaded_sample), like, runs)
             problems.append("")
         except FileError as error:
             if needed[index]:
@@ -54,7 +63,10 @@ def joined(
     for index, (values, own_ph) in parts.items():
         X[index, : len(values)], ph[index, : len(values)] = values, own_ph
     first_sample = _with_rows(like.sample, shape[0]) if runs else like.sample
-    places = tuple("" if isinstance(own, FileError) else own.place for own in samples)
+    places = tuple(
+        "" if isinstance(loaded_sample, FileError) else loaded_sample.place
+        for loaded_sample in samples
+    )
     return with_samples(first_sample, X, places), ph if runs else None, tuple(problems)
 
 
@@ -67,22 +79,29 @@ def _whole(sample: Loaded | FileError) -> Loaded:
 def _with_rows(run: Measurement, rows: int) -> Measurement:
     """A run's channels, with this many rows and no axis for them."""
     values = np.broadcast_to(np.nan, (rows, run.values.shape[-1]))
-    return Measurement(values, (None, run.axes[-1]), ("", run.names[-1]), ("", run.units[-1]))
+    return Measurement(
+        values=values,
+        axes=(None, run.axes[-1]),
+        names=("", run.names[-1]),
+        units=("", run.units[-1]),
+    )
 
 
-def _in_line(own: Loaded, like: Loaded, runs: bool) -> tuple[np.ndarray, Any]:
-    sample, reference = own.sample, like.sample
+def _in_line(loaded_sample: Loaded, like: Loaded, runs: bool) -> tuple[np.ndarray, Any]:
+    sample, reference = loaded_sample.sample, like.sample
     ph: Any = np.nan
     if runs:
         if sample.values.ndim != 2:
-            raise FileError(own.place, "a titration must be a matrix, with a spectrum in each row")
-        ph = sample.axes[0] if own.ph is None else own.ph
+            raise FileError(
+                loaded_sample.place, "a titration must be a matrix, with a spectrum in each row"
+            )
+        ph = sample.axes[0] if loaded_sample.ph is None else loaded_sample.ph
         if ph is None or np.shape(ph) != sample.values.shape[:1] or not np.all(np.abs(ph - 7) < 10):
             cause = (
                 f"its {len(sample.values)} rows need a pH each, in its first column or the sheet"
             )
-            raise FileError(own.place, cause)
+            raise FileError(loaded_sample.place, cause)
         reference = _with_rows(reference, len(sample.values))
     if np.isnan(sample.values).all():
-        raise FileError(own.place, "it holds no values")
-    return aligned(sample, reference, own.place, like.place), ph
+        raise FileError(loaded_sample.place, "it holds no values")
+    return aligned(sample, reference, loaded_sample.place, like.place), ph

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import grid as grids
 from . import source
-from .body import not_a_number
-from .columns import Columns, find_columns
-from .files import is_workbook, read
-from .grid import Grid
+from .files import read
 from .measurement import Measurement, stack
-from .numerals import is_number
 from .progress import counted
 from .samples import Loaded, joined, loaded
 from .source import FileError
+from .tables import grid as grids
+from .tables.body import not_a_number
+from .tables.columns import Columns, find_columns
+from .tables.grid import Grid
+from .tables.numerals import is_number
 
 ROLES = "standard", "test", "unknown", "pure", "blank"
 _SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
@@ -72,7 +72,7 @@ def read_sheet(
 
 
 def sheet_grid(path: Path, how: Reading) -> Grid:
-    if is_workbook(path, source.first_bytes(path)):
+    if grids.is_workbook(path, source.first_bytes(path)):
         return grids.from_workbook(path, None, how.decimal, first=True)
     return grids.from_text(path, grids.decoded(path, how.encoding), how.decimal, spaces=False)
 
@@ -82,7 +82,16 @@ def files_as_sheet(paths: Sequence[Path], how: Reading, like: Loaded, runs: bool
     names, count = tuple(map(str, paths)), len(paths)
     samples = [loaded(name, lambda n: Loaded(how.read(Path(n)), n), name) for name in names]
     X, ph, problems = joined(samples, [False] * count, like, runs)
-    return Sheet(names, ("unknown",) * count, (), X, np.empty((count, 0)), None, ph, problems)
+    return Sheet(
+        names=names,
+        roles=("unknown",) * count,
+        analytes=(),
+        X=X,
+        Y=np.empty((count, 0)),
+        batch=None,
+        ph=ph,
+        problems=problems,
+    )
 
 
 def sheet_from(
@@ -122,7 +131,16 @@ def sheet_from(
     ]
     needed = [like is None and role in ("standard", "pure", "blank") for role in roles]
     X, ph, problems = joined(samples, needed, like, runs)
-    return Sheet(tuple(names), tuple(roles), tuple(columns.analytes), X, Y, batch, ph, problems)
+    return Sheet(
+        names=tuple(names),
+        roles=tuple(roles),
+        analytes=tuple(columns.analytes),
+        X=X,
+        Y=Y,
+        batch=batch,
+        ph=ph,
+        problems=problems,
+    )
 
 
 def _is_comment(grid: Grid, row: int) -> bool:
@@ -137,11 +155,11 @@ def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> list[float]:
     return values  # type: ignore[return-value]
 
 
-def _role(grid: Grid, row: int, given: str, known: np.ndarray) -> str:
-    role = given.casefold() or ("unknown" if np.isnan(known).all() else "standard")
+def _role(grid: Grid, row: int, given: str, references: np.ndarray) -> str:
+    role = given.casefold() or ("unknown" if np.isnan(references).all() else "standard")
     if role not in ROLES:
         raise FileError(grid.place(row), f'the role "{given}" is not one of {", ".join(ROLES)}')
-    if role == "standard" and np.isnan(known).all():
+    if role == "standard" and np.isnan(references).all():
         raise FileError(grid.place(row), "this standard has no concentration")
     return role
 

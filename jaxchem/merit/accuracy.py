@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.products import unit
 
-from .. import _validate
+from ..core import validation
 
 
 def paired(true: Any, found: Any) -> tuple[Array, Array]:
     """Both as arrays of one shape; one analyte may be (samples,) or (samples, 1)."""
-    true, found = _validate.real_array(true, "true"), _validate.real_array(found, "found")
+    true, found = validation.real_array(true, "true"), validation.real_array(found, "found")
     if (*true.shape, 1) == found.shape or true.shape == (*found.shape, 1):
         found = found.reshape(true.shape)
     if true.shape != found.shape or true.ndim not in (1, 2):
@@ -30,7 +30,7 @@ def rmsep(true: Any, found: Any) -> Array:
 def rmsec(true: Any, found: Any, parameters: int = 0) -> Array:
     """Root mean square error of the standards, √(Σ(c − ĉ)² / (n − parameters))."""
     true, found = paired(true, found)
-    if _validate.count(parameters, "parameters", 0) >= len(true):
+    if validation.count(parameters, "parameters", 0) >= len(true):
         raise ValueError(f"{parameters} parameters leave no freedom in {len(true)} samples")
     return jnp.sqrt(jnp.sum((true - found) ** 2, axis=0) / (len(true) - parameters))
 
@@ -81,7 +81,7 @@ def r_squared(true: Any, found: Any) -> Array:
 
 def similarity(first: Any, second: Any) -> Array:
     """The correlation of two profiles, or of each pair of rows."""
-    first, second = _validate.real_array(first, "first"), _validate.real_array(second, "second")
-    _validate.expect_shape(second, "second", first.shape, "shaped like first")
+    first, second = validation.real_array(first, "first"), validation.real_array(second, "second")
+    validation.expect_shape(second, "second", first.shape, "shaped like first")
     a, b = (unit(x - jnp.mean(x, axis=-1, keepdims=True), axis=-1) for x in (first, second))
     return jnp.sum(a * b, axis=-1)

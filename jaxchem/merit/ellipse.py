@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._frozen import Frozen
+from ..core.frozen import Frozen
 from .accuracy import paired
 
 
@@ -36,4 +36,10 @@ def ejcr(true: Any, found: Any, *, confidence: float = 0.95) -> EJCR:
     statistic = jnp.where(departure == 0, 0, departure / (2 * variance))
     # With 2 degrees of freedom above, the F quantile has a closed form.
     critical = jnp.full_like(slope, freedom / 2 * ((1 - confidence) ** (-2 / freedom) - 1))
-    return EJCR(intercept, slope, statistic, critical, statistic <= critical)
+    return EJCR(
+        intercept=intercept,
+        slope=slope,
+        statistic=statistic,
+        critical=critical,
+        contains_ideal=statistic <= critical,
+    )

@@ -8,21 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _validate
-from .._frozen import keyword
+from ..core import validation
+from ..core.frozen import keyword
 from .model import PhysicalModel
 
 
 def as_acids(pka: Any) -> Any:
     """The pKa values of one acid as an array, or of several as a tuple of arrays."""
     several = np.ndim(pka[0]) > 0 if isinstance(pka, list | tuple) and pka else np.ndim(pka) > 1
-    acids = [_validate.own_copy(own, "pka", missing=False) for own in (pka if several else [pka])]
-    for own in acids:
-        if own.ndim > 1:
+    acids = [
+        validation.own_copy(acid, "pka", missing=False) for acid in (pka if several else [pka])
+    ]
+    for acid in acids:
+        if acid.ndim > 1:
             raise ValueError("pka must be one acid's values, or a list of those for several acids")
-        if not _validate.is_traced(own) and np.any(np.diff(own.ravel()) < -1):
-            raise ValueError(f"pka must be in the order that protons leave, lowest first: {own}")
-    acids = [own.reshape(-1) for own in acids]
+        if not validation.is_traced(acid) and np.any(np.diff(acid.ravel()) < -1):
+            raise ValueError(f"pka must be in the order that protons leave, lowest first: {acid}")
+    acids = [acid.reshape(-1) for acid in acids]
     return tuple(acids) if several else acids[0]
 
 
@@ -56,7 +58,7 @@ class AcidBase(PhysicalModel):
     def __post_init__(self) -> None:
         self._set(pka=as_acids(self.pka))
         for name in ("ph", "total", "dilution"):
-            self._set(**{name: _validate.own_copy(getattr(self, name), name, missing=False)})
+            self._set(**{name: validation.own_copy(getattr(self, name), name, missing=False)})
         if self.ph.ndim != 1:
             raise ValueError(f"ph must hold one value a row, but its shape is {self.ph.shape}")
         each = (len(self.pka),) if isinstance(self.pka, tuple) else ()

@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, normal_equations
+from jaxchem_kernels.algebra.small import diagonal, inverse
+from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import with_missing
-from jaxchem_kernels.nnls import Limits, nnls_gram, normal_equations
 from jaxchem_kernels.products import epsilon, matmul, ratio, root
-from jaxchem_kernels.small import diagonal, inverse
-from jaxchem_kernels.spectral import undetermined
 
-from .. import _validate
-from .._frozen import Frozen
-from .._multiset import assemble
-from .._status import Status, first_of
+from ..core import validation
+from ..core.frozen import Frozen
+from ..core.multiset import assemble
+from ..core.status import Status, first_of
 from .minimum import minimise
 from .model import Loose, Parameters, PhysicalModel, as_models
 
@@ -52,11 +52,11 @@ def fit_hard_model(
     models, loose = as_models(model, free)
     if len(models) != len(rows):
         raise ValueError(f"data has {len(rows)} experiments, but there are {len(models)} models")
-    for index, (own, size) in enumerate(zip(models, rows, strict=True)):
-        own._check_rows(size, "data" if len(rows) == 1 else f"data[{index}]")
-    _validate.stopping(None, max_iter)
-    known = None if spectra is None else _validate.real_array(spectra, "spectra")
-    fit = fit_models(values, models, loose, known, max_iter, missing=missing)
+    for index, (one_model, size) in enumerate(zip(models, rows, strict=True)):
+        one_model._check_rows(size, "data" if len(rows) == 1 else f"data[{index}]")
+    validation.stopping(None, max_iter)
+    given_spectra = None if spectra is None else validation.real_array(spectra, "spectra")
+    fit = fit_models(values, models, loose, given_spectra, max_iter, missing=missing)
     if isinstance(model, PhysicalModel):
         return fit._replace(model=fit.model[0], errors=fit.errors[0])
     return fit
@@ -67,61 +67,73 @@ def fit_models(
     data: Array,
     models: tuple[PhysicalModel, ...],
     loose: Loose,
-    known: Array | None,
+    given_spectra: Array | None,
     max_iter: Any,
     *,
     missing: bool | None,
 ) -> HardFit:
     """`fit_hard_model` on checked arguments."""
     parameters = Parameters(models, loose, data.dtype)
-    if known is not None:
+    if given_spectra is not None:
         shape = len(parameters.profiles(parameters.start)), data.shape[1]
-        _validate.expect_shape(known, "spectra", shape, "(species, channels)")
-        known = known.astype(data.dtype)
-    return with_missing(partial(_fit, parameters, known, max_iter), data, missing)
+        validation.expect_shape(given_spectra, "spectra", shape, "(species, channels)")
+        given_spectra = given_spectra.astype(data.dtype)
+    return with_missing(partial(_fit, parameters, given_spectra, max_iter), data, missing)
 
 
-def _spectra(profiles: Array, data: Array, seen: Array | None, known: Array | None) -> Array:
+def _spectra(
+    profiles: Array, data: Array, seen: Array | None, given_spectra: Array | None
+) -> Array:
     gram, rhs = normal_equations(profiles, data, seen)
     # A ridge the size of rounding keeps the fit smooth where profiles are dependent.
     ridge = 1 + 8 * len(gram) * epsilon(data) * jnp.eye(len(gram), dtype=data.dtype)
     return nnls_gram(
-        gram * (ridge if seen is None else ridge[..., None]), rhs, Limits(fixed=known)
+        gram * (ridge if seen is None else ridge[..., None]), rhs, Limits(fixed=given_spectra)
     ).x
 
 
-def _left(profiles: Array, inputs: Any) -> Array:
+def _unexplained(profiles: Array, inputs: Any) -> Array:
     data, seen, _ = inputs
     rest = data - matmul(profiles.T, _spectra(profiles, *inputs))
     return rest if seen is None else seen * rest
 
 
 def _fit(
-    parameters: Parameters, known: Array | None, max_iter: Any, data: Array, seen: Array | None
+    parameters: Parameters,
+    given_spectra: Array | None,
+    max_iter: Any,
+    data: Array,
+    seen: Array | None,
 ) -> HardFit:
     def residual(x: Array) -> tuple[Array, Array]:
-        left = _left(parameters.profiles(x), (data, seen, known))
-        return left, jnp.sum(left**2)
+        cells = _unexplained(parameters.profiles(x), (data, seen, given_spectra))
+        return cells, jnp.sum(cells**2)
 
     total, lower, upper = jnp.sum(data**2), parameters.lower, parameters.upper
-    best = minimise(_left, parameters, parameters.start, (data, seen, known), total, max_iter)
+    best = minimise(
+        _unexplained, parameters, parameters.start, (data, seen, given_spectra), total, max_iter
+    )
     profiles, moves = parameters.profiles(best.x), lower < upper
 
     # Of the Jacobian, the part within the profiles' span comes from the residual alone, and
     # matches what noise in the spectra adds to the other part.
     jacobian, loss = jax.jacfwd(residual, has_aux=True)(best.x)
     jacobian = jnp.moveaxis(jacobian, -1, 0) * moves[:, None, None]
-    held = None if known is None else 0 * known
-    signal = jax.vmap(lambda column: _left(profiles, (column, seen, held)))(jacobian)
+    held = None if given_spectra is None else 0 * given_spectra
+    signal = jax.vmap(lambda column: _unexplained(profiles, (column, seen, held)))(jacobian)
     signal, echo = (part.reshape(len(part), -1) for part in (signal, jacobian - signal))
     information = matmul(signal, signal.T)
     covariance = inverse(information)
     noise_share = ratio(jnp.sum(matmul(covariance, echo) ** 2, axis=1), diagonal(covariance))
 
-    fitted = jnp.ones((len(profiles), data.shape[1]), bool) if known is None else jnp.isnan(known)
+    fitted = (
+        jnp.ones((len(profiles), data.shape[1]), bool)
+        if given_spectra is None
+        else jnp.isnan(given_spectra)
+    )
     gram = normal_equations(profiles, data, seen)[0]
     gram = jnp.moveaxis(gram, -1, 0) if gram.ndim == 3 else gram[None]
-    if known is not None:
+    if given_spectra is not None:
         gram = gram * (fitted.T[:, None] & fitted.T[..., None])
     is_open = fitted & undetermined(gram).T
     cells = data.size if seen is None else jnp.sum(seen)
@@ -137,11 +149,11 @@ def _fit(
         (jnp.any(is_open), Status.UNDETERMINED),
     )
     return HardFit(
-        parameters.models(best.x),
-        parameters.named(errors),
-        profiles.T,
-        jnp.where(is_open, jnp.nan, _spectra(profiles, data, seen, known)),
-        100 * root(ratio(loss, total)),
-        best.iterations,
-        status,
+        model=parameters.models(best.x),
+        errors=parameters.named(errors),
+        concentrations=profiles.T,
+        spectra=jnp.where(is_open, jnp.nan, _spectra(profiles, data, seen, given_spectra)),
+        lack_of_fit=100 * root(ratio(loss, total)),
+        iterations=best.iterations,
+        status=status,
     )

@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.linalg import expm
 from jaxchem_kernels.products import einsum
 
-from .. import _validate
-from .._frozen import static
+from ..core import validation
+from ..core.frozen import static
 from .model import Free, PhysicalModel
 
 
@@ -39,17 +39,17 @@ class FirstOrder(PhysicalModel):
 
     def __post_init__(self) -> None:
         for name in ("rates", "time", "initial"):
-            values = _validate.own_copy(getattr(self, name), name, missing=False)
-            if values.ndim != 1 or (not _validate.is_traced(values) and np.min(values) < 0):
+            values = validation.own_copy(getattr(self, name), name, missing=False)
+            if values.ndim != 1 or (not validation.is_traced(values) and np.min(values) < 0):
                 raise ValueError(f"{name} must be a list of values, none below zero")
             self._set(**{name: values})
-        pairs = tuple(_validate.indices(pair, "a reaction") or () for pair in self.reactions)
+        pairs = tuple(validation.indices(pair, "a reaction") or () for pair in self.reactions)
         if any(len(pair) != 2 or max(pair) >= len(self.initial) for pair in pairs):
             raise ValueError(
                 f"reactions must be (from, to) pairs of the {len(self.initial)} species in "
                 f"initial, counted from 0, not {self.reactions}"
             )
-        _validate.expect_shape(self.rates, "rates", (len(pairs),), "(reactions,)")
+        validation.expect_shape(self.rates, "rates", (len(pairs),), "(reactions,)")
         self._set(reactions=pairs)
 
     def profiles(self) -> Array:

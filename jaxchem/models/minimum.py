@@ -6,10 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.algebra.small import diagonal
 from jaxchem_kernels.implicit import at_minimum, constant, differentiated_as
-from jaxchem_kernels.levenberg import Minimum, levenberg
 from jaxchem_kernels.products import ratio
-from jaxchem_kernels.small import diagonal
+from jaxchem_kernels.solvers.levenberg import Minimum, levenberg
 
 from .model import Parameters
 
@@ -30,8 +30,8 @@ def minimise(
         size,
         max_iter=most,
     )
-    known = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), parameters.given, inputs
-    return best._replace(x=differentiated_as(partial(_followed, residual), best.x, known))
+    solution = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), parameters.given, inputs
+    return best._replace(x=differentiated_as(partial(_followed, residual), best.x, solution))
 
 
 def moved(x: Array, change: Array, lower: Array, upper: Array) -> Array:
@@ -39,15 +39,15 @@ def moved(x: Array, change: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x + change))
 
 
-def _moved(step: Array, known: Any) -> tuple[Parameters, Array]:
-    x, scale, given, _ = known
+def _moved(step: Array, solution: Any) -> tuple[Parameters, Array]:
+    x, scale, given, _ = solution
     parameters = Parameters(given[0], given[1], x.dtype)
     return parameters, moved(x, scale * step, parameters.lower, parameters.upper)
 
 
-def _followed(residual: Residual, known: Any) -> Array:
-    def loss(step: Array, known: Any) -> Array:
-        parameters, x = _moved(step, known)
-        return jnp.sum(residual(parameters.profiles(x), known[-1]) ** 2) / 2
+def _followed(residual: Residual, solution: Any) -> Array:
+    def loss(step: Array, solution: Any) -> Array:
+        parameters, x = _moved(step, solution)
+        return jnp.sum(residual(parameters.profiles(x), solution[-1]) ** 2) / 2
 
-    return _moved(at_minimum(loss, jnp.zeros_like(known[0]), known), known)[1]
+    return _moved(at_minimum(loss, jnp.zeros_like(solution[0]), solution), solution)[1]

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .. import _validate
-from .._frozen import Frozen, keyword, static
+from ..core import validation
+from ..core.frozen import Frozen, keyword, static
 
 
 class Free(Frozen):
@@ -29,7 +29,7 @@ class Free(Frozen):
 
     def __post_init__(self) -> None:
         limits = self.lower, self.upper, self.within
-        if any(map(_validate.is_traced, jax.tree.leaves(limits))):
+        if any(map(validation.is_traced, jax.tree.leaves(limits))):
             return
         lower, upper, within = (np.array(limit, float) for limit in limits)
         if not (np.all(lower <= upper) and np.all(within >= 0)):
@@ -86,17 +86,17 @@ def as_models(given: Any, free: Any) -> tuple[tuple[PhysicalModel, ...], Loose]:
     if each and len(free) != len(models):
         raise ValueError(f"free has {len(free)} entries for {len(models)} experiments")
     loose = []
-    for model, own in zip(models, free if each else [free] * len(models), strict=True):
+    for model, entry in zip(models, free if each else [free] * len(models), strict=True):
         usual = _named(type(model).free, {})
-        loose.append(usual if own is None else _named(own, usual))
+        loose.append(usual if entry is None else _named(entry, usual))
         for name in loose[-1]:
             model._check_free(name)
     models = tuple(map(_with_arrays, models, loose))
     starts: dict[str, Any] = {}
-    for model, own in zip(models, loose, strict=True):
-        for name in (name for name, free in own.items() if free.shared):
+    for model, entry in zip(models, loose, strict=True):
+        for name in (name for name, free in entry.items() if free.shared):
             leaves = jax.tree.leaves(getattr(model, name))
-            if not any(map(_validate.is_traced, leaves)):
+            if not any(map(validation.is_traced, leaves)):
                 values = np.concatenate([np.ravel(leaf) for leaf in leaves])
                 if not np.array_equal(starts.setdefault(name, values), values):
                     raise ValueError(
@@ -120,7 +120,7 @@ def _with_arrays(model: PhysicalModel, loose: Mapping[str, Free]) -> PhysicalMod
     """A user's model may hold its parameters as lists or integers."""
     plain = (name for name in loose if not isinstance(getattr(model, name), tuple))
     return model._replace(
-        **{n: _validate.own_copy(getattr(model, n), n, missing=False) for n in plain}
+        **{n: validation.own_copy(getattr(model, n), n, missing=False) for n in plain}
     )
 
 
@@ -129,33 +129,35 @@ class Parameters:
 
     def __init__(self, models: Sequence[PhysicalModel], loose: Loose, dtype: Any) -> None:
         self.given = tuple(models), loose
-        self._models = _validate.in_precision(tuple(models), dtype)
+        self._models = validation.in_precision(tuple(models), dtype)
         self._places: list[dict[str, tuple[slice, Any]]] = [{} for _ in models]
         columns: list[list[Array]] = []
-        known: dict[Any, slice] = {}
-        for index, (model, own) in enumerate(zip(self._models, loose, strict=True)):
-            for name, free in own.items():
+        shared_places: dict[Any, slice] = {}
+        for index, (model, entry) in enumerate(zip(self._models, loose, strict=True)):
+            for name, free in entry.items():
                 values, unravel = ravel_pytree(getattr(model, name))
                 key = name if free.shared else (name, index)
-                if key not in known:
+                if key not in shared_places:
                     first = sum(len(column[0]) for column in columns)
-                    known[key] = slice(first, first + len(values))
+                    shared_places[key] = slice(first, first + len(values))
                     columns.append([values, *_bounds(free, values.astype(dtype), name)])
-                elif known[key].stop - known[key].start != len(values):
+                elif shared_places[key].stop - shared_places[key].start != len(values):
                     raise ValueError(f"{name} is shared, but its size differs between experiments")
-                self._places[index][name] = known[key], unravel
+                self._places[index][name] = shared_places[key], unravel
         columns = columns or [[jnp.zeros(1, dtype)] * 3]  # nothing is free: one fixed stand-in
         parts = (jnp.concatenate(part).astype(dtype) for part in zip(*columns, strict=True))
         self.start, self.lower, self.upper = parts
 
     def named(self, x: Array) -> tuple[dict[str, Any], ...]:
         return tuple(
-            {name: unravel(x[place]) for name, (place, unravel) in own.items()}
-            for own in self._places
+            {name: unravel(x[where]) for name, (where, unravel) in entry.items()}
+            for entry in self._places
         )
 
     def models(self, x: Array) -> tuple[PhysicalModel, ...]:
-        return tuple(m._replace(**own) for m, own in zip(self._models, self.named(x), strict=True))
+        return tuple(
+            m._replace(**entry) for m, entry in zip(self._models, self.named(x), strict=True)
+        )
 
     def profiles(self, x: Array) -> Array:
         """(species, rows), with the experiments one after another."""
@@ -169,9 +171,9 @@ class Parameters:
 
     def determined_within(self, x: Array) -> Array:
         limits = jnp.full_like(x, -1)
-        for model, own in zip(self._models, self._places, strict=True):
-            for name, (place, _) in own.items():
-                limits = limits.at[place].max(model._determined_within(name, x[place]))
+        for model, entry in zip(self._models, self._places, strict=True):
+            for name, (where, _) in entry.items():
+                limits = limits.at[where].max(model._determined_within(name, x[where]))
         return limits
 
     def on_bound(self, x: Array) -> Array:

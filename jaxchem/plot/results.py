@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import merit
-from ..calibration.method import Prediction
+from ..core.method import Prediction
 from .canvas import canvas, legend, names_or, titled
 
 _MOST_LINES = 300
@@ -30,8 +30,8 @@ def found_against_nominal(
     bars = None if not isinstance(found, Prediction) or std is None else 1.96 * np.asarray(std)
     handles = []
     for index, (x, y) in enumerate(zip(true.T, values.T, strict=True)):
-        own = None if bars is None else np.nan_to_num(bars.reshape(true.shape)[:, index], posinf=0)
-        handles.append(ax.errorbar(x, y, own, fmt="o", ms=4, elinewidth=0.8)[0])
+        bar = None if bars is None else np.nan_to_num(bars.reshape(true.shape)[:, index], posinf=0)
+        handles.append(ax.errorbar(x, y, bar, fmt="o", ms=4, elinewidth=0.8)[0])
     ringed = np.broadcast_to(flagged.reshape(-1, 1), true.shape) & np.isfinite(true + values)
     if ringed.any():
         handles += ax.plot(true[ringed], values[ringed], "o", ms=9, mfc="none", color="black")
@@ -58,10 +58,10 @@ def ejcr(
     (true, values), ax = _paired(true, found), canvas(ax)
     handles, shown, angle = [], [], np.linspace(0, 2 * np.pi, 200)
     for name, x, y in zip(names_or(names, true.shape[1], "analyte"), true.T, values.T, strict=True):
-        known = np.isfinite(x + y)
-        if len(np.unique(x[known])) < 3:
+        finite = np.isfinite(x + y)
+        if len(np.unique(x[finite])) < 3:
             continue
-        x, y = (100 * v[known] / np.abs(x[known]).max() for v in (x, y))
+        x, y = (100 * v[finite] / np.abs(x[finite]).max() for v in (x, y))
         fit = merit.ejcr(x, y, confidence=confidence)
         centre, design = np.array([fit.slope, fit.intercept]), np.column_stack([x, np.ones_like(x)])
         reach = 2 * float(fit.critical) * np.sum((y - design @ centre) ** 2) / (len(x) - 2)

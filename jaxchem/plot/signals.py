@@ -34,7 +34,7 @@ def profiles(
     def broken(line: Any) -> np.ndarray:
         return np.insert(np.asarray(line, float), gaps, np.nan)
 
-    handles = [ax.plot(broken(x), broken(own), lw=1.2)[0] for own in values]
+    handles = [ax.plot(broken(x), broken(profile), lw=1.2)[0] for profile in values]
     for index, line in enumerate(handles if bands is not None else ()):
         ends = np.vstack([np.asarray(bands)[:, index], values[index]])
         low, high = broken(ends.min(axis=0)), broken(ends.max(axis=0))

@@ -6,14 +6,14 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels import register
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, unit
-from jaxchem_kernels.resample import resample, tents
+from jaxchem_kernels.signals import register
+from jaxchem_kernels.signals.resample import resample, tents
 
-from .. import _validate
-from .._frozen import Frozen, static
+from ..core import validation
+from ..core.frozen import Frozen, static
 from .steps import Step
 
 _FIRST_DIMENSION = 2  # modulations, where `max_shift` is one number
@@ -44,23 +44,23 @@ class Shifts(Frozen):
         along, across = _knots(self.shape, field.knots.shape[1] - 1, dtype)
         row, column = jnp.arange(rows, dtype=dtype), jnp.arange(columns, dtype=dtype)
         first = jnp.arange(rows + edges, dtype=dtype) - edges / 2
-        own = matmul(tents(first, along), _gentle(field.knots[0], along[1]))
-        slow = matmul(own, tents(column, across).T)
+        at_knots = matmul(tents(first, along), _gentle(field.knots[0], along[1]))
+        slow = matmul(at_knots, tents(column, across).T)
         local = partial(register.local_shifts, field, self._places, self._widths)
         if len(self.shape) == 1:
             return (slow + local(first, column),) * 2
         # The last tenth of a modulation leads to the next one's shift, so the seam loses no area.
-        own = matmul(tents(row, along), field.knots[1])
-        following = jnp.concatenate([own[1:, :1], own[-1:, :1]])
-        last = following + jnp.clip(own[:, 2:] - following, -0.08 * columns, 0.08 * columns)
-        own, column = jnp.hstack([own[:, :2], last, following]), column - edges / 2
-        fast = matmul(own, tents(column, jnp.append(across, columns)).T)
+        at_knots = matmul(tents(row, along), field.knots[1])
+        following = jnp.concatenate([at_knots[1:, :1], at_knots[-1:, :1]])
+        last = following + jnp.clip(at_knots[:, 2:] - following, -0.08 * columns, 0.08 * columns)
+        at_knots, column = jnp.hstack([at_knots[:, :2], last, following]), column - edges / 2
+        fast = matmul(at_knots, tents(column, jnp.append(across, columns)).T)
         inside = jnp.clip(jnp.minimum(column, columns - column) / (4 * self._widths[1]), 0, 1)
         return slow, fast + inside[None] * local(row, column)
 
     def apply(self, X: Any) -> Array:
         """Undo the shifts in the same runs. `X` may have further axes, such as wavelengths."""
-        X, wanted = _validate.real_array(X, "X"), (len(self._fields.knots), *self.shape)
+        X, wanted = validation.real_array(X, "X"), (len(self._fields.knots), *self.shape)
         if X.shape[: len(wanted)] != wanted:
             raise ValueError(f"X must begin with the shape of the runs, {wanted}, not {X.shape}")
         return _undo(self, X)
@@ -68,16 +68,16 @@ class Shifts(Frozen):
 
 def find_shifts(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Shifts:
     """The shifts that `align` would undo, to inspect or to apply to other data."""
-    X, reference = _validate.real_array(X, "X"), _validate.real_array(reference, "reference")
+    X, reference = validation.real_array(X, "X"), validation.real_array(reference, "reference")
     if reference.ndim not in (1, 2) or X.shape[1:] != reference.shape:
         raise ValueError(
             "X must be (samples, points) or (samples, first, second), and reference one such "
             f"sample, but their shapes are {X.shape} and {reference.shape}"
         )
-    given = _validate.counts(max_shift, "max_shift", 0)
+    given = validation.counts(max_shift, "max_shift", 0)
     if isinstance(given, int):
         given = (min(_FIRST_DIMENSION, given), given)[-reference.ndim :]
-    segments = _validate.count(segments, "segments")
+    segments = validation.count(segments, "segments")
     if len(given) != reference.ndim or any(
         2 * g >= n for g, n in zip(given, reference.shape, strict=True)
     ):
@@ -113,9 +113,9 @@ class Align(Step):
     _keeps_noise = True
 
     def __post_init__(self) -> None:
-        self._set(max_shift=_validate.counts(self.max_shift, "max_shift", 0))
+        self._set(max_shift=validation.counts(self.max_shift, "max_shift", 0))
         if self.reference is not None:
-            self._set(reference=_validate.own_copy(self.reference, "reference"))
+            self._set(reference=validation.own_copy(self.reference, "reference"))
 
     def fit(self, X: Array) -> Self:
         if self.reference is not None:
@@ -154,7 +154,12 @@ def _find(X: Array, reference: Array, reach: Any, segments: int) -> Shifts:
 
     marks = register.landmarks(level(reference), half)
     fields = map_samples(lambda x: register.shift_field(level(x), marks, reach, knots), X)
-    return Shifts(reference.shape, fields, marks.places.astype(X.dtype), marks.widths)
+    return Shifts(
+        shape=reference.shape,
+        _fields=fields,
+        _places=marks.places.astype(X.dtype),
+        _widths=marks.widths,
+    )
 
 
 def _gentle(knots: Array, spacing: Array) -> Array:
@@ -165,7 +170,7 @@ def _gentle(knots: Array, spacing: Array) -> Array:
 
 @jax.jit
 def _undo(shifts: Shifts, X: Array) -> Array:
-    shifts, (rows, columns) = _validate.in_precision(shifts, X.dtype), _plane(shifts.shape)
+    shifts, (rows, columns) = validation.in_precision(shifts, X.dtype), _plane(shifts.shape)
 
     def one(x: Array, field: register.Field) -> Array:
         slow, fast = shifts._at(field, edges=True)

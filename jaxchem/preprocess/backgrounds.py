@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxchem_kernels.banded import smoothed
+from jaxchem_kernels.algebra.banded import smoothed
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, ratio, root
 
-from .. import _validate
-from .._frozen import static
+from ..core import validation
+from ..core.frozen import static
 from .steps import Step, learned
 
 _REWEIGHINGS, _SETTLED = 50, 1e-3
@@ -27,7 +27,7 @@ class Blank(Step):
     _keeps_noise = True
 
     def __post_init__(self) -> None:
-        self._set(signal=_validate.own_copy(self.signal, "the blank"))
+        self._set(signal=validation.own_copy(self.signal, "the blank"))
 
     def apply(self, X: Array) -> Array:
         several = self.signal.ndim == X.ndim
@@ -56,7 +56,7 @@ class CurvedBaseline(Step):
             raise ValueError(f"CurvedBaseline width must be at least 4 points, not {self.width}")
 
     def apply(self, X: Array) -> Array:
-        _validate.signal_axis(self.axis, X, "CurvedBaseline", least=4)
+        validation.signal_axis(self.axis, X, "CurvedBaseline", least=4)
         lines = jnp.moveaxis(X, self.axis, 0)
         stiffness = ((self.width or len(lines) / 4) / (2 * np.pi)) ** 4
         baseline = _arpls(lines.reshape(len(lines), -1), stiffness).reshape(lines.shape)
@@ -102,7 +102,7 @@ class Despike(Step):
             raise ValueError(f"Despike threshold must be positive, not {self.threshold}")
 
     def apply(self, X: Array) -> Array:
-        _validate.signal_axis(self.axis, X, "Despike", least=2 * _NEIGHBOURS + _WIDEST_SPIKE)
+        validation.signal_axis(self.axis, X, "Despike", least=2 * _NEIGHBOURS + _WIDEST_SPIKE)
         lines = jnp.moveaxis(X, self.axis, -1)
         return jnp.moveaxis(_despiked(lines, self.threshold), -1, self.axis)
 
@@ -120,14 +120,17 @@ def _despiked(X: Array, threshold: float) -> Array:
         expected = jnp.sum(
             around[..., None, :] * jnp.asarray(fill, X.dtype)[(None,) * (X.ndim - 1)], -1
         )
-        left = jnp.sum(
+        off_cubic = jnp.sum(
             around[..., None, :] * jnp.asarray(misfit, X.dtype)[(None,) * (X.ndim - 1)], -1
         )
         # Near an end the cubic reaches outwards, and carries more of the noise.
         carried = jnp.asarray(np.sqrt(1 + np.sum(fill**2, axis=(1, 2)) / width), X.dtype)
-        usual = jnp.maximum(length(left, axis=-1) / 2**0.5, noise) * carried[(None,) * (X.ndim - 1)]
-        own = X[..., np.arange(len(near))[:, None] + np.arange(width)]
-        spike = jnp.min(jnp.abs(own - expected), axis=-1) > threshold * usual
+        usual = (
+            jnp.maximum(length(off_cubic, axis=-1) / 2**0.5, noise)
+            * carried[(None,) * (X.ndim - 1)]
+        )
+        suspect = X[..., np.arange(len(near))[:, None] + np.arange(width)]
+        spike = jnp.min(jnp.abs(suspect - expected), axis=-1) > threshold * usual
         for offset in range(width):
             part = np.s_[..., offset : offset + len(near)]
             X = X.at[part].set(jnp.where(spike, expected[..., offset], X[part]))
@@ -140,12 +143,12 @@ def _cubics(points: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
     gaps = np.arange(points - width + 1)
     first = np.clip(gaps - _NEIGHBOURS, 0, points - size)
     near, fill, misfit = [], [], []
-    for place in range(size - width + 1):
-        inside = np.arange(place, place + width)
+    for offset in range(size - width + 1):
+        inside = np.arange(offset, offset + width)
         others = np.delete(np.arange(size), inside)
         powers = np.vander(np.linspace(-1, 1, size), 4)
         near.append(others)
         fill.append(powers[inside] @ np.linalg.pinv(powers[others]))
         misfit.append(np.linalg.svd(powers[others])[0][:, 4:].T)
-    near, fill, misfit = (np.array(own)[gaps - first] for own in (near, fill, misfit))
+    near, fill, misfit = (np.array(table)[gaps - first] for table in (near, fill, misfit))
     return first[:, None] + near, fill, misfit

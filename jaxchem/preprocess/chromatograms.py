@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxchem_kernels.algebra.lowrank import interpolate
 from jaxchem_kernels.batching import map_samples
-from jaxchem_kernels.lowrank import interpolate
 from jaxchem_kernels.products import ratio
-from jaxchem_kernels.resample import resample
+from jaxchem_kernels.signals.resample import resample
 
-from .. import _validate
-from .._frozen import static
+from ..core import validation
+from ..core.frozen import static
 from .steps import Step
 
 _SINKING = 14
@@ -94,9 +94,9 @@ class Unfold(Step):
             raise ValueError(
                 "Unfold is not fitted: use step.fit(X), or the one in model.preprocess"
             )
-        profiles, kept = _validate.real_array(profiles, "profiles"), self._kept(self._shape[0])
+        profiles, kept = validation.real_array(profiles, "profiles"), self._kept(self._shape[0])
         size, leading = len(kept) * int(np.prod(self._shape[1:])), profiles.shape[:-1]
-        _validate.expect_shape(profiles, "profiles", (*leading, size), "(..., unfolded points)")
+        validation.expect_shape(profiles, "profiles", (*leading, size), "(..., unfolded points)")
         rows = profiles.reshape(-1, len(kept), *self._shape[1:])
         whole = jnp.full((len(rows), *self._shape), jnp.nan, rows.dtype).at[:, kept].set(rows)
         return whole.reshape(*leading, *self._shape)
@@ -117,10 +117,10 @@ class Baseline(Step):
 
     def __post_init__(self) -> None:
         if self.window is not None:
-            _validate.count(self.window, "window", 4)
+            validation.count(self.window, "window", 4)
 
     def apply(self, X: Array) -> Array:
-        _validate.signal_axis(self.axis, X, "Baseline")
+        validation.signal_axis(self.axis, X, "Baseline")
         X = jnp.moveaxis(X, self.axis, -1)
         windows = max(round(X.shape[-1] / (self.window or X.shape[-1])), 1)
         return jnp.moveaxis(_level(X, windows), -1, self.axis)
@@ -133,9 +133,9 @@ def _level(X: Array, windows: int) -> Array:
     windows = -(-points // size)
     edges = np.minimum(np.arange(windows + 1) * size, points)
     centres = (edges[:-1] + edges[1:] - 1) / 2
-    left = np.clip(np.searchsorted(centres, np.arange(points)) - 1, 0, max(windows - 2, 0))
-    right = np.minimum(left + 1, windows - 1)
-    share = (np.arange(points) - centres[left]) / np.maximum(centres[right] - centres[left], 1)
+    before = np.clip(np.searchsorted(centres, np.arange(points)) - 1, 0, max(windows - 2, 0))
+    after = np.minimum(before + 1, windows - 1)
+    share = (np.arange(points) - centres[before]) / np.maximum(centres[after] - centres[before], 1)
     share = jnp.asarray(share[None], X.dtype)
 
     position = jnp.asarray(
@@ -166,6 +166,6 @@ def _level(X: Array, windows: int) -> Array:
         levels = lax.fori_loop(0, _SINKING + 5, refit, (level, 0 * level))[0][..., 0]
         seen = jnp.any(~jnp.isnan(parts), axis=2)  # an empty window follows its neighbours
         levels = ratio(interpolate(levels, seen, 1), interpolate(jnp.ones_like(levels), seen, 1))
-        return x - levels[:, left] - share * (levels[:, right] - levels[:, left])
+        return x - levels[:, before] - share * (levels[:, after] - levels[:, before])
 
     return map_samples(one, X).reshape(X.shape)

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels.lowrank import fill_with_means
+from jaxchem_kernels.algebra.lowrank import fill_with_means
 from jaxchem_kernels.products import matmul
 
-from .. import _validate
+from ..core import validation
 
 
 def kennard_stone(X: Any, count: int) -> Array:
@@ -17,8 +17,8 @@ def kennard_stone(X: Any, count: int) -> Array:
 
     The two furthest apart come first, then always the one furthest from those chosen.
     """
-    X = _validate.real_array(X, "X")
-    count = _validate.count(count, "count", 2)
+    X = validation.real_array(X, "X")
+    count = validation.count(count, "count", 2)
     if X.ndim < 2 or count > len(X):
         raise ValueError(f"cannot choose {count} samples from X of shape {X.shape}")
     return _choose(X, count)

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _validate
-from .._frozen import keyword, static
+from ..core import validation
+from ..core.frozen import keyword, static
 from .steps import Step
 
 
@@ -32,12 +32,12 @@ class MaskScatter(Step):
 
     def __post_init__(self) -> None:
         for name in ("emission", "excitation"):
-            self._set(**{name: _validate.own_copy(getattr(self, name), name, missing=False)})
+            self._set(**{name: validation.own_copy(getattr(self, name), name, missing=False)})
         for name in ("rayleigh", "raman"):
             width = getattr(self, name)
-            if width is not None and not _validate.is_traced(width) and not width >= 0:
+            if width is not None and not validation.is_traced(width) and not width >= 0:
                 raise ValueError(f"{name} is a half-width in nm, or None, not {width}")
-        if len(axes := _validate.indices(self.axes, "axes") or ()) != 2:
+        if len(axes := validation.indices(self.axes, "axes") or ()) != 2:
             raise ValueError(f"axes must be (emission axis, excitation axis), not {self.axes}")
         self._set(axes=axes)
 

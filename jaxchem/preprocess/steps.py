@@ -12,13 +12,13 @@ from jax import Array
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, epsilon, ratio, root
 
-from .. import _validate
-from .._frozen import Frozen, static
+from ..core import validation
+from ..core.frozen import Frozen, static
 
 
 def _on_floats(method: Any) -> Any:
     """Steps work in their input's precision, which detector counts and lists do not have."""
-    return wraps(method)(lambda self, X: method(self, jnp.asarray(_validate.floats(X, "X"))))
+    return wraps(method)(lambda self, X: method(self, jnp.asarray(validation.floats(X, "X"))))
 
 
 class Step(Frozen):
@@ -50,7 +50,7 @@ class Step(Frozen):
 
     def __call__(self, X: Any) -> Array:
         """Fit on `X`, which is (samples, ...) or one spectrum, and apply to it."""
-        X = jnp.asarray(_validate.real_array(X, "X"))
+        X = jnp.asarray(validation.real_array(X, "X"))
         return self(X[None])[0] if X.ndim == 1 else self.fit(X).apply(X)
 
 
@@ -104,7 +104,7 @@ class SavitzkyGolay(Step):
 
     def __post_init__(self) -> None:
         for name in ("window", "order", "derivative"):
-            _validate.count(getattr(self, name), name, 0)
+            validation.count(getattr(self, name), name, 0)
         if self.window % 2 == 0 or not self.derivative <= self.order < self.window:
             raise ValueError(
                 "SavitzkyGolay needs an odd window and derivative ≤ order < window, not "
@@ -121,7 +121,7 @@ class SavitzkyGolay(Step):
         return derived @ np.linalg.pinv(position**powers) / half**self.derivative
 
     def apply(self, X: Array) -> Array:
-        _validate.signal_axis(self.axis, X, "SavitzkyGolay")
+        validation.signal_axis(self.axis, X, "SavitzkyGolay")
         X = jnp.moveaxis(X, self.axis, -1)
         window, half, n = self.window, self.window // 2, X.shape[-1]
         if window > n:
@@ -156,7 +156,7 @@ class MSC(Step):
 
     def __post_init__(self) -> None:
         if self.reference is not None:
-            self._set(reference=_validate.own_copy(self.reference, "MSC reference"))
+            self._set(reference=validation.own_copy(self.reference, "MSC reference"))
 
     def fit(self, X: Array) -> Self:
         return self if self.reference is not None else self._replace(reference=_mean(X, 0))
@@ -181,7 +181,7 @@ class Offset(Step):
         if self.channels is not None:
             if np.shape(self.channels) != (2,):
                 raise ValueError(f"Offset channels must be (start, stop), not {self.channels!r}")
-            self._set(channels=tuple(_validate.count(i, "channels", 0) for i in self.channels))
+            self._set(channels=tuple(validation.count(i, "channels", 0) for i in self.channels))
 
     def apply(self, X: Array) -> Array:
         if self.channels is None:
@@ -208,7 +208,7 @@ class Center(Step):
 def learned(step: Step, value: Array | None, X: Array) -> Array:
     if value is None:
         raise ValueError(f"{type(step).__name__} is not fitted: use step.fit(standards).apply(X)")
-    _validate.expect_shape(value, f"{type(step).__name__} reference", X.shape[1:], "one sample")
+    validation.expect_shape(value, f"{type(step).__name__} reference", X.shape[1:], "one sample")
     return jnp.asarray(value, X.dtype)[None]
 
 

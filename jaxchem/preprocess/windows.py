@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _validate
-from .._frozen import static
+from ..core import validation
+from ..core.frozen import static
 from .steps import Step
 
 Spans = tuple[tuple[int, int], ...]
@@ -51,7 +51,7 @@ class Crop(Step):
         name = type(self).__name__
         if self.spans is None:
             raise ValueError(f"{name} has no spans yet: pass it to calibrate, or give them")
-        _validate.signal_axis(self.axis, X, name)
+        validation.signal_axis(self.axis, X, name)
         if self.spans[-1][1] > X.shape[self.axis]:
             raise ValueError(f"{name} spans {self.spans} end past the {X.shape[self.axis]} points")
         return jnp.take(X, self._points(), self.axis)
@@ -79,8 +79,8 @@ class Windows(Crop):
         return self.spans is None
 
     def _settle(self, X: Array, Y: Array) -> Self:
-        _validate.signal_axis(self.axis, X, "Windows")
-        if _validate.is_traced(X) or _validate.is_traced(Y):
+        validation.signal_axis(self.axis, X, "Windows")
+        if validation.is_traced(X) or validation.is_traced(Y):
             raise TypeError("the windows set array shapes, so under jit give Windows(spans)")
         runs = np.moveaxis(np.asarray(X), self.axis, 1)
         return self._replace(spans=elution_windows(runs, np.asarray(Y)) or ((0, runs.shape[1]),))
@@ -96,6 +96,7 @@ def elution_windows(
     for each compound in it.
     """
     X, Y, times = _filled(X.reshape(*X.shape[:2], -1)), np.abs(np.nan_to_num(Y)), X.shape[1]
+    searches: list[tuple[np.ndarray, Any, np.ndarray | None]]
     if by_amount:
         varies = Y.min(axis=0) < _ALIKE**2 * Y.max(axis=0)
         each = zip(_signals(X, Y), varies, strict=True)
@@ -107,9 +108,9 @@ def elution_windows(
     if not all(found):
         return ()
     return merged(
-        (max(int(apex - _REACH * left), 0), min(int(apex + _REACH * right) + 2, times))
+        (max(int(apex - _REACH * before), 0), min(int(apex + _REACH * after) + 2, times))
         for peaks in found
-        for apex, left, right in peaks
+        for apex, before, after in peaks
     )
 
 

@@ -9,20 +9,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels import tensor
+from jaxchem_kernels.algebra import tensor
+from jaxchem_kernels.algebra.nnls import apply_gram
+from jaxchem_kernels.algebra.small import diagonal
+from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.iterate import Step, iterate
-from jaxchem_kernels.nnls import apply_gram
 from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
-from jaxchem_kernels.small import diagonal
-from jaxchem_kernels.spectral import undetermined
+from jaxchem_kernels.solvers.iterate import Step, iterate
 
-from .._status import Status, first_of
+from ..core import thresholds
+from ..core.status import Status, first_of
+from .constraints.rules import Rules, all_faults
 from .derivative import followed
-from .rules import Rules, all_faults
-
-_UNSEEN = 1e-4  # of the squared signal
 
 # Calibrations take no `tol`. Where these many sweeps can, they reach the very minimum, so that
 # finite differences match the gradient.
@@ -91,12 +90,17 @@ def alternate(
             change = tensor.compose(factors) - tensor.compose([u.factor for u in last])
             move = jnp.sum(change**2 if weights is None else weights * change**2)
         if from_residuals:
-            left = data - tensor.compose(factors)
-            loss = ratio(jnp.sum(left**2 if weights is None else weights * left**2), total)
+            residual = data - tensor.compose(factors)
+            loss = ratio(jnp.sum(residual**2 if weights is None else weights * residual**2), total)
         else:
             explained = jnp.sum(factors[-1] * (2 * rhs - apply_gram(gram, factors[-1])))
             loss = ratio(total - explained, total)
-        return Step(tuple(factors[1:]), tuple(updates), loss, ratio(jnp.abs(move), total))
+        return Step(
+            point=tuple(factors[1:]),
+            extra=tuple(updates),
+            loss=loss,
+            move=ratio(jnp.abs(move), total),
+        )
 
     begun = tuple(
         rule.begin(None if mode and descends else start[mode]) for mode, rule in enumerate(rules)
@@ -105,7 +109,7 @@ def alternate(
     far = jnp.full((), jnp.inf, data.dtype)
     step, iterations, converged = iterate(
         sweep,
-        Step(tuple(start[1:]), begun, far, far),
+        Step(point=tuple(start[1:]), extra=begun, loss=far, move=far),
         jnp.asarray(stopping.tol, data.dtype),
         jnp.where(contradictory, 0, stopping.max_iter),
         accelerate=stopping.accelerate,
@@ -124,8 +128,10 @@ def alternate(
     )
     reports = tuple(state for u in updates for state in u.states if state is not None)
     ended = [status, *(report.status for report in reports if hasattr(report, "status"))]
-    status = first_of(*((code != 0, code) for code in ended))
-    return Resolution(factors, reports, iterations, status, step.loss)
+    status = first_of(*(code for code in ended))
+    return Resolution(
+        factors=factors, reports=reports, iterations=iterations, status=status, loss=step.loss
+    )
 
 
 def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
@@ -173,11 +179,11 @@ def blank_undetermined(fit: Resolution, seen: Array | None, rules: Sequence[Rule
         free = jnp.ones(factor.shape, bool) if limits.fixed is None else jnp.isnan(limits.fixed)
         if limits.members is not None:
             equations += jnp.sum(jnp.any(limits.members & free[None], axis=1), 0, sums.dtype)
-        unseen = share < _UNSEEN * jnp.max(share, axis=1, keepdims=True)
+        unseen = share < thresholds.UNSEEN * jnp.max(share, axis=1, keepdims=True)
         if limits.members is not None:
             unseen &= jnp.sum(unseen & free, axis=0, keepdims=True) > 1  # else the sum fixes it
         is_open = free & (unseen | (equations < jnp.sum(free, 0, sums.dtype))[None])
         factors.append(jnp.where(is_open, jnp.nan, factor))
         any_open |= jnp.any(is_open)
-    status = first_of((fit.status != 0, fit.status), (any_open, Status.UNDETERMINED))
+    status = first_of(fit.status, (any_open, Status.UNDETERMINED))
     return fit._replace(factors=tuple(factors), status=status)

@@ -9,9 +9,9 @@ from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
 
-from .. import _validate
-from .._frozen import Frozen
-from .._status import Status, first_of
+from ..core import validation
+from ..core.frozen import Frozen
+from ..core.status import Status, first_of
 from .mcr import MCRFit, rules_by_side
 from .rotation import Factors, Rotations, deviations
 
@@ -41,7 +41,7 @@ def feasible_bands(fit: MCRFit, *, slack: float = _SLACK) -> Bands:
     """
     if not isinstance(fit, MCRFit):
         raise TypeError(f"feasible_bands takes the result of mcr_als, not {type(fit).__name__}")
-    if not _validate.is_traced(slack) and not slack >= 0:
+    if not validation.is_traced(slack) and not slack >= 0:
         raise ValueError(f"slack must be zero or more deviations, not {slack}")
     return _bands(constant(fit), slack)
 
@@ -52,7 +52,9 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
     gaps, start = [jnp.isnan(f) for f in found], [jnp.nan_to_num(f) for f in found]
     k, dtype = len(fit.spectra), fit.spectra.dtype
     rules = rules_by_side(fit._constraints, k, fit._sizes, dtype)
-    rotations = Rotations(start, gaps, rules, (slack * fit._noise).astype(dtype))
+    rotations = Rotations(
+        start=start, gaps=gaps, rules=rules, noise=(slack * fit._noise).astype(dtype)
+    )
     whole = jnp.sqrt(jnp.sum(matmul(start[0], start[0].T) * matmul(start[1], start[1].T)))
 
     def extreme(sign: Array, component: Array) -> tuple[Any, ...]:
@@ -72,7 +74,7 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
         (~jnp.all(obeys), Status.CONSTRAINTS_UNMET),
         (~jnp.all(settled), Status.MAX_ITER),
     )
-    return Bands(rows.mT, spectra, shares, status)
+    return Bands(concentrations=rows.mT, spectra=spectra, contributions=shares, status=status)
 
 
 def exchange_limits(
@@ -87,19 +89,19 @@ def exchange_limits(
     """
     spectra *= seen[None]
 
-    def reach(own: Array, other: Array, deviation: Array) -> Array:
+    def reach(this: Array, other: Array, deviation: Array) -> Array:
         """The most of `other` that `own` can lose, at the points that limit it beyond doubt."""
-        room = jnp.where(other > 0, ratio(own + _SLACK * deviation, other), jnp.inf)
+        room = jnp.where(other > 0, ratio(this + _SLACK * deviation, other), jnp.inf)
         tight = room - jnp.min(room) <= ratio(_SLACK * deviation, other)
         weights = jnp.where(tight & (other > 0), other, 0)
-        return jnp.maximum(ratio(jnp.sum(weights * own), jnp.sum(weights * other)), 0)
+        return jnp.maximum(ratio(jnp.sum(weights * this), jnp.sum(weights * other)), 0)
 
-    def pairs(factor: Array, others: Array, own: slice, other: slice) -> Array:
+    def pairs(factor: Array, others: Array, this: slice, other: slice) -> Array:
         each = jax.vmap(jax.vmap(reach, (None, 0, None)), (0, None, 0))
-        return each(factor[own], factor[other], deviations(others, noise)[own, 0])
+        return each(factor[this], factor[other], deviations(others, noise)[this, 0])
 
-    known, unknown = slice(calibrated), slice(calibrated, None)
+    analytes, unknown = slice(calibrated), slice(calibrated, None)
     areas = jnp.abs(jnp.sum(profiles[unknown], axis=1))
-    lost = matmul(pairs(profiles, spectra, known, unknown), areas)
-    gained = matmul(areas, pairs(spectra, profiles, unknown, known))
+    lost = matmul(pairs(profiles, spectra, analytes, unknown), areas)
+    gained = matmul(areas, pairs(spectra, profiles, unknown, analytes))
     return jnp.stack([-lost, jnp.where(nonnegative | ~jnp.any(areas > 0), gained, jnp.inf)], axis=1)

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels import tensor
+from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.implicit import at_fixed_point, constant, differentiated_as
 from jaxchem_kernels.products import length, ratio, unit
 
-from .constraint import Layout
-from .rules import Rules
+from .constraints.base import Layout
+from .constraints.rules import Rules
 
 Solution = tuple[tuple[Array, ...], tuple[Any, ...]]  # the factors and the constraints' reports
 
@@ -20,29 +20,29 @@ def followed(
     solution: Solution, data: Array, weights: Array | None, rules: Sequence[Rules]
 ) -> Solution:
     """`solution`, differentiable in the data, the weights and the constraints' values."""
-    known = constant(solution), data, weights, [[c for c, _ in rule.placed] for rule in rules]
-    return differentiated_as(partial(_followed, [rule.layout for rule in rules]), solution, known)
+    problem = constant(solution), data, weights, [[c for c, _ in rule.placed] for rule in rules]
+    return differentiated_as(partial(_followed, [rule.layout for rule in rules]), solution, problem)
 
 
-def _followed(layouts: Sequence[Layout], known: Any) -> Solution:
-    def step(point: list[Array], known: Any) -> list[Array]:
+def _followed(layouts: Sequence[Layout], problem: Any) -> Solution:
+    def step(point: list[Array], problem: Any) -> list[Array]:
         """Where two modes leave a scale open the later keeps its length, which else may drift."""
-        (found, _), *_, constraints = known
-        free = [Rules(*own).leaves_scale() for own in zip(constraints, layouts, strict=True)]
-        factors, carried, shapes = _sweep(layouts, point, known)[0], free[0], []
-        for factor, own, loose in zip(factors[1:], found[1:], free[1:], strict=True):
-            size = jnp.where(loose & carried, length(factor, axis=1), length(own, axis=1))
+        (found, _), *_, constraints = problem
+        free = [Rules(*entry).leaves_scale() for entry in zip(constraints, layouts, strict=True)]
+        factors, carried, shapes = _sweep(layouts, point, problem)[0], free[0], []
+        for factor, entry, loose in zip(factors[1:], found[1:], free[1:], strict=True):
+            size = jnp.where(loose & carried, length(factor, axis=1), length(entry, axis=1))
             shapes.append(ratio(factor, size[:, None]))
             carried |= loose
         return shapes
 
-    point = [unit(factor, axis=1) for factor in known[0][0][1:]]
-    return _sweep(layouts, at_fixed_point(step, point, known), known)
+    point = [unit(factor, axis=1) for factor in problem[0][0][1:]]
+    return _sweep(layouts, at_fixed_point(step, point, problem), problem)
 
 
-def _sweep(layouts: Sequence[Layout], point: list[Array], known: Any) -> Solution:
+def _sweep(layouts: Sequence[Layout], point: list[Array], problem: Any) -> Solution:
     """From all modes but the first, each profile in units of its length in the solution."""
-    (found, reports), data, weights, constraints = known
+    (found, reports), data, weights, constraints = problem
     sizes = [length(factor, axis=1, keepdims=True) for factor in found[1:]]
     factors = [found[0], *(shape * size for shape, size in zip(point, sizes, strict=True))]
     weighted = tensor.split(data if weights is None else weights * data)

@@ -7,17 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels import tensor, tucker
+from jaxchem_kernels.algebra import tensor, tucker
+from jaxchem_kernels.algebra.select import assign
+from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.products import matmul, unit
-from jaxchem_kernels.select import assign
-from jaxchem_kernels.small import orthonormal
 
-from .. import _validate
-from .._frozen import Frozen
-from .._status import Status, apart_from
+from ..core import thresholds, validation
+from ..core.frozen import Frozen
+from ..core.status import Status, apart_from
 from .parafac import ParafacFit, parafac
-
-_CONSISTENT = 80
 
 
 def core_consistency(data: Any, fit: ParafacFit) -> Array:
@@ -27,8 +25,8 @@ def core_consistency(data: Any, fit: ParafacFit) -> Array:
     Kiers, J. Chemom. 2003). It takes the factors at their own scale, as TLViz does.
     Missing cells take the model's values.
     """
-    data = _validate.real_array(data, "data")
-    _validate.expect_shape(data, "data", tuple(len(f) for f in fit.factors), "the shape fitted")
+    data = validation.real_array(data, "data")
+    validation.expect_shape(data, "data", tuple(len(f) for f in fit.factors), "the shape fitted")
     return _core_consistency(data, fit.factors)
 
 
@@ -48,12 +46,12 @@ def split_half(data: Any, components: int, **options: Any) -> Array:
     Each is the product, over all modes but the first, of the cosines between matched profiles.
     A half that fails to converge gives NaN. `options` go to `parafac`.
     """
-    data = _validate.real_array(data, "data")
+    data = validation.real_array(data, "data")
     if data.ndim < 3 or len(data) < 4:
         raise ValueError(f"split_half needs 4 samples and 3 modes, but the shape is {data.shape}")
     weights = options.pop("weights", None)
     if weights is not None:
-        weights = jnp.broadcast_to(_validate.cell_weights(weights, data.shape), data.shape)
+        weights = jnp.broadcast_to(validation.cell_weights(weights, data.shape), data.shape)
     first, second = (
         parafac(
             data[i::2], components, weights=None if weights is None else weights[i::2], **options
@@ -84,21 +82,21 @@ def choose_components(data: Any, max_components: int, **options: Any) -> Compone
     Sound means converged, with a core consistency of 80 or more, and with a last component that
     lowers the lack of fit by a tenth. `options` go to `parafac`.
     """
-    most = _validate.count(max_components, "max_components")
+    most = validation.count(max_components, "max_components")
     fits = [parafac(data, k + 1, **options) for k in range(most)]
     consistency = jnp.stack([core_consistency(data, fit) for fit in fits])
     lack = [100.0, *(fit.lack_of_fit for fit in fits)]
     good = [is_consistent(fit, consistency[k]) & gains(fit, lack[k]) for k, fit in enumerate(fits)]
     return ComponentChoice(
-        jnp.max(jnp.where(jnp.stack(good), jnp.arange(1, most + 1), 1)),
-        jnp.stack([fit.explained for fit in fits]),
-        consistency,
-        jnp.stack([fit.status for fit in fits]),
+        components=jnp.max(jnp.where(jnp.stack(good), jnp.arange(1, most + 1), 1)),
+        explained=jnp.stack([fit.explained for fit in fits]),
+        core_consistency=consistency,
+        status=jnp.stack([fit.status for fit in fits]),
     )
 
 
 def is_consistent(fit: ParafacFit, consistency: Array) -> Array:
-    return _sound(fit) & (consistency >= _CONSISTENT)
+    return _sound(fit) & (consistency >= thresholds.CONSISTENT)
 
 
 def gains(fit: ParafacFit, lack_before: Any) -> Array:

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels import nnls
+from jaxchem_kernels.algebra import nnls
+from jaxchem_kernels.algebra.lowrank import outside_span
+from jaxchem_kernels.algebra.select import assign, independent_rows
+from jaxchem_kernels.algebra.small import solve, solve_masked
+from jaxchem_kernels.algebra.spectral import undetermined
+from jaxchem_kernels.algebra.tensor import khatri_rao, normal_equations, split
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.lowrank import outside_span
 from jaxchem_kernels.products import einsum, length, matmul, ratio
-from jaxchem_kernels.select import assign, independent_rows
-from jaxchem_kernels.small import solve, solve_masked
-from jaxchem_kernels.spectral import undetermined
-from jaxchem_kernels.tensor import khatri_rao, normal_equations, split
 
-from .rules import Rules
+from .constraints.rules import Rules
 
 
 def adapt_start(
@@ -53,15 +53,15 @@ def _match_rotation(factors: list[Array], rules: Sequence[Rules]) -> list[Array]
     for mode, rule in enumerate(rules):
         if (expected := rule.expected()) is None:
             continue
-        k, known, values = len(expected), ~jnp.isnan(expected), jnp.nan_to_num(expected)
-        gram, rhs = nnls.normal_equations(factors[mode], values.T, known.T.astype(values.dtype))
+        k, given, values = len(expected), ~jnp.isnan(expected), jnp.nan_to_num(expected)
+        gram, rhs = nnls.normal_equations(factors[mode], values.T, given.T.astype(values.dtype))
         mixing = solve_masked(gram, jnp.ones((k, k), bool), rhs[:, None])[:, 0].T
-        enough = (jnp.sum(known, axis=1) >= k) & jnp.any(values != 0, axis=1)
+        enough = (jnp.sum(given, axis=1) >= k) & jnp.any(values != 0, axis=1)
         mixing = jnp.where(enough[:, None], mixing, jnp.eye(k, dtype=values.dtype))
         if rules[1 - mode].limits.nonnegative is not None:
             # The components that nothing is known of become single channels, which are surely
             # non-negative. As the purest samples, they would trap the first sweeps.
-            unknown = ~jnp.any(known, axis=1) & jnp.any(enough)
+            unknown = ~jnp.any(given, axis=1) & jnp.any(enough)
             channels = factors[1 - mode].T
             rest = outside_span(channels, mixing * ~unknown[:, None])
             picked = channels[independent_rows(rest, jnp.ones_like(rest[:, 0]), k)]
@@ -81,12 +81,12 @@ def _match_order(factors: Sequence[Array], rules: Sequence[Rules]) -> list[Array
     for factor, rule in zip(factors, rules, strict=True):
         if (expected := rule.expected()) is None:
             continue
-        known, values = (~jnp.isnan(expected)).astype(factor.dtype), jnp.nan_to_num(expected)
-        inside = einsum("in,jn->ij", known, factor**2)
+        given, values = (~jnp.isnan(expected)).astype(factor.dtype), jnp.nan_to_num(expected)
+        inside = einsum("in,jn->ij", given, factor**2)
         size = jnp.sum(values**2, axis=1, keepdims=True)
         alike = ratio(einsum("in,jn->ij", values, factor) ** 2, size * inside)
         absent = 1 - ratio(inside, jnp.sum(factor**2, axis=1)[None])
-        scores.append(jnp.max(known, axis=1, keepdims=True) * jnp.where(size > 0, alike, absent))
+        scores.append(jnp.max(given, axis=1, keepdims=True) * jnp.where(size > 0, alike, absent))
     if not scores:
         return list(factors)
     score = sum(scores[1:], scores[0])

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.algebra.lowrank import fill_with_means, truncate
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.iterate import default_tolerance
-from jaxchem_kernels.lowrank import fill_with_means, truncate
 from jaxchem_kernels.products import length
+from jaxchem_kernels.solvers.iterate import default_tolerance
 
-from .. import _validate
-from .._frozen import Frozen, static
-from .._multiset import Sizes, assemble, is_multiset, require_room
+from ..core import validation
+from ..core.frozen import Frozen, static
+from ..core.multiset import Sizes, assemble, is_multiset, require_room
 from . import als, gauge
-from .constraint import Constraint, Faults, Layout
-from .linear import NonNegative
-from .rules import Rules, all_faults, as_constraints
+from .constraints.base import Constraint, Faults, Layout
+from .constraints.linear import NonNegative
+from .constraints.rules import Rules, all_faults, as_constraints
 from .starts import pick_purest_rows
 
 _NONNEGATIVE = (NonNegative(),)
@@ -83,12 +83,12 @@ def mcr_als(
     """
     values, sizes, missing = assemble(data)
     components, spectra, concentrations = _start(values.shape, components, spectra, concentrations)
-    _validate.stopping(tol, max_iter)
+    validation.stopping(tol, max_iter)
     if weights is not None:
         weights = assemble(weights, "weights")[0] if is_multiset(weights) else weights
-        if is_multiset(data) and missing and not _validate.is_traced(weights):
+        if is_multiset(data) and missing and not validation.is_traced(weights):
             weights = np.where(np.isnan(weights) & np.isnan(values), 0, weights)
-        weights = _validate.cell_weights(weights, values.shape)
+        weights = validation.cell_weights(weights, values.shape)
     if pca and (missing or weights is not None):
         raise ValueError("pca=True needs complete, unweighted data; fit these without it")
     fit, faults = resolve(
@@ -106,7 +106,7 @@ def mcr_als(
         pca=bool(pca),
         accelerate=bool(accelerate),
     )
-    _validate.raise_faults(faults)
+    validation.raise_faults(faults)
     return fit
 
 
@@ -116,18 +116,20 @@ def _start(
     if spectra is not None and concentrations is not None:
         raise ValueError("start from spectra or from concentrations, not both")
     if components is not None:
-        components = _validate.count(components, "components")
+        components = validation.count(components, "components")
     if spectra is not None:
-        spectra = _validate.real_array(spectra, "spectra", missing=False)
+        spectra = validation.real_array(spectra, "spectra", missing=False)
         components = components or (len(spectra) if spectra.ndim == 2 else 1)
-        _validate.expect_shape(spectra, "spectra", (components, shape[1]), "(components, channels)")
+        validation.expect_shape(
+            spectra, "spectra", (components, shape[1]), "(components, channels)"
+        )
     elif concentrations is not None:
         if is_multiset(concentrations):
             concentrations = assemble(concentrations, "concentrations")[0]
-        concentrations = _validate.real_array(concentrations, "concentrations", missing=False)
+        concentrations = validation.real_array(concentrations, "concentrations", missing=False)
         components = components or (concentrations.shape[1] if concentrations.ndim == 2 else 1)
         wanted = shape[0], components
-        _validate.expect_shape(concentrations, "concentrations", wanted, "(rows, components)")
+        validation.expect_shape(concentrations, "concentrations", wanted, "(rows, components)")
     elif components is None:
         raise ValueError("give the number of components, or a start as spectra or concentrations")
     require_room(components, shape)
@@ -136,8 +138,20 @@ def _start(
 
 def rules_by_side(constraints: Any, components: int, sizes: Sizes, dtype: Any) -> list[Rules]:
     return [
-        Rules(constraints[0], Layout("on_concentrations", components, sizes[0], dtype)),
-        Rules(constraints[1], Layout("on_spectra", components, sizes[1], dtype, True)),
+        Rules(
+            constraints[0],
+            Layout(name="on_concentrations", components=components, sizes=sizes[0], dtype=dtype),
+        ),
+        Rules(
+            constraints[1],
+            Layout(
+                name="on_spectra",
+                components=components,
+                sizes=sizes[1],
+                dtype=dtype,
+                rows_are_profiles=True,
+            ),
+        ),
     ]
 
 
@@ -161,7 +175,7 @@ def resolve(
 ) -> tuple[MCRFit, Faults]:
     """`mcr_als` on checked arguments, with the contradictions that it found."""
     rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype)
-    stopping = als.Stopping(tol, max_iter, accelerate, polish)
+    stopping = als.Stopping(tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish)
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
     given = spectra if concentrations is None else concentrations.T
@@ -190,7 +204,16 @@ def resolve(
         cells = filled.size if w is None else jnp.sum(w > 0)
         freedom = jnp.maximum(cells - components * (sum(data.shape) - components), 1)
         noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom).astype(data.dtype)
-        posed = sizes, (on_concentrations, on_spectra), noise
-        return MCRFit(rows.T, columns, lack_of_fit, iterations, status, reports, *posed)
+        return MCRFit(
+            concentrations=rows.T,
+            spectra=columns,
+            lack_of_fit=lack_of_fit,
+            iterations=iterations,
+            status=status,
+            reports=reports,
+            _sizes=sizes,
+            _constraints=(on_concentrations, on_spectra),
+            _noise=noise,
+        )
 
     return with_missing(run, data, missing), all_faults(rules)

@@ -8,23 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels import draws
+from jaxchem_kernels.algebra.lowrank import leading_vectors
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.iterate import default_tolerance
-from jaxchem_kernels.lowrank import leading_vectors
 from jaxchem_kernels.products import epsilon, matmul, unit
-from jaxchem_kernels.small import orthonormal
-from jaxchem_kernels.tensor import unfold
+from jaxchem_kernels.solvers.iterate import default_tolerance
 
-from .. import _validate
-from .._frozen import Frozen
-from .._status import Status, first_of
+from ..core import thresholds, validation
+from ..core.frozen import Frozen
+from ..core.status import Status, first_of
 from . import als, gauge
-from .constraint import Constraint, Faults, Layout
-from .rules import Rules, all_faults, as_constraints
+from .constraints.base import Constraint, Faults, Layout
+from .constraints.rules import Rules, all_faults, as_constraints
 
 # Two components whose signals have a cosine below this largely cancel each other.
-_DEGENERATE = -0.85
 
 ByMode = tuple[tuple[Constraint, ...], ...]
 
@@ -80,16 +79,16 @@ def parafac(
     >>> parafac(cube, 1).factors[0].round(6).tolist()
     [[5.0], [10.0]]
     """
-    data, missing = _validate.inspected(data, "data")
+    data, missing = validation.inspected(data, "data")
     if data.ndim < 2:
         raise ValueError(f"data needs two or more modes, but its shape is {data.shape}")
-    components = _validate.count(components, "components")
+    components = validation.count(components, "components")
     if components > (room := data.size // max(data.shape)):
         raise ValueError(
             f"{components} components are more than the data allow: shape {data.shape} "
             f"holds at most {room}"
         )
-    _validate.stopping(tol, max_iter)
+    validation.stopping(tol, max_iter)
     given = _by_mode(
         dict(enumerate(factors)) if isinstance(factors, list | tuple) else factors, data
     )
@@ -98,23 +97,26 @@ def parafac(
     for mode, factor in enumerate(given):
         if factor is not None:
             name, wanted = f"factors[{mode}]", (data.shape[mode], components)
-            given[mode] = _validate.real_array(factor, name, missing=False)
-            _validate.expect_shape(given[mode], name, wanted, "(size, components)")
+            given[mode] = validation.real_array(factor, name, missing=False)
+            validation.expect_shape(given[mode], name, wanted, "(size, components)")
     per_mode = _by_mode(constraints, data) if isinstance(constraints, Mapping) else None
     fit, faults = _parafac(
         data,
-        None if weights is None else _validate.cell_weights(weights, data.shape),
+        None if weights is None else validation.cell_weights(weights, data.shape),
         tuple(given),
-        tuple(as_constraints(own, "constraints") for own in per_mode or [constraints] * data.ndim),
+        tuple(
+            as_constraints(of_mode, "constraints")
+            for of_mode in per_mode or [constraints] * data.ndim
+        ),
         key,
         default_tolerance(data.dtype) if tol is None else tol * 1.0,
         max_iter,
         components=components,
-        starts=_validate.count(starts, "starts"),
+        starts=validation.count(starts, "starts"),
         missing=missing,
         accelerate=bool(accelerate),
     )
-    _validate.raise_faults(faults)
+    validation.raise_faults(faults)
     return fit
 
 
@@ -154,8 +156,16 @@ def _by_mode(given: Mapping[int, Any] | None, data: Array) -> list[Any]:
 
 def rules_by_mode(constraints: ByMode, components: int, data: Array) -> list[Rules]:
     return [
-        Rules(own, Layout(f"mode {mode}", components, (data.shape[mode],), data.dtype))
-        for mode, own in enumerate(constraints)
+        Rules(
+            of_mode,
+            Layout(
+                name=f"mode {mode}",
+                components=components,
+                sizes=(data.shape[mode],),
+                dtype=data.dtype,
+            ),
+        )
+        for mode, of_mode in enumerate(constraints)
     ]
 
 
@@ -176,10 +186,10 @@ def _parafac(
     polish: Any = 0,
 ) -> tuple[ParafacFit, Faults]:
     rules = rules_by_mode(constraints, components, data)
-    stopping = als.Stopping(tol, max_iter, accelerate, polish)
+    stopping = als.Stopping(tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish)
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
-    own = all(factor is None for factor in given)
+    self_started = all(factor is None for factor in given)
     # The first mode is solved from the others, so it must be one without a known start.
     lead = next((mode for mode, factor in enumerate(given) if factor is None), 0)
     order = [lead, *(mode for mode in range(data.ndim) if mode != lead)]
@@ -191,11 +201,11 @@ def _parafac(
         held = constant(turned)
 
         def one(*others: Array) -> tuple[als.Resolution, Array]:
-            start = gauge.adapt_start(held[0], others, turned_rules, reorder=own)
+            start = gauge.adapt_start(held[0], others, turned_rules, reorder=self_started)
             fit = als.alternate(*held, start, turned_rules, stopping, binary=weights is None)
             return fit, als.final_lack_of_fit(*held, fit)
 
-        keys = _validate.keys(key, data.ndim) if _draws(data, components, starts) else None
+        keys = validation.keys(key, data.ndim) if _draws(data, components, starts) else None
         others = [_starts(constant(filled), m, given[m], rules[m], starts, keys) for m in order[1:]]
         fits, lack = map_samples(one, *others)
         failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
@@ -206,20 +216,30 @@ def _parafac(
         fit = fit.differentiable(*turned, turned_rules)
         fit = fit._replace(factors=tuple(fit.factors[order.index(m)] for m in range(data.ndim)))
         lack = differentiated_as(lambda a: als.lack_of_fit(*a), lack, (filled, w, fit.factors))
-        if own and all(rule.neutral for rule in rules):
+        if self_started and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         degenerate = is_degenerate(fit.factors) & (fit.status <= Status.MAX_ITER)
-        fit = fit._replace(status=first_of((degenerate, Status.DEGENERATE), (True, fit.status)))
+        fit = fit._replace(status=first_of((degenerate, Status.DEGENERATE), fit.status))
         factors, reports, iterations, status, _ = als.blank_undetermined(fit, seen, rules)
         agreeing = jnp.sum(agree, dtype=jnp.int32)
-        return ParafacFit(tuple(f.T for f in factors), lack, iterations, status, agreeing, reports)
+        return ParafacFit(
+            factors=tuple(f.T for f in factors),
+            lack_of_fit=lack,
+            iterations=iterations,
+            status=status,
+            agreeing_starts=agreeing,
+            reports=reports,
+        )
 
     return with_missing(run, data, missing), all_faults(rules)
 
 
 def is_degenerate(factors: tuple[Array, ...]) -> Array:
     shapes = [unit(factor, axis=1) for factor in factors]
-    return jnp.min(jnp.prod(jnp.stack([matmul(s, s.T) for s in shapes]), axis=0)) < _DEGENERATE
+    return (
+        jnp.min(jnp.prod(jnp.stack([matmul(s, s.T) for s in shapes]), axis=0))
+        < thresholds.DEGENERATE
+    )
 
 
 def _draws(data: Array, components: int, starts: int) -> bool:

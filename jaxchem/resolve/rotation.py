@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.products import epsilon, length, matmul, ratio
-from jaxchem_kernels.small import diagonal, inverse
 
-from .rules import Rules
+from .constraints.rules import Rules
 
 Factors = Sequence[Array]  # both (components, points)
 
@@ -24,6 +24,22 @@ def deviations(others: Array, noise: Array) -> Array:
 
 def _sizes(factors: Factors) -> list[Array]:
     return [length(factor, axis=1, keepdims=True) for factor in factors]
+
+
+class _Round(NamedTuple):
+    rounds: Array
+    factors: Factors
+    multipliers: Factors
+    stiffness: Array
+    moved: Array
+    unmet: Array
+
+
+class _Descent(NamedTuple):
+    steps: Array
+    point: Array
+    memory: Any  # optax's own
+    going: Array
 
 
 class Rotations(NamedTuple):
@@ -64,7 +80,7 @@ class Rotations(NamedTuple):
         eps, k = epsilon(self.noise), len(self.start[0])
         first_room, one = self._room(self.start), jnp.ones_like(self.noise)
 
-        def one_round(state: Any) -> Any:
+        def one_round(state: _Round) -> _Round:
             count, factors, multipliers, stiffness, _, _ = state
             # Nearly parallel profiles are noisy, which must not open ever more room.
             room = list(map(jnp.minimum, first_room, self._room(factors)))
@@ -82,19 +98,32 @@ class Rotations(NamedTuple):
             multipliers = [stiffness * part for part in beyond]
             stiffer = jnp.minimum(3 * stiffness, min(_STIFFNESS[1], 0.01 / eps))
             stiffness = jnp.where(moved < 0.03, stiffer, stiffness)
-            return count + 1, rotated, multipliers, stiffness, moved, unmet
+            return _Round(
+                rounds=count + 1,
+                factors=rotated,
+                multipliers=multipliers,
+                stiffness=stiffness,
+                moved=moved,
+                unmet=unmet,
+            )
 
-        def going(state: Any) -> Array:
-            count, *_, moved, unmet = state
-            return (count < _ROUNDS) & (jnp.maximum(moved, unmet) > eps**0.45)
+        def going(state: _Round) -> Array:
+            return (state.rounds < _ROUNDS) & (jnp.maximum(state.moved, state.unmet) > eps**0.45)
 
         zeros = [jnp.zeros_like(factor) for factor in self.start]
-        state = jnp.zeros((), int), list(self.start), zeros, _STIFFNESS[0] * one, one, one
+        state = _Round(
+            rounds=jnp.zeros((), int),
+            factors=list(self.start),
+            multipliers=zeros,
+            stiffness=_STIFFNESS[0] * one,
+            moved=one,
+            unmet=one,
+        )
         _, factors, _, _, moved, _ = lax.while_loop(going, one_round, state)
-        left = _distance(self._violations(factors, zeros, first_room), zeros, [one, one])
+        violation = _distance(self._violations(factors, zeros, first_room), zeros, [one, one])
         tolerated = sum(map(jnp.max, first_room)) + max(1e-4, 10 * eps**0.5)
         settled = (moved <= tolerated) & (objective(factors) <= objective(self.start) + tolerated)
-        return factors, settled, left <= tolerated
+        return factors, settled, violation <= tolerated
 
 
 def _distance(new: Factors, old: Factors, sizes: Any) -> Array:
@@ -107,7 +136,7 @@ def _lbfgs(loss: Callable[[Array], Array], start: Array) -> Array:
 
     solver, evaluate = optax.lbfgs(), optax.value_and_grad_from_state(loss)
 
-    def step(state: Any) -> Any:
+    def step(state: _Descent) -> _Descent:
         count, point, memory, _ = state
         value, gradient = evaluate(point, state=memory)
         change, memory = solver.update(
@@ -115,7 +144,9 @@ def _lbfgs(loss: Callable[[Array], Array], start: Array) -> Array:
         )
         change = jnp.nan_to_num(change).astype(point.dtype)
         going = (length(change) > epsilon(point) ** 0.6) & (length(point) < 10)
-        return count + 1, point + change, memory, going
+        return _Descent(steps=count + 1, point=point + change, memory=memory, going=going)
 
-    first = jnp.zeros((), int), start, solver.init(start), jnp.asarray(True)
-    return lax.while_loop(lambda state: state[3] & (state[0] < _STEPS), step, first)[1]
+    first = _Descent(
+        steps=jnp.zeros((), int), point=start, memory=solver.init(start), going=jnp.asarray(True)
+    )
+    return lax.while_loop(lambda state: state.going & (state.steps < _STEPS), step, first).point

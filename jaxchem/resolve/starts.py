@@ -6,16 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels import lowrank
+from jaxchem_kernels.algebra import lowrank
+from jaxchem_kernels.algebra.select import independent_rows
+from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.products import length, matmul, ratio
-from jaxchem_kernels.select import independent_rows
-from jaxchem_kernels.small import solve
 
-from .. import _validate
-from .._multiset import assemble, require_room
-
-# Measured runs of one pure compound show further singular values of up to this share of the first.
-_MISFIT = 0.05
+from ..core import thresholds, validation
+from ..core.multiset import assemble, require_room
 
 
 def estimate_rank(data: Any) -> Array:
@@ -26,7 +23,7 @@ def estimate_rank(data: Any) -> Array:
     also be 5 % of the largest, over the root of the count before it. This is the chemical rank:
     components with dependent profiles count as fewer.
     """
-    return rank_beyond(data, _MISFIT)
+    return rank_beyond(data, thresholds.RANK_MISFIT)
 
 
 def rank_beyond(data: Any, misfit: float) -> Array:
@@ -46,7 +43,7 @@ def simplisma(data: Any, components: int, *, noise: float = 0.05) -> Array:
     chosen, with α equal to `noise` times the largest mean (Windig and Guilment, Anal. Chem.
     1991). It needs non-negative data; for derivative spectra use `purest_rows`.
     """
-    if not _validate.is_traced(noise) and not 0 < noise < 1:
+    if not validation.is_traced(noise) and not 0 < noise < 1:
         raise ValueError(f"noise is a share of the largest mean, between 0 and 1, not {noise}")
     return _simplisma(*_prepared(data, components), noise)
 
@@ -62,7 +59,7 @@ def efa(data: Any, components: int) -> Array:
 
 def _prepared(data: Any, components: int) -> tuple[Array, int]:
     values, _, _ = assemble(data)
-    components = _validate.count(components, "components")
+    components = validation.count(components, "components")
     require_room(components, values.shape)
     return values, components
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxchem_kernels import draws
 from jaxchem_kernels.products import matmul
 
-from .. import _validate
+from ..core import validation
 from ..models.acid_base import fractions
 from ..preprocess import SavitzkyGolay
 from .experiment import Experiment, bands
@@ -59,7 +59,7 @@ def acids(key: Any = 0, *, noise: float = 0.01, noise_kind: str = "white") -> Ex
     removes. After that step the noise is `noise` times the malic standard's largest signal;
     0.0016 equals 1 % of its root mean square.
     """
-    return _acids(_validate.keys(key, 5), noise, noise_kind)
+    return _acids(validation.keys(key, 5), noise, noise_kind)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -90,4 +90,14 @@ def _acids(key: Array, noise: float, kind: str) -> Experiment:
     X += baseline + deviation * unit_noise(key[4], X, kind)
     Y, axes = jnp.asarray(_SAMPLES[:, :2]), (jnp.arange(35), jnp.asarray(_WAVENUMBER))
     analytes = "malic acid", "tartaric acid"
-    return Experiment(X[:2], Y[:2], X[2:], Y[2:], pure, axes, analytes, ph_cal=ph[:2], ph=ph[2:])
+    return Experiment(
+        X_cal=X[:2],
+        Y_cal=Y[:2],
+        X=X[2:],
+        Y=Y[2:],
+        spectra=pure,
+        axes=axes,
+        analytes=analytes,
+        ph_cal=ph[:2],
+        ph=ph[2:],
+    )

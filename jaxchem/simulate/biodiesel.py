@@ -14,7 +14,7 @@ from jax import Array
 from jaxchem_kernels import draws
 from jaxchem_kernels.products import matmul
 
-from .. import _validate
+from ..core import validation
 from ..preprocess import MSC, kennard_stone
 from .experiment import Experiment, bands
 from .noises import unit_noise
@@ -50,7 +50,7 @@ def biodiesel(key: Any = 0, *, noise: float = 5e-4, noise_kind: str = "white") -
     Kennard-Stone picks two thirds of each batch as standards.
     """
     aged, fresh = ("aged",), ("fresh",)
-    return _biodiesel(_validate.keys(key, 5), noise, noise_kind)._replace(
+    return _biodiesel(validation.keys(key, 5), noise, noise_kind)._replace(
         batch_cal=aged * 19 + fresh * 5, batch=aged * 9 + fresh * 3
     )
 
@@ -77,7 +77,7 @@ def antioxidant(key: Any = 0, *, noise: float = 1e-3, noise_kind: str = "white")
     under the soybean bands. Spectra carry an offset and `noise` in absorbance. The 41
     standards span the range of PDA.
     """
-    return _antioxidant(_validate.keys(key, 4), noise, noise_kind)
+    return _antioxidant(validation.keys(key, 4), noise, noise_kind)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -100,4 +100,12 @@ def _split(
 ) -> Experiment:
     order = jnp.argsort(jnp.ones(len(X), int).at[chosen].set(0))
     cal, test = order[: len(chosen)], order[len(chosen) :]
-    return Experiment(X[cal], Y[cal], X[test], Y[test], pure, (jnp.asarray(axis),), analytes)
+    return Experiment(
+        X_cal=X[cal],
+        Y_cal=Y[cal],
+        X=X[test],
+        Y=Y[test],
+        spectra=pure,
+        axes=(jnp.asarray(axis),),
+        analytes=analytes,
+    )

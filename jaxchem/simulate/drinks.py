@@ -14,7 +14,7 @@ from jax import Array
 from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum
 
-from .. import _validate
+from ..core import validation
 from .experiment import Experiment, bands
 from .noises import unit_noise
 
@@ -44,7 +44,11 @@ def drinks(
     vary by sample. `noise` is in absorbance, and `interferent` multiplies the background.
     """
     return _drinks(
-        _validate.keys(key, 4), noise, noise_kind, interferent, _validate.count(samples, "samples")
+        validation.keys(key, 4),
+        noise,
+        noise_kind,
+        interferent,
+        validation.count(samples, "samples"),
     )
 
 
@@ -71,11 +75,11 @@ def _drinks(key: Array, noise: float, kind: str, interferent: float, samples: in
     X += einsum("nsw,nst->nwt", background, _forms(7 + 1.5 * pka[:, 0, 0]))
     X_cal = einsum("na,awt->nwt", Y_cal, signals)
     return Experiment(
-        X_cal + noise * unit_noise(key[2], X_cal, kind),
-        Y_cal,
-        X + noise * unit_noise(key[3], X, kind),
-        Y,
-        pure.reshape(8, -1),
-        (jnp.asarray(_WAVELENGTH), jnp.asarray(_TIME)),
-        ("tartrazine", "sunset yellow", "allura red", "indigo carmine"),
+        X_cal=X_cal + noise * unit_noise(key[2], X_cal, kind),
+        Y_cal=Y_cal,
+        X=X + noise * unit_noise(key[3], X, kind),
+        Y=Y,
+        spectra=pure.reshape(8, -1),
+        axes=(jnp.asarray(_WAVELENGTH), jnp.asarray(_TIME)),
+        analytes=("tartrazine", "sunset yellow", "allura red", "indigo carmine"),
     )

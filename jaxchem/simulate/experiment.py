@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from .._frozen import Frozen, static
+from ..core.frozen import Frozen, static
 
 
 class Experiment(Frozen):

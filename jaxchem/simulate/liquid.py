@@ -10,7 +10,7 @@ from jax import Array
 from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum
 
-from .. import _validate
+from ..core import validation
 from .experiment import Experiment, bands
 from .noises import unit_noise
 
@@ -42,13 +42,13 @@ def lc_dad(
     by 2 % for each second of it. With `shift=0` the data are trilinear.
     """
     return _lc_dad(
-        _validate.keys(key, 3),
+        validation.keys(key, 3),
         noise,
         noise_kind,
         interferent,
         shift,
         overlap,
-        _validate.count(samples, "samples"),
+        validation.count(samples, "samples"),
     )
 
 
@@ -72,4 +72,12 @@ def _lc_dad(
     X = einsum("nk,ntk,kw->ntw", amounts, elution, pure)
     X += noise * unit_noise(key[2], X, kind)
     axes = jnp.asarray(_TIME), jnp.asarray(_WAVELENGTH)
-    return Experiment(X[:6], jnp.asarray(_DESIGN), X[6:], drawn[:, :2], pure, axes, ("A", "B"))
+    return Experiment(
+        X_cal=X[:6],
+        Y_cal=jnp.asarray(_DESIGN),
+        X=X[6:],
+        Y=drawn[:, :2],
+        spectra=pure,
+        axes=axes,
+        analytes=("A", "B"),
+    )

@@ -15,7 +15,7 @@ from jax import Array
 from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum
 
-from .. import _validate
+from ..core import validation
 from .experiment import Experiment, bands
 from .noises import unit_noise
 
@@ -60,12 +60,12 @@ def oils(
     `interferent` multiplies.
     """
     return _oils(
-        _validate.keys(key, 4),
+        validation.keys(key, 4),
         noise,
         noise_kind,
         interferent,
         jitter,
-        _validate.count(samples, "samples"),
+        validation.count(samples, "samples"),
     )
 
 
@@ -85,4 +85,12 @@ def _oils(
     X += noise * unit_noise(key[3], X, kind)
     axes = tuple(map(jnp.asarray, (_EMISSION, _EXCITATION, _TIME)))
     analytes = "chlorophyll a", "chlorophyll b", "pheophytin a", "pheophytin b"
-    return Experiment(X[:25], jnp.asarray(_DESIGN), X[25:], Y, emission, axes, analytes)
+    return Experiment(
+        X_cal=X[:25],
+        Y_cal=jnp.asarray(_DESIGN),
+        X=X[25:],
+        Y=Y,
+        spectra=emission,
+        axes=axes,
+        analytes=analytes,
+    )

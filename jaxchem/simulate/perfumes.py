@@ -13,7 +13,7 @@ from jax import Array, random
 from jaxchem_kernels import draws
 from jaxchem_kernels.products import einsum, matmul
 
-from .. import _validate
+from ..core import validation
 from .experiment import Experiment
 from .noises import unit_noise
 
@@ -53,7 +53,7 @@ def perfumes(
     """
     if oil not in _SAMPLES:
         raise ValueError(f"oil must be one of {list(_SAMPLES)}, not {oil!r}")
-    return _perfumes(_validate.keys(key, 3), noise, noise_kind, oil, float(rate))
+    return _perfumes(validation.keys(key, 3), noise, noise_kind, oil, float(rate))
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
@@ -92,13 +92,13 @@ def _perfumes(key: Array, noise: float, kind: str, oil: str, rate: float) -> Exp
     Y, clean = jnp.asarray(amounts[:, :1]), jax.vmap(trace, (0, None))(content, 0 * second)
     present = jnp.asarray(amounts[5:-3, 1:] > 0)
     return Experiment(
-        X[:5],
-        Y[:5],
-        X[5:-3],
-        Y[5:-3],
-        clean,
-        (jnp.asarray(time),),
-        (oil,),
+        X_cal=X[:5],
+        Y_cal=Y[:5],
+        X=X[5:-3],
+        Y=Y[5:-3],
+        spectra=clean,
+        axes=(jnp.asarray(time),),
+        analytes=(oil,),
         pure=X[-3:],
         present=present,
     )

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 
-from .. import _validate
-from ..calibration.method import Method, Prediction
-from ..calibration.model import calibrate, check_standards, settle
+from ..calibration import standards
+from ..calibration.calibrate import calibrate
 from ..calibration.predict import predict
+from ..core import validation
+from ..core.method import Method, Prediction
 from ..simulate.experiment import Experiment
 from .table import tally
 
@@ -34,11 +35,11 @@ def simulated(
 
 def facts(method: Method, data: Experiment) -> tuple[dict[str, Any], dict[str, Any]]:
     """What the experiment says of its standards and its samples that the method can use."""
-    standards = {"batch": data.batch_cal, "ph": data.ph_cal, "pure": data.pure}
-    samples = {"batch": data.batch, "ph": data.ph, "present": data.present}
+    of_standards = {"batch": data.batch_cal, "ph": data.ph_cal, "pure": data.pure}
+    of_samples = {"batch": data.batch, "ph": data.ph, "present": data.present}
     return (
-        {name: value for name, value in standards.items() if name in method.facts},
-        {name: value for name, value in samples.items() if name in method.facts},
+        {name: value for name, value in of_standards.items() if name in method.facts},
+        {name: value for name, value in of_samples.items() if name in method.facts},
     )
 
 
@@ -46,25 +47,22 @@ def analyse(
     method: Method, data: Experiment, preprocess: Any = (), complete: bool = False, **options: Any
 ) -> Prediction:
     """Calibrate and predict. `complete` vouches that traced signals have no missing cell."""
-    standards, samples = facts(method, data)
-    mark: Any = _validate.Complete if complete and "ph" not in standards else lambda X: X
-    model = calibrate(method, mark(data.X_cal), data.Y_cal, preprocess=preprocess, **standards)
-    return predict(model, mark(data.X), **samples, **options)
+    of_standards, of_samples = facts(method, data)
+    mark: Any = validation.Complete if complete and "ph" not in of_standards else lambda X: X
+    model = calibrate(method, mark(data.X_cal), data.Y_cal, preprocess=preprocess, **of_standards)
+    return predict(model, mark(data.X), **of_samples, **options)
 
 
 def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
     """With the counts that set array shapes chosen, and the arguments checked on real values."""
     if not isinstance(method, Method):
         return method
-    known = facts(method, data)[0]
-    X, Y, steps, context, _ = check_standards(
-        method, data.X_cal, data.Y_cal, preprocess, known.get("batch"), known.get("ph")
-    )
-    return settle(method, steps, X, Y, context._replace(pure=known.get("pure")), False).method
+    measured = standards.read_standards(method, data.X_cal, data.Y_cal, **facts(method, data)[0])
+    return standards.settled(method, standards.preprocessed(method, preprocess, measured)[1])
 
 
 def has_gaps(data: Experiment) -> Any:
-    xp: Any = jnp if _validate.is_tracing(data) else np
+    xp: Any = jnp if validation.is_tracing(data) else np
     return xp.isnan(data.X_cal).any() | xp.isnan(data.X).any()
 
 

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jaxchem_kernels import batching
 
-from .. import _parallel, _validate
-from ..calibration.method import Method
+from ..core import parallel, validation
+from ..core.method import Method
 from ..io.progress import bar
 from ..io.saved import checkpoint as stored
 from ..preprocess.steps import as_steps
@@ -57,8 +57,8 @@ def study(
         Columns by name, with a row for each condition, method and analyte.
     """
     methods, grid = _named(methods), _grid(conditions or {})
-    replicates = _validate.count(replicates, "replicates")
-    size = _chunk(replicates) if chunk is None else _validate.count(chunk, "chunk")
+    replicates = validation.count(replicates, "replicates")
+    size = _chunk(replicates) if chunk is None else validation.count(chunk, "chunk")
     options = {"preprocess": as_steps(preprocess), "interferents": interferents}
     runner = _Runner(simulator, list(methods.values()), grid, key, options, min(size, replicates))
     settings = {
@@ -125,11 +125,11 @@ def _grid(conditions: Mapping[str, Any]) -> list[dict[str, Any]]:
         if any(isinstance(value, float) for value in values):
             values = [float(value) if type(value) is int else value for value in values]
         levels.append(values)
-    return [dict(zip(conditions, own, strict=True)) for own in itertools.product(*levels)]
+    return [dict(zip(conditions, entry, strict=True)) for entry in itertools.product(*levels)]
 
 
 def _chunk(replicates: int) -> int:
-    each = -(-replicates // _parallel.workers())
+    each = -(-replicates // parallel.workers())
     return (
         min(each, batching.chunk_size()) if batching.chunk_size() > 1 else min(each // 50 + 1, 32)
     )
@@ -147,7 +147,7 @@ class _Runner:
         options: Mapping[str, Any],
         size: int,
     ) -> None:
-        key = _validate.keys(key, 1)[0]
+        key = validation.keys(key, 1)[0]
         self.key, self.grid, self.size = np.asarray(jax.random.key_data(key)), grid, size
         first = replicate.simulated(simulator, jax.random.fold_in(key, 0), grid[0])
         self.analytes = first.analytes or tuple(map(str, range(first.Y.shape[1])))
@@ -168,11 +168,13 @@ class _Runner:
 
     def run(self, condition: Mapping[str, Any], start: int, stop: int) -> Iterator[np.ndarray]:
         """The tallies of these replicates, in order, some at a time."""
-        alike = [repr(self._fixed(own)) for own in self.grid].index(repr(self._fixed(condition)))
+        alike = [repr(self._fixed(entry)) for entry in self.grid].index(
+            repr(self._fixed(condition))
+        )
         shared = self.key, {name: condition[name] for name in self.traced}
         while start < stop:
             program = self._program(alike, self.complete)
-            for tallies, gaps in _parallel.numbered(program, shared, start, stop, self.size):
+            for tallies, gaps in parallel.numbered(program, shared, start, stop, self.size):
                 if self.complete and gaps.any():
                     self.complete = False
                     break
@@ -193,9 +195,10 @@ def _can_trace(simulator: Any, key: Any, grid: Sequence[dict[str, Any]], name: s
 def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: int) -> list[Cell]:
     saved = stored.read(path, settings) or stored.Saved([], "")
     cells = [
-        Cell(own["done"], np.array(own["first"]), np.array(own["products"])) for own in saved.cells
+        Cell(entry["done"], np.array(entry["first"]), np.array(entry["products"]))
+        for entry in saved.cells
     ]
-    _parallel.require_agreement([cell.done for cell in cells], f"every host must see {path}")
+    parallel.require_agreement([cell.done for cell in cells], f"every host must see {path}")
     moved = False
     for index, (condition, cell) in enumerate(zip(runner.grid, cells, strict=False)):
         if cell.done > replicates:

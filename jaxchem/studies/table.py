@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..calibration.method import Prediction
+from ..core.method import Prediction
 
 COLUMNS = (
     *("method", "analyte", "predictions", "failures", "not_finite"),
@@ -23,11 +23,14 @@ def tally(found: Prediction, true: Array) -> Array:
             f"a method gave concentrations of shape {found.concentrations.shape}, but the "
             f"simulator's Y is {true.shape}"
         )
-    known, error = ~jnp.isnan(true), true - found.concentrations
-    finite, judged = jnp.isfinite(error), known & (found.std is not None)
+    referenced, error = ~jnp.isnan(true), true - found.concentrations
+    finite, judged = jnp.isfinite(error), referenced & (found.std is not None)
     covered = judged if found.std is None else finite & (jnp.abs(error) <= 1.96 * found.std)
-    error, failed = jnp.where(finite, error, 0), known & (~finite | (found.status != 0)[:, None])
-    terms = known, finite, error, error**2, judged, covered, failed
+    error, failed = (
+        jnp.where(finite, error, 0),
+        referenced & (~finite | (found.status != 0)[:, None]),
+    )
+    terms = referenced, finite, error, error**2, judged, covered, failed
     sums = [jnp.sum(term, axis=0, dtype=error.dtype) for term in terms]
     return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from .. import preprocess as pp
 from .. import simulate
-from ..calibration.blls import BLLS
-from ..calibration.mcr import MCR
-from ..calibration.method import Method
-from ..calibration.pls import UPLS
-from ..calibration.titration import Titration
+from ..core.method import Method
+from ..methods.blls import BLLS
+from ..methods.mcr.method import MCR
+from ..methods.pls import UPLS
+from ..methods.titration.method import Titration
 
 
 class Twin(NamedTuple):
@@ -28,37 +28,48 @@ def chromatogram_steps(rate: float = 100) -> tuple[pp.Step, ...]:
 _NM = "wavelength (nm)"
 TWINS = {
     "biodiesel": Twin(
-        simulate.biodiesel,
-        "NIR spectra of biodiesel in diesel (% v/v), in two batches",
-        (_NM,),
-        MCR(2),
-        (pp.Offset(), pp.MSC()),
+        simulator=simulate.biodiesel,
+        about="NIR spectra of biodiesel in diesel (% v/v), in two batches",
+        axes=(_NM,),
+        method=MCR(2),
+        preprocess=(pp.Offset(), pp.MSC()),
     ),
     "antioxidant": Twin(
-        simulate.antioxidant, "UV-visible spectra of biodiesel with an antioxidant", (_NM,), UPLS()
+        simulator=simulate.antioxidant,
+        about="UV-visible spectra of biodiesel with an antioxidant",
+        axes=(_NM,),
+        method=UPLS(),
     ),
     "acids": Twin(
-        simulate.acids,
-        "infrared titrations of malic and tartaric acid (g/L)",
-        ("pH step", "wavenumber (1/cm)"),
-        Titration([[3.4, 5.1], [3.0, 4.3]]),
-        (pp.SavitzkyGolay(11, 2, 2),),
+        simulator=simulate.acids,
+        about="infrared titrations of malic and tartaric acid (g/L)",
+        axes=("pH step", "wavenumber (1/cm)"),
+        method=Titration([[3.4, 5.1], [3.0, 4.3]]),
+        preprocess=(pp.SavitzkyGolay(11, 2, 2),),
     ),
     "drinks": Twin(
-        simulate.drinks, "spectra of four dyes (mg/L) in a pH gradient", (_NM, "time (s)"), BLLS(2)
+        simulator=simulate.drinks,
+        about="spectra of four dyes (mg/L) in a pH gradient",
+        axes=(_NM, "time (s)"),
+        method=BLLS(2),
     ),
     "perfumes": Twin(
-        simulate.perfumes,
-        "GC×GC runs of an essential oil (% v/v)",
-        ("time (s)",),
-        MCR(),
-        chromatogram_steps(),
+        simulator=simulate.perfumes,
+        about="GC×GC runs of an essential oil (% v/v)",
+        axes=("time (s)",),
+        method=MCR(),
+        preprocess=chromatogram_steps(),
     ),
     "oils": Twin(
-        simulate.oils,
-        "LC-fluorescence cubes of four pigments (µg/mL)",
-        ("emission (nm)", "excitation (nm)", "time (min)"),
-        UPLS(),
+        simulator=simulate.oils,
+        about="LC-fluorescence cubes of four pigments (µg/mL)",
+        axes=("emission (nm)", "excitation (nm)", "time (min)"),
+        method=UPLS(),
     ),
-    "lc_dad": Twin(simulate.lc_dad, "LC-DAD runs whose peaks shift", ("time (s)", _NM), MCR(2)),
+    "lc_dad": Twin(
+        simulator=simulate.lc_dad,
+        about="LC-DAD runs whose peaks shift",
+        axes=("time (s)", _NM),
+        method=MCR(2),
+    ),
 }

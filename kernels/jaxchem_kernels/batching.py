@@ -40,6 +40,16 @@ def _anywhere_batched(size: int, batched: Any, flags: Array) -> tuple[Array, boo
     return anywhere(flags), False
 
 
+def either(condition: Any, if_true: T, if_false: Any) -> T:
+    """`where` over two trees. A condition for each sample holds along their first axis."""
+
+    def chosen(first: Array, second: Any) -> Array:
+        spare = jnp.ndim(first) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * spare), first, second)
+
+    return jax.tree.map(chosen, if_true, if_false)
+
+
 def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, which traces only one side where the condition is known."""
     if isinstance(condition, bool):

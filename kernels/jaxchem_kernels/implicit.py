@@ -63,8 +63,8 @@ def _push(function: Callable[[Any], T], inputs: Any, tangents: Any) -> T:
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def moved(*values: Array) -> T:
-        own = dict(zip(moving, values, strict=True))
-        return function(tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        by_index = dict(zip(moving, values, strict=True))
+        return function(tree.unflatten([by_index.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
 

@@ -12,6 +12,11 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+def outside(rows: Array, basis: Array) -> Array:
+    """`rows` (..., points) less their part on the orthonormal rows of `basis`."""
+    return rows - matmul(matmul(rows, basis.T), basis)
+
+
 def epsilon(x: Array) -> float:
     """The rounding unit of `x`, from which every tolerance derives."""
     return float(jnp.finfo(x.dtype).eps)

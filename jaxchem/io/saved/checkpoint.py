@@ -26,12 +26,12 @@ def read(path: Path, settings: dict[str, Any]) -> Saved | None:
         return None
     try:
         content = json.loads(path.read_bytes())
-        known, version = content["format"] == _KIND, int(content["version"])
+        is_checkpoint, version = content["format"] == _KIND, int(content["version"])
         saved, cells = dict(content["settings"]), list(content["cells"])
         release = "0.1.0" if version == 1 else str(content["release"])
     except (ValueError, KeyError, TypeError):
-        known = False
-    if not known:
+        is_checkpoint = False
+    if not is_checkpoint:
         raise ValueError(f"{path} is no checkpoint of a study: choose another file")
     if version > _VERSION:
         raise ValueError(f"{path} has format {version}, from a newer jaxchem: upgrade to resume it")

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._frozen import Frozen
 from ...calibration.model import Model
+from ...core.frozen import Frozen
 from .. import source
 from ..atomic import replacing
 from ..source import FileError
 from .migrations import migrated
-from .schema import KINDS, RECORDS, VERSION, Record, attributes_of
+from .schema import KINDS, RECORDS, VERSION, Record, as_it_is
 
 _KIND = "jaxchem model"
 
@@ -47,7 +47,7 @@ def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
     path = Path(path)
     if not source.first_bytes(path).startswith(b"PK") or "model.json" not in source.members(path):
         raise FileError(path, "it is no jaxchem model")
-    known = RECORDS | dict(map(_own, classes))
+    records = RECORDS | dict(map(_own, classes))
     with source.damaged(path, "model"), zipfile.ZipFile(path) as archive:
         content = json.loads(archive.read("model.json"))
         if content.get("format") != _KIND:
@@ -67,13 +67,13 @@ def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
             if kind == "float":
                 return float(value)
             kind, value = migrated(kind, value, content["version"])
-            if kind not in known:
+            if kind not in records:
                 name = kind.removeprefix("own.")
                 raise FileError(path, f"it holds a {name}: load it with classes=[{name}]")
-            cls, attributes = known[kind]
+            cls, attributes = records[kind]
             if set(value) != set(attributes):
                 raise FileError(path, f"its {kind} has other fields than the class now has")
-            return _built(cls, {attributes[name]: decoded(own) for name, own in value.items()})
+            return _built(cls, {attributes[name]: decoded(field) for name, field in value.items()})
 
         if not isinstance(model := decoded(content["model"]), Model):
             raise FileError(path, "it is no jaxchem model")
@@ -85,7 +85,7 @@ _CONTAINERS: dict[str, Any] = {"tuple": tuple, "list": list, "dict": dict}
 
 def _own(cls: type) -> tuple[str, Record]:
     """A user's class is stored by its own names."""
-    return f"own.{cls.__name__}", Record(cls, {name: name for name in attributes_of(cls)})
+    return f"own.{cls.__name__}", as_it_is(cls)
 
 
 def _built(cls: Any, values: dict[str, Any]) -> Any:
@@ -106,7 +106,7 @@ def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
     if issubclass(cls := type(value), Frozen) or hasattr(cls, "_fields"):
         kind, record = (KINDS[cls], RECORDS[KINDS[cls]]) if cls in KINDS else _own(cls)
         fields = {name: getattr(value, attribute) for name, attribute in record.attributes.items()}
-        return {kind: {name: _encoded(own, arrays) for name, own in fields.items()}}
+        return {kind: {name: _encoded(field, arrays) for name, field in fields.items()}}
     if cls.__name__ in _CONTAINERS:
         items = value.items() if cls is dict else value
         return {cls.__name__: [_encoded(item, arrays) for item in items]}

@@ -7,28 +7,21 @@ table alone. Only a change of what is stored needs a new format, and a step in `
 import dataclasses
 from typing import Any, NamedTuple
 
-from ... import preprocess
-from ...calibration import (
-    blls,
-    generic,
-    mcr,
-    mcr_matrices,
-    mcr_spectra,
-    model,
-    noise,
-    parafac,
-    pls,
-    separate,
-    titration,
-    uncertainty,
-)
-from ...calibration.method import Method
+from ... import methods, preprocess
+from ...calibration import model
+from ...core.method import Method
+from ...methods import blls, parafac, pls
+from ...methods.mcr import matrices, spectra
+from ...methods.mcr.options import Options
+from ...methods.titration import method as titration
 from ...models import acid_base, kinetics
 from ...models.model import Free, PhysicalModel
-from ...resolve import constraint, correlation, hard, linear, shapes
+from ...resolve.constraints import base, correlation, hard, linear, shapes
 from ...resolve.mcr import MCRFit
 from ...resolve.parafac import ParafacFit
-from ...separation import motion, templates
+from ...separation import residual, separate
+from ...separation.moving import motion, templates
+from ...uncertainty import by_gradient, errors
 
 VERSION = 2
 
@@ -47,17 +40,20 @@ def _record(cls: type, alike: str = "", **renamed: str) -> Record:
     return Record(cls, {name: name for name in alike.split()} | renamed)
 
 
+def as_it_is(cls: type) -> Record:
+    return _record(cls, " ".join(attributes_of(cls)))
+
+
 # What users write is stored as they wrote it: by its public name, with its public arguments.
 _PUBLIC = (
-    *(Method, blls.BLLS, mcr.MCR, parafac.PARAFAC, pls.NPLS, pls.UPLS, titration.Titration),
-    *(PhysicalModel, Free, acid_base.AcidBase, kinetics.FirstOrder),
-    *(constraint.Constraint, correlation.Correlation, linear.Closure, linear.Known),
+    *(Method, PhysicalModel, Free, acid_base.AcidBase, kinetics.FirstOrder),
+    *(base.Constraint, correlation.Correlation, linear.Closure, linear.Known),
     *(linear.NonNegative, shapes.Custom, shapes.Normalized, shapes.Trilinear, shapes.Unimodal),
-    *(own for own in map(vars(preprocess).get, preprocess.__all__) if isinstance(own, type)),
+    *(step for step in map(vars(preprocess).get, preprocess.__all__) if isinstance(step, type)),
 )
 _SCOPE = "components submatrices"
 
-RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _PUBLIC} | {
+RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     "Unfold": _record(preprocess.Unfold, "interval exclude start", sample_shape="_shape"),
     "HardModel": _record(hard.HardModel, f"{_SCOPE} model free", one_model="_single"),
     "model": _record(
@@ -66,7 +62,7 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
         column_names="_channels",
         standards_have_gaps="_missing",
         reference_error="_reference_error",
-        errors_by_gradient="_generic",
+        errors_by_gradient="_by_gradient",
         motion="_motion",
         internal_standard="_internal",
     ),
@@ -74,7 +70,7 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
     "blls fit": _record(
         blls.BLLSCalibration,
         "profiles rmsec status",
-        signals="_space",
+        signals="_signals",
         top="_range",
         errors="_precision",
         species_estimators="_by_species",
@@ -83,7 +79,7 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
         pls.PLSCalibration,
         "components rmsecv rmsec regression y_mean status",
         coefficients="_coefficients",
-        signals="_space",
+        signals="_signals",
         top="_range",
         errors="_precision",
     ),
@@ -93,20 +89,20 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
         standards="_standards",
         references="_references",
         nonnegative="_nonnegative",
-        signals="_space",
+        signals="_signals",
         top="_range",
         errors="_precision",
     ),
     "mcr fit of spectra": _record(
-        mcr_spectra.MCRCalibration,
+        spectra.MCRCalibration,
         "resolution analyte_components slope offset rmsec status",
-        signals="_space",
+        signals="_signals",
         top_score="_top",
         errors="_precision",
         by_pure_runs="_by_pure",
     ),
     "mcr fit of matrices": _record(
-        mcr_matrices.MatrixCalibration,
+        matrices.MatrixCalibration,
         "resolution members slope rmsec status",
         top_area="_range",
         peak_shapes="_shapes",
@@ -125,7 +121,7 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
     ),
     # What they share
     "signals": _record(
-        separate.Space,
+        separate.CalibratedSignals,
         "signals origin noise readout",
         leading_profiles="spans",
         all_profiles="frames",
@@ -133,7 +129,7 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
         residual_readout="direct",
     ),
     "noise": _record(
-        noise.Noise,
+        residual.Noise,
         "misfit leverage",
         typical_deviation="typical",
         worst_deviation="worst",
@@ -142,16 +138,15 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
         largest_term="edge",
     ),
     "errors": _record(
-        uncertainty.Precision,
-        "noise spread scatter freedom",
+        errors.Precision,
+        "noise spread scatter freedom lowest highest slope_leverage",
         whitening="whiten",
         per_unit="unit",
         sum_of_squares="squares",
-        lowest="low",
-        highest="high",
-        slope_leverage="own",
     ),
-    "errors by gradient": _record(generic.Generic, errors="precision", spread_alone="alone"),
+    "errors by gradient": _record(
+        by_gradient.GradientErrors, errors="precision", spread_alone="alone"
+    ),
     "motion": _record(
         motion.Motion,
         "templates mode top status",
@@ -181,6 +176,9 @@ RECORDS = {cls.__name__: _record(cls, " ".join(attributes_of(cls))) for cls in _
     "correlation report": _record(correlation.CorrelationReport, "concentrations slope offset"),
     "hard model report": _record(hard.HardReport, "model status", parameters="_vector"),
     "non-negative if": _record(linear.NonNegativeWhere, f"{_SCOPE} applies"),
-    "references": _record(mcr_spectra._References, f"{_SCOPE} values"),
+    "references": _record(spectra._References, f"{_SCOPE} values"),
 }
+# So is a method, and what it learns unless that is listed above.
+_LISTED = {record.cls for record in RECORDS.values()} | {Options}
+RECORDS |= {cls.__name__: as_it_is(cls) for cls in methods.records() if cls not in _LISTED}
 KINDS = {record.cls: kind for kind, record in RECORDS.items()}

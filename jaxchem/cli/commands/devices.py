@@ -1,0 +1,147 @@
+"""Checking every solver on this machine's devices against the CPU in float64."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ... import preprocess
+from ...calibration.calibrate import calibrate
+from ...calibration.predict import predict
+from ...io.progress import bar
+from ...methods.blls import BLLS
+from ...methods.mcr.method import MCR
+from ...methods.parafac import PARAFAC
+from ...methods.pls import NPLS, UPLS
+from ...methods.titration.method import Titration
+from ...models.acid_base import AcidBase
+from ...models.fit import fit_hard_model
+from ...resolve.bands import feasible_bands
+from ...resolve.mcr import mcr_als
+from ...resolve.parafac import parafac
+
+# Of the largest value. float32 stays below this, and products rounded to bfloat16 would not.
+_TOLERATED = 1e-3
+
+
+def _simulated() -> dict[str, np.ndarray]:
+    def peaks(points: int, *centres: float) -> np.ndarray:
+        x = np.linspace(0, 1, points)[None] - np.array(centres)[:, None]
+        return np.exp(-0.5 * (x / 0.1) ** 2)
+
+    rng, ph = np.random.default_rng(0), np.linspace(2, 7, 16)
+    pure = peaks(16, 0.25, 0.8)[:, :, None] * peaks(12, 0.3, 0.7)[:, None]
+    Y, base = np.linspace(0.2, 1, 5), 1 / (1 + 10 ** (4.5 - ph))
+    signals = {
+        "X": Y[:, None, None] * pure[0][None],
+        "samples": np.tensordot([[0.5, 1], [0.8, 0.6], [0.3, 0.8]], pure, 1),
+        "titration": np.stack([1 - base, base], axis=1) @ peaks(12, 0.3, 0.7),
+        "traces": np.stack([peaks(300, c)[0] ** 25 for c in (0.5, 0.51)]),
+    }
+    noisy = {name: x + rng.normal(0, 1e-3, x.shape) for name, x in signals.items()}
+    return {**noisy, "Y": Y, "ph": ph}
+
+
+def _predicted(method: Any, X: Any, Y: Any, samples: Any, count: int = 1, **facts: Any) -> Any:
+    found = predict(calibrate(method, X, Y, **facts), samples, interferents=count, **facts)
+    return found.concentrations, found.status
+
+
+def _resolved(data: Any) -> Any:
+    fit = mcr_als(data["samples"][0], 2)
+    bands = feasible_bands(fit)
+    return np.append(fit.spectra, bands.contributions), bands.status
+
+
+def _decomposed(data: Any) -> Any:
+    fit = parafac(data["samples"], 2)
+    return fit.factors[0], fit.status
+
+
+def _hard(data: Any) -> Any:
+    fit = fit_hard_model(data["titration"], AcidBase([4.0], data["ph"]))
+    return fit.model.pka, fit.status
+
+
+def _gradient(data: Any) -> Any:
+    return jax.grad(lambda x: mcr_als(x, 1).lack_of_fit)(data["samples"][0]), 0
+
+
+def _spectra(method: Any) -> Callable[[Any], Any]:
+    return lambda d: _predicted(method, d["X"][:, 4], d["Y"], 0.9 * d["X"][:, 4], 0)
+
+
+def _matrices(method: Any) -> Callable[[Any], Any]:
+    return lambda d: _predicted(method, d["X"], d["Y"], d["samples"])
+
+
+CASES: dict[str, Callable[[Any], Any]] = {
+    "mcr_als, feasible_bands": _resolved,
+    "parafac": _decomposed,
+    "fit_hard_model": _hard,
+    "align": lambda d: (preprocess.align(d["traces"], d["traces"][0], 8), 0),
+    "grad": _gradient,
+    "MCR, spectra": _spectra(MCR(1)),
+    "UPLS": _spectra(UPLS()),
+    "MCR, matrices": _matrices(MCR(1)),
+    "BLLS": _matrices(BLLS()),
+    "NPLS": _matrices(NPLS(1)),
+    "PARAFAC": _matrices(PARAFAC(1)),
+    "Titration": lambda d: _predicted(
+        Titration([4.0]), d["titration"][None], d["Y"][-1:], d["titration"][None] / 2, 0, ph=d["ph"]
+    ),
+}
+
+
+def _run(device: Any, dtype: Any, meter: Any) -> list[Any]:
+    """Each case's values and status, or why the device could not run it."""
+    data = {name: values.astype(dtype) for name, values in _simulated().items()}
+
+    def one(case: Callable[[Any], Any]) -> Any:
+        try:
+            with jax.default_device(device), jax.enable_x64(dtype == np.float64):
+                return jax.tree.map(np.asarray, case(data))
+        except (jax.errors.JaxRuntimeError, NotImplementedError) as error:
+            return str(error).splitlines()[0]
+        finally:
+            meter.update()
+
+    with ThreadPoolExecutor(4) as pool:  # nearly all the time goes to compiling
+        return list(pool.map(one, CASES.values()))
+
+
+def _verdict(found: Any, expected: Any) -> tuple[bool, str]:
+    for result in found, expected:
+        if isinstance(result, str):
+            return False, f"FAILED: {result}"
+    difference = np.max(np.abs(found[0] - expected[0])) / np.max(np.abs(expected[0]))
+    alike = np.array_equal(found[1], expected[1])
+    sound = bool(difference <= _TOLERATED) and alike
+    return sound, f"{difference:.0e}  {'ok' if sound else 'DIFFERS' + ', in status' * (not alike)}"
+
+
+def devices(options: Namespace) -> int:
+    print(f"JAX {jax.__version__}, with {jax.process_count()} process(es):")
+    for device in jax.devices():
+        print(f"  {device.platform} {device.id}: {device.device_kind}")
+    kinds = {device.device_kind: device for device in reversed(jax.local_devices())}.values()
+    runs = [(d, np.float32) for d in kinds] + [
+        (d, np.float64) for d in kinds if d.platform == "gpu"
+    ]
+    with bar(len(CASES) * (len(runs) + 1), "solvers", None) as meter:
+        optimised = jax.config.read("jax_disable_most_optimizations")
+        jax.config.update("jax_disable_most_optimizations", True)  # the reference need not be fast
+        expected = _run(jax.local_devices(backend="cpu")[0], np.float64, meter)
+        jax.config.update("jax_disable_most_optimizations", optimised)
+        results = [_run(device, dtype, meter) for device, dtype in runs]
+    sound = True
+    for (device, dtype), found in zip(runs, results, strict=True):
+        print(f"\n{device.device_kind} in {dtype.__name__}, off the CPU in float64 by at most:")
+        for name, pair in zip(CASES, zip(found, expected, strict=True), strict=True):
+            agrees, verdict = _verdict(*pair)
+            print(f"  {name:26}{verdict}")
+            sound &= agrees
+    return 0 if sound else 1

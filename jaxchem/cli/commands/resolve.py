@@ -1,0 +1,138 @@
+"""The command `resolve`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ...core.status import Status
+from ...io.measurement import Measurement, aligned, shared, stack
+from ...io.source import FileError
+from ...io.writing import as_csv
+from ...preprocess.steps import fit_steps
+from ...resolve.constraints.linear import Closure, NonNegative
+from ...resolve.constraints.shapes import Unimodal
+from ...resolve.diagnostics import choose_components, core_consistency
+from ...resolve.mcr import mcr_als
+from ...resolve.parafac import parafac
+from ...resolve.starts import estimate_rank
+from .. import specs
+from ..crops import cropped, crops_from
+from ..output import require_free, write
+from ..report import figures
+from ..report.page import Page
+from .quantify import reading
+
+_RESULTS = "profiles.csv", "report.html"
+_MOST_CHOSEN = 6
+Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (points, components)
+
+
+def resolve(options: Namespace) -> int:
+    require_free((options.out / name for name in _RESULTS), options, options.files)
+    parts, page = list(map(reading(options).read, options.files)), Page("Resolution")
+    parts = _cropped(parts, options)
+    fit, modes, details = (_mcr if options.method == "mcr" else _parafac)(parts, options, page)
+    header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
+    rows = [
+        [name, *row[:1], *row[1]]
+        for name, at, profiles in modes
+        for row in zip(at, np.asarray(profiles), strict=True)
+    ]
+    report = page.finished(options, [("components", str(len(header) - 2))])
+    write({options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report})
+    print(f"{details}\nWrote {' and '.join(str(options.out / name) for name in _RESULTS)}")
+    return int(fit.status != 0)
+
+
+def _cropped(parts: list[Measurement], options: Namespace) -> list[Measurement]:
+    found = []
+    for part, file in zip(parts, options.files, strict=True):
+        one = stack([part], [file])
+        try:
+            one = cropped(one, crops_from(options.crop, one))
+        except ValueError as error:
+            raise FileError(file, str(error)) from None
+        found.append(one._picked(range(1, one.values.ndim), one.values[0]))
+    return found
+
+
+def _summary(page: Page, fit: Any, count: int, more: str = "") -> str:
+    status = Status(int(fit.status)).name
+    text = f"{count} components, lack of fit {fit.lack_of_fit:.3g} %{more}: {status}"
+    page.text(text, flagged=bool(fit.status != 0))
+    page.heading("Profiles")
+    return text
+
+
+def _places(data: Measurement, mode: int) -> Any:
+    axis = data.axes[mode]
+    return (data.labels[mode] or range(1, data.values.shape[mode] + 1)) if axis is None else axis
+
+
+def _treated(X: np.ndarray, axes: Any, options: Namespace) -> np.ndarray:
+    treated = np.asarray(fit_steps(specs.steps_from(options.preprocess, axes), jnp.asarray(X))[1])
+    if treated.shape != X.shape:
+        raise ValueError("resolve takes only steps that keep a sample's shape")
+    return treated
+
+
+def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    files = list(map(str, options.files))
+    if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
+        parts, files = [stack(parts, files)], ["samples"]
+    blocks, channels = (
+        [],
+        shared(
+            parts[0], [replace(profiles, axes=(None, *profiles.axes[1:])) for profiles in parts]
+        ),
+    )
+    for part, file in zip(parts, files, strict=True):
+        if part.values.ndim != 2:
+            shape, mend = part.values.shape, "give several spectra, or for a cube --method parafac"
+            raise ValueError(f"{file}: MCR needs a matrix, and this has shape {shape}: {mend}")
+        rows = part.values[:, :1] + 0 * channels.values[:1]
+        like = replace(channels, values=rows, axes=(None, channels.axes[1]))
+        blocks.append(aligned(part, like, file, files[0]))
+    stacked = _treated(np.concatenate(blocks), channels.axes[1:], options)
+    data = np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int))
+    count = options.components if options.components is not None else int(estimate_rank(data))
+    rules = [NonNegative(), *[Unimodal()] * options.unimodal]
+    rules += [] if options.closure is None else [Closure(options.closure)]
+    fit = mcr_als(
+        data, count, on_concentrations=rules, on_spectra=[NonNegative()] * (not options.signed)
+    )
+    summary, first = _summary(page, fit, count), channels
+    rows = (first.axes[0] if len(parts) == 1 else None), first._title(0)
+    figures.add_resolution(page, fit, rows, (first.axes[1], first._title(1)))
+    page.heading("Signals")
+    figures.add_samples(page, stack([first], files[:1]), {f"{files[0]}, as measured.": 0}, ())
+    each = zip(files, parts, fit.concentrations_by_submatrix, strict=True)
+    modes = [
+        (f"concentrations in {file}", _places(part, 0), profiles) for file, part, profiles in each
+    ]
+    return fit, [*modes, ("spectra", _places(first, 1), fit.spectra.T)], summary
+
+
+def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    data = parts[0] if len(parts) == 1 else stack(parts, options.files)
+    if data.values.ndim < 3 or options.unimodal or options.closure is not None:
+        raise ValueError("parafac needs several matrices or a cube, and no --unimodal or --closure")
+    X, count = _treated(data.values, data.axes[1:], options), options.components
+    rules: Any = {"constraints": [NonNegative()] * (not options.signed), "starts": 4}
+    if count is None:
+        most = min(int(estimate_rank(X.reshape(-1, X.shape[-1]))) + 1, _MOST_CHOSEN)
+        count = int(choose_components(X, most, **rules).components)
+    fit = parafac(X, count, **rules)
+    summary = _summary(page, fit, count, f", core consistency {core_consistency(X, fit):.0f}")
+    for mode, factor in enumerate(fit.factors):
+        axis = data.axes[mode] if mode else None, data._title(mode)
+        figures.add_profiles(page, f"Profiles along axis {mode + 1}.", factor.T, axis)
+    page.heading("Signals")
+    figures.add_samples(page, replace(data, values=X), {"The first sample, as fitted.": 0}, ())
+    modes = [
+        (f"axis {m + 1}", _places(data, m), profiles) for m, profiles in enumerate(fit.factors)
+    ]
+    return fit, modes, summary

@@ -1,0 +1,1 @@
+"""What all packages share: pytrees, status, checks, labels, devices, and the `Method` protocol."""

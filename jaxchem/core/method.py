@@ -1,0 +1,104 @@
+"""The protocol that every calibration method follows."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+from jax import Array
+
+from .frozen import Frozen, keyword, static
+
+
+class Context(Frozen):
+    """What a method is told about the samples, besides their signals."""
+
+    batch: Array | None = None  # (samples, batches): whether each sample is in each batch
+    missing: bool | None = static(default=None)  # whether a cell is NaN; None if not known
+    ph: Array | None = keyword(default=None)  # (samples, rows)
+    index: Array | None = keyword(default=None)  # in a fold: each sample's place among all
+    pure: Array | None = keyword(default=None)  # in `fit`: a run of each component alone
+    present: Array | None = keyword(default=None)  # in `predict`: (samples, interferents)
+    blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
+    _treated_noise: Array | None = keyword(default=None)  # in `fit`: white noise, preprocessed
+    # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
+    ranks: tuple[int, ...] = static(default=(), kw_only=True)
+    auto: bool = static(default=False, kw_only=True)
+    _errors: bool = static(default=False, kw_only=True)  # in `predict`: whether they are wanted
+    _coloured: bool = static(default=False, kw_only=True)  # whether preprocessing mixed the noise
+    _cleared: Array | None = keyword(default=None)  # (samples,): its interferents are taken out
+
+
+class Compounds(NamedTuple):
+    """What a method takes the standards to hold. It sets array shapes."""
+
+    species: tuple[int, ...]  # the terms of each analyte
+    unlisted: int  # the most compounds beside them
+    windows: tuple[tuple[int, ...], ...] = ()  # for each mode, the lengths of its pieces
+    internal: bool = False  # whether every run also holds an internal standard, in one amount
+
+
+class Budget(NamedTuple):
+    """A method's closed forms for its errors, each (samples, analytes)."""
+
+    spread: Array  # ‖∂ŷ/∂x‖
+    alone: Array  # the same, were the analyte the only compound
+    misfit: Array  # the error from what the model does not fit, or leaves open
+    influence: Any  # ∂ŷ/∂x itself, (samples, analytes, ...), if the noise is coloured
+    position: Any = None  # among the standards, (samples, analytes, terms); squared, the leverage
+    extra: Any = None  # leverage from what the standards did not hold
+    inherited: Any = None  # how much of the standards' noise reaches the result, if not all
+
+
+class Prediction(Frozen):
+    """The result of `predict`. The first axis is the sample. What a method lacks is None."""
+
+    concentrations: Array  # (samples, analytes)
+    residual: Array  # (samples,) the deviation of what the model leaves, s_u
+    status: Array  # (samples,)
+    std: Array | None = keyword(default=None)  # (samples, analytes), as are the next six
+    sensitivity: Array | None = keyword(default=None)  # signal for each unit of concentration
+    analytical_sensitivity: Array | None = keyword(default=None)  # sensitivity over noise
+    selectivity: Array | None = keyword(default=None)  # its share of the analyte's alone
+    lod: Array | None = keyword(default=None)  # twice the decision limit
+    loq: Array | None = keyword(default=None)
+    out_of_range: Array | None = keyword(default=None)  # beyond the standards' concentrations
+    feasible_range: Array | None = keyword(default=None)  # MCR: (samples, analytes, 2)
+    interferents: Array | None = keyword(default=None)  # how many were modelled
+    trial_residuals: Array | None = keyword(default=None)  # with 0 (s_p), 1, ...; NaN if not tried
+    interferent_profiles: tuple[Array, ...] | None = keyword(default=None)  # (points, rank) a mode
+    interferent_core: Array | None = keyword(default=None)  # the weight of each combination
+    species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
+    pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
+    shifts: Array | None = keyword(default=None)  # (samples, analytes): how late, in points
+    _budget: Any = keyword(default=None)
+
+
+class Method(Frozen):
+    """A way to calibrate. To write one, define `fit` and `predict` with `jax.numpy`."""
+
+    facts: ClassVar[tuple[str, ...]] = ()
+    """The arguments about samples that the method takes, such as "batch"."""
+
+    # Additive models describe the signal itself, so a subtracted mean would break them.
+    _additive: ClassVar[bool] = False
+
+    def fit(self, X: Array, Y: Array, context: Context) -> Any:
+        """Learn any pytree from the standards X (samples, ...) and Y (samples, analytes).
+
+        Its `status`, if it has one, is the model's.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define fit(X, Y, context)")
+
+    def predict(self, fit: Any, X: Array, context: Context) -> Prediction:
+        """Predict each sample of `X` (samples, ...), without regard to the others."""
+        raise NotImplementedError(f"{type(self).__name__} must define predict(fit, X, context)")
+
+    def _settle(self, X: Array, Y: Array, context: Context) -> Self:
+        """Check the standards and fill in the options that set array shapes, outside `jit`."""
+        return self
+
+    def _compounds(self, analytes: int) -> Compounds | None:
+        """What the standards hold, for a method that needs each peak to stay in its place."""
+        return None
+
+    def _trim(self, fit: Any) -> Any:
+        """The same fit without padding, where its values are known."""
+        return fit

@@ -1,0 +1,110 @@
+"""The numbers that decide a count or a flag, and what each trades."""
+
+# Noise
+
+# White noise passes its expected largest term by a little in small arrays.
+EDGE_MARGIN = 1.3
+# Deviations of a sum of squares that are put down to chance. Millions of samples may be judged.
+CHANCE = 5
+# Roundings that the arithmetic may leave in a fit of exact data.
+ROUNDING = 100
+
+# Misfit: what measured standards leave beyond their noise
+
+# Structure is an interferent beyond this many times the worst standard's. Less counts misfit as
+# interferents, and more leaves weak ones in the result.
+MISFIT_MARGIN = 2.5
+# Imperfect standards with none to spare cannot show how runs differ; assume this share.
+UNREPLICATED = 0.005
+# A sample is unexplained beyond this many times the residual of the worst standard.
+RESIDUAL_MARGIN = 2
+# Or, if the standards misfit at all, beyond this share of the sample: another day's runs, and
+# compounds that are not calibrated, may fit less well than the standards.
+MEASURED_MISFIT = 0.02
+# An interferent below that share is left in the residual if modelling it would make a result this
+# many times as noisy. It may be no compound at all, but a change in an analyte's spectrum.
+WEAK_INFLATION = 4
+# A compound in the standards is at least this share of their signal, or of a minor analyte's.
+# Measured spectra of one pure compound show further terms of up to 2 %.
+LEAST_COMPOUND = 0.03
+# The most compounds beside the analytes that are followed in the standards. Each costs time.
+MOST_UNLISTED = 3
+# A term is an interferent, however badly the standards fit, if it divides the deviation by this.
+SURE_FALL = 4
+
+# Resolutions
+
+# Measured runs of one pure compound show further singular values of up to this share of the first.
+RANK_MISFIT = 0.05
+# The core consistency, in %, from which a PARAFAC model is taken to be multilinear.
+CONSISTENT = 80
+# Two components cancel each other where the product of their cosines in all modes is below this.
+DEGENERATE = -0.85
+# A value is undetermined where the measured cells hold less than this share of its squared signal.
+UNSEEN = 1e-4
+
+# Standards
+
+# The most error, or offset at zero, as a share of an analyte's largest concentration.
+CALIBRATION_ERROR = 0.1
+# With an intercept, the error must also be below this share of the references' own deviation.
+BEATS_THE_MEAN = 0.7
+# Beside pure runs, standards that fit worse than this are misaligned or hold something else.
+MISFIT_BESIDE_PURE = 0.04
+# A titrated standard that fits worse than this share of its signal holds something else.
+TITRATION_MISFIT = 0.02
+# An interferent with one pure run has not shown how well it repeats; allow this share of it.
+UNREPEATED = 0.2
+
+# Results
+
+# A result is ambiguous if the residual could move it by this share of the calibrated range.
+AMBIGUOUS = 0.2
+# However low the noise, no model of a signal is trusted to less than this share of it.
+CREDIBLE = 1e-3
+# The share of the calibrated range by which a result may pass its ends unmarked.
+RANGE_MARGIN = 0.05
+# Below this share of its range an analyte is absent, and has no pKa or peak shape to judge.
+ABSENT = 0.02
+# PARAFAC's joint fit frees the analytes' profiles. It should move a result by less of its range.
+MOST_MOVED = 0.1
+# MCR cannot part an analyte from an interferent if its profile is off by this share of its shape,
+DISTORTED = 0.15
+# or lies under the other's by this cosine.
+UNDER_ANOTHER = 0.5
+# An analyte below this share of the interferents may have been swallowed by them.
+SWALLOWED = 0.1
+
+# Moving peaks
+
+# Peaks have changed if they leave this many times the worst standard's misfit of shape. It is
+# below MISFIT_MARGIN, so that a shift is tried before an interferent.
+SHAPE_MARGIN = 1.5
+# That the peaks changed at all must gain this many variances of the noise, so that chance does not
+# take a sample off the published procedure.
+FIRST_CHANGE = 12
+# And leave no more than this share of the structure that it sets out to explain, in squares.
+MOST_LEFT = 0.25
+# Beyond this share of the peaks' norm, what is left is another compound and no change of shape.
+MOST_RESHAPED = 0.06
+# Unless the change is large: peaks that move apart by so many widths, or widen by this factor.
+LARGE_SHIFT, LARGE_WIDENING = 1.5, 1.25
+# A peak that widens by more than this is taken for two.
+MOST_WIDENING = 1.5
+# Below this share of its range, a compound's place and shape say little.
+PRESENT = 0.05
+# Peaks with a deviation below this share of the run leave its baseline in sight.
+NARROW = 0.1
+# A mode is the one that moves if its spectra leave this many times less than those of a mode with
+# narrower peaks.
+MODE_MARGIN = 2
+# How far each kind of change is expected to go: a shift in widths, widening, blur and skew.
+# They matter only where the data say little, as for an analyte that is absent.
+RUN_CHANGE = 4.0, 0.1, 0.1, 0.03
+OWN_CHANGE = 1.0, 0.1, 0.05, 0.03
+# A kind of change that is ruled out.
+LEAST_CHANGE = 1e-4
+# The share of a misfit's sum of squares that is taken to lie along any one change.
+ALONG_A_CHANGE = 0.1
+# A signal that is negative in more than this share of its sum of squares is so beyond noise.
+NEGATIVE = 0.02

@@ -1,0 +1,101 @@
+"""ANDI (AIA) chromatograms and mass spectra, in netCDF 3 or 4."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import source
+from ..measurement import Measurement
+from ..source import FileError
+from .base import HDF5, File, Format
+from .numpy_files import is_real
+
+_SCANS = {"scan_acquisition_time", "point_count", "scan_index", "mass_values", "intensity_values"}
+
+
+def _read(file: File) -> Measurement:
+    """Mass spectra give the total ion current, or as "spectra" (scans, unit masses)."""
+    path, variable, hdf5 = file.path, file.variable, file.start.startswith(HDF5)
+    with source.damaged(path, "netCDF file"):
+        arrays, unit = _netcdf_4(path) if hdf5 else _netcdf_3(path)
+        sizes = {name: array.size for name, array in arrays.items()}
+        sizes |= {"spectra": 0} if arrays.keys() >= _SCANS else {}
+        usual = next((n for n in ("ordinate_values", "total_intensity") if n in arrays), None)
+        name = source.chosen(path, sizes, variable or usual)
+        if name == "spectra":
+            return _binned(path, arrays)
+        values, time = np.atleast_1d(arrays[name]), None
+        if name == "total_intensity":
+            time = arrays.get("scan_acquisition_time")
+        elif name == "ordinate_values":
+            time = arrays.get("raw_data_retention")
+            if time is None and "actual_sampling_interval" in arrays:
+                time = arrays["actual_sampling_interval"] * np.arange(len(values))
+                time += arrays.get("actual_delay_time", 0)
+        if time is None:
+            return Measurement(values)
+        return Measurement(values=values, axes=(time,), names=("time",), units=("s",), unit=unit)
+
+
+def _scaled(values: Any, attributes: Any) -> np.ndarray:
+    values = np.array(values, float)
+    values[(values == attributes.get("_FillValue", np.nan)) | (values > 9.9e36)] = np.nan
+    factor, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+    return values * np.ravel(factor)[0] + np.ravel(offset)[0]
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
+
+
+def _netcdf_3(path: Path) -> tuple[dict[str, np.ndarray], str]:
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as raw:
+        file = netcdf_file(raw, mmap=False)
+        real = {name: v for name, v in file.variables.items() if is_real(v.data)}
+        arrays = {name: _scaled(v.data, vars(v)) for name, v in real.items()}
+        return arrays, _text(getattr(file, "detector_unit", ""))
+
+
+def _netcdf_4(path: Path) -> tuple[dict[str, np.ndarray], str]:
+    import h5py
+
+    arrays = {}
+    with h5py.File(path, "r") as file:
+        for name in file:
+            node = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+            if (
+                isinstance(node, h5py.Dataset)
+                and is_real(node)
+                and not (node.external or node.is_virtual)
+            ):
+                source.require_cells(path, node.shape)
+                arrays[name] = _scaled(node[()], node.attrs)
+        return arrays, _text(file.attrs.get("detector_unit", ""))
+
+
+def _binned(path: Path, arrays: dict[str, np.ndarray]) -> Measurement:
+    counts, starts = (arrays[name].astype(int) for name in ("point_count", "scan_index"))
+    if np.any(starts + counts > len(arrays["mass_values"])) or counts.sum() > len(
+        arrays["mass_values"]
+    ):
+        raise FileError(path, "its scans name more masses than it holds")
+    scans = np.repeat(np.arange(len(counts)), counts)
+    points = np.arange(len(scans)) + (starts - np.cumsum(counts) + counts)[scans]
+    masses = np.round(arrays["mass_values"][points]).astype(int)
+    # The stated range, where there is one, gives all runs of a method the same axis.
+    stated = [arrays[n] for n in ("mass_range_min", "mass_range_max") if n in arrays]
+    ends = np.concatenate([masses, *(np.round(end[end > 0]).astype(int) for end in stated)])
+    source.require_cells(path, shape := (len(counts), int(np.ptp(ends)) + 1))
+    values = np.zeros(shape)
+    np.add.at(values, (scans, masses - ends.min()), arrays["intensity_values"][points])
+    axes = arrays["scan_acquisition_time"], ends.min() + np.arange(shape[1])
+    return Measurement(values=values, axes=axes, names=("time", "mass"), units=("s", "m/z"))
+
+
+_STARTS = b"CDF\x01", b"CDF\x02", HDF5
+FORMATS = (
+    Format("netCDF", lambda file: file.start.startswith(_STARTS), _read, suffixes=(".cdf",)),
+)

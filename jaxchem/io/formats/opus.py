@@ -1,0 +1,37 @@
+"""Bruker OPUS."""
+
+import contextlib
+import io
+import struct
+
+import numpy as np
+
+from .. import source
+from ..measurement import Measurement
+from ..source import FileError
+from .base import File, Format
+
+_AXES = {"WN": "1/cm", "MI": "µm", "MIN": "min"}
+
+
+def _read(opened: File) -> Measurement:
+    """The result spectrum, or the block named as in brukeropus: "sm", "rf", "igsm", ..."""
+    from brukeropus import read_opus
+
+    path, variable = opened.path, opened.variable
+    with source.damaged(path, "OPUS file"), contextlib.redirect_stdout(io.StringIO()):
+        raw = path.read_bytes()
+        start, _, blocks = struct.unpack_from("<3I", raw, 12)
+        directory = np.frombuffer(raw, "<u4", 3 * blocks, start).reshape(-1, 3).astype(int)
+        if np.max(directory[:, 2] + 4 * directory[:, 1]) > len(raw):
+            raise FileError(path, "it is shorter than its directory says: is it cut short?")
+        file = read_opus(str(path))
+        keys = [*file.data_keys, *file.series_keys]
+        usual = next((key for key in ("a", "t", "r", "km", "ra") if key in keys), None)
+        block = getattr(file, source.chosen(path, dict.fromkeys(keys, 1), variable or usual))
+        series = block.y.ndim - 1
+        axes, units = (*[None] * series, block.x), (*[""] * series, _AXES.get(block.dxu, ""))
+        return Measurement(block.y, axes, units=units, unit=block.label.lower())
+
+
+FORMATS = (Format("OPUS", lambda file: file.start.startswith(b"\n\n\xfe\xfe"), _read),)

@@ -1,0 +1,82 @@
+"""Numbers as people and instruments write them."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from ..source import FileError
+
+_MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "null"}
+_SPACES = "' \u00a0\u202f\u2009\u2019"
+_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+# "1,234" may be a thousand and more, or one and a bit.
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _patterns(mark: str, other: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    plain = rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}"
+    grouped = rf"[+-]?[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+(?:[{mark}]\d*)?"
+    return re.compile(plain, re.ASCII), re.compile(grouped, re.ASCII)
+
+
+_PATTERNS = {".": _patterns(".", ","), ",": _patterns(",", ".")}
+_TO_PLAIN = {
+    ".": str.maketrans("dD", "ee", "," + _SPACES),
+    ",": str.maketrans(",dD", ".ee", "." + _SPACES),
+}
+
+
+class Numerals(NamedTuple):
+    mark: str  # the decimal mark
+    grouped: bool  # whether the other mark is known to separate thousands
+
+    def value(self, cell: Any) -> float | None:
+        """NaN for a cell that is empty or marked as missing, and None for text."""
+        if not isinstance(cell, str):
+            return float(cell)
+        mark, (plain, grouped) = self.mark, _PATTERNS[self.mark]
+        if not plain.fullmatch(cell := cell.replace("\u2212", "-")):
+            if cell.lower() in _MISSING:
+                return math.nan
+            if _EITHER.fullmatch(cell) and not self.grouped:
+                return None
+            if not grouped.fullmatch(cell):  # the other mark is clear where it cannot group
+                mark = ",."[mark == ","]
+                if not _PATTERNS[mark][0].fullmatch(cell):
+                    return None
+        number = float(cell.translate(_TO_PLAIN[mark]))
+        return number if math.isfinite(number) else None
+
+
+def is_number(cell: str) -> bool:
+    cell = cell.replace("\u2212", "-")
+    return any(pattern.fullmatch(cell) for pair in _PATTERNS.values() for pattern in pair)
+
+
+def numerals(cells: Iterable[tuple[int, Any]], path: object, decimal: str | None) -> Numerals:
+    """How these (line, cell) pairs write numbers."""
+    if decimal is not None:
+        if decimal not in _PATTERNS:
+            raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
+        return Numerals(decimal, True)
+    votes, grouped, doubtful = {".": 0, ",": 0}, set(), None
+    for line, cell in cells:
+        if not isinstance(cell, str) or ("," not in cell and "." not in cell):
+            continue
+        if _EITHER.fullmatch(cell := cell.replace("\u2212", "-")):
+            doubtful = doubtful or ("," in cell and (line, cell))
+            continue
+        for mark, (plain, thousands) in _PATTERNS.items():
+            if plain.fullmatch(cell) or thousands.fullmatch(cell):
+                votes[mark] += 1
+                if ",."[mark == ","] in cell:
+                    grouped.add(mark)
+                break
+    if doubtful and not any(votes.values()):
+        raise FileError(
+            f"{path}, line {doubtful[0]}",
+            f'the comma in {doubtful[1]} may mark decimals or thousands: set decimal to "," or "."',
+        )
+    mark = "," if votes[","] > votes["."] else "."
+    return Numerals(mark, mark in grouped)

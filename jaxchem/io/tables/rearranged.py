@@ -1,0 +1,74 @@
+"""Matrices that were written as pairs of columns, as scans in turn, or a cell a line."""
+
+import numpy as np
+
+from ...core.grids import is_monotonic
+from ..measurement import Measurement, name_and_unit
+from ..source import FileError
+from .body import Body, Cells
+from .header import Header, column_axis
+
+
+def _title(header: Header, column: int) -> tuple[str, str]:
+    return name_and_unit(header[-1][column]) if header else ("", "")
+
+
+def from_pairs(cells: Cells, body: Body, header: Header) -> Measurement | None:
+    """Each scan has a column for its axis, and one for its values."""
+    values = body.values(cells)
+    count, width = values.shape
+    if width < 4 or width % 2 or count < 3 or not is_monotonic(values[:, 0]):
+        return None
+    titled = bool(header) and len(set(header[-1][::2])) == 1 != len(set(header[-1]))
+    step = np.median(np.abs(np.diff(values[:, 0])))
+    apart = np.abs(values - values[:, :1]).max(axis=0) / step
+    if not (apart[::2] <= 0.05).all() or (apart[1::2] <= 0.05).any():
+        near = all(map(is_monotonic, values.T[::2])) and apart[::2].max() < count / 20
+        if (apart[::2] <= 0.05).all():
+            return None
+        if titled or (near and count > 20 and apart[1::2].min() > count):
+            row, scan = np.argwhere(~(np.abs(values[:, ::2] - values[:, :1]) <= 0.05 * step))[0]
+            place = cells.grid.place(body.rows[row], body.columns[2 * scan])
+            raise FileError(place, "this scan has another axis than the first")
+        return None
+    labels = [[a or b for a, b in zip(row[::2], row[1::2], strict=True)] for row in header]
+    found, names = column_axis(labels, width // 2, cells.grid.path)
+    if found is not None and len(found.columns) < width // 2:
+        found, names = None, tuple(labels[0])
+    name, unit = _title(header, 0) if titled else ("", "")
+    return Measurement(
+        values=values[:, 1::2],
+        axes=(values[:, 0], found and found.numbers),
+        names=(name, ""),
+        units=(unit, found.unit if found else ""),
+        labels=(None, names),
+        unit=_title(header, 1)[1] if titled else "",
+    )
+
+
+def from_scans(cells: Cells, body: Body, header: Header) -> Measurement | None:
+    """One column runs through its axis again and again. Another may say which scan it is."""
+    values = body.values(cells)
+    count, width = values.shape
+    for fast in range(width - 1) if width in (2, 3) else ():
+        line = values[:, fast]
+        again = np.flatnonzero(line == line[0])
+        period = int(again[1]) if len(again) > 1 else 0
+        if period < (3 if width == 2 else 2) or not is_monotonic(line[:period]):
+            continue
+        slow = values[:, 1 - fast] if width == 3 else np.arange(count) // period
+        if np.ptp(slow[:period]) or not np.isin(line, line[:period]).all():
+            continue
+        expected = np.resize(line[:period], count), np.repeat(slow[::period], period)[:count]
+        wrong = np.flatnonzero((line != expected[0]) | (slow != expected[1]))
+        if wrong.size or count % period:
+            place = cells.grid.place(body.rows[wrong[0] if wrong.size else -1])
+            cause = f"this scan lacks some of the first one's {period} points: is it cut short?"
+            raise FileError(place, cause)
+        titles = _title(header, 1 - fast) if width == 3 else ("", ""), _title(header, fast)
+        axes = slow[::period] if width == 3 else None, line[:period]
+        names, units = zip(*titles, strict=True)
+        return Measurement(
+            values=values[:, -1].reshape(-1, period), axes=axes, names=names, units=units
+        )
+    return None

@@ -1,0 +1,160 @@
+"""Which of a table's numbers are its axes, and which its values."""
+
+import re
+import warnings
+
+import numpy as np
+
+from ...core.grids import is_monotonic
+from ..measurement import Measurement, is_unit, name_and_unit
+from ..source import FileError
+from .body import Body, Cells, find_body, not_a_number, parsed
+from .grid import Grid
+from .header import Header, axis_title, channels, column_axis, header_rows, names_columns
+from .rearranged import from_pairs, from_scans
+
+_AXIS_WORDS = re.compile(r"wave|lambda|time|shift|emis|excit|reten|m/z|^(ph|x|em|ex|rt|t)$", re.I)
+_SAMPLE_WORDS = re.compile(r"(sample|name|id|label|file|spectrum)s?([ _]?(name|id))?", re.I)
+
+
+def from_grid(grid: Grid, axes: tuple[bool, bool] | None) -> Measurement:
+    """`axes` says whether the first column and the first row are axes, if the caller knows."""
+    cells = parsed(grid)
+    body, header = _below_header(cells, find_body(cells), axes)
+    if not np.isfinite(values := body.values(cells)).any():
+        raise FileError(grid.path, "it holds no numbers")
+    if body.labels is None and axes is None:
+        if found := from_pairs(cells, body, header) or from_scans(cells, body, header):
+            return found
+    axis, (name, unit) = None, ("", "")
+    if body.labels is None and values.shape[1] > 1:
+        if _column_is_axis(cells, body, header) if axes is None else axes[0]:
+            name, unit = axis_title(cells, body, header)
+            axis, values, header = values[:, 0], values[:, 1:], [row[1:] for row in header]
+            if (gaps := np.flatnonzero(np.isnan(axis))).size:
+                raise FileError(grid.place(body.rows[gaps[0]]), "this row has no place on the axis")
+    rows = None if body.labels is None else tuple(grid.text(r, body.labels) for r in body.rows)
+    listed, labels = column_axis(header, values.shape[1], grid.path)
+    if listed is None and values.shape[1] == 1:
+        quantity, heading_unit = name_and_unit(header[-1][0]) if header else ("", "")
+        return Measurement(
+            values=values[:, 0],
+            axes=(axis,),
+            names=(name,),
+            units=(unit,),
+            labels=(rows,),
+            unit=heading_unit or quantity,
+        )
+    if listed is None:
+        return Measurement(
+            values=values,
+            axes=(axis, None),
+            names=(name, ""),
+            units=(unit, ""),
+            labels=(rows, labels),
+        )
+    if others := [label for c, label in enumerate(header[-1]) if c not in listed.columns]:
+        warnings.warn(f"{grid.path}: left out {others}, which are no channels", stacklevel=2)
+    values, units = values[:, listed.columns], (unit, listed.unit)
+    return Measurement(
+        values=values,
+        axes=(axis, listed.numbers),
+        names=(name, ""),
+        units=units,
+        labels=(rows, labels),
+    )
+
+
+def _is_even(line: np.ndarray) -> bool:
+    return is_monotonic(line) and np.ptp(np.diff(line)) <= 1e-6 * abs(line[1] - line[0])
+
+
+def _is_axis(lines: np.ndarray) -> bool:
+    """Whether the first of these rows is one, by the numbers alone.
+
+    Data can rise steadily too, but then each row is about as like the next as that is to the third.
+    """
+    line, (second, *rest) = lines[0], np.nan_to_num(lines[1:3])
+    if len(line) < 3 or not is_monotonic(line):
+        return False
+    if _is_even(line) and not _is_even(second):
+        return True
+    usual = np.linalg.norm(rest[0] - second) if rest else np.linalg.norm(second)
+    unrelated = np.ptp(second) > 0 and abs(np.corrcoef(line, second)[0, 1]) < 0.8
+    apart = np.linalg.norm(line - second) > 5 * usual
+    return bool((apart and len(line) > 3) or (unrelated and len(line) > 9))
+
+
+def _below_header(cells: Cells, body: Body, axes: tuple[bool, bool] | None) -> tuple[Body, Header]:
+    grid, above, first = cells.grid, body.rows.start - 1, body.columns.start
+    values = body.values(cells)
+    short = grid.is_text and len(grid.rows[body.rows.start]) < body.columns.stop
+    # A row of numbers with an empty corner is the axis, whatever lies above it.
+    bare = np.isnan(values[0, 0]) and values.shape[1] > 2 and is_monotonic(values[0, 1:])
+    bare = bare and body.labels is None and axes is None and is_monotonic(values[1:, 0])
+    if bare or (axes is None and _row_is_header(cells, body) and not _touches(grid, above)):
+        is_header = True
+    elif names_columns(cells, body, above):
+        # A first row of data with one bad cell looks like a header.
+        if cells.text[above, body.columns].tolist() == [True] + [False] * (len(body.columns) - 1):
+            row, corner = (
+                cells.numbers[above, first + 1 : body.columns.stop],
+                grid.text(above, first),
+            )
+            named = _AXIS_WORDS.search(corner) or _SAMPLE_WORDS.fullmatch(corner)
+            if not (
+                named or is_monotonic(values[:, 0]) or _is_axis(np.vstack([row, values[:2, 1:]]))
+            ):
+                raise not_a_number(grid, above, first)
+        is_header = False
+    else:
+        is_header = (short or _row_is_header(cells, body)) if axes is None else axes[1]
+    if short and not is_header:
+        raise FileError(grid.place(body.rows.start), "it has a cell fewer than the other lines")
+    body = body._replace(rows=body.rows[is_header:])
+    header = header_rows(cells, body, last_is_one=bool(is_header))
+    if is_header and not short and body.labels is None and len(values) > 1:
+        # A number in the corner is a filler, unless it continues the row above plain values.
+        if axes[0] if axes else not _is_axis(values) or _is_axis(values[1:].T):
+            header[-1][0] = ""
+    return body, header
+
+
+def _touches(grid: Grid, row: int) -> bool:
+    """Whether no empty line parts this row from the next."""
+    return row >= 0 and grid.lines[row] + 1 == grid.lines[row + 1]
+
+
+def _row_is_header(cells: Cells, body: Body) -> bool:
+    values = body.values(cells)
+    if min(values.shape) < 2:
+        return False
+    if body.labels is not None:
+        corner = cells.grid.text(body.rows.start, body.labels)
+        unnamed = not any(map(str.isalnum, corner)) or _SAMPLE_WORDS.fullmatch(corner)
+        return bool(unnamed) or _is_axis(values)
+    if np.isnan(values[0, 0]) and (is_monotonic(values[1:, 0]) or values.shape[1] > 3):
+        return is_monotonic(values[0, 1:]) or _is_axis(values[1:].T)
+    return _is_axis(values[:, 1:]) or _is_axis(values)
+
+
+def _column_is_axis(cells: Cells, body: Body, header: Header) -> bool:
+    values, (name, unit) = body.values(cells), axis_title(cells, body, header)
+    listed = [channels(row) for row in header]
+    if any(heading.columns == range(values.shape[1]) for heading in listed):
+        return False
+    if any(heading.bare and heading.columns == range(1, values.shape[1]) for heading in listed):
+        return True
+    if is_unit(unit) or unit == "s" or _AXIS_WORDS.search(name) or (header and not name):
+        return True
+    if _is_axis(values.T) or (values.shape[1] == 2 and is_monotonic(values[:, 0])):
+        return True
+    steps = np.diff(values[:, 0])
+    if values.shape[1] == 2 and len(steps) > 3 and steps.any() and np.ptp(np.sign(steps)) < 2:
+        return True  # times that were rounded repeat
+    usual = np.nanmedian(steps) if np.isfinite(steps).any() else 0
+    even = len(steps) > 7 and usual and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.75
+    if even and not is_monotonic(values[:, 0]):
+        place = cells.grid.place(body.rows[np.argmax(~(steps / usual > 0)) + 1], body.columns.start)
+        raise FileError(place, "the axis is broken here: a value is missing, repeated or misplaced")
+    return False

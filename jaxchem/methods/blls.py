@@ -1,0 +1,171 @@
+"""Bilinear least squares for analytes with equilibrating species.
+
+The paper is on four colorants in powder drinks; docs/papers.md has our departures from it.
+
+    eq. 1-3   S = Y⁺ X                        each analyte's signal at unit concentration
+    eq. 4     S_n ≈ Σ_s g_s b_s c_sᵀ          cut to one singular term for each species
+    eq. 5-8   y = S⁺ vec(x)                   a sample's concentrations, by least squares
+    eq. 9-13  x = Σ_n y_n S_n + L + E         RBL: with interferents L of low rank, ‖E‖ is least
+
+For cubes the terms are PARAFAC components, and L is a Tucker model.
+"""
+
+from functools import partial
+from operator import itemgetter
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.algebra import tensor
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.algebra.spectral import svd
+from jaxchem_kernels.products import matmul, unit
+
+from ..core import validation
+from ..core.frozen import Frozen, static
+from ..core.method import Compounds, Context, Method, Prediction
+from ..core.status import Status, apart_from, first_of
+from ..resolve.parafac import decompose
+from ..separation.separate import (
+    CalibratedSignals,
+    calibrated_signals,
+    least_squares,
+    separate,
+    standard_scores,
+    zero_where_measured,
+)
+from ..uncertainty.errors import Precision, precision
+from ..uncertainty.noise import learn_noise
+from ..uncertainty.quality import calibration_error, follows_through_zero
+
+
+class BLLSCalibration(Frozen):
+    """What `BLLS` learns."""
+
+    profiles: tuple[Array, ...]  # a (points, species) array a mode; the first carries the sizes
+    rmsec: Array  # (analytes,)
+    status: Array
+    _signals: CalibratedSignals
+    _range: Array  # (analytes,)
+    _precision: Precision
+    _by_species: Array  # (species, cells): each species' least-squares estimator
+
+
+class BLLS(Method):
+    """Classical least squares on each analyte's signal, reduced to a few multilinear terms.
+
+    The signals at unit concentration are Y⁺X. Each is cut to `species` terms: singular vectors
+    for matrices, PARAFAC components for cubes. Interferents are removed by RBL or RTL.
+
+    Args:
+        species: forms of each analyte that differ in both modes, such as an acid and its base;
+            one count, or one an analyte.
+    """
+
+    species: Any = static(default=1)
+
+    _additive = True
+
+    def __post_init__(self) -> None:
+        self._set(species=validation.counts(self.species, "species"))
+
+    def _settle(self, X: Array, Y: Array, context: Context) -> Self:
+        validation.multiway(X, "BLLS")
+        species = validation.per_analyte(self.species, "species", Y.shape[1])
+        if max(species) > (room := sorted(X.shape[1:])[-2]):
+            raise ValueError(f"species={self.species} is more than the {room} that samples hold")
+        validation.real_array(Y, "Y for BLLS", missing=False)
+        validation.independent(Y, "BLLS")
+        return self._replace(species=species)
+
+    def _compounds(self, analytes: int) -> Compounds:
+        return Compounds(validation.per_analyte(self.species, "species", analytes), unlisted=0)
+
+    def fit(self, X: Array, Y: Array, context: Context) -> BLLSCalibration:
+        missing, analytes = context.missing, Y.shape[1]
+        terms, ended = _species_terms(_unit_signals(X, Y, missing), self.species, missing)
+        signals = jnp.stack([tensor.with_gaps(tensor.compose, factors) for factors in terms])
+        profiles = [jnp.concatenate(mode) for mode in zip(*terms, strict=True)]
+        origin = zero_where_measured(signals, X)
+
+        def measured(arrays: Array) -> Array:
+            return jnp.where(jnp.isnan(origin).reshape(1, -1), 0, arrays.reshape(len(arrays), -1))
+
+        # Eq. 5 on the standards themselves shows the noise, and whether they follow Y.
+        found, residuals = standard_scores(
+            measured(signals), (X + origin[None]).reshape(len(X), -1), missing
+        )
+        rmsec = calibration_error(found, Y, analytes)
+        noise = learn_noise(X, residuals.reshape(X.shape), 0, context, analytes)
+        independent = jnp.all(jnp.any(orthonormal(measured(signals))[1] != 0, axis=1))
+        sound = independent & follows_through_zero(found, Y, rmsec)
+
+        species, to_species = orthonormal(
+            measured(tensor.khatri_rao(list(map(jnp.nan_to_num, profiles))))
+        )
+        top = jnp.max(jnp.abs(Y), axis=0)
+        calibrated = calibrated_signals(signals, origin, noise, jnp.diag(1 / top), len(species))
+        errors = precision(Y, Y, noise.measured, top * calibrated.spread(), rmsec, analytes, False)
+        return BLLSCalibration(
+            profiles=tuple(profile.T for profile in profiles),
+            rmsec=rmsec,
+            status=first_of(
+                (~sound, Status.UNCALIBRATED), jnp.max(apart_from(ended, Status.UNDETERMINED))
+            ),
+            _signals=calibrated,
+            _range=top,
+            _precision=errors.by_slope(True),
+            _by_species=matmul(to_species.T, species),
+        )
+
+    def predict(self, fit: BLLSCalibration, X: Array, context: Context) -> Prediction:
+        """Eq. 5, or with interferents eq. 9-13."""
+        found = separate(fit._signals, X, context, fit._by_species)
+        tied = jnp.repeat(found.scores, np.array(self.species), axis=1)
+        position = fit._precision.position(found.scores)
+        prediction = found.prediction(found.scores, fit._range[None], position)
+        return prediction._replace(species=tied + found.probed)
+
+
+def _unit_signals(X: Array, Y: Array, missing: bool | None) -> Array:
+    """Eq. 1-3: (analytes, ...)."""
+    cells = X.reshape(len(X), -1)
+    signals = least_squares(Y.T, cells.T, missing)[0].T
+    # A cell says nothing of an analyte unless a standard that holds it was measured there.
+    measured = matmul((Y != 0).T.astype(X.dtype), (~jnp.isnan(cells)).astype(X.dtype)) > 0
+    return jnp.where(measured, signals, jnp.nan).reshape(-1, *X.shape[1:])
+
+
+def _species_terms(
+    signals: Array, species: tuple[int, ...], missing: bool | None
+) -> tuple[list[list[Array]], Array]:
+    """Eq. 4 for each analyte, and each fit's status. Those of one count share a program."""
+    found: dict[int, Any] = {}
+    for count in set(species):
+        alike = np.flatnonzero(np.array(species) == count)
+        fits = jax.lax.map(partial(_terms, count=count, missing=missing), signals[alike])
+        found |= {
+            analyte: jax.tree.map(itemgetter(i), fits) for i, analyte in enumerate(alike.tolist())
+        }
+    terms, ended = zip(*(found[analyte] for analyte in range(len(species))), strict=True)
+    return list(terms), jnp.stack(ended)
+
+
+def _terms(signal: Array, count: int, missing: bool | None) -> tuple[list[Array], Array]:
+    """The factors, each (count, points), and the status of their fit."""
+    status = jnp.zeros((), jnp.int32)
+    if signal.ndim > 2 or missing is not False:
+        fit = decompose(signal, count, missing=missing)
+        factors, status = [factor.T for factor in fit.factors], fit.status
+        # Only the sum of the terms is used, and that is sound even where they are not.
+        status = apart_from(status, Status.COLLAPSED, Status.DEGENERATE)
+        if signal.ndim > 2:
+            return factors, status
+        signal = tensor.with_gaps(tensor.compose, factors)
+    left, values, right = svd(jnp.nan_to_num(signal))
+    sign = jnp.where(jnp.sum(right[:count], axis=1, keepdims=True) < 0, -1, 1)
+    rows, columns = sign * values[:count, None] * left.T[:count], sign * unit(right[:count], 1)
+    unknown = [jnp.all(jnp.isnan(signal), axis=axis)[None] for axis in (1, 0)]
+    return [jnp.where(unknown[0], jnp.nan, rows), jnp.where(unknown[1], jnp.nan, columns)], status

@@ -1,0 +1,1 @@
+"""Calibration by MCR-ALS. Start with `method`."""

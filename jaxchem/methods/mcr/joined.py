@@ -1,0 +1,223 @@
+"""MCR prediction with a matrix a sample, each resolved together with the standards."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.algebra import lowrank
+from jaxchem_kernels.algebra.select import independent_rows
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import length, lengths, matmul, ratio, root, unit
+
+from ...core import thresholds
+from ...core.method import Budget, Context, Prediction
+from ...core.status import Status, first_of
+from ...resolve import als
+from ...resolve.bands import exchange_limits
+from ...resolve.constraints.base import Layout
+from ...resolve.constraints.linear import Known, NonNegative, NonNegativeWhere
+from ...resolve.constraints.rules import Rules
+from ...resolve.constraints.shapes import Unimodal
+from ...separation.count import Counter, Outcome, Trial, misfit_error
+from ...separation.separate import least_squares
+from .matrices import MatrixCalibration, dual_spectra, in_time, tolerance
+from .options import Options
+
+
+def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context) -> Prediction:
+    origin = 0 * jnp.sum(constant(fit.resolution.spectra), axis=0, keepdims=True)
+    spectra, most = jnp.nan_to_num(fit.resolution.spectra), max(context.ranks)
+    # With their profiles held, all the standards act on the spectra as these few rows do.
+    standards = jnp.nan_to_num(fit.resolution.concentrations)
+    weight = matmul(orthonormal(standards.T)[0], standards)
+    held = constant(fit)
+
+    def one(x: Array) -> Prediction:
+        filled = constant(x) if context.missing is False else lowrank.complete(constant(x) + origin)
+        seen = ~jnp.isnan(x + origin)
+        # A channel that the sample lacks throughout is zero in `filled`, so it must be here too.
+        measured = constant(spectra) * jnp.any(seen, axis=0, keepdims=True)
+        chosen, deviations, status = _count(held, measured, filled, seen, context)
+        count = chosen.number
+        start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
+        data = jnp.concatenate([x + origin, matmul(weight, spectra)])
+        profiles, found, residual, ended = with_missing(
+            lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
+            data,
+            context.missing,
+        )
+        k = len(spectra)
+        sizes = length(found, axis=1)
+        shapes, sized = unit(found, axis=1), profiles * sizes[:, None]
+        free = least_squares(shapes, x + origin, context.missing)[0].T
+        areas = jnp.sum(free[:k], axis=1)
+        status = first_of(
+            (jnp.any(jnp.all(jnp.isnan(x), axis=1)), Status.UNDETERMINED),  # areas need all times
+            status,
+            (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
+            ended,
+            ((count > 0) & _entangled(held, constant(sized)), Status.AMBIGUOUS),
+            ((count > 0) & ~_bounded(method, fit), Status.AMBIGUOUS),
+        )
+        modes = constant((profiles[k:].T, found[k:].T))
+        prediction = Prediction(
+            matmul(fit.members, areas) / fit.slope,
+            residual,
+            status,
+            interferents=count.astype(jnp.int32),
+            trial_residuals=deviations,
+            interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
+            interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
+        )
+        if not context._errors:
+            return prediction
+        return _with_budget(method, fit, prediction, free, shapes, seen, chosen, context)
+
+    return map_samples(one, in_time(method, X))
+
+
+def _bounded(method: Options, fit: MatrixCalibration) -> Array:
+    """Whether spectra are non-negative. If not, an interferent can give an analyte any area."""
+    return fit._nonnegative & (method.on_spectra is None or bool(method.on_spectra))
+
+
+def _with_budget(
+    method: Options,
+    fit: MatrixCalibration,
+    found: Prediction,
+    profiles: Array,
+    spectra: Array,
+    seen: Array,
+    chosen: Trial,
+    context: Context,
+) -> Prediction:
+    """Of one sample (Bauza et al., Anal. Chem. 2012), with its rotational ambiguity."""
+    k, rows = fit.members.shape[1], profiles.shape[1]
+    masks = seen[:1] if context.missing is False else seen
+    duals = jax.vmap(lambda mask: dual_spectra(fit.members, spectra * mask[None]), 0, 1)(masks)
+    duals = jnp.broadcast_to(duals / fit.slope[:, None, None], (len(duals), *seen.shape))
+    spread = lengths(duals)
+    by_itself = jax.vmap(lambda row: dual_spectra(row[None], row[:, None] * spectra[:k])[0])
+    alone = by_itself(fit.members)
+    noise = jnp.maximum(found.residual, fit._noise.typical)
+    resolved = constant((profiles, spectra, jnp.any(seen, axis=0), noise))
+    limits = exchange_limits(*resolved, k, _bounded(method, fit))
+    limits = jnp.sum(jnp.where(fit.members[..., None] > 0, limits[None], 0), axis=1)
+    limits = jnp.sort(limits / constant(fit.slope)[:, None], axis=1)
+    # The mean square error, were the truth equally likely anywhere in the range.
+    ambiguity = jnp.sum(limits**2, axis=1) + jnp.nan_to_num(jnp.prod(limits, axis=1))
+    budget = Budget(
+        spread=spread,
+        alone=length(alone, axis=1) * rows**0.5 / jnp.abs(fit.slope),
+        misfit=root(ambiguity / 3 + misfit_error(spread, chosen.bias) ** 2),
+        influence=in_time(method, duals) if context._coloured else None,
+        position=fit._precision.position(jnp.sum(profiles[:k], axis=1)[None])[0],
+    )
+    return found._replace(feasible_range=found.concentrations[:, None] + limits, _budget=budget)
+
+
+def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
+    """Whether an analyte's profile is distorted, or lies under an interferent's.
+
+    Non-negativity separates the two only where one elutes without the other. Elsewhere part of
+    the interferent's shape is added to the analyte's, or cut from it.
+    """
+    others = profiles[len(fit._shapes) :]
+
+    def one(profile: Array, shape: Array) -> Array:
+        match = jnp.max(jnp.correlate(profile, unit(shape), "full", precision="highest"))
+        unlike = jnp.sum(profile**2) - match**2 > (
+            thresholds.DISTORTED * match
+        ) ** 2 + thresholds.ABSENT**2 * jnp.sum(shape**2)
+        # An analyte that an interferent has swallowed is looked for where the standards had it.
+        swallowed = length(profile) < thresholds.SWALLOWED * length(others)
+        overlap = matmul(unit(others, axis=1), unit(jnp.where(swallowed, shape, profile)))
+        return unlike | jnp.any(overlap > thresholds.UNDER_ANOTHER)
+
+    flagged = jax.vmap(one)(profiles[: len(fit._shapes)], fit._shapes)
+    return jnp.any(flagged & jnp.any(fit.members > 0, axis=0))
+
+
+def _count(
+    fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
+) -> tuple[Trial, Array, Array]:
+    """Interferents are the rank of what the calibrated spectra cannot make."""
+    outside, most = lowrank.outside_span(x, spectra), max(context.ranks)
+    rows, k = len(x), len(spectra)
+    vectors = lowrank.leading_vectors(outside, max(most, 1))
+    spread = length(dual_spectra(fit.members, spectra), axis=1) * rows**0.5 / fit._range
+    no, channels = jnp.asarray(False), jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
+
+    def attempt(count: Any, *_: Any) -> Outcome:
+        taken = vectors * (jnp.arange(vectors.shape[1]) < count)[None]
+        residual = outside - matmul(taken, matmul(taken.T, outside))
+        return Outcome(
+            fit=None,
+            residual=residual,
+            shares=0 * spread,
+            spread=spread,
+            size=length(x - outside),
+            converged=~no,
+            rough=no,
+        )
+
+    def freedom(count: Array) -> Array:
+        return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (channels - k - count)
+
+    return Counter(noise=fit._noise, size=length(x), freedom=freedom, solve=attempt).choose(
+        most, context.auto
+    )
+
+
+def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:
+    """Starting spectra: the rows in which the interferents outweigh the analytes most."""
+    outside, size = lowrank.outside_span(x, spectra), length(x, axis=1)
+    scaled = ratio(outside, (size + 0.05 * jnp.max(length(outside, axis=1)))[:, None])
+    rows = x[independent_rows(scaled, jnp.ones_like(size), most)]
+    return unit(rows, axis=1) * (jnp.arange(most) < count)[:, None]
+
+
+def _joint(
+    method: Options,
+    fit: MatrixCalibration,
+    weight: Array,
+    start: Array,
+    count: Array,
+    data: Array,
+    seen: Array | None,
+) -> tuple[Array, Array, Array, Array]:
+    k, total, rows, dtype = len(weight), len(start), len(data) - len(weight), data.dtype
+    # Interferents are absent from the standards, and spare ones from the sample too.
+    free = jnp.where(jnp.arange(total) < k + count, jnp.nan, jnp.zeros((), dtype))
+    held_values = jnp.concatenate(
+        [jnp.tile(free, (rows, 1)), jnp.pad(weight, ((0, 0), (0, total - k)))]
+    )
+    on_rows = [
+        NonNegative(submatrices=[0]),
+        Known(held_values),
+        *[Unimodal(submatrices=[0])] * method.unimodal,
+    ]
+    rules = [
+        Rules(on_rows, Layout(name="rows", components=total, sizes=(rows, k), dtype=dtype)),
+        Rules(
+            [NonNegativeWhere(fit._nonnegative)],
+            Layout(name="channels", components=total, sizes=data.shape[1:], dtype=dtype),
+        ),
+    ]
+    stopping = als.Stopping(
+        tol=tolerance(data),
+        max_iter=method.max_iter,
+        accelerate=True,
+        polish=als.POLISH * (count == 0),
+    )
+    first = jnp.ones((total, len(data)), dtype)
+    joint = als.alternate(data, seen, [first, start], rules, stopping, spare=True)
+    joint = joint.differentiable(data, seen, rules)
+    profiles, spectra = joint.factors[0][:, :rows], joint.factors[1]
+    residual = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
+    cells = residual.size if seen is None else jnp.sum(seen[:rows])
+    freedom = jnp.maximum(cells - rows * (k + count) - count * data.shape[1], 0).astype(dtype)
+    return profiles, spectra, root(ratio(jnp.sum(residual**2), freedom)), joint.status

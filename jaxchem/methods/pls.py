@@ -1,0 +1,249 @@
+"""Unfolded and multilinear PLS, with one model for each analyte (Lozano et al., 2013).
+
+    eq. 4, 10     y_u = t_uᵀ v                    the concentration, from the sample's scores
+    eq. 5         t_u = (WᵀP)⁻¹ Wᵀ vec(x)         with weights W and loadings P from the standards
+    eq. 6, 11     s_p = ‖vec(x) − P t_u‖ / √dof   a residual above the noise shows interferents
+    eq. 7-8, 12   vec(x) = P t_u + L + e          RTL: with a Tucker model L of them, ‖e‖ is least
+    eq. 9, 13     s_u = ‖e‖ / √dof
+
+`fit` finds W, P and v by the kernels' `pls`, and `predict` hands P to `separate` for the rest.
+N-PLS differs only in `_shaper`, which makes each weight an outer product.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.algebra import lowrank
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import length, matmul, ratio
+from jaxchem_kernels.solvers import pls
+
+from ..core import batch_lines, thresholds, validation
+from ..core.batch_lines import held_out
+from ..core.frozen import Frozen, keyword, static
+from ..core.method import Compounds, Context, Method, Prediction
+from ..core.status import Status, first_of
+from ..separation.separate import CalibratedSignals, calibrated_signals, least_squares, separate
+from ..uncertainty.errors import per_unit, precision
+from ..uncertainty.noise import learn_noise
+from ..uncertainty.quality import calibration_error, follows, is_tolerable
+
+_MOST_TRIED = 20
+
+
+class PLSCalibration(Frozen):
+    """What PLS learns. The first axis is the analyte; components past its count are zero."""
+
+    components: Array  # (analytes,)
+    rmsecv: Array | None  # (analytes, tried) for 1, 2, ... components, where PLS chose the count
+    rmsec: Array  # (analytes,)
+    regression: Array  # (analytes, cells): y = y_mean + regression · (x − x_mean)
+    y_mean: Array  # (analytes,)
+    status: Array
+    _coefficients: Array  # (analytes, components) of y on the scores
+    _signals: CalibratedSignals
+    _range: Array  # (analytes,)
+    _precision: Any = keyword(default=None)  # set once all analytes are fitted
+
+    @property
+    def loadings(self) -> Array:
+        """(analytes, components, ...): the signal of each score."""
+        return self._signals.signals
+
+    @property
+    def x_mean(self) -> Array:
+        """(analytes, ...), NaN where no standard was measured."""
+        return self._signals.origin
+
+
+class UPLS(Method):
+    """Partial least squares on unfolded samples; on spectra, plain PLS.
+
+    For matrices and cubes, interferents are removed by RBL or RTL on its loadings.
+
+    Args:
+        components: latent variables, one count or one an analyte. By default each analyte gets
+            the fewest that cross-validate about as well as the best (Haaland and Thomas).
+        center: subtract the standards' mean.
+        folds: for that choice, as for `cross_validate`. The default leaves one out.
+    """
+
+    components: Any = static(default=None)
+    center: bool = static(default=True, kw_only=True)
+    folds: Any = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            self._set(components=validation.counts(self.components, "components"))
+        if np.ndim(self.folds):
+            self._set(folds=tuple(np.asarray(self.folds).tolist()))
+
+    def _settle(self, X: Array, Y: Array, context: Context) -> Self:
+        if self.center:
+            batch_lines.require_standards(Y, None, ())
+        room = min(len(X) - self.center, X[0].size)
+        if self.components is None:
+            if isinstance(self.folds, tuple) and context.index is None:
+                held_out(self.folds, len(X))
+            if len(X) - self.center < 2:
+                raise ValueError(f"{len(X)} standards are too few to choose components: give them")
+        elif max(validation.per_analyte(self.components, "components", Y.shape[1])) > room:
+            raise ValueError(
+                f"components={self.components} is more than the data allow: {len(X)} standards of "
+                f"{X[0].size} cells hold at most {room}" + " once centred" * self.center
+            )
+        return self
+
+    def _compounds(self, analytes: int) -> Compounds:
+        return Compounds((1,) * analytes, unlisted=thresholds.MOST_UNLISTED)
+
+    def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
+        return None
+
+    def fit(self, X: Array, Y: Array, context: Context) -> PLSCalibration:
+        raw = X.reshape(len(X), -1)
+        x = raw if context.missing is False else _completed(raw, Y)
+        if self.components is None:
+            rmsecv, counts = self._cross_validate(*constant((x, Y)), X.shape[1:], context.index)
+            width = rmsecv.shape[1]
+        else:
+            wanted = validation.per_analyte(self.components, "components", Y.shape[1])
+            rmsecv, counts, width = None, jnp.array(wanted, jnp.int32), max(wanted)
+
+        def one(y: Array, count: Array) -> tuple[PLSCalibration, Array]:
+            use = (~jnp.isnan(y)).astype(x.dtype)
+            share = ratio(use, jnp.sum(use)) * self.center
+            x_mean, y_mean = matmul(share, x), jnp.sum(share * jnp.nan_to_num(y))
+            centred = x - x_mean[None]
+            shaper = self._shaper(X.shape[1:])
+            latent = pls.latent(centred, y, use, width, self.center, shaper)
+            kept = jnp.arange(width) < count
+            coefficients = latent.coefficients * kept
+            # Rank-one weights need not span the standards, so RBL always gets unfolded loadings.
+            unfolded = latent if shaper is None else pls.latent(centred, y, use, width, self.center)
+            loadings = matmul(unfolded.scores * kept[:, None] * use[None], centred)
+            residuals = least_squares(loadings, raw - x_mean[None], context.missing)[1]
+            residuals = jnp.where(use[:, None] > 0, residuals, jnp.nan).reshape(X.shape)
+            noise = learn_noise(X, residuals, count + self.center, context, count)
+            origin = jnp.where(jnp.all(jnp.isnan(raw), axis=0), jnp.nan, x_mean).reshape(
+                X.shape[1:]
+            )
+            regression = matmul(coefficients, latent.weights)
+            found = y_mean + matmul(centred, regression)
+            loadings = loadings.reshape(width, *X.shape[1:])
+            if X.ndim > 2:
+                # Noise in the loadings passes for selectivity, and biases RBL where that is low.
+                loadings = lowrank.denoise(loadings, noise.typical)
+                loadings = jnp.where(jnp.isnan(origin)[None], 0, loadings)
+            effect = matmul(loadings.reshape(width, -1), regression)
+            top = jnp.nanmax(jnp.abs(constant(y)))
+            scores = unfolded.scores * kept[:, None]
+            signal = matmul(per_unit(scores.T, y, Y, self.center), loadings.reshape(width, -1))
+            spanned = calibrated_signals(loadings, origin, noise, effect[None] / top)._replace(
+                alone=ratio(1, top * length(signal))[None], direct=regression[None] / top
+            )
+            return PLSCalibration(
+                components=jnp.sum(jnp.any(latent.scores != 0, axis=1) & kept, dtype=jnp.int32),
+                rmsecv=None,
+                rmsec=calibration_error(found[:, None], y[:, None], count + self.center)[0],
+                regression=regression,
+                y_mean=y_mean,
+                status=first_of((~jnp.any(coefficients != 0), Status.UNCALIBRATED)),
+                _coefficients=effect,
+                _signals=spanned,
+                _range=top,
+            ), scores.T
+
+        fit, scores = jax.vmap(one)(Y.T, counts)
+        error = fit.rmsec if rmsecv is None else rmsecv[jnp.arange(len(counts)), counts - 1]
+        sound = follows(error, Y) if self.center else is_tolerable(error, Y)
+        status = first_of((~sound, Status.UNCALIBRATED), jnp.max(fit.status))
+        # A left-out standard's error includes its leverage, which the variance adds again.
+        spent = fit.components + self.center
+        scatter = jnp.maximum(fit.rmsec, error / jnp.sqrt(1 + spent.astype(x.dtype) / len(x)))
+        noise, spread = fit._signals.noise.measured, length(fit.regression, axis=1)
+        errors = precision(self._terms(scores), Y, noise, spread, scatter, spent, self.center)
+        return fit._replace(rmsecv=rmsecv, status=status, _precision=errors)
+
+    def _terms(self, scores: Array) -> Array:
+        return jnp.pad(scores, ((0, 0), (0, 0), (1, 0)), constant_values=float(self.center))
+
+    def _trim(self, fit: PLSCalibration) -> PLSCalibration:
+        if self.components is not None or fit.loadings.ndim < 4:
+            return fit
+        used = slice(max(int(np.max(fit.components)), 1))  # RBL costs by the padded count
+        calibrated = fit._signals._replace(
+            signals=fit.loadings[:, used],
+            readout=fit._signals.readout[..., used],
+            spans=tuple(span[..., : 2 * used.stop] for span in fit._signals.spans),
+        )
+        terms = slice(used.stop + 1)
+        errors = fit._precision._replace(
+            whiten=fit._precision.whiten[:, terms, terms], unit=fit._precision.unit[:, terms]
+        )
+        return fit._replace(
+            _coefficients=fit._coefficients[:, used], _signals=calibrated, _precision=errors
+        )
+
+    def _cross_validate(
+        self, x: Array, Y: Array, shape: tuple[int, ...], index: Array | None
+    ) -> tuple[Array, Array]:
+        labelled = isinstance(self.folds, tuple)
+        folds = self.folds if labelled or self.folds is None else min(self.folds, len(x))
+        every = held_out(folds, len(self.folds) if labelled else len(x))
+        tried = min(_MOST_TRIED, len(x) - int(every.sum(axis=1).max()) - self.center, x.shape[1])
+        out = jnp.asarray(every)[:, index] if labelled and index is not None else jnp.asarray(every)
+        x = x - jnp.mean(x, axis=0, keepdims=True) if self.center else x
+        press = pls.press(x, Y, out, max(tried, 1), self.center, self._shaper(shape))
+        standards = jnp.sum(~jnp.isnan(Y), axis=0)
+        rmsecv = jnp.sqrt(press / standards[:, None].astype(x.dtype))
+        return rmsecv, _haaland_thomas(press, standards, len(x))
+
+    def predict(self, fit: PLSCalibration, X: Array, context: Context) -> Prediction:
+        def one(fit: PLSCalibration) -> tuple[Prediction, Array]:
+            found = separate(fit._signals, X, context, fit.regression[None])
+            # With the residual's share, this is the regression vector on x less its interferents.
+            y = fit.y_mean + matmul(found.scores, fit._coefficients) + found.probed[:, 0]
+            return found.prediction(y, fit._range[None, None], y[:, None]), found.scores
+
+        each, scores = jax.lax.map(one, fit._replace(status=None))
+        budget = jax.tree.map(lambda values: values[:, :, 0].swapaxes(0, 1), each._budget)
+        if budget is not None:
+            budget = budget._replace(position=fit._precision.position(self._terms(scores)))
+        # Each analyte has its own residual. A sample reports the worst.
+        worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
+        found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))
+        return found._replace(concentrations=each.concentrations.T, _budget=budget)
+
+
+class NPLS(UPLS):
+    """Multilinear PLS (Bro, J. Chemom. 1996): each weight is an outer product of profiles.
+
+    It takes the arguments of `UPLS`.
+    """
+
+    def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
+        if len(shape) == 1:
+            return None
+        return lambda weight: lowrank.rank_one(weight.reshape(shape)).ravel()
+
+
+def _completed(x: Array, Y: Array) -> Array:
+    """The references take part, since they tell what a standard holds where its signal does not."""
+    references = jnp.nan_to_num(Y)
+    scaled = references * length(jnp.nan_to_num(x)) / length(references, axis=0, keepdims=True)
+    scaled = jnp.where(jnp.isnan(Y), jnp.nan, scaled / Y.shape[1] ** 0.5)
+    return lowrank.complete(jnp.hstack([x, scaled]))[:, : x.shape[1]]
+
+
+def _haaland_thomas(press: Array, standards: Array, most: int) -> Array:
+    """The fewest components with PRESS below F(0.75; I, I) times the least."""
+    from scipy.special import fdtri  # slow to import, and needed only here
+
+    sizes = np.maximum(np.arange(most + 1), 1)
+    critical = jnp.asarray(fdtri(sizes, sizes, 0.75), press.dtype)[standards]
+    good = press <= (critical * jnp.min(press, axis=1))[:, None]
+    return jnp.argmax(good, axis=1).astype(jnp.int32) + 1

@@ -1,0 +1,1 @@
+"""Calibration of titrations. Start with `method`."""

@@ -1,0 +1,252 @@
+"""One titration, fitted directly: min ‖x − C(concentrations, pKa) S − L‖ with L of low rank."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxchem_kernels.algebra import lowrank, tucker
+from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
+from jaxchem_kernels.batching import either
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio
+from jaxchem_kernels.solvers.follow import followed, influence
+from jaxchem_kernels.solvers.levenberg import Minimum, levenberg
+
+from ...core.method import Budget, Context, Prediction
+from ...models.acid_base import AcidBase
+from ...models.minimum import moved
+from ...separation.count import Counter, Outcome, Trial, misfit_error
+from ...separation.residual import Noise
+from ...uncertainty.errors import Precision
+
+
+class Run(NamedTuple):
+    """A sample, and what is known of its analytes. Unused rows and channels are zero.
+
+    Its parameters are each concentration as a share of `range`, then all the pKa values.
+    """
+
+    x: Array
+    ph: Array
+    rows: Array  # 1 where measured
+    channels: Array
+    cells: Array
+    pka: tuple[Array, ...]
+    spectra: Array
+    range: Array
+    drift: Array
+
+    def start(self, shares: Any) -> Array:
+        return jnp.concatenate([shares * jnp.ones_like(self.range), *self.pka])
+
+    def bounds(self) -> tuple[Array, Array]:
+        reach = jnp.where(jnp.arange(len(self.start(0))) < len(self.pka), jnp.inf, self.drift)
+        return self.start(0) - reach, self.start(0) + reach
+
+    def model(self, parameters: Array) -> AcidBase:
+        edges = np.cumsum([len(self.pka), *map(len, self.pka[:-1])])
+        shares, *pka = jnp.split(parameters, edges.tolist())
+        return AcidBase(pka, self.ph, shares * self.range, dilution=self.rows)
+
+    def signal(self, parameters: Array) -> Array:
+        return matmul(self.model(parameters).profiles(), self.spectra)
+
+    def freedom(self, count: Array) -> Array:
+        spent = len(self.start(0)) + count * (jnp.sum(self.rows) + self.channels - count)
+        return self.cells - spent
+
+
+def prepare(
+    x: Array, ph: Array, pka: Any, spectra: Array, top: Array, drift: Any, missing: bool | None
+) -> Run:
+    seen = ~jnp.isnan(x + 0 * jnp.sum(spectra, axis=0, keepdims=True))
+    rows, channels = jnp.any(seen, axis=1), jnp.any(seen, axis=0)
+    if missing is not False:
+        x = lowrank.complete(jnp.where(rows[:, None] & channels[None], x, 0))
+    spectra = jnp.where(channels[None], spectra, 0)
+    return Run(
+        x=x,
+        ph=jnp.nan_to_num(ph),
+        rows=rows.astype(x.dtype),
+        channels=jnp.sum(channels, dtype=x.dtype),
+        cells=jnp.sum(seen, dtype=x.dtype),
+        pka=pka,
+        spectra=spectra,
+        range=top,
+        drift=jnp.asarray(drift, x.dtype),
+    )
+
+
+def direct_fit(
+    run: Run, noise: Noise, precision: Precision, whiten: Array, context: Context
+) -> Prediction:
+    """`whiten` turns the standards' profiles into orthonormal ones."""
+    analytes, most = len(run.pka), max(context.ranks)
+    chosen, deviations, status = _search(constant(run), noise, most, context.auto)
+    (parameters, scale, found), residual = chosen.outcome.fit, chosen.outcome.residual
+    found = found if most else None
+    if found is not None:
+        parameters, found = _uncompressed(constant(run), parameters, found, chosen.number)
+    inputs = parameters, scale, run
+    parameters, model, residual = followed(
+        _signal, (parameters, found, residual), run.x, None, inputs
+    )
+    core, profiles = (None, None) if found is None else tucker.principal_axes(found)
+    budget = None
+    if context._errors:
+        budget = _budget(run, parameters, model, precision, whiten, chosen.bias)
+    return Prediction(
+        parameters[:analytes] * run.range,
+        chosen.deviation * ratio(length(residual), constant(length(residual))),
+        status,
+        interferents=chosen.number.astype(jnp.int32),
+        trial_residuals=deviations,
+        interferent_profiles=profiles,
+        interferent_core=core,
+        pka=parameters[analytes:],
+        _budget=budget,
+    )
+
+
+def _uncompressed(run: Run, parameters: Array, model: Any, count: Array) -> tuple[Array, Any]:
+    """One Gauss-Newton step on all channels, since the search saw only the leading directions."""
+    rest, (lower, upper) = run.x - run.signal(parameters), run.bounds()
+    model = tucker.refine(rest, model.bases, jnp.stack([count, count]))
+    free = jnp.diag((lower < parameters) & (parameters < upper)).astype(rest.dtype)
+    signals = einsum("rcp,pq->qrc", jax.jacfwd(run.signal)(parameters), free)
+    gradient = influence(signals, None, model, free, None)
+    step = einsum("prc,rc->p", gradient, rest - tucker.compose(*model))
+    step = jnp.where(jnp.max(jnp.abs(step)) < 1e-3, step, 0)  # else there is no minimum to refine
+    return jnp.clip(parameters + step, lower, upper), model
+
+
+def _signal(step: Array, solution: Any) -> tuple[Array, Array]:
+    parameters, scale, run = solution
+    parameters = moved(parameters, scale * step, *run.bounds())
+    return parameters, run.signal(parameters)
+
+
+def _budget(
+    run: Run, parameters: Array, model: Any, precision: Precision, whiten: Array, bias: Array
+) -> Budget:
+    """A pKa that may drift counts as unknown, also where it rests on its bound."""
+    analytes, (lower, upper) = len(run.pka), run.bounds()
+    signals = jnp.moveaxis(jax.jacfwd(run.signal)(parameters), -1, 0)
+    signals *= (lower < upper)[:, None, None]
+    readout = run.range[:, None] * jnp.eye(analytes, len(signals), dtype=signals.dtype)
+    gradient = influence(signals, None, model, readout, None)
+    spread, alone = lengths(gradient), lengths(signals[:analytes])
+    position = precision.position((parameters[:analytes] * run.range)[None])[0]
+    # The standards' noise acts only through the spectra.
+    through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
+    inherited = ratio(jnp.sum(through**2, axis=(1, 2)), spread**2 * jnp.sum(position**2, axis=1))
+    misfit = misfit_error(spread, bias)
+    return Budget(
+        spread=spread,
+        alone=run.range / alone,
+        misfit=misfit,
+        influence=gradient,
+        position=position,
+        extra=None,
+        inherited=inherited,
+    )
+
+
+class _Search(NamedTuple):
+    tried: Array  # starts
+    best: Minimum
+
+
+def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array, Array]:
+    analytes, total, (lower, upper) = len(run.pka), jnp.sum(run.x**2), run.bounds()
+    is_pka = jnp.arange(len(lower)) >= analytes
+    # Only the analytes' spectra and the strongest other directions matter, so fit in those.
+    analyte_basis = orthonormal(run.spectra)[0]
+    outside = run.x - matmul(matmul(run.x, analyte_basis.T), analyte_basis)
+    blind = lowrank.leading_vectors(outside, min(most + 2, len(outside)))
+    basis = orthonormal(jnp.concatenate([analyte_basis, matmul(blind.T, outside)]))[0]
+    small, spectra = matmul(run.x, basis.T), matmul(run.spectra, basis.T)
+    ignored = total - jnp.sum(small**2)
+
+    def signal(parameters: Array) -> Array:
+        return matmul(run.model(parameters).profiles(), spectra)
+
+    def leading(rest: Array, count: Array) -> tuple[Array, Array, Array]:
+        rows, values, columns = jnp.linalg.svd(rest, full_matrices=False)
+        kept = jnp.arange(len(values)) < count
+        return rows * kept[None], values * kept, columns * kept[:, None]
+
+    def minimise(start: Array, count: Array) -> Minimum:
+        """In three stages, since from afar L could take the analyte's place and let it run off.
+
+        With L's profiles held at the blind ones and pKa fixed, the problem is linear. Then pKa
+        is let go, and then L.
+        """
+        held = blind * (jnp.arange(blind.shape[1]) < count)[None]
+
+        def stage(start: Array, number: Array) -> tuple[Array, Minimum]:
+            def residual(parameters: Array) -> Array:
+                rest = small - signal(parameters)
+                # With the singular vectors held, the Jacobian is the part that L cannot follow.
+                rows, _, columns = leading(lax.stop_gradient(rest), count * (number == 2))
+                rows = jnp.concatenate([rows, held * (number < 2)], axis=1)
+                rest -= matmul(rows, matmul(rows.T, rest))
+                return rest - matmul(matmul(rest, columns.T), columns)
+
+            fixed = (number == 0) & is_pka
+            low, high = (jnp.where(fixed, start, bound) for bound in (lower, upper))
+            tol = jnp.array([0.1, 1e-3, 1e-7], total.dtype)[number]
+            best = levenberg(residual, start, low, high, total, tol=tol, polish=number == 2)
+            return best.x, best
+
+        return jax.tree.map(lambda x: x[-1], lax.scan(stage, start, jnp.arange(3))[1])
+
+    def attempt(count: Any, _: None, enough: Array, not_worth_starts: Array) -> Outcome:
+        starts = jnp.stack([run.start(1) + shift * run.drift * is_pka for shift in (0, -0.6, 0.6)])
+        taken = jnp.sum(matmul(blind.T, outside) ** 2, axis=1) * (
+            jnp.arange(blind.shape[1]) < count
+        )
+        rough = (count > 0) & (jnp.sum(outside**2) - jnp.sum(taken) > not_worth_starts)
+
+        def next_start(search: _Search) -> _Search:
+            found = minimise(starts[search.tried], count)
+            better = found.loss < search.best.loss * (1 - 1e-6)
+            return _Search(search.tried + 1, either(better, found, search.best))
+
+        def going(search: _Search) -> Array:
+            done = (search.tried > 0) & (rough | (search.best.loss + ignored <= enough))
+            return (search.tried < len(starts)) & ~done
+
+        none = Minimum(
+            x=starts[0],
+            loss=total + jnp.inf,
+            hessian=jnp.diag(lower),
+            iterations=jnp.int32(0),
+            converged=rough,
+        )
+        best = lax.while_loop(going, next_start, _Search(jnp.zeros((), int), none)).best
+        rows, values, columns = leading(small - signal(best.x), count)
+        residual = run.x - matmul(signal(best.x) + matmul(rows * values[None], columns), basis)
+        model = tucker.Tucker(
+            jnp.diag(values[:most]), (rows[:, :most], matmul(columns[:most], basis).T)
+        )
+        # An absent analyte's pKa is loose without making its concentration so.
+        prior = jnp.diag(jnp.where(is_pka, 1 / (run.drift + 1e-6) ** 2, 0))
+        spread = jnp.sqrt(diagonal(inverse(best.hessian + noise.typical**2 * prior))[:analytes])
+        size = length(signal(best.x))
+        fit = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), model
+        return Outcome(
+            fit=fit,
+            residual=residual,
+            shares=best.x[:analytes],
+            spread=spread,
+            size=size,
+            converged=best.converged,
+            rough=rough,
+        )
+
+    return Counter(noise=noise, size=jnp.sqrt(total), freedom=run.freedom, solve=attempt).choose(
+        most, auto
+    )

@@ -1,0 +1,1 @@
+"""Constraints on profiles, and the rules that apply several at once."""

@@ -1,0 +1,157 @@
+"""How many interferents a sample holds, and whether its fit can be trusted."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.batching import either
+from jaxchem_kernels.products import ratio
+
+from ..core import thresholds
+from ..core.status import Status, first_of
+from .residual import Noise, structure
+
+
+def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
+    """Noise moves a result by its deviation over the sensitivity, structure by up to its norm."""
+    return ~(spread * (thresholds.CHANCE * deviation + bias) <= thresholds.AMBIGUOUS)
+
+
+def misfit_error(spread: Array, bias: Array) -> Array:
+    """The most that structure of this norm can move a result is taken as two deviations."""
+    return jnp.where(bias > 0, spread * bias / 2, 0)
+
+
+class Outcome(NamedTuple):
+    """A method's fit of one sample with some count of interferents."""
+
+    fit: Any
+    residual: Array  # in the shape of the sample
+    shares: Array  # (analytes,) each concentration, as a share of its calibrated range
+    spread: Array  # (analytes,) how far a unit of noise moves each share
+    size: Array  # the norm of the calibrated part of the signal
+    converged: Array
+    rough: Array  # the search for the minimum was cut short
+    guess: Any = None  # for the fit with one more
+
+
+class Trial(NamedTuple):
+    number: Array
+    outcome: Outcome
+    loss: Array
+    deviation: Array
+    structure: Array  # the norm of the residual's leading term beyond the noise
+    bias: Array  # the norm of what may have gone into the result unseen
+    ambiguous: Array
+
+
+class _Search(NamedTuple):
+    chosen: Trial
+    growing: Array
+    deviations: Array
+
+
+class Counter(NamedTuple):
+    noise: Noise
+    size: Array  # the norm of the sample
+    freedom: Callable[[Any], Array]  # what is left with a count of interferents
+    # (count, a guess, a loss that needs no more starts, one that is not worth them)
+    solve: Callable[[Any, Any, Array, Array], Outcome]
+    cleared: Array | None = None  # whether the interferents were taken out beforehand
+
+    def choose(self, most: int, auto: bool, guess: Any = None) -> tuple[Trial, Array, Array]:
+        """The trial taken, the deviation at each count tried, and the status."""
+        deviations = jnp.full(most + 1, jnp.nan, self.size.dtype)
+        if auto and most:
+            # The fit without interferents runs in the loop too, so that `solve` compiles once.
+            attempt, zero, yes = jax.jit(self._attempt), jnp.zeros((), int), jnp.asarray(True)
+            none = jax.tree.map(jnp.zeros_like, attempt.eval_shape(zero, guess, yes))
+            none = none._replace(number=zero - 1, outcome=none.outcome._replace(guess=guess))
+            chosen, _, deviations = lax.while_loop(
+                lambda search: search.growing | search.chosen.outcome.rough,
+                lambda search: self._deepen(search, attempt, most),
+                _Search(none, yes, deviations),
+            )
+        else:
+            for count in sorted({0, most}):
+                if count and self.cleared is not None:
+                    count = jnp.where(self.cleared, 0, count)  # type: ignore[assignment]
+                chosen = self._attempt(count, guess, True)
+                guess, deviations = chosen.outcome.guess, deviations.at[count].set(chosen.deviation)
+        unexplained = chosen.deviation > self.noise.residual_limit(self.size)
+        if auto:
+            left_over = chosen.structure > self.noise.misfit_limit(self.size)
+            unexplained |= (chosen.number == most) & left_over
+        status = first_of(
+            (self.freedom(chosen.number) < 0, Status.UNDETERMINED),
+            (unexplained, Status.UNEXPLAINED),
+            (chosen.ambiguous, Status.AMBIGUOUS),
+            (~chosen.outcome.converged, Status.MAX_ITER),
+        )
+        return chosen, deviations, status
+
+    def _at_noise(self, count: Array) -> Array:
+        """The largest loss that the standards' noise explains."""
+        spare = jnp.maximum(self.freedom(count), 1)
+        return self.noise.typical**2 * (spare + 3 * jnp.sqrt(2 * spare))
+
+    def _judge(self, count: Array, outcome: Outcome) -> Trial:
+        noise, loss = self.noise, jnp.sum(outcome.residual**2)
+        deviation = jnp.sqrt(ratio(loss, jnp.maximum(self.freedom(count), 0)))
+        white = (loss <= self._at_noise(count)) & (noise.misfit <= noise.rounding)
+        term = lax.cond(
+            white,
+            lambda: 0 * loss,
+            lambda: structure(outcome.residual, noise.term_limit(deviation, outcome.size)),
+        )
+        # Structure may hide in the interferents' model, so the standards' misfit counts too.
+        bias = jnp.maximum(jnp.where(count > 0, term, term / 2), noise.misfit / 3)
+        ambiguous = is_ambiguous(jnp.max(outcome.spread), deviation, bias)
+        return Trial(
+            number=count,
+            outcome=outcome,
+            loss=loss,
+            deviation=deviation,
+            structure=term,
+            bias=bias,
+            ambiguous=ambiguous,
+        )
+
+    def _attempt(self, count: Any, guess: Any, thorough: Any) -> Trial:
+        enough = jnp.where(count == 0, jnp.inf, self._at_noise(count))
+        not_worth_starts = jnp.where(
+            thorough, jnp.inf, enough + self.noise.misfit_limit(self.size) ** 2
+        )
+        return self._judge(jnp.asarray(count), self.solve(count, guess, enough, not_worth_starts))
+
+    def _can_grow(self, trial: Trial, most: int) -> Array:
+        room = (trial.number < most) & (self.freedom(trial.number + 1) > 0)
+        noisy = (trial.loss > self._at_noise(trial.number)) & (
+            trial.structure > self.noise.rounding
+        )
+        return room & noisy & (True if self.cleared is None else ~self.cleared)
+
+    def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:
+        """Try one more interferent. A count that was only roughed out is redone if it is final."""
+        last, again = search.chosen, ~search.growing
+        trial = attempt(last.number + jnp.where(again, 0, 1), last.outcome.guess, again)
+        fall = last.loss - trial.loss - self.noise.term_limit(trial.deviation, trial.outcome.size)
+        limit = self.noise.misfit_limit(trial.outcome.size)
+        # A large change of result for a small gain is a second minimum, which no Hessian shows.
+        jump = jnp.max(jnp.abs(trial.outcome.shares - last.outcome.shares))
+        credible = jnp.maximum(limit, thresholds.CREDIBLE * trial.outcome.size)
+        second_minimum = (
+            ~again & (trial.number > 0) & ((jump * credible) ** 2 > thresholds.AMBIGUOUS**2 * fall)
+        )
+        trial = trial._replace(ambiguous=trial.ambiguous | second_minimum)
+        # A term that mimics an analyte is more likely its misfit, so it must gain more.
+        falls = fall > (jnp.where(trial.ambiguous & ~last.ambiguous, 2, 1) * limit) ** 2
+        falls |= (
+            trial.deviation < last.deviation / thresholds.SURE_FALL
+        )  # however badly the standards fit
+        falls |= trial.number == 0
+        chosen = either(falls | again, trial, last)
+        growing = falls & ~again & self._can_grow(chosen, most)
+        return _Search(chosen, growing, search.deviations.at[trial.number].set(trial.deviation))

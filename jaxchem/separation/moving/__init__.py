@@ -1,0 +1,1 @@
+"""Peaks that move, and baselines. Start with `motion`."""

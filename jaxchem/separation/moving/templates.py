@@ -1,0 +1,254 @@
+"""The standards' peaks along one mode, and what a run holds that they cannot make.
+
+A run is unfolded to (times, channels), whichever mode stands for time, and divided by the norm of
+the largest standard. No shift changes a spectrum, so what lies outside the span of the peaks'
+spectra is interferents alone, and what is left inside it is the peaks' own change.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import lowrank, tucker
+from jaxchem_kernels.algebra.small import inverse, orthonormal, solve
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import einsum, epsilon, length, matmul, outside, ratio, root, unit
+from jaxchem_kernels.signals import moving
+
+from ...core import thresholds
+
+
+class Normal(NamedTuple):
+    """What the standards leave unexplained, as shares of the largest one's norm."""
+
+    deviation: Array  # of the noise
+    spectral: Array  # the largest term outside the peaks' spectra, beyond the noise
+    shape: Array  # all that is inside them, beyond the noise
+    leverage: Array  # how much of the standards' noise is in a peak as large as the largest
+    worst: Array  # the residual deviation of the worst standard
+
+    @property
+    def imperfect(self) -> Array:
+        return self.spectral > self.deviation
+
+    def residual_limit(self, size: Array, cells: int) -> Array:
+        """For a run of this norm. Its interferents may fit less well than the standards did."""
+        usual = thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(size, 1)
+        return jnp.maximum(usual, self.imperfect * thresholds.MEASURED_MISFIT * size / cells**0.5)
+
+
+class Templates(NamedTuple):
+    """Each term is a profile times a spectrum. The first groups of terms are the analytes."""
+
+    profiles: Array  # (terms, times), at the top of the calibrated range
+    spectra: Array  # (terms, channels) of unit length; zero where no standard was measured
+    basis: Array  # orthonormal rows that span the spectra
+    members: Array  # (groups, terms)
+    baseline: Array  # (polynomials, times): the drift that the standards showed; else zeros
+    polynomials: Array  # and all that a sample may need
+    normal: Normal
+
+    def peaks(self) -> moving.Peaks:
+        return moving.peaks(self.profiles, self.spectra, self.members, self.baseline)
+
+    def gram(self) -> Array:
+        return moving.group_gram(self.profiles, self.spectra, self.members)
+
+    def signal(self, amounts: Array) -> Array:
+        return matmul(self.profiles.T * matmul(amounts, self.members)[None], self.spectra)
+
+    def size(self, amounts: Array) -> Array:
+        """The norm of the peaks at these amounts."""
+        return root(jnp.maximum(jnp.sum(amounts * matmul(self.gram(), amounts)), 0))
+
+
+class Run(NamedTuple):
+    values: Array  # (times, channels), with missing cells filled in
+    seen: Array | None
+
+
+class Foreign(NamedTuple):
+    """The part of a run outside the peaks' spectra."""
+
+    profiles: Array  # (most, times): orthonormal, strongest first
+    sizes: Array  # (most,) the norm of each term
+    variance: Array  # of the noise
+    number: Array  # of the terms that are interferents
+    misfit: Array  # the norm of the largest other one, beyond the noise
+
+
+def unfolded(x: Array, mode: int, missing: bool | None) -> Run:
+    """One sample as a run along `mode`."""
+    x = jnp.moveaxis(x, mode, 0).reshape(x.shape[mode], -1)
+    if missing is False:
+        return Run(x, None)
+    seen = ~jnp.isnan(x)
+    return Run(jnp.where(seen, x, lowrank.complete(constant(x))), seen.astype(x.dtype))
+
+
+def on_channels(templates: Templates, run: Run) -> tuple[Templates, Run]:
+    """Both without the channels that either lacks throughout."""
+    if run.seen is None:
+        return templates, run
+    shared = (jnp.any(run.seen > 0, axis=0) & jnp.any(templates.spectra != 0, axis=0))[None]
+    spectra = templates.spectra * shared
+    cut = templates._replace(spectra=spectra, basis=orthonormal(spectra)[0])
+    return cut, Run(run.values * shared, run.seen * shared)
+
+
+def leading_terms(matrix: Array, most: int) -> tuple[Array, Array]:
+    """Orthonormal rows near the first left singular vectors, and each term's norm."""
+
+    def sweep(_: int, rows: Array) -> Array:
+        return orthonormal(matmul(unit(matmul(rows, matrix), axis=1), matrix.T))[0]
+
+    start = tucker.arbitrary_bases(matrix.shape[:1], [most], matrix.dtype)[0].T
+    rows = lax.fori_loop(0, 4, sweep, start)
+    return rows, length(matmul(rows, matrix), axis=1)
+
+
+def room(templates: Templates, run: Run) -> tuple[Array, Array, Array]:
+    """How many times, spectra and channels beside the spectra can hold noise."""
+    dtype = run.values.dtype
+    times = len(run.values) - jnp.sum(templates.baseline**2)
+    spectra = jnp.sum(templates.basis**2)
+    channels = run.values.shape[1]
+    if run.seen is not None:
+        channels = jnp.sum(jnp.any(run.seen > 0, axis=0), dtype=dtype)  # type: ignore[assignment]
+    return times, spectra, jnp.maximum(channels - spectra, 0)
+
+
+def foreign(templates: Templates, run: Run, most: int) -> tuple[Templates, Foreign]:
+    """The run's interferents, and the templates with a full baseline if that makes them fewer."""
+    normal, (times, _, channels) = templates.normal, room(templates, run)
+    x = moving.levelled(run.values, templates.baseline)
+    blind = outside(x, templates.basis)
+    profiles, sizes = leading_terms(blind, most + 1)
+    cells = (times - len(sizes)) * jnp.maximum(channels - len(sizes), 0)
+    variance = ratio(jnp.sum(moving.levelled(blind, profiles) ** 2), jnp.maximum(cells, 0))
+    variance = jnp.maximum(variance, normal.deviation**2)
+    size = length(x)
+    noise = _edge(times, channels) * (variance + normal.leverage * (normal.deviation * size) ** 2)
+    limit = noise + (thresholds.MISFIT_MARGIN * normal.spectral * jnp.maximum(size, 1)) ** 2
+
+    terms = matmul(unit(matmul(profiles, blind), axis=1), blind.T).T
+
+    def beside(baseline: Array) -> Foreign:
+        profiles, sizes = leading_terms(moving.levelled(terms, baseline), most + 1)
+        uncounted = jnp.max(jnp.where(sizes**2 > limit, 0, sizes**2))
+        return Foreign(
+            profiles=profiles,
+            sizes=sizes,
+            variance=variance,
+            number=jnp.sum(sizes**2 > limit, dtype=jnp.int32),
+            misfit=root(jnp.maximum(uncounted - noise, 0)),
+        )
+
+    baselines = jnp.stack([templates.baseline, templates.polynomials])
+    rivals = jax.vmap(beside)(baselines)
+    # A baseline must take a term whole, and not just push a broad peak below the limit.
+    whole = rivals.misfit[1] <= rivals.misfit[0] + noise**0.5
+    best = (whole & (rivals.number[1] < rivals.number[0])).astype(jnp.int32)
+    found = jax.tree.map(lambda values: values[best], rivals)
+    found = found._replace(number=jnp.minimum(found.number, most))
+    return templates._replace(baseline=baselines[best]), found
+
+
+def _edge(times: Array, channels: Array) -> Array:
+    """The most that one term takes from white noise, in variances."""
+    return thresholds.EDGE_MARGIN * (jnp.sqrt(times) + jnp.sqrt(channels)) ** 2
+
+
+def noise_within(templates: Templates, run: Run, variance: Array, size: Array) -> Array:
+    """The most that noise leaves inside the spectra, in squares, beside peaks of this norm."""
+    normal, (times, spectra, _) = templates.normal, room(templates, run)
+    variance += normal.leverage * (normal.deviation * size) ** 2
+    return variance * (times * spectra + thresholds.CHANCE * jnp.sqrt(2 * times * spectra))
+
+
+def has_changed(templates: Templates, run: Run, others: Foreign) -> Array:
+    """Whether peaks that stay as they are leave more inside their spectra than the standards'."""
+    members, basis = templates.members, templates.basis
+    present = others.profiles * (jnp.arange(len(others.sizes)) < others.number)[:, None]
+    taken = jnp.concatenate([templates.baseline, present])
+    traces, spectra = matmul(basis, run.values.T), matmul(templates.spectra, basis.T)
+    profiles, rest = outside(templates.profiles, taken), outside(traces, taken)
+    identity = jnp.eye(len(basis), dtype=traces.dtype)
+
+    def refit(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        metric = matmul(spectra, found[0])
+        gram = matmul(profiles, profiles.T) * matmul(metric, spectra.T)
+        pull = matmul(members, jnp.sum(profiles * matmul(metric, rest), axis=1))
+        amounts = matmul(solve(einsum("gj,jk,hk->gh", members, gram, members), pull), members)
+        signal = matmul(spectra.T * amounts[None], templates.profiles)
+        # The interferents' profiles are noisy, and bring that noise along as they are removed.
+        carried = ratio(matmul(traces - signal, present.T), others.sizes[None])
+        return inverse(identity + matmul(carried, carried.T)), signal
+
+    weights, signal = lax.fori_loop(0, 2, refit, (identity, traces))
+    residual = outside(traces - signal, taken)
+    noise = noise_within(templates, run, others.variance, length(signal))
+    return (
+        jnp.sum(residual * matmul(weights, residual))
+        > noise + least_change(templates, run, others) ** 2
+    )
+
+
+def least_change(templates: Templates, run: Run, others: Foreign) -> Array:
+    """The norm of a change that misfit cannot have made. What misfits outside the spectra, in the
+    standards or in this run's interferents, may do so as much inside them."""
+    size = length(moving.levelled(run.values, templates.baseline))
+    usual = jnp.maximum(templates.normal.shape, templates.normal.spectral) * jnp.maximum(size, 1)
+    return thresholds.SHAPE_MARGIN * jnp.maximum(usual, others.misfit)
+
+
+def shape_limit(templates: Templates, size: Array) -> Array:
+    return thresholds.SHAPE_MARGIN * templates.normal.shape * jnp.maximum(size, 1)
+
+
+def learn_normal(templates: Templates, residuals: Array, seen: Array | None) -> Normal:
+    """From the standards' `residuals` (standards, times, channels), zero where not `seen`."""
+    templates, residuals = constant((templates, residuals))
+    basis, standards = templates.basis, len(residuals)
+    groups = jnp.sum(jnp.any(matmul(templates.members, templates.profiles) != 0, axis=1))
+    rounding = thresholds.ROUNDING * epsilon(residuals)
+
+    def one(residual: Array, seen: Array | None) -> tuple[Array, ...]:
+        times, spectra, channels = room(templates, Run(residual, seen))
+        measured = (
+            1 if seen is None else ratio(jnp.mean(seen) * len(residual.T), spectra + channels)
+        )
+        parts = jnp.stack([residual, outside(residual, basis)])
+        whole, term = jax.vmap(lambda part: leading_terms(part, 1)[1][0] ** 2)(parts)
+        cells = measured * (times - 1) * (spectra + channels - 1)
+        # Second differences see through any smooth misfit, but also miss correlated noise.
+        rough = jnp.sum(jnp.diff(residual, 2, axis=0) ** 2) / (6 * measured * (len(residual) - 2))
+        rough = ratio(rough, spectra + channels)
+        variance = jnp.where(
+            cells > 0,
+            jnp.minimum(ratio(jnp.maximum(jnp.sum(residual**2) - whole, 0), cells), 2 * rough),
+            rough,
+        )
+        inside = jnp.sum(matmul(residual, basis.T) ** 2)
+        chance = times * spectra + thresholds.CHANCE * jnp.sqrt(2 * times * spectra)
+        whole = ratio(jnp.sum(residual**2), measured * times * (spectra + channels))
+        return whole, variance, term - _edge(times, channels) * variance, inside - chance * variance
+
+    whole, variance, spectral, shape = map_samples(one, residuals, seen)
+    spectral, shape = (root(jnp.maximum(jnp.max(excess), 0)) for excess in (spectral, shape))
+    unreplicated = (standards <= groups) & (spectral > rounding)
+    least = jnp.where(unreplicated, thresholds.UNREPLICATED, jnp.asarray(rounding, shape.dtype))
+    return Normal(
+        deviation=jnp.maximum(root(jnp.mean(variance)), rounding / residuals[0].size ** 0.5),
+        spectral=jnp.maximum(spectral, least),
+        shape=jnp.maximum(shape, least),
+        leverage=jnp.minimum(groups.astype(shape.dtype) / standards, 1),
+        worst=jnp.maximum(root(jnp.max(whole)), rounding / residuals[0].size ** 0.5),
+    )
+
+
+def unlearned(dtype: jax.typing.DTypeLike) -> Normal:
+    zero = jnp.zeros((), dtype)
+    return Normal(deviation=zero, spectral=zero, shape=zero, leverage=zero, worst=zero)

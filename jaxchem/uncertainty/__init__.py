@@ -1,0 +1,1 @@
+"""Noise, standard errors, limits, and whether the standards bear out their references."""

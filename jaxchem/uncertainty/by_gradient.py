@@ -1,0 +1,57 @@
+"""The errors of a method that has no closed forms, such as a user's own, by autodiff."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.products import length, ratio
+
+from ..core.method import Budget, Context, Method, Prediction
+from ..separation.separate import least_squares
+from .errors import Precision, precision
+from .quality import calibration_error
+
+
+class GradientErrors(NamedTuple):
+    precision: Precision
+    alone: Array  # (analytes,) 1 / the norm of each analyte's signal at unit concentration
+
+
+@jax.jit
+def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> GradientErrors:
+    """From predicting the standards, taken as a linear calibration with an intercept."""
+    found, flat = method.predict(fit, X, context), X.reshape(len(X), -1)
+    terms, spent = _terms(jnp.where(jnp.isnan(Y), found.concentrations, Y)), Y.shape[1] + 1
+    signals = least_squares(terms.T, flat.T, context.missing)[0][:, :-1]
+    noise = jnp.median(found.residual)
+    if flat.shape[1] > 2:  # a method may report no residual
+        rough = jnp.nanmedian(jnp.abs(jnp.diff(flat, 2))) / (0.6745 * 6**0.5)
+        noise = jnp.where(noise > 0, noise, rough)
+    scatter = calibration_error(found.concentrations, Y, spent)
+    errors = precision(terms, Y, noise, None, scatter, spent, True)
+    return GradientErrors(errors, ratio(1, length(signals, axis=0)))
+
+
+def predict(
+    method: Method, fit: Any, errors: GradientErrors, X: Array, context: Context
+) -> Prediction:
+    def run(X: Array) -> tuple[Array, Prediction]:
+        found = method.predict(fit, X, context)
+        # Samples do not affect each other, so one gradient of the sum serves them all.
+        return jnp.sum(found.concentrations, axis=0), found
+
+    gradients, found = jax.jacrev(run, has_aux=True)(X)
+    gradients = jnp.where(jnp.isnan(X)[:, None], 0, gradients.swapaxes(0, 1))
+    spread = length(gradients.reshape(*gradients.shape[:2], -1), axis=2)
+    position = errors.precision.position(_terms(found.concentrations))
+    alone = jnp.broadcast_to(errors.alone[None], spread.shape)
+    return found._replace(
+        _budget=Budget(
+            spread=spread, alone=alone, misfit=0 * spread, influence=gradients, position=position
+        )
+    )
+
+
+def _terms(concentrations: Array) -> Array:
+    return jnp.pad(concentrations, ((0, 0), (0, 1)), constant_values=1)

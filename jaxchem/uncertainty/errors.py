@@ -1,0 +1,183 @@
+"""Standard errors and figures of merit for any method (Olivieri, Chem. Rev. 2014).
+
+    variance = (1 + h) (s_x² / SEN² + scatter²) + h s_y² + misfit²
+
+SEN is 1 / ‖∂ŷ/∂x‖, h the leverage, s_x the noise and s_y the error of the references. `scatter`
+is what the standards stray by beyond those two, and `misfit` what the model leaves open.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels import draws
+from jaxchem_kernels.algebra.lowrank import fill_with_means
+from jaxchem_kernels.algebra.small import diagonal, orthonormal, solve
+from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import einsum, length, matmul, ratio, root
+
+from ..core import thresholds
+from ..core.method import Budget, Prediction
+from ..preprocess.steps import Step, apply_steps
+
+_PROBED_CELLS = 8000
+
+
+class Precision(NamedTuple):
+    """What the standards show of the errors. Each has one entry an analyte."""
+
+    noise: Array  # in their signals, after preprocessing
+    spread: Any  # how far a unit of that noise moves a standard's result; None if not known
+    scatter: Array  # of their results about the references
+    freedom: Array
+    whiten: Array  # (analytes, terms, terms): the leverage of terms t is ‖whiten · t‖²
+    unit: Array  # (analytes, terms): what a unit of the analyte adds to whiten · t
+    squares: Array  # of the references
+    lowest: Array
+    highest: Array
+    slope_leverage: (
+        Array | None
+    )  # of the references at unit concentration, if they set only a slope
+
+    def by_slope(self, together: bool) -> "Precision":
+        """For multilinear models. `together` says that the terms are all analytes' references."""
+        return self._replace(
+            slope_leverage=diagonal(jnp.sum(self.whiten**2, axis=1))
+            if together
+            else 1 / self.squares
+        )
+
+    def position(self, terms: Array) -> Array:
+        """(samples, analytes, terms), for `terms` (samples, terms) or one such for each analyte."""
+        terms = jnp.broadcast_to(terms, (len(self.whiten), *terms.shape[-2:]))
+        return einsum("aij,anj->nai", self.whiten, terms)
+
+
+def per_unit(terms: Array, y: Array, Y: Array, intercept: bool) -> Array:
+    """What a unit of the analyte `y` adds to `terms` (samples, terms), with the rest of Y held."""
+    references = fill_with_means(jnp.column_stack([y, Y]))
+    references -= intercept * jnp.mean(references, axis=0, keepdims=True)
+    references = jnp.where(jnp.isnan(y)[:, None], 0, references)
+    return solve(matmul(references.T, references), matmul(references.T, terms))[0]
+
+
+def precision(
+    terms: Array, Y: Array, noise: Array, spread: Any, scatter: Array, spent: Any, intercept: bool
+) -> Precision:
+    """`terms` describe each standard, as for `position`. The fit `spent` that many parameters."""
+    referenced = ~jnp.isnan(Y)
+    terms = jnp.broadcast_to(jnp.nan_to_num(terms), (Y.shape[1], *terms.shape[-2:]))
+    whiten = jax.vmap(lambda analyte_terms, use: orthonormal(analyte_terms.T * use[None])[1])(
+        terms, referenced.T
+    )
+    count, values = jnp.sum(referenced, axis=0).astype(Y.dtype), jnp.where(referenced, Y, 0)
+    unit = jax.vmap(lambda analyte_terms, y: per_unit(analyte_terms, y, Y, intercept))(terms, Y.T)
+    low, high = (end(constant(Y), axis=0) for end in (jnp.nanmin, jnp.nanmax))
+    return Precision(
+        noise=jnp.broadcast_to(constant(noise), count.shape),
+        spread=spread,
+        scatter=constant(scatter),
+        freedom=jnp.maximum(count - spent, 0).astype(Y.dtype),
+        whiten=whiten,
+        unit=einsum("aij,aj->ai", whiten, unit),
+        squares=jnp.sum(values**2, axis=0),
+        lowest=low if intercept else jnp.minimum(low, 0),
+        highest=high if intercept else jnp.maximum(high, 0),
+        slope_leverage=None,
+    )
+
+
+def out_of_range(standards_errors: Precision, found: Array) -> Array:
+    margin = thresholds.RANGE_MARGIN * (standards_errors.highest - standards_errors.lowest)
+    return (found < (standards_errors.lowest - margin)[None]) | (
+        found > (standards_errors.highest + margin)[None]
+    )
+
+
+@partial(jax.jit, static_argnums=2)
+def treated_noise(steps: Sequence[Step], raw: Array, count: int) -> Array:
+    """`count` draws of unit white noise on the first sample, as the steps leave them."""
+    raw = jnp.repeat(raw[:1], count, axis=0)
+    white = draws.normal(jax.random.key(0), raw.shape, raw.dtype)
+    treated, noise = jax.jvp(partial(apply_steps, steps), (raw,), (white,))
+    return jnp.where(jnp.isnan(treated), jnp.nan, noise)
+
+
+def through_steps(steps: Sequence[Step], raw: Array, influence: Array) -> tuple[Array, Array]:
+    """‖∂ŷ/∂x‖ in the signal as measured, and by how much the steps magnify its white noise."""
+    count = min(max(_PROBED_CELLS // raw[0].size, 1), 128)
+
+    def one(x: Array, influence: Array) -> tuple[Array, Array]:
+        treated, pull = jax.vjp(lambda x: apply_steps(steps, x[None]).ravel(), x)
+        gradients = jnp.where(jnp.isnan(treated)[None], 0, influence.reshape(len(influence), -1))
+        pulled = jax.vmap(pull)(gradients)[0].reshape(len(influence), -1)
+        noise = treated_noise(*constant((steps, x[None])), count).reshape(count, -1)
+        return length(pulled, axis=1), jnp.sqrt(jnp.mean(jnp.nanvar(noise, axis=1)))
+
+    return map_samples(one, raw, influence)
+
+
+def with_figures(
+    found: Prediction,
+    budget: Budget,
+    standards_errors: Precision,
+    reference_error: Array,
+    raw: Any,
+    cells: int,
+) -> Prediction:
+    """`raw` is the result of `through_steps`, where they change the noise."""
+    standards_errors = jax.tree.map(lambda values: values[None], standards_errors)
+    spread, gain = (budget.spread, 1) if raw is None else (raw[0], raw[1][:, None])
+    # A derivative or a filter correlates the noise, which then counts more or less than white.
+    colour = 1 if raw is None else ratio(spread, gain * budget.spread)
+    residual = constant(found.residual)[:, None]
+    noise = jnp.where(
+        residual > standards_errors.noise * (1 + (2 / cells) ** 0.5),
+        residual,
+        standards_errors.noise,
+    )
+    test, standards = (level * spread / gain for level in (noise, standards_errors.noise))
+    alone = (
+        standards
+        if standards_errors.spread is None
+        else standards_errors.noise * standards_errors.spread * colour
+    )
+    reference = reference_error[None] ** 2
+    # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
+    chance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
+    scatter = jnp.maximum(
+        standards_errors.scatter**2 - chance * (constant(alone) ** 2 + reference), 0
+    )
+    # The variance of Student's t, so that ±1.96 holds with few standards too.
+    scatter *= jnp.maximum(standards_errors.freedom, 2) / jnp.maximum(
+        standards_errors.freedom - 2, 0.4
+    )
+    inherited = 1 if budget.inherited is None else budget.inherited
+
+    unknown = (noise == 0) & (
+        standards_errors.freedom == 0
+    )  # nothing was left over to show any error
+
+    def deviation(position: Array, result: Any) -> Array:
+        leverage = jnp.sum(position**2, axis=2) + (0 if budget.extra is None else budget.extra)
+        labels = reference * (
+            leverage
+            if standards_errors.slope_leverage is None
+            else standards_errors.slope_leverage * result**2
+        )
+        calibration = leverage * (inherited * standards**2 + scatter) + labels
+        return jnp.where(unknown, jnp.nan, root(test**2 + scatter + calibration + budget.misfit**2))
+
+    blank = deviation(budget.position - found.concentrations[..., None] * standards_errors.unit, 0)
+    return found._replace(
+        std=deviation(budget.position, found.concentrations),
+        sensitivity=1 / spread,
+        analytical_sensitivity=jnp.where(noise == 0, jnp.nan, ratio(1, test)),
+        selectivity=jnp.minimum(budget.alone / budget.spread, 1),
+        lod=3.3 * blank,
+        loq=10 * blank,
+    )

@@ -1,0 +1,1 @@
+"""Linear algebra: small systems, decompositions, tensors and low-rank models."""

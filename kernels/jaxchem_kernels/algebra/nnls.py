@@ -1,0 +1,243 @@
+"""Exact non-negative least squares for many right-hand sides.
+
+Block principal pivoting (Kim and Park, SIAM J. Sci. Comput. 2011) settles nearly every column in
+a few exchanges. It can cycle on collinear problems, so the active-set method of Lawson and
+Hanson, which only goes downhill, finishes whatever is left.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..batching import anywhere
+from ..implicit import constant, differentiated_as
+from ..products import einsum, epsilon, matmul, ratio
+from .small import diagonal, solve, solve_masked
+
+_BLOCK_EXCHANGES = 10
+
+
+class Limits(NamedTuple):
+    """What each column of a (k, n) solution must obey. `None` costs nothing."""
+
+    nonnegative: Array | None = None  # bool, broadcasts to (k, n)
+    fixed: Array | None = None  # (k, n), NaN where free
+    members: Array | None = None  # bool (m, k, n): the entries that each of m sums adds up
+    totals: Array | None = None  # (m, n): what they add up to
+
+
+class Solution(NamedTuple):
+    x: Array  # (k, n)
+    optimal: Array  # (n,) whether the Karush-Kuhn-Tucker conditions hold
+
+
+class _Problem(NamedTuple):
+    """The problem in the entries that are not fixed."""
+
+    gram: Array
+    rhs: Array
+    movable: Array
+    bounded: Array
+    members: Array | None
+    totals: Array | None
+
+
+def normal_equations(design: Array, targets: Array, weights: Array | None) -> tuple[Array, Array]:
+    """AᵀWA, as (k, k) or one (k, k, n) a column, and AᵀWB. `design` is Aᵀ, (k, rows)."""
+    if weights is None:
+        return matmul(design, design.T), matmul(design, targets)
+    gram = einsum("ijr,rn->ijn", design[:, None] * design[None], weights)
+    return gram, matmul(design, weights * targets)
+
+
+@jax.jit
+def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = None) -> Solution:
+    """Minimise ½ xᵀ G x − rhsᵀ x within `limits`, starting from the zeros of `guess`."""
+    if gram.ndim == 2 and all(limit is None for limit in limits):
+        return Solution(solve(gram, rhs), jnp.ones(rhs.shape[1], bool))
+    problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
+    passive = problem.movable
+    if limits.nonnegative is None:
+        x, optimal = _solve(problem, passive)[0], jnp.ones(rhs.shape[1], bool)
+    else:
+        if guess is not None:
+            passive &= ~problem.bounded | (guess > 0)
+        x, optimal = _pivot(constant(problem), passive)
+        x = differentiated_as(_on_support, x, (problem, x))
+    return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
+
+
+def with_support(gram: Array, rhs: Array, limits: Limits, solution: Array) -> Array:
+    """`nnls_gram` where the zeros of its `solution` are known, and stay zero."""
+    problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
+    rounding = 64 * epsilon(solution) * jnp.max(jnp.abs(solution), axis=0, keepdims=True)
+    x = _on_support((problem, solution if limits.members is None else solution - rounding))
+    return x if pinned is None else jnp.where(problem.movable, x, pinned)
+
+
+def _on_support(inputs: tuple[_Problem, Array]) -> Array:
+    problem, solution = inputs
+    return _solve(problem, problem.movable & (~problem.bounded | (solution > 0)), unroll=False)[0]
+
+
+def apply_gram(gram: Array, x: Array) -> Array:
+    """G x for a shared Gram matrix or one a column."""
+    if gram.ndim == 2:
+        gram = gram[..., None]
+    if x.shape[0] > 8:
+        return matmul(gram[..., 0], x) if gram.shape[2] == 1 else jnp.sum(gram * x[None], axis=1)
+    # Written out, it fuses with its neighbours.
+    return sum((gram[:, j] * x[j][None] for j in range(1, x.shape[0])), gram[:, 0] * x[0][None])
+
+
+def _reduce(gram: Array, rhs: Array, limits: Limits) -> tuple[_Problem, Array | None]:
+    bounded = jnp.broadcast_to(
+        False if limits.nonnegative is None else limits.nonnegative, rhs.shape
+    )
+    movable, pinned = jnp.ones(rhs.shape, bool), None
+    members, totals = limits.members, limits.totals
+    if limits.fixed is not None:
+        movable = jnp.isnan(limits.fixed)
+        pinned = jnp.where(movable, 0, limits.fixed)
+        rhs = rhs - apply_gram(gram, pinned)
+    if members is not None and totals is not None:
+        pinned = jnp.zeros_like(rhs) if pinned is None else pinned
+        remainder = totals - jnp.sum(jnp.where(members, pinned[None], 0), axis=1)
+        # A sum that the fixed entries use up leaves one feasible point, where pivoting cycles.
+        spent = remainder <= rhs.shape[0] * epsilon(rhs) * jnp.abs(totals)
+        spent &= ~jnp.any(members & (movable & ~bounded)[None], axis=1)
+        movable &= ~jnp.any(members & spent[:, None], axis=0)
+        members, totals = members & movable[None], remainder
+    return _Problem(
+        gram=gram,
+        rhs=rhs,
+        movable=movable,
+        bounded=bounded & movable,
+        members=members,
+        totals=totals,
+    ), pinned
+
+
+def _solve(problem: _Problem, passive: Array, unroll: bool = True) -> tuple[Array, Array]:
+    """The minimum over the passive entries, and the descent that freeing each other one offers."""
+    gram, rhs = problem.gram, problem.rhs
+    if problem.members is None or problem.totals is None:
+        x = solve_masked(gram, passive, rhs[:, None], unroll=unroll)[:, 0]
+    else:
+        rows = problem.members.astype(rhs.dtype).swapaxes(0, 1)
+        both = solve_masked(gram, passive, jnp.concatenate([rhs[:, None], rows], 1), unroll=unroll)
+        x, response = both[:, 0], both[:, 1:]
+        schur = jnp.sum(rows[:, :, None] * response[:, None], axis=0)
+        gap = problem.totals - jnp.sum(rows * x[:, None], axis=0)
+        multiplier = solve_masked(schur, jnp.ones(gap.shape, bool), gap[:, None]).swapaxes(0, 1)
+        x = x + jnp.sum(response * multiplier, axis=1)
+        rhs = rhs + jnp.sum(rows * multiplier, axis=1)
+    rounding = 4 * epsilon(x) * apply_gram(jnp.abs(gram), jnp.abs(x))
+    return x, rhs - apply_gram(gram, x) - rounding
+
+
+def _cover_sums(problem: _Problem, passive: Array) -> Array:
+    """A sum needs a passive member to carry it."""
+    if problem.members is None:
+        return passive
+    bare = ~jnp.any(problem.members & passive[None], axis=1, keepdims=True)
+    return passive | jnp.any(problem.members & bare, axis=0)
+
+
+class _Pivoting(NamedTuple):
+    """The arrays are (k, n)."""
+
+    exchanges: Array
+    x: Array
+    wrong: Array  # the entries that just changed sides
+    passive: Array
+    going: Array
+
+
+def _pivot(problem: _Problem, passive: Array) -> tuple[Array, Array]:
+    def exchange(state: _Pivoting) -> _Pivoting:
+        passive = _cover_sums(problem, state.passive)
+        x, descent = _solve(problem, passive)
+        # A passive entry is exactly zero where the solve dropped it as dependent.
+        wrong = problem.bounded & ((x < 0) | ((x == 0) & (descent > 0)))
+        return _Pivoting(
+            exchanges=state.exchanges + 1,
+            x=x,
+            wrong=wrong,
+            passive=passive ^ wrong,
+            going=jnp.any(wrong),
+        )
+
+    start = _Pivoting(
+        exchanges=jnp.zeros((), int),
+        x=problem.rhs,
+        wrong=passive,
+        passive=passive,
+        going=jnp.asarray(True),
+    )
+    _, x, wrong, passive, stuck = lax.while_loop(
+        lambda state: state.going & (state.exchanges < _BLOCK_EXCHANGES), exchange, start
+    )
+    # The branch keeps the compiler from hoisting the rare method's set-up into every call.
+    return lax.cond(
+        anywhere(stuck),
+        lambda: _descend(problem, x, passive, ~jnp.any(wrong, axis=0)),
+        lambda: (x, jnp.ones(x.shape[1], bool)),
+    )
+
+
+class _Descent(NamedTuple):
+    steps: Array
+    x: Array  # (k, n), as are the next three
+    passive: Array
+    entered: Array
+    barred: Array
+    done: Array  # (n,)
+
+
+def _descend(problem: _Problem, x: Array, passive: Array, done: Array) -> tuple[Array, Array]:
+    """Lawson and Hanson's method on the columns that are not `done`."""
+    k = x.shape[0]
+    index = jnp.arange(k)[:, None]
+    # A ridge the size of rounding lets a nearly dependent entry enter and push another out.
+    ridge = 1 + 2 * k * epsilon(x) * jnp.eye(k, dtype=x.dtype)
+    problem = problem._replace(gram=problem.gram * ridge[..., None])
+    size = jnp.sqrt(diagonal(jnp.moveaxis(problem.gram, 2, 0))).T
+
+    def step(state: _Descent) -> _Descent:
+        count, x, passive, entered, barred, done = state
+        x = jnp.where(problem.bounded, jnp.maximum(x, 0), x)
+        passive = _cover_sums(problem, passive)
+        target, descent = _solve(problem, passive, unroll=False)
+        # Only rounding makes the entry that just entered come out negative; bar it for now.
+        refused = jnp.any(entered & (target <= 0), axis=0, keepdims=True)
+        accepted = jnp.any(entered, axis=0, keepdims=True) & ~refused
+        barred = (barred & ~accepted) | (entered & refused)
+        blocking = problem.bounded & passive & (target < 0)
+        reach = jnp.where(blocking, ratio(x, x - target), 1)
+        stride = jnp.min(reach, axis=0, keepdims=True)
+        leaving = jnp.where(refused, entered, blocking & (reach <= stride))
+        feasible = ~jnp.any(leaving, axis=0, keepdims=True)
+        moved = jnp.where(feasible, target, jnp.where(leaving, 0, x + stride * (target - x)))
+        gain = ratio(descent, size)
+        gain = jnp.where(problem.bounded & ~passive & ~barred & feasible, gain, 0)
+        entered = (index == jnp.argmax(gain, axis=0)[None]) & (gain > 0)
+        x = jnp.where(done[None] | refused, x, moved)
+        done |= feasible[0] & ~jnp.any(entered, axis=0)
+        return _Descent(
+            steps=count + 1,
+            x=x,
+            passive=(passive & ~leaving) | entered,
+            entered=entered,
+            barred=barred,
+            done=done,
+        )
+
+    none = jnp.zeros_like(passive)
+    start = _Descent(
+        steps=jnp.zeros((), int), x=x, passive=passive, entered=none, barred=none, done=done
+    )
+    state = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 10 * k + 10), step, start)
+    return state.x, state.done

@@ -1,0 +1,106 @@
+"""Contractions for multilinear models. A factor is (components, points)."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..products import einsum, matmul
+
+_SMALL = 1_000_000  # cells, so that two copies stay in a cache
+_FEW_ROWS = 64
+
+
+def khatri_rao(factors: Sequence[Array]) -> Array:
+    """Each component's outer product over the modes, unfolded: (components, cells)."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product[:, :, None] * factor[:, None]).reshape(len(factor), -1)
+    return product
+
+
+def compose(factors: Sequence[Array]) -> Array:
+    """The array that the factors model."""
+    half = len(factors) // 2
+    flat = matmul(khatri_rao(factors[:half]).T, khatri_rao(factors[half:]))
+    return flat.reshape([factor.shape[1] for factor in factors])
+
+
+def with_gaps(product: Callable[[Sequence[Array]], Array], factors: Sequence[Array]) -> Array:
+    """`product(factors)`, whose NaN values do not reach the gradient of the others."""
+    gaps = jnp.isnan(product([lax.stop_gradient(factor) for factor in factors]))
+    return jnp.where(gaps, jnp.nan, product([jnp.nan_to_num(factor) for factor in factors]))
+
+
+def unfold(array: Array, mode: int) -> Array:
+    return jnp.moveaxis(array, mode, 0).reshape(array.shape[mode], -1)
+
+
+class Split(NamedTuple):
+    """An array as a near-square matrix."""
+
+    flat: Array
+    turned: Array | None  # its transpose, where the faster product along rows pays for the copy
+    cut: int  # how many modes make up the rows
+
+
+def split(array: Array, *, once: bool = False) -> Split:
+    """`once` says that it will be contracted only once."""
+    shape = array.shape
+    cut = min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
+    flat = array.reshape(math.prod(shape[:cut]), -1)
+    pays = not once and (flat.size <= _SMALL or len(flat) <= _FEW_ROWS)
+    return Split(flat, lax.optimization_barrier(flat.T) if pays else None, cut)
+
+
+def normal_equations(
+    weighted: Split, weights: Split | None, factors: list[Array]
+) -> Iterator[tuple[Array, Array]]:
+    """The Gram matrix and right-hand side of each mode in turn.
+
+    The caller replaces `factors[mode]` before it asks for the next mode. With weights the Gram
+    matrix is (k, k, points): the same contraction, of the weights with pairs of components.
+    """
+    k = len(factors[0])
+    sides = contractions(weighted, factors)
+    if weights is None:
+        for mode, rhs in enumerate(sides):
+            grams = [matmul(f, f.T) for other, f in enumerate(factors) if other != mode]
+            yield math.prod(grams[1:], start=grams[0]), rhs
+        return
+    upper = [(i, j) for i in range(k) for j in range(i, k)]
+    first, second = jnp.array(upper).T
+    pair_index = jnp.array(
+        [[upper.index((min(i, j), max(i, j))) for j in range(k)] for i in range(k)]
+    )
+    pairs = [f[first] * f[second] for f in factors]
+    for mode, (rhs, gram) in enumerate(zip(sides, contractions(weights, pairs), strict=True)):
+        yield gram[pair_index], rhs
+        pairs[mode] = factors[mode][first] * factors[mode][second]
+
+
+def contractions(array: Split, factors: list[Array]) -> Iterator[Array]:
+    """`array` contracted with all factors but one, for each mode, in two passes over the array."""
+    cut = array.cut
+    front = matmul(
+        khatri_rao(factors[cut:]), array.flat.T if array.turned is None else array.turned
+    )
+    yield from _within(front, factors, range(cut))
+    back = matmul(khatri_rao(factors[:cut]), array.flat)
+    yield from _within(back, factors, range(cut, len(factors)))
+
+
+def _within(partial: Array, factors: list[Array], modes: range) -> Iterator[Array]:
+    k = len(partial)
+    for mode in modes:
+        before, after = factors[modes.start : mode], factors[mode + 1 : modes.stop]
+        result = partial
+        if after:
+            tail = khatri_rao(after)
+            result = einsum("kab,kb->ka", result.reshape(k, -1, tail.shape[1]), tail)
+        if before:
+            head = khatri_rao(before)
+            result = einsum("kab,ka->kb", result.reshape(k, head.shape[1], -1), head)
+        yield result

@@ -1,0 +1,144 @@
+"""Tucker models of any order; for a matrix, a truncated SVD.
+
+A basis is (points, rank). Ranks may be traced: columns past a mode's rank are then zero.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from ..products import matmul, unit
+from .small import orthonormal
+from .spectral import column_basis, svd
+from .tensor import unfold
+
+Bases = tuple[Array, ...]
+
+
+class Tucker(NamedTuple):
+    core: Array  # (rank of each mode, ...)
+    bases: Bases  # a (points, rank) array a mode
+
+
+def along(array: Array, matrix: Array, mode: int) -> Array:
+    """Multiply one mode by `matrix`, (new, old)."""
+    if mode == array.ndim - 1:
+        return lax.dot_general(array, matrix, (((mode,), (1,)), ((), ())), lax.Precision.HIGHEST)
+    product = lax.dot_general(matrix, array, (((1,), (mode,)), ((), ())), lax.Precision.HIGHEST)
+    return jnp.moveaxis(product, 0, mode)
+
+
+def compose(core: Array, bases: Sequence[Array]) -> Array:
+    for mode, basis in enumerate(bases):
+        core = along(core, basis, mode)
+    return core
+
+
+def contract(array: Array, bases: Sequence[Array], skip: int | None = None) -> Array:
+    """The coordinates of `array` on the bases of all modes but `skip`."""
+    modes = range(len(bases))
+    # The first product is the large one, and needs no transposition along an outermost axis.
+    for mode in modes if skip == modes[-1] else reversed(modes):
+        if mode != skip:
+            array = along(array, bases[mode].T, mode)
+    return array
+
+
+def parameters(shape: Sequence[int], ranks: Array) -> Array:
+    """The degrees of freedom of a model with these ranks."""
+    return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
+
+
+def _columns(matrix: Array, rank: Array | int) -> Array:
+    """An orthonormal basis of the first `rank` columns."""
+    basis = unit(matrix) if matrix.shape[1] == 1 else column_basis(matrix)
+    return jnp.where(jnp.arange(matrix.shape[1])[None] < rank, basis, 0)
+
+
+def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
+    """Constants that no data are orthogonal to, from which to iterate."""
+    sizes = list(zip(shape, widths, strict=True))
+    counts = (jnp.arange(1, size * width + 1, dtype=dtype) for size, width in sizes)
+    return tuple(
+        jnp.sin(n * jnp.sqrt(n)).reshape(size) for n, size in zip(counts, sizes, strict=True)
+    )
+
+
+def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:
+    """One sweep of orthogonal iteration towards the best model of `array`."""
+    updated = list(bases)
+    for mode in range(array.ndim):
+        partial = contract(array, updated, mode)
+        wide = unfold(partial, mode)
+        if wide.shape[1] > updated[mode].shape[1]:
+            wide = matmul(wide, _columns(matmul(wide.T, updated[mode]), ranks[mode]))
+        updated[mode] = _columns(wide, ranks[mode])
+    return Tucker(along(partial, updated[-1].T, array.ndim - 1), tuple(updated))
+
+
+def approximate(array: Array, bases: Bases, ranks: Array | Sequence[int], sweeps: int) -> Tucker:
+    start = Tucker(jnp.zeros([basis.shape[1] for basis in bases], array.dtype), bases)
+    return lax.fori_loop(0, sweeps, lambda _, model: refine(array, model.bases, ranks), start)
+
+
+def across(array: Array, frames: Bases | None, bases: Bases, mode: int) -> Array:
+    """`array` contracted with the bases of the other modes, and unfolded along this one.
+
+    With `frames`, `array` is the core of a Tucker model that is never expanded.
+    """
+    if frames is None:
+        return unfold(contract(array, bases, mode), mode)
+    within = [matmul(frame.T, basis) for frame, basis in zip(frames, bases, strict=True)]
+    return matmul(frames[mode], unfold(contract(array, within, mode), mode))
+
+
+def tangent(model: Tucker) -> Callable[..., Array]:
+    """The transpose of the model's Jacobian, in coordinates that make it an isometry.
+
+    The returned function is linear. Followed by its own transpose, it projects an array on the
+    changes that the model can follow.
+    """
+    core, bases = model
+    # A change of basis acts through the row space of the core.
+    spaces = [orthonormal(unfold(core, mode))[0].T for mode in range(core.ndim) if core.ndim > 2]
+
+    def coordinates(array: Array, frames: Bases | None = None, settled: bool = False) -> Array:
+        parts = []
+        for mode, basis in enumerate(bases):
+            wide = 0 * basis if settled and mode else across(array, frames, bases, mode)
+            inside = matmul(basis.T, wide)
+            side = wide - matmul(basis, inside)
+            parts += [inside] * (mode == 0) + [matmul(side, spaces[mode]) if spaces else side]
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    return coordinates
+
+
+def projector(model: Tucker, seen: Array | None, tol: float = 1e-5) -> Callable[[Array], Array]:
+    """The change of the model that best fits an array, which is zero where not `seen`."""
+    pull = tangent(model)
+
+    def fitted(array: Array) -> Array:
+        embed, change = jax.linear_transpose(pull, array), pull(array)
+        if seen is not None:
+            zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
+            stopping: Any = {"tol": tol, "atol": zero, "maxiter": round(4 / tol**0.25)}
+            change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
+        return embed(change)[0]
+
+    return fitted
+
+
+def principal_axes(model: Tucker) -> Tucker:
+    """The same model with each mode's profiles strongest first, and of positive sum."""
+    core, bases = model.core, []
+    for mode, basis in enumerate(model.bases):
+        turn = svd(unfold(model.core, mode))[0]
+        turn = jnp.where(jnp.sum(matmul(basis, turn), axis=0, keepdims=True) < 0, -turn, turn)
+        core = along(core, turn.T, mode)
+        bases.append(matmul(basis, turn))
+    return Tucker(core, tuple(bases))

@@ -1,0 +1,1 @@
+"""Signals along an axis: resampling, registration, and peaks that move."""

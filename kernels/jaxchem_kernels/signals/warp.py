@@ -1,0 +1,116 @@
+"""Profiles that move and change their shape, and keep their area.
+
+A profile p becomes q(φ(t)) φ'(t). With z = (t − centre) / width − shift,
+
+    φ(t) = centre + width · (z + skew · (√(1 + z²) − 1)) / exp(widening)
+    q = p + blur · width² · p''
+
+A slower flow stretches a peak with its tail, and dispersion blurs it and leaves the tail.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..products import matmul, ratio
+
+SHIFT, WIDENING, BLUR, SKEW = range(4)  # the last axis of a `change`
+
+# A cubic between points errs by 0.1 % on a narrow peak, which is above a detector's noise.
+_FINER = 8
+_TAPS = 8  # on each side
+_SPACING = 0.7  # widths between the points that give p''; neighbours would give mostly noise
+
+
+class Curves(NamedTuple):
+    """Profiles that can be read between their points."""
+
+    fine: Array  # (profiles, _FINER · points)
+    centre: Array  # (profiles,) in points
+    width: Array  # (profiles,) the deviation of a Gaussian as wide
+
+
+def centre_and_width(energy: Array) -> tuple[Array, Array]:
+    """The centre and width of each of the squared profiles (profiles, points).
+
+    Both rest on the square of `energy`, which noise on a long baseline hardly enters.
+    """
+    share = ratio(energy, jnp.sum(energy, axis=1, keepdims=True))
+    points = jnp.arange(energy.shape[1], dtype=energy.dtype)[None]
+    crowding = jnp.sum(share**2, axis=1)
+    centre = ratio(jnp.sum(share**2 * points, axis=1), crowding)
+    return centre, jnp.maximum(ratio(1 / math.sqrt(2 * math.pi), crowding), 0.5)
+
+
+def curves(profiles: Array, centre: Array, width: Array) -> Curves:
+    return Curves(fine=_finer(profiles), centre=centre, width=width)
+
+
+def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
+    """The profiles (profiles, points) after `change` (profiles, 4), in which a shift is in widths,
+    and their derivatives (4, profiles, points) by each kind of change."""
+    shift, widening, blur, skew = (change[:, kind, None] for kind in range(4))
+    centre, width, narrowing = curves.centre[:, None], curves.width[:, None], jnp.exp(-widening)
+    points = jnp.arange(curves.fine.shape[1] // _FINER, dtype=change.dtype)[None]
+    z = (points - centre) / width - shift
+    arc = jnp.sqrt(1 + z * z)
+    offset, stretch = narrowing * (z + skew * (arc - 1)), narrowing * (1 + skew * z / arc)
+    apart = jnp.array([0, -_SPACING, _SPACING], change.dtype)[None, :, None]
+    positions = (centre + width * offset)[:, None] + width[..., None] * apart
+    read = jnp.stack(_at(curves.fine, positions.reshape(len(z), -1))).reshape(2, *positions.shape)
+    bent = (read[:, :, 1] + read[:, :, 2] - 2 * read[:, :, 0]) / _SPACING**2
+    value, slope = read[:, :, 0] + blur[None] * bent
+    slope *= width * stretch
+    return value * stretch, jnp.stack(
+        [
+            -slope * stretch - value * narrowing * skew / arc**3,
+            -slope * offset - value * stretch,
+            bent[0] * stretch,
+            narrowing * (slope * (arc - 1) + value * z / arc),
+        ]
+    )
+
+
+def stretched(like: Curves, profiles: Array, change: Array) -> Array:
+    """Other `profiles` after the shift and widening in `change`. It is linear in them."""
+    centre, width = like.centre[:, None], like.width[:, None]
+    points, narrowing = (
+        jnp.arange(profiles.shape[1], dtype=change.dtype),
+        jnp.exp(-change[:, WIDENING, None]),
+    )
+    source = centre + narrowing * (points[None] - centre - width * change[:, SHIFT, None])
+    return narrowing * _at(_finer(profiles), source)[0]
+
+
+def _finer(profiles: Array) -> Array:
+    """(profiles, _FINER · points), by a windowed sinc."""
+    points, dtype, offsets = profiles.shape[1], profiles.dtype, jnp.arange(1 - _TAPS, _TAPS + 1)
+    # Continuing each end by its mirror image through the last point keeps the slope there.
+    index = jnp.arange(points)[:, None] + offsets[None]
+    end = jnp.clip(index, 0, points - 1)
+    near = 2 * profiles[:, end] - profiles[:, jnp.clip(2 * end - index, 0, points - 1)]
+    distance = jnp.arange(_FINER, dtype=dtype)[None] / _FINER - offsets[:, None].astype(dtype)
+    taps = jnp.sinc(distance) * jnp.exp(9 * (jnp.sqrt(1 - (distance / _TAPS) ** 2) - 1))
+    return matmul(near.reshape(-1, 2 * _TAPS), taps / jnp.sum(taps, 0, keepdims=True)).reshape(
+        len(near), -1
+    )
+
+
+def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
+    """Values and slopes (profiles, positions) of a cubic with a continuous slope.
+
+    Beyond the ends the values stay level.
+    """
+    inside = jnp.clip(positions, 0, fine.shape[1] // _FINER - 1)
+    whole = jnp.floor(_FINER * inside)
+    t, index = _FINER * inside - whole, whole.astype(jnp.int32)
+    index = jnp.maximum(jnp.hstack([index + step for step in range(-1, 3)]), 0)
+    # Else the compiler repeats the look-up in every expression that uses it.
+    near = lax.optimization_barrier(jnp.take_along_axis(fine, index, 1, mode="clip"))
+    before, here, after, last = jnp.split(near, 4, axis=1)
+    line, square = (after - before) / 2, before - 2.5 * here + 2 * after - last / 2
+    cube = 1.5 * (here - after) + (last - before) / 2
+    slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (inside == positions)
+    return here + t * (line + t * (square + t * cube)), slope

@@ -1,0 +1,1 @@
+"""Iterative fits: fixed points, least squares, PLS, RBL and RTL."""

@@ -1,0 +1,96 @@
+"""How the minimum of ‖x − signal(parameters) − L‖ follows its inputs, with L a Tucker model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..algebra import tucker
+from ..algebra.small import orthonormal, solve
+from ..algebra.tensor import unfold
+from ..algebra.tucker import Tucker
+from ..implicit import at_minimum, constant, differentiated_as
+from ..products import epsilon, length, lengths, matmul, ratio
+
+# (a step from the solution, inputs) to (parameters, signal). A unit step is a unit of signal.
+Signal = Callable[[Array, Any], tuple[Array, Array]]
+Solution = tuple[Array, Tucker | None, Array]  # the parameters, the model and the residual
+
+
+def followed(signal: Signal, found: Solution, x: Array, seen: Array | None, inputs: Any) -> Any:
+    """`found`, a minimum, ready to differentiate."""
+    size = len(found[0])
+    return differentiated_as(
+        lambda a: _follow(signal, size, *a), found, (found[1], x, seen, inputs)
+    )
+
+
+def _follow(
+    signal: Signal, size: int, model: Tucker | None, x: Array, seen: Array | None, inputs: Any
+) -> Solution:
+    model = constant(model)
+    problem = model, x, seen, inputs
+    step = jnp.zeros(size, x.dtype), jax.tree.map(jnp.zeros_like, model)
+    parameters, model, residual = _moved(
+        signal, at_minimum(partial(_loss, signal), step, problem), problem
+    )
+    if model is not None:
+        bases = [orthonormal(basis.T)[0].T for basis in model.bases]
+        within = [matmul(new.T, old) for new, old in zip(bases, model.bases, strict=True)]
+        model = Tucker(tucker.compose(model.core, within), tuple(bases))
+    return parameters, model, residual
+
+
+def _moved(signal: Signal, step: Any, problem: Any) -> Solution:
+    """A basis moves only out of its own span, which leaves no rotation open."""
+    model, x, seen, inputs = problem
+    parameters, fitted = signal(step[0], inputs)
+    if model is not None:
+        bases = []
+        for mode, (basis, change) in enumerate(zip(model.bases, step[1].bases, strict=True)):
+            outward = change - matmul(basis, matmul(basis.T, change))
+            bases.append(basis + matmul(outward, orthonormal(unfold(model.core, mode))[1]))
+        model = Tucker(model.core + step[1].core, tuple(bases))
+        fitted += tucker.compose(*model)
+    return parameters, model, x - fitted if seen is None else seen * (x - fitted)
+
+
+def _loss(signal: Signal, step: Any, problem: Any) -> Array:
+    loss = jnp.sum(_moved(signal, step, problem)[2] ** 2)
+    if problem[0] is not None:  # the steps that do nothing need a curvature too
+        for basis, change in zip(problem[0].bases, step[1].bases, strict=True):
+            loss += jnp.sum(matmul(basis.T, change) ** 2)
+    return loss / 2
+
+
+def influence(
+    signals: Array, seen: Array | None, model: Tucker | None, readout: Array, direct: Array | None
+) -> Array:
+    """(results, ...): the gradient in x of `readout · coefficients + direct · residual`.
+
+    `signals` (k, ...) is the Jacobian of the signal. This is the gradient at zero residual,
+    whose norm is the closed form of 1 / sensitivity.
+    """
+    k, shape = len(signals), signals.shape[1:]
+    arrays = signals if direct is None else jnp.concatenate([signals, direct.reshape(-1, *shape)])
+    arrays = arrays if seen is None else arrays * seen[None]
+    sizes = lengths(arrays[:k])
+    if model is not None:
+        taken = jax.vmap(tucker.projector(model, seen))(arrays)
+        arrays -= taken if seen is None else seen[None] * taken
+    outside, unabsorbed = jnp.split(arrays.reshape(len(arrays), -1), [k])
+    outside, readout = ratio(outside, sizes[:, None]), ratio(readout, sizes[None])
+    if direct is not None:
+        readout = readout - matmul(unabsorbed, outside.T)
+    scale = constant(length(readout, axis=1, keepdims=True))  # units must not overflow float32
+    # A signal that L can make entirely must give a vast gradient, not be dropped as dependent.
+    floor = 8 * epsilon(sizes)
+    gram = matmul(outside, outside.T) + floor * jnp.eye(k, dtype=sizes.dtype)
+    weights = solve(gram, ratio(readout, scale).T).T
+    gradient = matmul(weights, outside)
+    lost = floor * jnp.sum(weights**2, axis=1, keepdims=True)
+    gradient *= scale * jnp.sqrt(1 + ratio(lost, jnp.sum(gradient**2, axis=1, keepdims=True)))
+    return (gradient if direct is None else gradient + unabsorbed).reshape(-1, *shape)

@@ -1,0 +1,106 @@
+"""A fixed-point loop with safeguarded extrapolation, for alternating least squares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..batching import either
+from ..products import epsilon
+
+
+class Step(NamedTuple):
+    """One sweep's outcome. `loss` and `move` are shares of the data's sum of squares."""
+
+    point: Any  # what the next sweep starts from, and what is extrapolated
+    extra: Any  # whatever else the sweep found
+    loss: Array
+    move: Array  # how far the sweep moved the fitted data; free of cancellation, unlike the loss
+
+
+class Outcome(NamedTuple):
+    step: Step
+    iterations: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    step: Step
+    previous: Any
+    run: Array  # sweeps since the momentum was last dropped
+    sweeps: Array
+    least_move: Array
+    stalled: Array
+
+
+def default_tolerance(dtype: Any) -> float:
+    return max(1e-9, 8 * float(jnp.finfo(dtype).eps))
+
+
+def iterate(
+    sweep: Callable[[Any, Any], Step],
+    start: Step,
+    tol: Array,
+    max_iter: Array,
+    *,
+    accelerate: bool,
+    descends: bool,
+    from_residuals: bool,
+    polish: Any = 0,
+) -> Outcome:
+    """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.
+
+    Extrapolation follows Nesterov's schedule. A sweep from an extrapolated point that raises
+    the loss is thrown away and the momentum dropped. Where a plain sweep may itself raise the
+    loss (`descends=False`), it is thrown away only if it also moves further than the last.
+    `from_residuals` says that the loss is summed from them, and so rounds far more finely.
+    For the first `polish` sweeps the tolerance is far finer, in float64.
+    """
+    eps = epsilon(start.loss)
+
+    def converged(state: _State) -> Array:
+        limit = jnp.where(state.sweeps < polish, 1e-16, tol) if eps < 1e-10 else tol
+        small = state.step.move < limit * jnp.maximum(state.step.loss, 100 * eps)
+        at_rounding = (tol > 0) & (state.stalled > 20) & (state.step.move < eps**1.5)
+        return small | at_rounding
+
+    def going(state: _State) -> Array:
+        return (state.sweeps < max_iter) & ~converged(state) & ~jnp.isnan(state.step.move)
+
+    def advance(state: _State) -> _State:
+        last = state.step
+        if accelerate:
+            run = state.run.astype(last.loss.dtype)
+            push = jnp.maximum(run - 1, 0) / (run + 2)
+            trial = jax.tree.map(lambda x, old: x + push * (x - old), last.point, state.previous)
+            step = sweep(trial, last.extra)
+            rounding = eps * (jnp.sqrt(jnp.abs(last.loss)) if from_residuals else 8)
+            better = step.loss <= last.loss + rounding
+            # Below the loss's rounding only the move can tell that momentum has overshot.
+            overshot = (step.loss > last.loss - rounding) & (step.move > last.move)
+            keep = (push == 0) | better | ((not descends) & (step.move < last.move))
+            step = either(keep, step, last)
+            run_length = jnp.where(keep & ~(overshot & (push > 0)), state.run + 1, 0)
+            state = state._replace(previous=last.point, run=run_length)
+        else:
+            step = sweep(last.point, last.extra)
+        return state._replace(
+            step=step,
+            sweeps=state.sweeps + 1,
+            least_move=jnp.minimum(state.least_move, step.move),
+            stalled=jnp.where(step.move < state.least_move, 0, state.stalled + 1),
+        )
+
+    zero = jnp.zeros((), jnp.int32)
+    first = _State(
+        step=start,
+        previous=start.point if accelerate else None,
+        run=zero,
+        sweeps=zero,
+        least_move=start.move,
+        stalled=zero,
+    )
+    state = lax.while_loop(going, advance, first)
+    return Outcome(state.step, state.sweeps, converged(state))

@@ -1,0 +1,171 @@
+"""Saved models, labelled inputs and the scikit-learn estimator."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from formats import write
+from sklearn.cross_decomposition import PLSRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import jaxchem as jc
+from bench.coverage import CASES, LEVELS, NOISE, PH, signals
+from jaxchem.io.saved import schema
+from jaxchem.io.saved.migrations import migrated
+from jaxchem.sklearn import Calibrator
+
+FORMATS = Path(__file__).parents[1] / "formats"
+NM = np.arange(400.0, 520, 2)
+
+
+def standards(kind):
+    X = np.tensordot(LEVELS, signals(kind)[:2], 1)
+    return X + np.random.default_rng(0).normal(0, NOISE, X.shape)
+
+
+class Halved(jc.preprocess.Step):
+    factor: float = 0.5
+
+    def apply(self, X):
+        return self.factor * X
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "one" not in name])
+def test_every_method_comes_back_whole(name, tmp_path):
+    method, kind = CASES[name]
+    facts = {"ph": PH} if kind == "titration" else {}
+    model = jc.calibrate(method, standards(kind), LEVELS, analytes=["é", "<b>"], **facts)
+    jc.save(model, tmp_path / "model")
+    again = jc.load(tmp_path / "model")
+    assert jax.tree.structure(again) == jax.tree.structure(model) and again.analytes == ("é", "<b>")
+    for pair in zip(*map(jax.tree.leaves, (again, model)), strict=True):
+        np.testing.assert_array_equal(*map(np.asarray, pair), strict=True)
+
+
+def test_a_model_of_format_1_still_predicts():
+    model = jc.load(FORMATS / "1/labelled.jcm")
+    samples = pd.DataFrame([[0.3, 0.8]] @ signals("spectrum")[:2] + 5, columns=NM)
+    found = jc.predict(model, samples.iloc[:, ::-1], batch=["old"])
+    np.testing.assert_allclose(found.concentrations, [[0.3, 0.8]], atol=0.01)
+    assert model.analytes == ("A", "B") and 0 < found.std[0, 0] < 0.01
+
+
+@pytest.mark.parametrize("name", write.cases())
+def test_models_of_release_0_1_0_predict_as_they_did_also_when_saved_again(name, tmp_path):
+    then, facts = np.load(FORMATS / "1/predictions.npz"), write.cases()[name][3]
+    jc.save(jc.load(FORMATS / f"1/{name}.jcm", classes=[write.Mean]), tmp_path / "again")
+    model = jc.load(tmp_path / "again", classes=[write.Mean])
+    found = jc.predict(model, then[f"{name} X"], max_interferents=2, **facts)
+    for result in write.RESULTS:
+        np.testing.assert_allclose(getattr(found, result), then[f"{name} {result}"], rtol=1e-5)
+
+
+def test_a_checkpoint_of_release_0_1_0_resumes_with_a_warning(tmp_path):
+    (path := tmp_path / "study.json").write_bytes((FORMATS / "1/study.json").read_bytes())
+    old = np.array(json.loads(path.read_text())["cells"][0]["products"])[0, :, 0, 4]
+    with pytest.warns(UserWarning, match="begun with jaxchem 0.1.0"):
+        table = write.study(path, 4)
+    assert table["predictions"].tolist() == [12, 12]
+    np.testing.assert_allclose(12 * table["rmsep"] ** 2, old, rtol=0.05)  # the old errors are kept
+
+
+def test_the_file_holds_every_field_and_changes_only_with_a_new_format():
+    """If this fails after a release, raise the version in schema.py and add a migration."""
+    for cls, attributes in schema.RECORDS.values():
+        assert sorted(attributes.values()) == sorted(schema.attributes_of(cls)), cls
+    now = {kind: sorted(record.attributes) for kind, record in schema.RECORDS.items()}
+    assert now == json.loads((FORMATS / f"{schema.VERSION}.json").read_text())
+
+
+def test_every_record_of_format_1_migrates_to_one_of_today():
+    for name, fields in json.loads((FORMATS / "1.json").read_text()).items():
+        kind, found = migrated(name, dict.fromkeys(fields), 1)
+        assert set(found) == set(schema.RECORDS[kind].attributes), name
+
+
+def test_nothing_is_overwritten_and_no_code_is_loaded(tmp_path):
+    path, X = tmp_path / "model", standards("spectrum")
+    model = jc.calibrate(jc.UPLS(2), X, LEVELS, preprocess=Halved())
+    jc.save(model, path)
+    before = path.read_bytes()
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        jc.save(model, path)
+    with pytest.raises(TypeError, match="Constraint subclass"):
+        jc.save(model._replace(method=jc.MCR(on_spectra=abs)), path, overwrite=True)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(ValueError, match=r"classes=\[Halved\]"):
+        jc.load(path)
+    assert jc.load(path, classes=[Halved]).preprocess[0].factor == 0.5
+
+
+def test_damaged_and_newer_models_name_their_cause(tmp_path):
+    path, raw = tmp_path / "model", (FORMATS / "1/labelled.jcm").read_bytes()
+    place = raw.index(b"\x93NUMPY") + 130
+    flipped = raw[:place] + bytes([raw[place] ^ 1]) + raw[place + 1 :]
+    for content, message in (raw[:-50], "cut short"), (flipped, "damaged"), (b"a,b", "no jaxchem"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            jc.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("model.json", '{"format": "jaxchem model", "version": 3}')
+    with pytest.raises(ValueError, match=r"format 3, .* upgrade jaxchem"):
+        jc.load(path)
+
+
+def test_pandas_gives_names_and_guards_the_order():
+    X, Y = pd.DataFrame(standards("spectrum"), columns=NM), pd.DataFrame(LEVELS, columns=["A", "B"])
+    model = jc.calibrate(jc.UPLS(2), X, Y)
+    assert model.analytes == ("A", "B")
+    turned = X.iloc[:, ::-1]
+    rows = [row for _, row in turned.iterrows()]
+    files = [jc.io.Measurement(row.to_numpy(), (NM[::-1],)) for row in rows]
+    for samples in iter([turned]), rows, iter(rows), files, iter(files):
+        found = jc.predict(model, samples, chunk=12)
+        np.testing.assert_allclose(found.concentrations, LEVELS, atol=0.01)
+    with pytest.raises(ValueError, match="60 points from 401 to 519, not 60 points from 400"):
+        jc.predict(model, X.set_axis(NM + 1, axis=1))
+    with pytest.raises(ValueError, match="different orders"):
+        jc.calibrate(jc.UPLS(2), X, Y[::-1])
+    X = X.add_prefix("band ")
+    found = jc.predict(jc.calibrate(jc.UPLS(2), X, Y), X.sample(frac=1, axis=1, random_state=0))
+    np.testing.assert_allclose(found.concentrations, LEVELS, atol=0.01)
+
+
+def test_xarray_is_matched_by_the_names_of_its_axes():
+    coords = {"time": np.arange(24) / 2, "nm": NM[:20]}
+    X = xr.DataArray(standards("clean"), coords, ("sample", "time", "nm"))
+    model = jc.calibrate(jc.BLLS(), X, xr.DataArray(LEVELS, {"dye": ["A", "B"]}, ("sample", "dye")))
+    found = jc.predict(model, X.transpose("sample", "nm", "time")[:, ::-1], interferents=0)
+    np.testing.assert_allclose(found.concentrations, LEVELS, atol=0.01)
+    assert model.analytes == ("A", "B") and model.axis_names == ("time", "nm")
+
+
+@pytest.mark.filterwarnings("ignore:some predictions are flagged")
+def test_the_estimator_in_a_grid_search_scores_as_scikit_learns_pls():
+    X, y = standards("spectrum"), LEVELS[:, 0]
+    grids = (
+        (Calibrator(), "calibrator__method__components"),
+        (PLSRegression(scale=False), "plsregression__n_components"),
+    )
+    ours, peer = (
+        GridSearchCV(make_pipeline(StandardScaler(), last), {name: [1, 2]}, cv=2).fit(X, y)
+        for last, name in grids
+    )
+    np.testing.assert_allclose(*(s.cv_results_["mean_test_score"] for s in (ours, peer)))
+    np.testing.assert_allclose(ours.predict(X), peer.predict(X))
+
+
+def test_the_estimator_folds_rows_and_warns_of_flags():
+    X = standards("clean").reshape(12, -1)
+    estimator = Calibrator(jc.BLLS(), interferents=0, sample_shape=(24, 20)).fit(X, LEVELS)
+    found, std = estimator.predict(X, return_std=True)
+    assert (np.abs(found - LEVELS) < 4 * std).all()
+    with pytest.warns(UserWarning, match="UNEXPLAINED: 12"):
+        estimator.predict(X + 0.1)

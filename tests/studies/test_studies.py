@@ -1,0 +1,171 @@
+"""Studies: their figures, and that nothing about how they are run changes them."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import small_study
+from small_study import SPECTRUM, known_spectrum, run, simulator
+
+import jaxchem as jc
+from jaxchem.core import parallel
+from jaxchem.studies import replicate
+from jaxchem.studies.twins import TWINS
+
+
+@pytest.fixture(scope="module")
+def table():
+    return pd.DataFrame(run())
+
+
+def assert_same(found, table):
+    pd.testing.assert_frame_equal(pd.DataFrame(found), table, rtol=1e-9, atol=1e-15)
+
+
+def start(out, *arguments, **environment):
+    command = [sys.executable, small_study.__file__, out, *arguments]
+    return subprocess.Popen(command, env={**os.environ, **environment})
+
+
+def test_figures_and_their_monte_carlo_errors_have_their_closed_forms(compilations):
+    run(methods=known_spectrum, replicates=4)
+    compilations.clear()
+    found = pd.DataFrame(run(methods=known_spectrum, replicates=4000))
+    assert len(compilations) == 1  # for all four conditions
+    assert found.predictions.tolist() == [12_000] * 4 and found.coverage.isna().all()
+    deviation = found.gain * found.noise / np.linalg.norm(SPECTRUM)
+    np.testing.assert_allclose(found.bias_mce, deviation / 12_000**0.5, rtol=0.05)
+    assert (np.abs(found.bias - (1 - found.gain) * 0.6) < 3 * found.bias_mce).all()
+    exact = np.sqrt(deviation**2 + (found.gain - 1) ** 2 * 0.42)
+    assert (np.abs(found.rmsep - exact) < 3 * found.rmsep_mce).all()
+    np.testing.assert_allclose(found.rmsep_mce[::2], deviation[::2] / 24_000**0.5, rtol=0.05)
+
+
+def test_coverage_falls_where_the_model_fails(table):
+    coverage = table[table.method == "UPLS"].groupby("gain").coverage.mean()
+    assert 0.88 < coverage[1.0] < 0.99 and coverage[1.1] < 0.1
+
+
+def test_failures_are_counted_and_gaps_that_come_late_are_fitted():
+    def spoiled(key):
+        X_cal, Y_cal, X, Y = simulator(key)
+        gap = jnp.where(jax.random.uniform(key) < 0.2, jnp.nan, 0)
+        return X_cal, Y_cal, X.at[0, 5].add(gap).at[1].add(gap).at[2, 10].add(1), Y
+
+    found = pd.DataFrame(jc.study(spoiled, jc.UPLS(1), replicates=200)).iloc[0]
+    assert found.predictions == 600 and 20 < found.not_finite < 60
+    assert found.failures == 200 + found.not_finite and found.coverage <= 1 - found.not_finite / 600
+
+
+def test_chunk_size_changes_nothing(table):
+    assert_same(run(chunk=7), table)
+
+
+def test_killed_on_one_device_and_resumed_on_four(table, tmp_path):
+    out, checkpoint = tmp_path / "out.json", tmp_path / "study.json"
+    assert start(out, checkpoint, DIE_AFTER="25").wait(120) == -9
+    assert [cell["done"] for cell in json.loads(checkpoint.read_text())["cells"]] == [50, 24]
+    assert start(out, checkpoint, JAX_NUM_CPU_DEVICES="4").wait(120) == 0
+    devices, columns, shards = json.loads(out.read_text())
+    assert devices == 4 and list(shards) == ["0", "3", "6", "9"]
+    assert_same(columns, table)
+    np.testing.assert_allclose(np.concatenate(list(shards.values())), np.linspace(0.2, 1, 12))
+
+
+def test_two_processes_on_loopback(table, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    shared = {"COORDINATOR": address}
+    hosts = [start(tmp_path / i, tmp_path / "study.json", PROCESS=i, **shared) for i in "01"]
+    try:
+        assert [host.wait(120) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    for i, own in enumerate(np.linspace(0.2, 1, 12).reshape(2, 6)):
+        devices, columns, shards = json.loads((tmp_path / str(i)).read_text())
+        assert devices == 2
+        assert_same(columns, table)
+        np.testing.assert_allclose(shards[str(6 * i)], own)
+
+
+def test_a_checkpoint_is_extended_but_never_taken_for_another_study(tmp_path):
+    path = tmp_path / "study.json"
+    options = {"methods": known_spectrum, "checkpoint": path}
+    run(replicates=10, **options)
+    assert_same(run(**options), pd.DataFrame(run(methods=known_spectrum)))
+    saved = path.read_bytes()
+    for change, cause in [
+        ({"key": 1}, "its key was"),
+        ({"replicates": 20}, "holds 50 replicates"),
+        ({"methods": {"other": known_spectrum}}, "its methods was"),
+        ({"simulator": lambda key, noise, gain: simulator(key, noise, gain**2)}, "other results"),
+    ]:
+        with pytest.raises(ValueError, match=f"another study: .*{cause}"):
+            run(**{**options, **change})
+    assert path.read_bytes() == saved
+    path.write_text("sample,A\n")
+    with pytest.raises(ValueError, match="no checkpoint"):
+        run(**options)
+
+
+def test_a_twin_over_all_its_conditions():
+    conditions = {"overlap": [0.2, 0.9], "interferent": 2.0, "shift": [0, 2.0], "samples": 4}
+    found = pd.DataFrame(
+        jc.study(jc.simulate.lc_dad, jc.BLLS(), conditions, replicates=5, interferents=1)
+    )
+    rmsep = found[found.analyte == "A"].set_index(["shift", "overlap"]).rmsep
+    assert 2 * rmsep[0, 0.2] < rmsep[0, 0.9] and rmsep[0, 0.2] < rmsep[2, 0.2] < 0.01
+
+
+@pytest.mark.parametrize("name", ["acids", "oils", "lc_dad"])
+def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
+    twin = TWINS[name]
+    method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)
+    options = {"preprocess": twin.preprocess, "interferents": "auto"}
+    program = replicate.program(twin.simulator, [method], {}, options, complete=False)
+    jaxpr = program.trace((np.zeros(2, np.uint32), {}), np.arange(2)).jaxpr.jaxpr
+    assert not parallel._can_deadlock(jaxpr)
+
+
+def test_a_simulator_that_does_is_noticed():
+    batched = jax.jit(lambda x: jax.lax.map(jnp.linalg.eigh, x))
+    assert parallel._can_deadlock(jax.make_jaxpr(batched)(np.ones((2, 3, 4, 4))).jaxpr)
+
+
+def test_kinds_of_noise():
+    signal, key = np.tile(np.linspace(0, 2, 50), (4000, 1)), jax.random.key(0)
+    for kind, neighbours, slope in (
+        ("white", 0, 0),
+        ("correlated", 8 / 9, 0),
+        ("proportional", 0, 1),
+    ):
+        noise = np.asarray(jc.simulate.unit_noise(key, signal, kind))
+        np.testing.assert_allclose(noise.std(), 1, rtol=0.02)
+        np.testing.assert_allclose(np.corrcoef(noise.T[30:32])[0, 1], neighbours, atol=0.05)
+        np.testing.assert_allclose(noise[:, 40].std() / noise[:, 20].std(), 1 + slope, rtol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((simulator, jc.UPLS), "methods takes"),
+        ((simulator, [jc.UPLS(1), jc.UPLS(2)]), "need names"),
+        ((simulator, jc.UPLS(1), {"noise": []}), "has no values"),
+        ((simulator, jc.UPLS(1), {"bias": [1]}), "name of a column"),
+        ((simulator, jc.UPLS(9)), "more than the data allow"),
+        ((simulator, lambda data: data.X), "must return a Prediction"),
+        ((lambda key: key, jc.UPLS(1)), "simulator must return"),
+    ],
+)
+def test_bad_input_names_its_cause(arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        jc.study(*arguments)
