@@ -48,8 +48,8 @@ def with_gaps(data, share=0.05):
     return np.where(np.random.default_rng(5).random(np.shape(data)) < share, np.nan, data)
 
 
-def assert_gradient(function, *arguments, step=1e-5):
-    """For each argument, reverse mode matches a central difference to 1e-4. Returns the vjp."""
+def assert_gradient(function, *arguments, step=1e-5, within=1e-4):
+    """For each argument, reverse mode matches a central difference. Returns the vjp."""
     rng = np.random.default_rng(1)
 
     def flat(*arguments):
@@ -65,5 +65,7 @@ def assert_gradient(function, *arguments, step=1e-5):
         )
         expected = weights @ np.asarray(ahead - behind) / 2
         # A random direction may lie nearly across the gradient, so its norm sets the scale.
-        assert abs(np.sum(gradient * change) - expected) < 1e-4 * step * np.linalg.norm(gradient), i
+        assert abs(np.sum(gradient * change) - expected) < within * step * np.linalg.norm(
+            gradient
+        ), i
     return pull

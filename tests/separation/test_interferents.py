@@ -167,7 +167,10 @@ def test_parafac_finds_a_background_that_is_in_the_standards():
     "method", [jc.BLLS(), jc.NPLS(2), jc.PARAFAC(2)], ids=["BLLS", "NPLS", "CP"]
 )
 def test_lowers_for_accelerators(method):
-    assert_portable(lambda X, Y, T: jc.predict(jc.calibrate(method, X, Y), T), X, Y, TEST)
+    shifts = isinstance(method, jc.NPLS) and "auto"  # the same code for all of them
+    assert_portable(
+        lambda X, Y, T: jc.predict(jc.calibrate(method, X, Y, shifts=shifts), T), X, Y, TEST
+    )
 
 
 def test_composes_with_vmap(blls):

@@ -20,8 +20,10 @@ def experiment(kind, amounts=AMOUNTS):
 
 
 def analysis(method, calibration=None, **options):
+    """The published procedure. Moving peaks have their own tests of gradients and errors."""
+
     def run(X, Y, samples):
-        model = jc.calibrate(method, X, Y, **(calibration or {}))
+        model = jc.calibrate(method, X, Y, shifts=False, **(calibration or {}))
         return jc.predict(model, samples, max_interferents=2, **options)
 
     return run
@@ -31,7 +33,7 @@ def analysis(method, calibration=None, **options):
 def test_sensitivity_by_closed_form_gradient_and_noise_addition(name):
     method = CASES[name][0]
     X, samples = experiment("matrix", np.array([[0.3, 0.3, 0.7], [0.3, 0.3, 0]]))
-    run, model = analysis(method), jc.calibrate(method, X, LEVELS)
+    run, model = analysis(method), jc.calibrate(method, X, LEVELS, shifts=False)
     found = run(X, LEVELS, samples)
     assert found.interferents.tolist() == [1, 0]
     pull = assert_gradient(lambda *inputs: run(*inputs).concentrations, X, LEVELS, samples)
@@ -56,7 +58,7 @@ def test_sensitivity_by_closed_form_gradient_and_noise_addition(name):
 
 @pytest.mark.parametrize("name", [name for name in CASES if "one" not in name])
 def test_intervals_cover_and_blanks_pass_the_limit_as_often_as_stated(name):
-    covered, alarms, _ = coverage(*CASES[name], experiments=300)
+    covered, alarms, _ = coverage(*CASES[name], experiments=300, shifts=name == "BLLS" and "auto")
     assert 92 <= covered <= 98.5 and 1.5 <= alarms <= 8
 
 
@@ -148,7 +150,7 @@ def test_a_mimic_widens_the_error_and_the_range_is_marked():
 
 def test_gradient_under_jit_and_vmap_in_float32():
     X, samples = map(np.float32, experiment("matrix"))
-    model = jc.calibrate(jc.BLLS(), X, LEVELS)
+    model = jc.calibrate(jc.BLLS(), X, LEVELS, shifts=False)
 
     def first(sample):
         found = jc.predict(model, sample[None], interferents=1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels.algebra.small import diagonal
+from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.products import epsilon, length, matmul, root
 from jaxchem_kernels.signals import moving
@@ -77,7 +77,9 @@ class Explanation(NamedTuple):
 class _Search(NamedTuple):
     attempt: Array
     best: Explanation
-    at_rest: Array  # (2,) the structure that unchanged peaks leave, and with one more interferent
+    at_rest: (
+        Array  # (2,) the sum of squares that unchanged peaks leave, and with one more interferent
+    )
 
 
 def freedom_for(peaks: Peaks, change: Array | int, variance: Array, unknown: Array) -> Freedom:
@@ -126,7 +128,7 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         ]
     )
     attempts = jnp.array(_ATTEMPTS, jnp.int32)
-    last = len(attempts)
+    last, alone = len(attempts), root(diagonal(inverse(templates.gram())))
 
     def size(found: Explanation) -> Array:
         return templates.size(Parameters.of(found.fit.point.parameters).amounts)
@@ -186,7 +188,7 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         count = jnp.where(
             final, best.number, jnp.maximum(counts[attempt.interferents], best.number)
         )
-        variance = doubt + final * thresholds.ALONG_A_CHANGE * best.structure
+        variance = doubt + final * (thresholds.ALONG_A_CHANGE * best.structure)
         freedom = freedom_for(peaks, change, variance, rows < count)
         start = either(
             final,
@@ -202,6 +204,9 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         affordable = jnp.all(trial.spread <= thresholds.WEAK_INFLATION * best.spread)
         clear = jnp.where(attempt.interferents == _Interferents.WEAK_TOO, affordable, clear)
         better = (trial.score < best.score) & ((trial.number == best.number) | clear)
+        # And a change that leaves the amounts more open than an interferent would is no simpler.
+        plainer = (change == _NONE) & (jnp.max(trial.spread) < jnp.max(best.spread))
+        better |= plainer & (trial.structure <= best.structure)
         best = either(first | final | better, trial, best)
 
         kinds, order = attempts[:, 1], jnp.arange(last)
@@ -209,11 +214,15 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         wanted = jnp.where(
             kinds == _Interferents.WEAK_TOO, strong < others.number, wanting | (order == 1)
         )
+        doubtful = jnp.max(best.spread) > thresholds.WEAK_INFLATION * jnp.max(alone)
+        wanted |= (attempts[:, 0] == _NONE) & doubtful
         wanted &= (counts[kinds] <= most) & (order > search.attempt)
         following = jnp.where(jnp.any(wanted), jnp.argmax(wanted).astype(jnp.int32), last + final)
         following += (following == last) & (best.change == _NONE)
         unchanged = (change == _NONE) & (jnp.arange(2) == ~first)
-        return _Search(following, best, jnp.where(unchanged, trial.structure, search.at_rest))
+        return _Search(
+            following, best, jnp.where(unchanged, jnp.sum(trial.fit.residual**2), search.at_rest)
+        )
 
     zero, nothing = jnp.zeros((), jnp.int32), jnp.zeros(2, x.dtype)
     start = Point(rest.flat(), foreign_profiles(strong), None if run.seen is None else x)
@@ -224,6 +233,7 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         lambda s: s.attempt <= last, advance, _Search(zero, blank, nothing)
     )
     at_rest = at_rest[(best.number > others.number).astype(jnp.int32)]
+    at_rest += best.structure - jnp.sum(best.fit.residual**2)  # beyond what no change could take
     misfit = least_change(templates, run, others) ** 2
     changed = (best.change != _NONE) & (best.structure <= thresholds.MOST_LEFT * at_rest)
     # Where the standards misfit, a change must stand out of that, and leave no more than that.

@@ -102,7 +102,8 @@ def _tolerated(peaks: Peaks, amounts: Array, changes: Array) -> Array:
     tolerated = jnp.where(
         large, thresholds.UNREPLICATED, jnp.asarray(thresholds.MOST_RESHAPED, wider.dtype)
     )
-    return jnp.where(wider > math.log(thresholds.MOST_WIDENING), -jnp.inf, tolerated)
+    far = jnp.max(jnp.abs(shifts) * present) > moving.REACH + 0.5
+    return jnp.where(far | (wider > math.log(thresholds.MOST_WIDENING)), -jnp.inf, tolerated)
 
 
 def put_back(

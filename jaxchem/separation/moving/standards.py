@@ -25,7 +25,7 @@ from . import baselines
 from .design import Design, Guess, guesses, spectral_span, still_peaks
 from .explain import in_standards
 from .restore import put_back
-from .templates import Run, Templates, learn_normal, unlearned
+from .templates import Run, Templates, leading_terms, learn_normal, unlearned
 
 # Each guess gets a few stages: a search for large shifts, then some rounds with the amounts held
 # at their references. The best goes on with the amounts free.
@@ -104,7 +104,17 @@ def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> A
     at_rest = _residuals_at_rest(*constant((templates, runs)))
     chance = thresholds.FIRST_CHANGE * variance * 2 * design.amounts.size
     structure = jnp.maximum(jnp.sum(residuals**2) - variance * residuals.size, 0)
-    moves = jnp.sum(at_rest**2) - jnp.sum(residuals**2) > chance + structure
+    # Peaks at rest need no more profiles than there are terms, whatever else the fit got wrong.
+    beside = jnp.moveaxis(jax.vmap(moving.levelled, (0, None))(x, baseline), 1, 0).reshape(
+        x.shape[1], -1
+    )
+    used = jnp.any(templates.spectra != 0, axis=1)
+    profiles = (
+        leading_terms(beside, len(used))[0] * (jnp.arange(len(used)) < jnp.sum(used))[:, None]
+    )
+    moves = (
+        jnp.sum(moving.levelled(beside, profiles) ** 2) - jnp.sum(residuals**2) > chance + structure
+    )
     changed = moves | jnp.any(baseline != 0) | design.internal
     normal = learn_normal(templates, jnp.where(changed, residuals, at_rest), runs.seen)
     templates = templates._replace(normal=normal)
@@ -303,7 +313,9 @@ def _round(
     profiles, parameters = _centred(
         peaks, profiles, parameters, _injected(parameters.amounts, design)
     )
-    flat = jax.vmap(Parameters.flat)(parameters)
+    # What may not move is set to zero anew, so that the derivative cannot move it either.
+    flat = jax.vmap(Parameters.flat)(parameters) * problem.freedom.free[None]
+    flat = flat.at[:, : held.shape[1]].multiply(references != 0)
     return (
         _State(
             profiles=profiles,

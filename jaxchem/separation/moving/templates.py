@@ -36,7 +36,7 @@ class Normal(NamedTuple):
     def residual_limit(self, size: Array, cells: int) -> Array:
         """For a run of this norm. Its interferents may fit less well than the standards did."""
         usual = thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(size, 1)
-        return jnp.maximum(usual, self.imperfect * thresholds.MEASURED_MISFIT * size / cells**0.5)
+        return jnp.maximum(usual, self.imperfect * (thresholds.MEASURED_MISFIT * size / cells**0.5))
 
 
 class Templates(NamedTuple):
@@ -169,31 +169,36 @@ def noise_within(templates: Templates, run: Run, variance: Array, size: Array) -
 
 
 def has_changed(templates: Templates, run: Run, others: Foreign) -> Array:
-    """Whether peaks that stay as they are leave more inside their spectra than the standards'."""
+    """Whether peaks at rest leave more inside their spectra than the standards', and that is
+    either much, or mostly their own slopes and bends."""
     members, basis = templates.members, templates.basis
     present = others.profiles * (jnp.arange(len(others.sizes)) < others.number)[:, None]
     taken = jnp.concatenate([templates.baseline, present])
     traces, spectra = matmul(basis, run.values.T), matmul(templates.spectra, basis.T)
-    profiles, rest = outside(templates.profiles, taken), outside(traces, taken)
-    identity = jnp.eye(len(basis), dtype=traces.dtype)
+    rest, identity = outside(traces, taken), jnp.eye(len(basis), dtype=traces.dtype)
+    padded = jnp.pad(templates.profiles, ((0, 0), (1, 1)), mode="edge")
+    shapes = jnp.vstack([templates.profiles, padded[:, 2:] - padded[:, :-2], jnp.diff(padded, 2)])
+    profiles, spectra = outside(shapes, taken), jnp.tile(spectra, (3, 1))
+    members = jnp.kron(jnp.eye(3, dtype=members.dtype), members)
 
-    def refit(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        metric = matmul(spectra, found[0])
+    def fit(weights: Array, changing: Array) -> tuple[Array, tuple[Array, Array]]:
+        used = members * (changing | (jnp.arange(len(members)) < len(members) // 3))[:, None]
+        metric = matmul(spectra, weights)
         gram = matmul(profiles, profiles.T) * matmul(metric, spectra.T)
-        pull = matmul(members, jnp.sum(profiles * matmul(metric, rest), axis=1))
-        amounts = matmul(solve(einsum("gj,jk,hk->gh", members, gram, members), pull), members)
-        signal = matmul(spectra.T * amounts[None], templates.profiles)
+        pull = matmul(used, jnp.sum(profiles * matmul(metric, rest), axis=1))
+        amounts = matmul(solve(einsum("gj,jk,hk->gh", used, gram, used), pull), used)
+        signal = matmul(spectra.T * amounts[None], shapes)
+        residual = outside(traces - signal, taken)
         # The interferents' profiles are noisy, and bring that noise along as they are removed.
         carried = ratio(matmul(traces - signal, present.T), others.sizes[None])
-        return inverse(identity + matmul(carried, carried.T)), signal
+        weights = inverse(identity + matmul(carried, carried.T))
+        return weights, (jnp.sum(residual * matmul(weights, residual)), length(signal))
 
-    weights, signal = lax.fori_loop(0, 2, refit, (identity, traces))
-    residual = outside(traces - signal, taken)
-    noise = noise_within(templates, run, others.variance, length(signal))
-    return (
-        jnp.sum(residual * matmul(weights, residual))
-        > noise + least_change(templates, run, others) ** 2
-    )
+    losses, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
+    _, at_rest, changed = losses - noise_within(templates, run, others.variance, sizes[1])
+    misfit = least_change(templates, run, others) ** 2
+    slight = changed < thresholds.MOST_LEFT**2 * at_rest + misfit
+    return (at_rest > misfit) & (slight | (at_rest > thresholds.MUCH_LEFT * jnp.sum(rest**2)))
 
 
 def least_change(templates: Templates, run: Run, others: Foreign) -> Array:

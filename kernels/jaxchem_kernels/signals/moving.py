@@ -240,7 +240,7 @@ def covariance(fit: Fit, free: Array) -> Array:
     """Of the parameters, for noise of unit variance. It is vast for one that nothing fixes."""
     hessian = jnp.where(free[:, None] & free[None], fit.hessian, 0)
     return inverse(
-        hessian + jnp.diag(free * 64 * epsilon(hessian) * jnp.maximum(diagonal(hessian), 1e-4))
+        hessian + jnp.diag(free * (64 * epsilon(hessian) * jnp.maximum(diagonal(hessian), 1e-4)))
     )
 
 
@@ -264,7 +264,8 @@ def prospect(fit: Fit, freedom: Freedom, penalty: Array) -> Prospect:
         loss=fit.loss + jnp.sum(more * flat**2) - jnp.sum(step * gradient),
         covariance=spread,
         information=-log_determinant(
-            spread * scale[:, None] * scale[None] + jnp.diag(~held + epsilon(flat))
+            spread * scale[:, None] * scale[None]
+            + jnp.diag((~held).astype(flat.dtype) + epsilon(flat))
         ),
     )
 
