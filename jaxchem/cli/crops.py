@@ -23,6 +23,8 @@ def time_axis(X: Measurement) -> int | None:
     points = X.axes[1] if X.values.ndim > 1 else None
     if points is None or X.units[1] or X.names[1].casefold() not in ("", "x", "t"):
         return None
+    if X.values.ndim == 2 and np.all(np.diff(points) == 1):  # a spectrum's channels, numbered
+        return None
     return 1 if points[0] < min(points[-1], _SHORTEST_WAVELENGTH) else None
 
 

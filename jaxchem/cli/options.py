@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..studies.twins import TWINS
+from .specs import METHODS
 
 _EXIT_CODES = """exit codes: 0 all is well; 1 done, but a sample is flagged or could not be read;
 2 stopped by a bad file or option."""
@@ -32,7 +33,7 @@ def _method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method").add_argument
     add(
         "--method",
-        help="mcr, parafac, blls, upls, npls or titration, or with its options as in Python: "
+        help=f"one of {', '.join(cls.__name__ for cls in METHODS)}, with any options as in Python: "
         "'MCR(2, unimodal=True)' (default: one that suits the sheet)",
     )
     add("--components", type=int, help="in the standards (default: chosen from them)")

@@ -13,7 +13,7 @@ from ..core.frozen import Frozen
 from ..core.method import Method
 from ..methods.titration.method import Titration
 
-_METHODS = [
+METHODS = [
     cls for cls in methods.records() if issubclass(cls, Method) and cls.fit is not Method.fit
 ]
 _STEPS = [
@@ -41,11 +41,11 @@ def _parsed(text: str, classes: Sequence[type], what: str) -> tuple[Any, list[An
 def is_titration(options: Namespace) -> bool:
     if options.method is None:
         return options.pka is not None
-    return _parsed(options.method, _METHODS, "method")[0] is Titration
+    return _parsed(options.method, METHODS, "method")[0] is Titration
 
 
 def method_from(text: str, **flags: Any) -> Method:
-    cls, given, named = _parsed(text, _METHODS, "method")
+    cls, given, named = _parsed(text, METHODS, "method")
     for name, value in flags.items():
         if value is not None and name not in {field.name for field in dataclasses.fields(cls)}:
             raise ValueError(f"{cls.__name__} has no use for --{name}")

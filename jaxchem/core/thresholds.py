@@ -86,7 +86,7 @@ FIRST_CHANGE = 12
 # And leave no more than this share of the structure that it sets out to explain, in squares.
 MOST_LEFT = 0.25
 # Peaks at rest that leave this share of their sum of squares may have moved beyond their slopes.
-MUCH_LEFT = 0.1
+MUCH_LEFT = 0.03
 # Beyond this share of the peaks' norm, what is left is another compound and no change of shape.
 MOST_RESHAPED = 0.06
 # Unless the change is large: peaks that move apart by so many widths, or widen by this factor.

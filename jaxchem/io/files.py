@@ -11,6 +11,7 @@ from . import formats, source
 from .formats.base import File, Sign
 from .measurement import Measurement, stack
 from .source import FileError
+from .tables.numerals import require_mark
 
 
 def read(
@@ -38,6 +39,7 @@ def read(
         return stack([read(one_path, variable, **options) for one_path in paths], paths)
     if axes is not None and np.shape(axes) != (2,):
         raise ValueError(f"axes must be (first column, first row), each True or False, not {axes}")
+    require_mark(decimal)
     start = source.first_bytes(Path(path))
     found = _read(
         File(
@@ -65,4 +67,6 @@ def _read(file: File) -> Measurement:
     for kind in every if binary is None else ():
         if file.path.suffix.lower() in kind.suffixes and not kind.recognises(file):
             raise FileError(file.path, f"it does not begin as a {kind.name} file does")
-    return (binary or next(kind for kind in every if kind.recognises(file))).read(file)
+    kind = binary or next(kind for kind in every if kind.recognises(file))
+    with source.damaged(file.path, f"{kind.name} file"):
+        return kind.read(file)

@@ -54,7 +54,7 @@ def damaged(path: Path, kind: str) -> Iterator[None]:
     """Libraries meet a broken file with errors of every kind."""
     try:
         yield
-    except (FileError, PermissionError):
+    except (FileError, PermissionError, MemoryError, Warning):
         raise
     except Exception as error:
         detail = str(error)[:120] or type(error).__name__

@@ -1,13 +1,17 @@
 """Unfolded and multilinear PLS, with one model for each analyte (Lozano et al., 2013).
 
-    eq. 4, 10     y_u = t_uᵀ v                    the concentration, from the sample's scores
-    eq. 5         t_u = (WᵀP)⁻¹ Wᵀ vec(x)         with weights W and loadings P from the standards
-    eq. 6, 11     s_p = ‖vec(x) − P t_u‖ / √dof   a residual above the noise shows interferents
-    eq. 7-8, 12   vec(x) = P t_u + L + e          RTL: with a Tucker model L of them, ‖e‖ is least
-    eq. 9, 13     s_u = ‖e‖ / √dof
+    eq. 4, 10     y_u = t_uᵀ v                         the concentration, from the sample's scores
+    eq. 5         t_u = (WᵀP)⁻¹ Wᵀ vec(x)              with the standards' weights W and loadings P
+    eq. 6, 11     s_p = ‖vec(x) − P t_u‖ / √(JKL − A)  a residual above the noise shows interferents
+    eq. 7-8       vec(x) = P t_u + L + e               RTL: with a Tucker model L, ‖e‖ is least
+    eq. 9, 13     s_u = ‖e‖ / √(JKL − A − parameters of L)
 
-`fit` finds W, P and v by the kernels' `pls`, and `predict` hands P to `separate` for the rest.
-N-PLS differs only in `_shaper`, which makes each weight an outer product.
+`fit` folds eq. 4 and 5 into one regression vector, and keeps that and P. `predict` hands P to
+`separate`, whose t_u is the least-squares one, and applies the regression vector to x − L. The
+paper counts one parameter for each interferent in s_u.
+
+N-PLS differs only in `_shaper`, which makes each weight an outer product. Its RTL is eq. 7 too, in
+place of eq. 12, whose weights need not span the standards.
 """
 
 from typing import Any, Self

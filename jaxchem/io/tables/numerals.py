@@ -54,11 +54,15 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pair in _PATTERNS.values() for pattern in pair)
 
 
+def require_mark(decimal: str | None) -> None:
+    if decimal is not None and decimal not in _PATTERNS:
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
+
+
 def numerals(cells: Iterable[tuple[int, Any]], path: object, decimal: str | None) -> Numerals:
     """How these (line, cell) pairs write numbers."""
+    require_mark(decimal)
     if decimal is not None:
-        if decimal not in _PATTERNS:
-            raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
         return Numerals(decimal, True)
     votes, grouped, doubtful = {".": 0, ",": 0}, set(), None
     for line, cell in cells:

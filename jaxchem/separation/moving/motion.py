@@ -44,6 +44,11 @@ class Motion(Frozen):
     internal: bool = static()  # whether the group after the analytes is an internal standard
     status: Array
 
+    @property
+    def modes(self) -> list[int]:
+        """Those that may move."""
+        return [mode for mode, templates in enumerate(self.templates) if templates is not None]
+
 
 class Followed(NamedTuple):
     """What `follow` found in each sample. Where it was not `restored`, the rest means nothing."""
@@ -84,10 +89,9 @@ def learn(
         return None, X, blanks
     motion, imperfect = _check_standards(X, Y, blanks, compounds, missing)
     found, imperfect = (motion, X, blanks), constant(imperfect)
-    for mode, of_mode in enumerate(motion.templates):
-        if of_mode is not None:
-            slow = partial(_align, *found, Y, imperfect[mode], compounds, missing, mode)
-            found = _when(imperfect[mode], slow, found)
+    for mode in motion.modes:
+        slow = partial(_align, *found, Y, imperfect[mode], compounds, missing, mode)
+        found = _when(imperfect[mode], slow, found)
     return found
 
 
@@ -130,20 +134,19 @@ def _check_standards(
     """The motion if the standards are still, and True for the mode in which they may not be."""
     size = jnp.max(lengths(jnp.nan_to_num(constant(X))))
     templates: list[Templates | None] = []
-    unlisted, unexplained, breadth, misfit = jnp.full((4, X.ndim - 1), jnp.inf, X.dtype)
+    signs = jnp.full((X.ndim - 1, 4), jnp.inf, X.dtype)
     for mode, possible in enumerate(can_move(X.shape[1:], compounds)):
         templates.append(None)
         if possible:
             runs, design = _unfolded(X / size, mode, missing), _design(X, Y, compounds, mode)
             templates[mode] = still = standards.unmoved(runs, design)
-            of_mode, runs = constant((still, runs))
-            _, found, beyond = spectral_span(runs.values, constant(design), design.unlisted)
-            unlisted, unexplained = (
-                unlisted.at[mode].set(found.astype(X.dtype)),
-                unexplained.at[mode].set(beyond),
+            still, runs, design = constant((still, runs, design))
+            _, found, beyond = spectral_span(runs.values, design, design.unlisted)
+            misfit = jnp.maximum(still.normal.spectral, still.normal.shape)
+            signs = signs.at[mode].set(
+                jnp.stack([found.astype(X.dtype), beyond, _breadth(still), misfit])
             )
-            breadth = breadth.at[mode].set(_breadth(of_mode))
-            misfit = misfit.at[mode].set(jnp.maximum(of_mode.normal.spectral, of_mode.normal.shape))
+    unlisted, unexplained, breadth, misfit = signs.T
     unexplained = jnp.where(unlisted == jnp.min(unlisted), unexplained, jnp.inf)
     # A flat baseline fits in any mode. Time is then the one with the narrowest peaks.
     chosen = jnp.argmin(
@@ -216,10 +219,9 @@ def follow(
     ranks, missing = context.ranks, context.missing
     modes, nothing = _check_samples(*constant((motion, X)), ranks, missing)
     found = X, nothing
-    for mode, of_mode in enumerate(motion.templates):
-        if of_mode is not None:
-            slow = partial(_restore, motion, *found, modes[:, mode], ranks, missing, mode)
-            found = _when(modes[:, mode], slow, found)
+    for mode in motion.modes:
+        slow = partial(_restore, motion, *found, modes[:, mode], ranks, missing, mode)
+        found = _when(modes[:, mode], slow, found)
     X, followed = found
     return X, context._replace(_cleared=followed.restored), followed
 

@@ -181,7 +181,7 @@ def has_changed(templates: Templates, run: Run, others: Foreign) -> Array:
     profiles, spectra = outside(shapes, taken), jnp.tile(spectra, (3, 1))
     members = jnp.kron(jnp.eye(3, dtype=members.dtype), members)
 
-    def fit(weights: Array, changing: Array) -> tuple[Array, tuple[Array, Array]]:
+    def fit(weights: Array, changing: Array) -> tuple[Array, tuple[Array, ...]]:
         used = members * (changing | (jnp.arange(len(members)) < len(members) // 3))[:, None]
         metric = matmul(spectra, weights)
         gram = matmul(profiles, profiles.T) * matmul(metric, spectra.T)
@@ -192,13 +192,14 @@ def has_changed(templates: Templates, run: Run, others: Foreign) -> Array:
         # The interferents' profiles are noisy, and bring that noise along as they are removed.
         carried = ratio(matmul(traces - signal, present.T), others.sizes[None])
         weights = inverse(identity + matmul(carried, carried.T))
-        return weights, (jnp.sum(residual * matmul(weights, residual)), length(signal))
+        loss = jnp.sum(residual * matmul(weights, residual))
+        return weights, (loss, jnp.sum(residual**2), length(signal))
 
-    losses, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
+    losses, squares, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
     _, at_rest, changed = losses - noise_within(templates, run, others.variance, sizes[1])
     misfit = least_change(templates, run, others) ** 2
-    slight = changed < thresholds.MOST_LEFT**2 * at_rest + misfit
-    return (at_rest > misfit) & (slight | (at_rest > thresholds.MUCH_LEFT * jnp.sum(rest**2)))
+    slight = changed < thresholds.MOST_LEFT * at_rest + misfit
+    return (at_rest > misfit) & (slight | (squares[0] > thresholds.MUCH_LEFT * jnp.sum(rest**2)))
 
 
 def least_change(templates: Templates, run: Run, others: Foreign) -> Array:
