@@ -1,5 +1,6 @@
 """Accuracy on arrays."""
 
+import jax
 import numpy as np
 
 import jaxchem as jc
@@ -41,6 +42,7 @@ def main():
             results = [one_standard(method, X[j], Y[j, j], X[3:], Y[3:, j]) for j in range(3)]
             errors, status = np.array(results).swapaxes(0, 1).reshape(2, -1)
             show(f"error %, {label}", errors, status)
+    jax.clear_caches()
     if data := measured("fia-hba"):
         for species, interferents in (2, "auto"), (1, 0):
             model = jc.calibrate(jc.BLLS(species), data["X_standards"], data["Y_standards"])
@@ -51,6 +53,7 @@ def main():
             hard_case(label, method, data)
         hard_case("MCR", jc.MCR(2, species=2, time_axis=1), data)
         hard_case("BLLS, free shift", jc.BLLS(2), data, shifted=True)
+    jax.clear_caches()
     if data := measured("dorrit-eem"):
         X, Y = dorrit(data)
         fit = jc.parafac(X, 4, constraints=[jc.NonNegative()], starts=3)
@@ -66,6 +69,7 @@ def main():
         error, right = found.concentrations - data.Y, np.mean(found.interferents == 2)
         figures = [100 * right, 1e3 * np.sqrt(np.mean(error**2)), 1e3 * np.abs(error).max()]
         show(f"{type(method).__name__}: right count %, RMSEP, worst µg/L", figures, found.status)
+    jax.clear_caches()
     print("\noils (simulated, 100 samples)")
     data = jc.simulate.oils(samples=100)
     for method in jc.UPLS(), jc.NPLS(), jc.BLLS(), jc.PARAFAC(4):

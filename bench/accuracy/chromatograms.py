@@ -52,11 +52,12 @@ def main():
             show(f"alignment {label}: {name}", np.percentile(values, [50, 100]), status)
     print("\nlc_dad (simulated, 200 samples)")
     data = jc.simulate.lc_dad(samples=200)
-    for label, method in [
-        ("MCR", jc.MCR()),
-        ("unimodal", jc.MCR(unimodal=True)),
-        ("PARAFAC", jc.PARAFAC(2)),
+    for label, method, shifts in [
+        ("MCR", jc.MCR(), "auto"),
+        ("unimodal", jc.MCR(unimodal=True), "auto"),
+        ("PARAFAC", jc.PARAFAC(2), "auto"),
+        ("PARAFAC, as published", jc.PARAFAC(2), False),
     ]:
-        found = jc.predict(jc.calibrate(method, data.X_cal, data.Y_cal), data.X)
+        found = jc.predict(jc.calibrate(method, data.X_cal, data.Y_cal, shifts=shifts), data.X)
         errors = 100 * np.abs(found.concentrations / data.Y - 1)
         show(f"{label}: median and worst error %", np.percentile(errors, [50, 100]), found.status)

@@ -83,7 +83,8 @@ def main():
             )
             found = jc.predict(model, X[rows.tests])
             show(f"cropped, {name}", errors(found.concentrations, Y[rows.tests]), found.status)
-            for analyte, own in enumerate(rows.standards.reshape(3, 4)):
+            alone = isinstance(method, jc.BLLS | jc.MCR)
+            for analyte, own in enumerate(rows.standards.reshape(3, 4) if alone else ()):
                 found = jc.predict(jc.calibrate(method, X[own], Y[own, analyte]), X[rows.reactions])
                 figures = errors(found.concentrations[:, 0], Y[rows.reactions, analyte])
                 show(f"  analyte {analyte} alone", figures, found.status)
@@ -96,6 +97,9 @@ def main():
         "\nLC-DAD (simulated, 20 instruments × 20 samples): right, silent, false alarm, covered %"
     )
     for method in METHODS:
-        for label, faults in FAULTS.items():
-            show(f"{type(method).__name__}, {label}", shares(method, faults, range(100, 120)))
+        # The methods share the mechanism, so the others take only the hardest case.
+        for label in FAULTS if isinstance(method, jc.BLLS) else ["all at once"]:
+            show(
+                f"{type(method).__name__}, {label}", shares(method, FAULTS[label], range(100, 120))
+            )
         jax.clear_caches()

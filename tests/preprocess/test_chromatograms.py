@@ -128,13 +128,13 @@ def test_a_whole_oil_at_the_real_size(optimised):
     np.testing.assert_array_equal(denied.status[:7] != 0, data.present[:7].any(axis=1))
 
 
-def test_shifting_peaks_defeat_parafac_but_not_mcr():
+def test_shifting_peaks_defeat_the_published_parafac_but_not_mcr():
     data = jc.simulate.lc_dad(0)
     for method in jc.MCR(), jc.MCR(2, unimodal=True):
         found = jc.predict(jc.calibrate(method, data.X_cal, data.Y_cal), data.X)
         assert (found.interferents == 1).all() and np.mean(found.status == 0) > 0.8
         np.testing.assert_allclose(found.concentrations, data.Y, rtol=0.05)
-    model = jc.calibrate(jc.PARAFAC(2), data.X_cal, data.Y_cal)
+    model = jc.calibrate(jc.PARAFAC(2), data.X_cal, data.Y_cal, shifts=False)
     found = jc.predict(model, data.X[:6], interferents=1)
     assert np.median(np.abs(found.concentrations / data.Y[:6] - 1)) > 0.05 and found.status.all()
 

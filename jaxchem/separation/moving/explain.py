@@ -237,5 +237,7 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
     misfit = least_change(templates, run, others) ** 2
     changed = (best.change != _NONE) & (best.structure <= thresholds.MOST_LEFT * at_rest)
     # Where the standards misfit, a change must stand out of that, and leave no more than that.
-    changed &= (at_rest > misfit) & (~normal.imperfect | (best.structure <= misfit))
+    # Nor may it rest on an interferent that shows nowhere else.
+    plain = (best.structure <= misfit) & (best.number <= others.number)
+    changed &= (at_rest > misfit) & (~normal.imperfect | plain)
     return best._replace(changed=changed)

@@ -117,6 +117,11 @@ def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> A
     )
     changed = moves | jnp.any(baseline != 0) | design.internal
     normal = learn_normal(templates, jnp.where(changed, residuals, at_rest), runs.seen)
+    if design.internal:  # a small injection gives a noisy peak, which a large one then magnifies
+        energy = jnp.sum(constant(parameters.amounts) ** 2, axis=0) * diagonal(
+            constant(templates).gram()
+        )
+        normal = normal._replace(leverage=jnp.clip(1 / jnp.min(energy), normal.leverage, 100))
     templates = templates._replace(normal=normal)
 
     internal = len(design.species) - 1 if design.internal else None
