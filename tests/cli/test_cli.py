@@ -68,6 +68,7 @@ def test_quantify_then_the_same_from_a_saved_model(run, folder):
     assert again.concentration[~kept].isna().all()
 
 
+@pytest.mark.slow
 def test_measured_amino_acids_give_the_apis_numbers(run, measured, tmp_path):
     data = measured("amino-eem")
     for i, x in enumerate(data["X"]):

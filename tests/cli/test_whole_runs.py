@@ -65,6 +65,7 @@ def test_a_peak_under_an_analyte_in_a_single_trace_is_flagged():
 
 
 @pytest.mark.parametrize("channels", [1, 10])
+@pytest.mark.slow
 def test_an_internal_standard_with_one_standard_an_analyte(tmp_path, channels, capsys):
     amounts = np.array(
         [[1, 0, 0.5, 0], [0, 1, 0.5, 0], [0.5, 0.7, 0.5, 1], [0.8, 0.2, 0.9, 1], [0] * 4]
@@ -110,6 +111,7 @@ def test_resolve_takes_a_crop(tmp_path):
     assert places.min().tolist() == [1, 1, 200] and places.max().tolist() == [1.4, 1.4, 205]
 
 
+@pytest.mark.slow
 def test_measured_aldehydes_as_exported(measured, tmp_path, capsys):
     found, true, flagged, _ = quantified(
         write_aldehydes(measured("knoevenagel-hplc-dad"), tmp_path)

@@ -30,6 +30,7 @@ def accelerator(monkeypatch):
 
 
 @pytest.mark.parametrize("name", TWINS)
+@pytest.mark.slow
 def test_every_twin_agrees_with_float64_well_within_its_errors(name, accelerator):
     twin = TWINS[name]
     twin = twin._replace(preprocess=chromatogram_steps(20)) if name == "perfumes" else twin

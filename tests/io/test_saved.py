@@ -67,6 +67,7 @@ def test_models_of_release_0_1_0_predict_as_they_did_also_when_saved_again(name,
         np.testing.assert_allclose(getattr(found, result), then[f"{name} {result}"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_release_0_1_0_resumes_with_a_warning(tmp_path):
     (path := tmp_path / "study.json").write_bytes((FORMATS / "1/study.json").read_bytes())
     old = np.array(json.loads(path.read_text())["cells"][0]["products"])[0, :, 0, 4]

@@ -7,6 +7,7 @@ import pytest
 import jaxchem as jc
 
 
+@pytest.mark.slow
 def test_measured_isomers_need_two_species(measured):
     data = measured("fia-hba")
     errors = []
@@ -19,6 +20,7 @@ def test_measured_isomers_need_two_species(measured):
 
 
 @pytest.mark.parametrize("method", [jc.BLLS(), jc.PARAFAC(), jc.UPLS(1, center=False)], ids=repr)
+@pytest.mark.slow
 def test_measured_amino_acids_from_one_standard(measured, method):
     data = measured("amino-eem")
     X, Y = data["X"], data["Y"]
@@ -28,6 +30,7 @@ def test_measured_amino_acids_from_one_standard(measured, method):
         np.testing.assert_allclose(found.concentrations[:, 0], Y[3:, acid], rtol=allowed)
 
 
+@pytest.mark.slow
 def test_measured_misfit_is_not_taken_for_an_interferent_unflagged(measured):
     data = measured("amino-eem")
     steps = [jc.preprocess.MaskScatter(data["emission_nm"], data["excitation_nm"], raman=None)]
@@ -39,6 +42,7 @@ def test_measured_misfit_is_not_taken_for_an_interferent_unflagged(measured):
     assert (close | (found.status != 0)).all() and close.any()
 
 
+@pytest.mark.slow
 def test_a_thousand_drinks_end_in_the_right_minimum(optimised):
     data = jc.simulate.drinks(0, samples=1000)
     assert data.X_cal.shape == (24, 206, 76)
@@ -57,6 +61,7 @@ def test_a_thousand_drinks_end_in_the_right_minimum(optimised):
 
 
 @pytest.mark.parametrize("method", [jc.UPLS(), jc.NPLS(4)], ids=["UPLS", "NPLS"])
+@pytest.mark.slow
 def test_oils_need_residual_trilinearisation(method):
     data = jc.simulate.oils(0)
     assert data.X_cal.shape == (25, 61, 8, 30)
@@ -67,6 +72,7 @@ def test_oils_need_residual_trilinearisation(method):
     assert jc.merit.rep(data.Y, plain.concentrations).mean() > 20 and plain.status.all()
 
 
+@pytest.mark.slow
 def test_measured_ternary_mixtures_say_when_they_are_far_off(measured):
     data, errors = measured("fia-hba"), []
     for j, true in enumerate(data["Y"][9:].T):
@@ -78,6 +84,7 @@ def test_measured_ternary_mixtures_say_when_they_are_far_off(measured):
     assert np.median(errors) > 0.2
 
 
+@pytest.mark.slow
 def test_an_analyte_of_the_interferents_rank_does_not_run_away():
     study = jax.random.split(jax.random.key(0), 1)[0]
     for key, index in (29, 46), (58, 34), (jax.random.fold_in(study, 707), 85):

@@ -77,6 +77,7 @@ def test_misfit_far_below_the_signal_does_not_pass_unflagged():
     assert np.abs(errors[status == 0]).max() < 1 and np.mean(status == 0) > 0.8
 
 
+@pytest.mark.slow
 def test_the_papers_two_steps(optimised):
     errors, status = table_3(jc.simulate.acids(0, noise=ONE_PERCENT), two_steps=True)
     assert np.median(np.abs(errors)) < 3 and np.abs(errors[status == 0]).max() < 6

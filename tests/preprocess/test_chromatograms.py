@@ -110,6 +110,7 @@ def quantify(data, align):
     return model, jc.predict(model, data.X, present=data.present)
 
 
+@pytest.mark.slow
 def test_a_whole_oil_at_the_real_size(optimised):
     data = jc.simulate.perfumes(1)
     assert data.X.shape == (10, 378_000)
@@ -128,6 +129,7 @@ def test_a_whole_oil_at_the_real_size(optimised):
     np.testing.assert_array_equal(denied.status[:7] != 0, data.present[:7].any(axis=1))
 
 
+@pytest.mark.slow
 def test_shifting_peaks_defeat_the_published_parafac_but_not_mcr():
     data = jc.simulate.lc_dad(0)
     for method in jc.MCR(), jc.MCR(2, unimodal=True):

@@ -146,6 +146,7 @@ def test_gradients_in_samples():
     assert_gradient(lambda X: jc.predict(model, X).concentrations[:2], data.X)
 
 
+@pytest.mark.slow
 def test_gradients_in_standards():
     data = runs(0, Faults(jitter=1))
 
@@ -155,6 +156,7 @@ def test_gradients_in_standards():
     assert_gradient(spectra, data.X_cal, within=5e-3)
 
 
+@pytest.mark.slow
 def test_cross_validation_follows_the_peaks_in_each_fold():
     data = runs(0, Faults(jitter=1.5))
     found = jc.cross_validate(jc.BLLS(), data.X_cal, data.Y_cal, folds=2)
@@ -162,6 +164,7 @@ def test_cross_validation_follows_the_peaks_in_each_fold():
 
 
 @pytest.mark.parametrize("method", [jc.BLLS, jc.UPLS, jc.NPLS, jc.PARAFAC, jc.MCR])
+@pytest.mark.slow
 def test_measured_aldehydes(measured, method):
     data, rows = measured("knoevenagel-hplc-dad"), Aldehydes
     X, Y = cropped_aldehydes(data), data["Y"]
@@ -170,6 +173,7 @@ def test_measured_aldehydes(measured, method):
     assert np.count_nonzero(found.status) <= 3
 
 
+@pytest.mark.slow
 def test_one_measured_aldehyde_beside_two_unknown(measured):
     data, rows = measured("knoevenagel-hplc-dad"), Aldehydes
     X, Y = cropped_aldehydes(data), data["Y"]

@@ -117,6 +117,7 @@ def test_a_checkpoint_is_extended_but_never_taken_for_another_study(tmp_path):
         run(**options)
 
 
+@pytest.mark.slow
 def test_a_twin_over_all_its_conditions():
     conditions = {"overlap": [0.2, 0.9], "interferent": 2.0, "shift": [0, 2.0], "samples": 4}
     found = pd.DataFrame(

@@ -67,6 +67,7 @@ def test_stated_reference_error_widens_the_interval_as_much_as_it_should():
     assert 92 <= covered <= 98.5 and 1.5 <= alarms <= 8
 
 
+@pytest.mark.slow
 def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity():
     X, samples = map(with_gaps, experiment("matrix"))
     X[:, 3] = np.nan

@@ -55,8 +55,11 @@ def shown(
     beyond = jnp.cumsum(explained[::-1])[::-1]  # what each order and the higher ones explain
     chance = thresholds.CHANCE * variance * jnp.sqrt(2 * len(blind) * channels * len(basis))
     chance += noise * len(windows) / 2
-    # One run has no other to tell its baseline from its misfit, so it must be plainer there.
-    most_left = thresholds.MOST_LEFT ** (1 if len(blind) > 1 else 2)
+    # With no run to spare, a baseline is hard to tell from misfit, so it must be plainer.
+    spare = len(blind) > jnp.sum(spectra**2) + 0.5
+    most_left = (
+        jnp.where(spare, 1, jnp.asarray(thresholds.MOST_LEFT, x.dtype)) * thresholds.MOST_LEFT
+    )
     needed = (
         visible
         & (beyond > unexplained + chance)

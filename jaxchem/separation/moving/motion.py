@@ -304,9 +304,9 @@ def _restore(
             most,
             analytes if motion.internal else None,
         )
-        restored = wanted & (
-            (motion.mode == mode) | (found.changed & (found.status != Status.UNEXPLAINED))
-        )
+        # Where the standards are still, a change that settles nothing is left to the method.
+        settled = found.changed & (found.status <= Status.MAX_ITER)
+        restored = wanted & ((motion.mode == mode) | settled)
         after = Followed(
             restored=restored,
             amounts=found.amounts[:analytes],
