@@ -92,3 +92,11 @@ def test_an_analyte_of_the_interferents_rank_does_not_run_away():
         model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
         found = jc.predict(model, data.X[index, None], interferents=2)
         np.testing.assert_allclose(found.concentrations[0], data.Y[index], atol=0.3)
+
+
+@pytest.mark.slow
+def test_misfit_under_broad_bands_is_no_baseline():
+    """Each excitation of `oils` has its own jitter, which no shift of a whole run explains."""
+    data = jc.simulate.oils(samples=100)
+    found = jc.predict(jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal), data.X)
+    assert not found.shifts.any() and (jc.merit.rep(data.Y, found.concentrations) < 2).all()

@@ -27,13 +27,13 @@ def polynomials(windows: tuple[int, ...], dtype: Any) -> Array:
 
 
 def shown(
-    x: Array, blanks: Array | None, spectra: Array, windows: tuple[int, ...], visible: Array
+    x: Array, blanks: Array | None, spectra: Array, windows: tuple[int, ...], narrow: Array
 ) -> tuple[Array, Array]:
     """The polynomials that the standards `x` and the blanks need, and the variance of their noise.
 
     They are judged outside the compounds' orthonormal `spectra`, where no peak reaches, and
-    taken only if they explain most of what is there. Orders that are not needed are zero, as
-    are all where no baseline is `visible`.
+    taken only if they explain most of what is there. Orders that are not needed are zero.
+    `narrow` says that the peaks leave a baseline in sight.
     """
     basis, times = polynomials(windows, x.dtype), x.shape[1]
     blind = jax.vmap(outside, (0, None))(x, spectra)
@@ -60,11 +60,9 @@ def shown(
     most_left = (
         jnp.where(spare, 1, jnp.asarray(thresholds.MOST_LEFT, x.dtype)) * thresholds.MOST_LEFT
     )
-    needed = (
-        visible
-        & (beyond > unexplained + chance)
-        & (beyond[0] * most_left > unexplained + chance / 4)
-    )
+    needed = (beyond > unexplained + chance) & (beyond[0] * most_left > unexplained + chance / 4)
+    # Polynomials nearly make a broad peak too, so beside such they must explain all.
+    needed &= narrow | (spare & (unexplained < thresholds.MOST_LEFT**4 * beyond[0] + chance))
     if x.shape[2] == 1:  # a single trace cannot show its baseline, and always has one
         needed = jnp.arange(ORDERS) < _IN_TRACES
     return basis * jnp.repeat(needed, len(windows))[:, None], variance

@@ -204,7 +204,7 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
         affordable = jnp.all(trial.spread <= thresholds.WEAK_INFLATION * best.spread)
         clear = jnp.where(attempt.interferents == _Interferents.WEAK_TOO, affordable, clear)
         better = (trial.score < best.score) & ((trial.number == best.number) | clear)
-        # And a change that leaves the amounts far more open than an interferent would is no simpler.
+        # A change that leaves the amounts far more open than an interferent would is no simpler.
         plainer = (change == _NONE) & (2 * jnp.max(trial.spread) < jnp.max(best.spread))
         better |= plainer & (trial.structure <= best.structure)
         best = either(first | final | better, trial, best)

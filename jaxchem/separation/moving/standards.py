@@ -75,9 +75,7 @@ def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> A
     """
     x, held = constant((runs.values, design))
     spectra, unlisted, _ = spectral_span(x, held, design.unlisted)
-    # Under broad peaks, only a run to spare tells a baseline from the compounds' own misfit.
-    visible = narrow | (len(x) > len(design.species) or blanks is not None)
-    baseline, variance = baselines.shown(x, constant(blanks), spectra, design.windows, visible)
+    baseline, variance = baselines.shown(x, constant(blanks), spectra, design.windows, narrow)
     starts = guesses(
         jax.vmap(lambda run: baselines.removed(run, baseline, design.polynomials))(x),
         held,
