@@ -25,7 +25,7 @@ def calibrated(data, method):
     return model, signals, mean, lambda scores: scores @ slopes + np.asarray(model.fit.y_mean)
 
 
-def case(label, data, method, rank, interferents):
+def case(label, data, method, rank, interferents, shifts=False):
     model, signals, mean, read = calibrated(data, method)
     X, own = np.asarray(data.X), Projected(signals, rank)
     peers = {"published": (lambda x: published(signals, x, rank), PUBLISHED_SAMPLES)}
@@ -34,7 +34,7 @@ def case(label, data, method, rank, interferents):
     for name, (scores, count) in peers.items():
         _, found, expected = compare(
             f"{label}, {name}",
-            lambda: jc.predict(model, X, interferents=interferents),
+            lambda: jc.predict(model, X, interferents=interferents, shifts=shifts),
             lambda scores=scores, count=count: [read(scores(x - mean)) for x in X[:count]],
             len(X) / count,
         )
@@ -51,4 +51,5 @@ def main():
     for name, data, species, rank in ("RBL", drinks, 2, 2), ("RTL", oils, 1, 1):
         case(f"BLLS/{name}", data, jc.BLLS(species), rank, rank)
         case(f"BLLS/{name}, auto", data, jc.BLLS(species), rank, "auto")
+        case(f"BLLS/{name}, defaults", data, jc.BLLS(species), rank, "auto", "auto")
         case(f"U-PLS/{name}", data, jc.UPLS(4), rank, rank)
