@@ -105,7 +105,7 @@ def report(label, ours, peer):
 def bulk(source, samples, folder):
     """Cost a sample in ms, without compilation, and peak MB."""
     data = jax.device_get(jc.simulate.lc_dad(samples=500, shift=0.0))
-    model = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal)
+    model = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal, shifts=False)
     if source == "memory map":
         path = Path(folder) / "samples.f64"
         with path.open("wb") as file:
