@@ -10,10 +10,10 @@ from jaxchem_kernels.batching import map_samples
 
 from ..core import batch_lines, validation
 from ..core.frozen import Frozen
-from ..core.method import Compounds, Method, Prediction
+from ..core.method import Compounds, Context, Method, Prediction
 from ..preprocess.steps import Step, apply_steps, as_steps, fit_steps, settle_steps
 from ..separation.moving.merge import with_motion
-from ..separation.moving.motion import STILL, follow
+from ..separation.moving.motion import STILL, Followed, follow
 from .calibrate import fitted
 from .judge import on_usable
 from .samples import follows_shifts, modes, with_interferents
@@ -84,14 +84,14 @@ def _in_folds(
         fitted_steps, X = fit_steps(steps, standards.X)
         motion, standards = at_rest(peaks, standards._replace(X=X))
         fit, status = fitted(method, standards)
-        X, context, followed = follow(
-            motion, modes(apply_steps(fitted_steps, samples.X)), samples.context
-        )
 
-        def solve(X: Array) -> Prediction:
-            return with_motion(method.predict(fit, X, context), followed)
+        def solve(X: Array, context: Context, followed: Followed | None) -> Prediction:
+            def of_usable(X: Array) -> Prediction:
+                return with_motion(method.predict(fit, X, context), followed)
 
-        found = on_usable(solve, status, X, context)
+            return on_usable(of_usable, status, X, context)
+
+        found = follow(motion, modes(apply_steps(fitted_steps, samples.X)), samples.context, solve)
         return found.concentrations, found.status
 
     Y = measured.Y

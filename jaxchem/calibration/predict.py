@@ -119,10 +119,12 @@ def _preprocessed(model: Model, measured: Array, context: Context) -> Samples:
 
 
 def _solve(model: Model, samples: Samples) -> Prediction:
-    X, context, followed = follow(model._motion, modes(samples.X), samples.context)
-    return _solve_at_rest(
-        model._replace(_motion=None), samples._replace(X=X, context=context), followed
-    )
+    def at_rest(X: Array, context: Context, followed: Followed | None) -> Prediction:
+        return _solve_at_rest(
+            model._replace(_motion=None), samples._replace(X=X, context=context), followed
+        )
+
+    return follow(model._motion, modes(samples.X), samples.context, at_rest)
 
 
 @jax.jit

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels.batching import either
+from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.products import ratio
 
 from ..core import thresholds
 from ..core.status import Status, first_of
-from .residual import Noise, structure
+from .residual import Noise, leading_energy
 
 
 def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
@@ -28,13 +28,16 @@ class Outcome(NamedTuple):
     """A method's fit of one sample with some count of interferents."""
 
     fit: Any
-    residual: Array  # in the shape of the sample
+    residual: Array  # in the shape of the sample, or on a core that holds all its structure
     shares: Array  # (analytes,) each concentration, as a share of its calibrated range
     spread: Array  # (analytes,) how far a unit of noise moves each share
     size: Array  # the norm of the calibrated part of the signal
     converged: Array
     rough: Array  # the search for the minimum was cut short
     guess: Any = None  # for the fit with one more
+    loss: Any = None  # if it is more than the residual's sum of squares
+    points_left_out: Any = 0  # of all modes, by that core; a term takes a variance from each
+    floor: Any = None  # a loss that one more interferent cannot pass, if such is known
 
 
 class Trial(NamedTuple):
@@ -43,6 +46,7 @@ class Trial(NamedTuple):
     loss: Array
     deviation: Array
     structure: Array  # the norm of the residual's leading term beyond the noise
+    structured: Array  # whether there may be such a term
     bias: Array  # the norm of what may have gone into the result unseen
     ambiguous: Array
 
@@ -98,14 +102,20 @@ class Counter(NamedTuple):
         return self.noise.typical**2 * (spare + 3 * jnp.sqrt(2 * spare))
 
     def _judge(self, count: Array, outcome: Outcome) -> Trial:
-        noise, loss = self.noise, jnp.sum(outcome.residual**2)
+        noise, loss = self.noise, outcome.loss
+        if loss is None:
+            loss = jnp.sum(outcome.residual**2)
         deviation = jnp.sqrt(ratio(loss, jnp.maximum(self.freedom(count), 0)))
         white = (loss <= self._at_noise(count)) & (noise.misfit <= noise.rounding)
-        term = lax.cond(
-            white,
-            lambda: 0 * loss,
-            lambda: structure(outcome.residual, noise.term_limit(deviation, outcome.size)),
+        energy = ~white * lax.cond(
+            anywhere(~white), lambda: leading_energy(outcome.residual), lambda: 0 * loss
         )
+        # A fit whose signals grow while the interferents cancel them must not excuse its residual.
+        energy -= noise.term_limit(deviation, jnp.minimum(outcome.size, self.size))
+        term = jnp.sqrt(jnp.maximum(energy, 0))
+        structured = energy + outcome.points_left_out * deviation**2 > noise.rounding**2
+        if outcome.loss is not None:  # the search need not carry it
+            outcome = outcome._replace(residual=0 * loss)
         # Structure may hide in the interferents' model, so the standards' misfit counts too.
         bias = jnp.maximum(jnp.where(count > 0, term, term / 2), noise.misfit / 3)
         ambiguous = is_ambiguous(jnp.max(outcome.spread), deviation, bias)
@@ -115,6 +125,7 @@ class Counter(NamedTuple):
             loss=loss,
             deviation=deviation,
             structure=term,
+            structured=structured,
             bias=bias,
             ambiguous=ambiguous,
         )
@@ -128,15 +139,18 @@ class Counter(NamedTuple):
 
     def _can_grow(self, trial: Trial, most: int) -> Array:
         room = (trial.number < most) & (self.freedom(trial.number + 1) > 0)
-        noisy = (trial.loss > self._at_noise(trial.number)) & (
-            trial.structure > self.noise.rounding
-        )
+        noisy = (trial.loss > self._at_noise(trial.number)) & trial.structured
+        if (floor := trial.outcome.floor) is not None:
+            least_gain = self.noise.misfit_limit(jnp.zeros_like(floor)) ** 2
+            room &= (trial.loss - floor > least_gain) | (trial.loss > thresholds.SURE_FALL**2 * floor)
         return room & noisy & (True if self.cleared is None else ~self.cleared)
 
     def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:
         """Try one more interferent. A count that was only roughed out is redone if it is final."""
         last, again = search.chosen, ~search.growing
-        trial = attempt(last.number + jnp.where(again, 0, 1), last.outcome.guess, again)
+        # Under `vmap` a sample that has ended runs on with the others, so it asks for no work.
+        count = (last.number + search.growing) * (search.growing | last.outcome.rough)
+        trial = attempt(count, last.outcome.guess, again)
         fall = last.loss - trial.loss - self.noise.term_limit(trial.deviation, trial.outcome.size)
         limit = self.noise.misfit_limit(trial.outcome.size)
         # A large change of result for a small gain is a second minimum, which no Hessian shows.

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.products import epsilon, ratio
 
 from ..core import thresholds
@@ -42,9 +41,13 @@ class Noise(NamedTuple):
 
 def structure(residual: Array, noise: Array) -> Array:
     """The norm of the leading multilinear term, less the `noise` in its square; else zero."""
-    # Each mode starts from a smooth profile and an arbitrary one, as either alone may miss it.
-    bases = tucker.arbitrary_bases(residual.shape, (2,) * residual.ndim, residual.dtype)
-    bases = tuple(basis.at[:, 0].set(1) for basis in bases)
-    core = tucker.approximate(residual, bases, (2,) * residual.ndim, 3).core
-    energy = singular_values(core.reshape(2, -1))[0] ** 2
-    return jnp.sqrt(jnp.maximum(energy - noise, 0))
+    return jnp.sqrt(jnp.maximum(leading_energy(residual) - noise, 0))
+
+
+def leading_energy(residual: Array) -> Array:
+    widths = (2,) * residual.ndim
+    bases = tucker.smooth_and_arbitrary(residual.shape, widths, residual.dtype)
+    rows = tucker.approximate(residual, bases, widths, 3).core.reshape(2, -1)
+    # The larger eigenvalue of their 2 × 2 Gram matrix.
+    first, second = jnp.sum(rows**2, axis=1)
+    return (first + second) / 2 + jnp.hypot((first - second) / 2, jnp.sum(rows[0] * rows[1]))

@@ -1,83 +1,24 @@
 """Splitting samples into calibrated signals, interferents and a residual, for every method."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.lowrank import column_space
 from jaxchem_kernels.algebra.nnls import normal_equations
-from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal, solve_masked
-from jaxchem_kernels.algebra.tensor import unfold
-from jaxchem_kernels.batching import branch, map_samples, with_missing
+from jaxchem_kernels.algebra.small import orthonormal, solve_masked
+from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxchem_kernels.multilinear.temp import each_its_own, in_batches
 from jaxchem_kernels.products import epsilon, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
-from jaxchem_kernels.solvers.multilinearise import (
-    Sample,
-    multilinearise,
-    orthonormal_signals,
-    ran_away,
-    sample,
-    unabsorbed,
-    without_model,
-)
 
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Status, first_of
-from .count import Counter, Outcome, Trial, is_ambiguous, misfit_error
-from .residual import Noise
-
-
-class CalibratedSignals(NamedTuple):
-    """What a calibration knows of signals. A sample is `origin + scores · signals + ...`."""
-
-    signals: Array  # (k, ...); unused rows are zero
-    origin: Array  # NaN in cells that no standard measured
-    spans: tuple[Array, ...]  # for each mode, the leading profiles of the signals
-    frames: tuple[Array, ...] | None  # all of them, where the signals are multilinear
-    noise: Noise
-    readout: Array  # (analytes, k): each concentration, as a share of its range, from the scores
-    alone: Array  # (analytes,) how far a unit of noise would move that share, with no others
-    direct: Array | None  # (analytes, cells): what the residual adds to that share, if anything
-
-    def spread(self) -> Array:
-        """(analytes,): how far a unit of noise moves each share, in a complete standard."""
-        return _spread((self.signals, None, None, self.readout, self.direct))
-
-
-def calibrated_signals(
-    signals: Array, origin: Array, noise: Noise, readout: Array, terms: int | None = None
-) -> CalibratedSignals:
-    """`terms` is how many multilinear terms make up all the signals, if that is known."""
-    signals = jnp.where(jnp.isnan(origin)[None], 0, jnp.nan_to_num(signals))
-
-    def profiles(mode: int) -> Array:
-        vectors, values = column_space(unfold(constant(signals), mode), terms)
-        real = values > 16 * epsilon(values) * values[0]  # rounding would choose the others
-        return (vectors * real[None])[:, : terms or 2 * len(signals)]
-
-    frames = tuple(profiles(mode) for mode in range(1, signals.ndim) if signals.ndim > 2)
-    spans = tuple(frame[:, : len(frame) // 2] for frame in frames)  # leaves room for interferents
-    alone = length(ratio(readout, lengths(signals)[None]), axis=1)
-    return CalibratedSignals(
-        signals=signals,
-        origin=origin,
-        spans=spans,
-        frames=frames if terms else None,
-        noise=noise,
-        readout=readout,
-        alone=alone,
-        direct=None,
-    )
-
-
-def zero_where_measured(signals: Array, X: Array) -> Array:
-    """The origin of an additive model: NaN in cells that its `signals`, or all standards, lack."""
-    unknown = jnp.any(jnp.isnan(signals), axis=0) | jnp.all(jnp.isnan(X), axis=0)
-    return jnp.where(unknown, jnp.nan, jnp.zeros_like(X[0]))
+from . import interferents
+from .calibrated import CalibratedSignals, calibrated_signals, zero_where_measured
+from .count import is_ambiguous, misfit_error
 
 
 class Separation(NamedTuple):
@@ -118,38 +59,53 @@ def separate(
     if not any(context.ranks):
         return _plain(calibrated, X - calibrated.origin[None], context, probes)
     held = constant(calibrated)
-    complete = orthonormal_signals(held.signals, None, held.frames)
+    complete, gappy = (
+        None if context.missing is unused else interferents.prepared(held, context.ranks, unused is False)
+        for unused in (True, False)
+    )
 
-    def one(cleared: Array | None, x: Array, seen: Array | None) -> Separation:
-        basis, transform = (
-            complete if seen is None else orthonormal_signals(held.signals, seen, None)
-        )
-        prepared = sample(constant(x), seen, basis, held.spans)
-        chosen, deviations, status = _with_interferents(prepared, held, transform, context, cleared)
-        fit = chosen.outcome.fit
-        found = matmul(fit.coefficients, transform), fit.model, chosen.outcome.residual
-        solution = found[0], transform, calibrated.signals
-        scores, model, residuals = followed(_signal, found, x, seen, solution)
-        spread: Any = chosen.outcome.spread
-        if held.direct is not None:
-            spread = (
-                root(spread**2 + unabsorbed(prepared, fit, held.direct)) if seen is None else None
-            )
+    def solved(shared: Any, x: Array, seen: Array | None, cleared: Array) -> Separation:
+        if seen is None:
+            found = interferents.of_complete(shared, constant(x), context, cleared)
+        else:
+            found = interferents.with_gaps(shared, constant(x), seen, context, cleared)
+        trial, fit = found.trial, found.trial.outcome.fit
+        minimum = matmul(fit.coefficients, shared.to_scores), fit.model, found.residual
+        solution = minimum[0], shared.to_scores, calibrated.signals
+        scores, model, residuals = followed(_signal, minimum, x, seen, solution)
         return Separation(
             scores=scores,
             probed=None if probes is None else matmul(probes, residuals.ravel()),
-            residual=chosen.deviation * ratio(length(residuals), constant(length(residuals))),
-            status=status,
-            interferents=chosen.number.astype(jnp.int32),
-            trials=deviations,
+            residual=differentiated_as(_in_proportion, trial.deviation, (trial.deviation, residuals)),
+            status=found.status,
+            interferents=trial.number.astype(jnp.int32),
+            trials=found.deviations,
             model=tucker.principal_axes(fit.model),
-            budget=_budget(calibrated, seen, model, context, spread, chosen.bias),
+            budget=_budget(calibrated, seen, model, context, trial.outcome.spread, trial.bias),
         )
 
-    def any_sample(x: Array, cleared: Array | None) -> Separation:
-        return with_missing(partial(one, cleared), x - calibrated.origin, context.missing)
+    def one(x: Array, cleared: Array) -> Separation:
+        x = x - calibrated.origin
+        if context.missing is False:
+            return solved(complete, x, None, cleared)
+        seen = ~jnp.isnan(x)
+        x, has_gaps = jnp.where(seen, x, 0), ~jnp.all(seen)
+        if context.missing:
+            return solved(gappy, x, seen.astype(x.dtype), cleared)
+        # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
+        return each_its_own(
+            has_gaps,
+            lambda: solved(gappy, x, seen.astype(x.dtype), cleared | ~has_gaps),
+            lambda: solved(complete, x, None, cleared | has_gaps),
+        )
 
-    return map_samples(any_sample, X, context._cleared)
+    cleared = jnp.zeros(len(X), bool) if context._cleared is None else context._cleared
+    return in_batches(one, X, cleared)
+
+
+def _in_proportion(inputs: tuple[Array, Array]) -> Array:
+    deviation, residuals = inputs
+    return deviation * ratio(length(residuals), constant(length(residuals)))
 
 
 def _signal(step: Array, solution: Any) -> tuple[Array, Array]:
@@ -258,48 +214,3 @@ def _plain(
         model=None,
         budget=budget,
     )
-
-
-def _with_interferents(
-    sample: Sample,
-    calibrated: CalibratedSignals,
-    transform: Array,
-    context: Context,
-    cleared: Array | None,
-) -> tuple[Trial, Array, Array]:
-    x, widths, readout = sample.x, jnp.array(context.ranks), matmul(calibrated.readout, transform.T)
-    cells = jnp.asarray(x.size, x.dtype) if sample.seen is None else jnp.sum(sample.seen)
-    cells -= jnp.sum(jnp.any(transform != 0, axis=1))
-
-    def freedom(count: Array) -> Array:
-        return cells - tucker.parameters(x.shape, jnp.minimum(count, widths))
-
-    def attempt(count: Any, guess: Array, enough: Array, not_worth_starts: Array) -> Outcome:
-        ranks = jnp.minimum(count, widths)
-        fit, rough = branch(
-            count == 0,
-            lambda: (without_model(sample, context.ranks), jnp.asarray(False)),
-            lambda: multilinearise(sample, ranks, context.ranks, guess, enough, not_worth_starts),
-        )
-        t = fit.coefficients
-        residuals = sample.residual(sample.rest(t), fit.model)
-        covariance = inverse(fit.hessian)
-        spread = jnp.sqrt(jnp.sum(matmul(readout, covariance) * readout, axis=1))
-        # A signal that the interferents can make entirely is dropped from the inverse.
-        dropped = jnp.any(diagonal(covariance) == 0)
-        spread = jnp.where(dropped | ran_away(sample, fit), jnp.inf, spread)
-        return Outcome(
-            fit=fit,
-            residual=residuals,
-            shares=matmul(readout, t),
-            spread=spread,
-            size=length(t),
-            converged=fit.converged,
-            rough=rough,
-            guess=t,
-        )
-
-    counter = Counter(
-        noise=calibrated.noise, size=sample.size, freedom=freedom, solve=attempt, cleared=cleared
-    )
-    return counter.choose(max(context.ranks), context.auto, sample.plain)

@@ -234,7 +234,7 @@ def explain(templates: Templates, run: Run, others: Foreign, most: int) -> Expla
     )
     at_rest = at_rest[(best.number > others.number).astype(jnp.int32)]
     at_rest += best.structure - jnp.sum(best.fit.residual**2)  # beyond what no change could take
-    misfit = least_change(templates, run, others) ** 2
+    misfit = least_change(templates, length(moving.levelled(x, templates.baseline)), others) ** 2
     changed = (best.change != _NONE) & (best.structure <= thresholds.MOST_LEFT * at_rest)
     # Where the standards misfit, a change must stand out of that, and leave no more than that.
     # Nor may it rest on an interferent that shows nowhere else.

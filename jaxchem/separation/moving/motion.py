@@ -12,21 +12,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.batching import anywhere, either, map_samples
+from jaxchem_kernels.batching import anywhere, branch, either, map_samples
+from jaxchem_kernels.multilinear.temp import in_batches
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, lengths, matmul
-from jaxchem_kernels.signals import moving, warp
+from jaxchem_kernels.products import epsilon, lengths
+from jaxchem_kernels.signals import moving
 
 from ...core import thresholds, validation
 from ...core.frozen import Frozen, static
-from ...core.method import Compounds, Context
+from ...core.method import Compounds, Context, Prediction
 from ...core.status import Status, first_of
-from . import standards
+from . import screen, standards
 from .design import Design, spectral_span
 from .restore import restore
-from .templates import Run, Templates, foreign, has_changed, on_channels, unfolded
+from .templates import Run, Templates, foreign, on_channels, unfolded
 
 T = TypeVar("T")
 
@@ -144,7 +146,7 @@ def _check_standards(
             _, found, beyond = spectral_span(runs.values, design, design.unlisted)
             misfit = jnp.maximum(still.normal.spectral, still.normal.shape)
             signs = signs.at[mode].set(
-                jnp.stack([found.astype(X.dtype), beyond, _breadth(still), misfit])
+                jnp.stack([found.astype(X.dtype), beyond, still.breadth(), misfit])
             )
     unlisted, unexplained, breadth, misfit = signs.T
     unexplained = jnp.where(unlisted == jnp.min(unlisted), unexplained, jnp.inf)
@@ -165,13 +167,6 @@ def _check_standards(
     return motion, imperfect & (jnp.arange(len(unexplained)) == chosen)
 
 
-def _breadth(templates: Templates) -> Array:
-    """The peaks' width as a share of the mode's length."""
-    energy = matmul(templates.members, templates.profiles**2)
-    used = jnp.any(energy > 0, axis=1)
-    return jnp.mean(warp.centre_and_width(energy)[1], where=used) / energy.shape[1]
-
-
 @partial(jax.jit, static_argnums=(5, 6, 7))
 def _align(
     motion: Motion,
@@ -188,7 +183,7 @@ def _align(
         level = _unfolded(jnp.nan_to_num(blanks) / motion.size, mode, False).values
     still = motion.templates[mode]
     assert still is not None
-    narrow = _breadth(constant(still)) < thresholds.NARROW
+    narrow = constant(still).breadth() < thresholds.NARROW
     found = standards.aligned(runs, level, _design(X, Y, compounds, mode), narrow)
     sound = wanted & jnp.all(jnp.isfinite(found.restored))
     changed, templates = sound & found.changed, list(motion.templates)
@@ -211,19 +206,47 @@ def _align(
 
 
 def follow(
-    motion: Motion | None, X: Array, context: Context
-) -> tuple[Array, Context, Followed | None]:
-    """The samples and their context as the method should see them, and what was done to them."""
+    motion: Motion | None,
+    X: Array,
+    context: Context,
+    solve: Callable[[Array, Context, Followed | None], Prediction],
+) -> Prediction:
+    """`solve` for the samples as the method should see them, told what was done to them.
+
+    If the standards are still, the samples are first solved as they are. That is the result
+    unless it shows a change of the peaks.
+    """
     if motion is None:
-        return X, context, None
+        return solve(X, context, None)
     ranks, missing = context.ranks, context.missing
-    modes, nothing = _check_samples(*constant((motion, X)), ranks, missing)
-    found = X, nothing
+
+    def solved(X: Array, followed: Followed) -> Prediction:
+        return solve(X, context._replace(_cleared=followed.restored), followed)
+
+    def as_they_are() -> tuple[Prediction, Array]:
+        found = solved(X, nothing)
+        return found, _suspects(*constant((motion, X, found)), ranks, missing)
+
+    def all_moved() -> tuple[Any, Array]:
+        blank = None
+        if validation.is_traced(still):
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solved, X, nothing))
+        return blank, _as_standards(*constant((motion, X)))
+
+    nothing = _nothing_followed(constant(motion.top), X, ranks)
+    still = _known(motion.mode) == STILL
+    found, modes = branch(still if validation.is_traced(still) else bool(still), as_they_are, all_moved)
+    state = X, nothing
     for mode in motion.modes:
-        slow = partial(_restore, motion, *found, modes[:, mode], ranks, missing, mode)
-        found = _when(modes[:, mode], slow, found)
-    X, followed = found
-    return X, context._replace(_cleared=followed.restored), followed
+        wanted = _known(modes)[:, mode]
+        state = _when(wanted, partial(_restore, motion, *state, wanted, ranks, missing, mode), state)
+    return _when(_known(state[1].restored) | ~still, partial(solved, *state), found)
+
+
+def _known(value: Array) -> Any:
+    """On the host if it is not traced, where working with it compiles nothing."""
+    value = constant(value)
+    return value if validation.is_traced(value) else np.asarray(value)
 
 
 def _run(motion: Motion, x: Array, mode: int, missing: bool | None) -> tuple[Templates, Run]:
@@ -231,53 +254,38 @@ def _run(motion: Motion, x: Array, mode: int, missing: bool | None) -> tuple[Tem
     return on_channels(templates, unfolded(x / size, mode, missing))
 
 
-def _most(shape: tuple[int, ...], ranks: tuple[int, ...], mode: int) -> int:
-    return min(ranks[mode], shape[mode] // 3)
+@jax.jit
+def _as_standards(motion: Motion, X: Array) -> Array:
+    """(samples, modes): True for the mode in which the standards move."""
+    return validation.usable(X)[:, None] & (jnp.arange(X.ndim - 1) == motion.mode)[None]
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _check_samples(
-    motion: Motion, X: Array, ranks: tuple[int, ...], missing: bool | None
-) -> tuple[Array, Followed]:
+@partial(jax.jit, static_argnums=(3, 4))
+def _suspects(
+    motion: Motion, X: Array, found: Prediction, ranks: tuple[int, ...], missing: bool | None
+) -> Array:
     """(samples, modes): True for the mode in which a sample's peaks may have changed."""
-    shape, analytes = X.shape[1:], len(motion.top)
+    templates, size = validation.in_precision((motion.templates, motion.size), X.dtype)
+    return in_batches(partial(screen.suspect, templates, size, ranks, missing), X, found)
 
-    def suspect(x: Array) -> Array:
-        doubts = jnp.full(len(shape), jnp.inf, x.dtype)
-        for mode, entry in enumerate(motion.templates):
-            if entry is not None:
-                templates, run = _run(motion, x, mode, missing)
-                templates, others = foreign(templates, run, _most(shape, ranks, mode))
-                # In another mode than its own, a shift passes for further interferents.
-                doubt = others.number + _breadth(templates)
-                doubts = doubts.at[mode].set(
-                    jnp.where(has_changed(templates, run, others), doubt, jnp.inf)
-                )
-        return jnp.where(jnp.isfinite(jnp.min(doubts)), jnp.argmin(doubts), STILL).astype(jnp.int32)
 
-    modes = lax.cond(
-        motion.mode == STILL,
-        lambda: map_samples(suspect, X),
-        lambda: jnp.full(len(X), motion.mode, jnp.int32),
-    )
+def _nothing_followed(top: Array, X: Array, ranks: tuple[int, ...]) -> Followed:
+    def zeros(*shape: int, dtype: Any = X.dtype) -> Any:
+        return np.zeros((len(X), *shape), dtype)
 
-    def zeros(*shape: int, dtype: Any = X.dtype) -> Array:
-        return jnp.zeros((len(X), *shape), dtype)
-
-    bases = tuple(zeros(*entry) for entry in zip(shape, ranks, strict=True))
-    return validation.usable(X)[:, None] & (
-        modes[:, None] == jnp.arange(len(shape))[None]
-    ), Followed(
+    analytes = len(top)
+    bases = tuple(zeros(*entry) for entry in zip(X.shape[1:], ranks, strict=True))
+    return Followed(
         restored=zeros(dtype=bool),
         amounts=zeros(analytes),
         shifts=zeros(analytes),
         inflation=zeros(analytes) + 1,
-        top=zeros(analytes) + motion.top.astype(X.dtype)[None],
+        top=zeros(analytes) + _known(top).astype(X.dtype)[None],
         doubt=zeros(analytes),
-        number=zeros(dtype=jnp.int32),
+        number=zeros(dtype=np.int32),
         deviations=zeros(max(ranks) + 1),
         interferents=tucker.Tucker(zeros(*ranks), bases) if any(ranks) else None,
-        status=zeros(dtype=jnp.int32),
+        status=zeros(dtype=np.int32),
     )
 
 
@@ -291,7 +299,7 @@ def _restore(
     missing: bool | None,
     mode: int,
 ) -> tuple[Array, Followed]:
-    analytes, most = before.shifts.shape[1], _most(X.shape[1:], ranks, mode)
+    analytes, most = before.shifts.shape[1], screen.most_interferents(X.shape[1:], ranks, mode)
     size = motion.size.astype(X.dtype)
 
     def fitted(x: Array, before: Followed, wanted: Array) -> tuple[Array, Followed]:

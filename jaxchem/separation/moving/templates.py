@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
-from jaxchem_kernels.algebra.small import inverse, orthonormal, solve
-from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.algebra.spectral import eigh
+from jaxchem_kernels.batching import either, map_samples
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, epsilon, length, matmul, outside, ratio, root, unit
-from jaxchem_kernels.signals import moving
+from jaxchem_kernels.products import epsilon, length, matmul, outside, ratio, root, unit
+from jaxchem_kernels.signals import moving, warp
 
 from ...core import thresholds
 
@@ -62,6 +63,12 @@ class Templates(NamedTuple):
     def size(self, amounts: Array) -> Array:
         """The norm of the peaks at these amounts."""
         return root(jnp.maximum(jnp.sum(amounts * matmul(self.gram(), amounts)), 0))
+
+    def breadth(self) -> Array:
+        """The peaks' width as a share of the mode's length."""
+        energy = matmul(self.members, self.profiles**2)
+        used = jnp.any(energy > 0, axis=1)
+        return jnp.mean(warp.centre_and_width(energy)[1], where=used) / energy.shape[1]
 
 
 class Run(NamedTuple):
@@ -122,38 +129,52 @@ def room(templates: Templates, run: Run) -> tuple[Array, Array, Array]:
 
 def foreign(templates: Templates, run: Run, most: int) -> tuple[Templates, Foreign]:
     """The run's interferents, and the templates with a full baseline if that makes them fewer."""
-    normal, (times, _, channels) = templates.normal, room(templates, run)
+    times, _, channels = room(templates, run)
     x = moving.levelled(run.values, templates.baseline)
     blind = outside(x, templates.basis)
     profiles, sizes = leading_terms(blind, most + 1)
     cells = (times - len(sizes)) * jnp.maximum(channels - len(sizes), 0)
     variance = ratio(jnp.sum(moving.levelled(blind, profiles) ** 2), jnp.maximum(cells, 0))
+    terms = matmul(unit(matmul(profiles, blind), axis=1), blind.T).T
+    return counted(templates, run, terms, variance, length(x))
+
+
+def counted(
+    templates: Templates, run: Run, terms: Array, variance: Array, size: Array
+) -> tuple[Templates, Foreign]:
+    """As `foreign`, from a run of this norm on its strongest spectra outside the peaks'.
+
+    `terms` is (times, one more than the most interferents).
+    """
+    normal, (times, _, channels) = templates.normal, room(templates, run)
     variance = jnp.maximum(variance, normal.deviation**2)
-    size = length(x)
     noise = _edge(times, channels) * (variance + normal.leverage * (normal.deviation * size) ** 2)
     limit = noise + (thresholds.MISFIT_MARGIN * normal.spectral * jnp.maximum(size, 1)) ** 2
 
-    terms = matmul(unit(matmul(profiles, blind), axis=1), blind.T).T
-
     def beside(baseline: Array) -> Foreign:
-        profiles, sizes = leading_terms(moving.levelled(terms, baseline), most + 1)
-        uncounted = jnp.max(jnp.where(sizes**2 > limit, 0, sizes**2))
+        left = moving.levelled(terms, baseline)
+        profiles = matmul(left, eigh(matmul(left.T, left))[1][:, ::-1])
+        energies = jnp.sum(profiles**2, axis=0)
+        uncounted = jnp.max(jnp.where(energies > limit, 0, energies))
         return Foreign(
             profiles=profiles,
-            sizes=sizes,
+            sizes=root(energies),
             variance=variance,
-            number=jnp.sum(sizes**2 > limit, dtype=jnp.int32),
+            number=jnp.sum(energies > limit, dtype=jnp.int32),
             misfit=root(jnp.maximum(uncounted - noise, 0)),
         )
 
-    baselines = jnp.stack([templates.baseline, templates.polynomials])
-    rivals = jax.vmap(beside)(baselines)
+    as_standards, drifting = beside(templates.baseline), beside(templates.polynomials)
     # A baseline must take a term whole, and not just push a broad peak below the limit.
-    whole = rivals.misfit[1] <= rivals.misfit[0] + noise**0.5
-    best = (whole & (rivals.number[1] < rivals.number[0])).astype(jnp.int32)
-    found = jax.tree.map(lambda values: values[best], rivals)
-    found = found._replace(number=jnp.minimum(found.number, most))
-    return templates._replace(baseline=baselines[best]), found
+    whole = drifting.misfit <= as_standards.misfit + noise**0.5
+    drifts = whole & (drifting.number < as_standards.number)
+    found = either(drifts, drifting, as_standards)
+    found = found._replace(
+        profiles=tucker.orthonormal_columns(found.profiles).T,
+        number=jnp.minimum(found.number, terms.shape[1] - 1),
+    )
+    baseline = jnp.where(drifts, templates.polynomials, templates.baseline)
+    return templates._replace(baseline=baseline), found
 
 
 def _edge(times: Array, channels: Array) -> Array:
@@ -168,44 +189,12 @@ def noise_within(templates: Templates, run: Run, variance: Array, size: Array) -
     return variance * (times * spectra + thresholds.CHANCE * jnp.sqrt(2 * times * spectra))
 
 
-def has_changed(templates: Templates, run: Run, others: Foreign) -> Array:
-    """Whether peaks at rest leave more inside their spectra than the standards', and that is
-    either much, or mostly their own slopes and bends."""
-    members, basis = templates.members, templates.basis
-    present = others.profiles * (jnp.arange(len(others.sizes)) < others.number)[:, None]
-    taken = jnp.concatenate([templates.baseline, present])
-    traces, spectra = matmul(basis, run.values.T), matmul(templates.spectra, basis.T)
-    rest, identity = outside(traces, taken), jnp.eye(len(basis), dtype=traces.dtype)
-    padded = jnp.pad(templates.profiles, ((0, 0), (1, 1)), mode="edge")
-    shapes = jnp.vstack([templates.profiles, padded[:, 2:] - padded[:, :-2], jnp.diff(padded, 2)])
-    profiles, spectra = outside(shapes, taken), jnp.tile(spectra, (3, 1))
-    members = jnp.kron(jnp.eye(3, dtype=members.dtype), members)
+def least_change(templates: Templates, size: Array, others: Foreign) -> Array:
+    """The norm of a change that misfit cannot have made, in a run of this norm above its baseline.
 
-    def fit(weights: Array, changing: Array) -> tuple[Array, tuple[Array, ...]]:
-        used = members * (changing | (jnp.arange(len(members)) < len(members) // 3))[:, None]
-        metric = matmul(spectra, weights)
-        gram = matmul(profiles, profiles.T) * matmul(metric, spectra.T)
-        pull = matmul(used, jnp.sum(profiles * matmul(metric, rest), axis=1))
-        amounts = matmul(solve(einsum("gj,jk,hk->gh", used, gram, used), pull), used)
-        signal = matmul(spectra.T * amounts[None], shapes)
-        residual = outside(traces - signal, taken)
-        # The interferents' profiles are noisy, and bring that noise along as they are removed.
-        carried = ratio(matmul(traces - signal, present.T), others.sizes[None])
-        weights = inverse(identity + matmul(carried, carried.T))
-        loss = jnp.sum(residual * matmul(weights, residual))
-        return weights, (loss, jnp.sum(residual**2), length(signal))
-
-    losses, squares, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
-    _, at_rest, changed = losses - noise_within(templates, run, others.variance, sizes[1])
-    misfit = least_change(templates, run, others) ** 2
-    slight = changed < thresholds.MOST_LEFT * at_rest + misfit
-    return (at_rest > misfit) & (slight | (squares[0] > thresholds.MUCH_LEFT * jnp.sum(rest**2)))
-
-
-def least_change(templates: Templates, run: Run, others: Foreign) -> Array:
-    """The norm of a change that misfit cannot have made. What misfits outside the spectra, in the
-    standards or in this run's interferents, may do so as much inside them."""
-    size = length(moving.levelled(run.values, templates.baseline))
+    What misfits outside the spectra, in the standards or in this run's interferents, may do so as
+    much inside them.
+    """
     usual = jnp.maximum(templates.normal.shape, templates.normal.spectral) * jnp.maximum(size, 1)
     return thresholds.SHAPE_MARGIN * jnp.maximum(usual, others.misfit)
 

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from ..products import matmul, unit
-from .small import orthonormal
-from .spectral import column_basis, svd
+from ..products import epsilon, matmul, unit
+from .small import diagonal, orthonormal
+from .spectral import svd
 from .tensor import unfold
 
 Bases = tuple[Array, ...]
+
+_INDEPENDENT = 0.01  # of a column's squared length, once the columns have been parted
 
 
 class Tucker(NamedTuple):
@@ -38,12 +40,12 @@ def compose(core: Array, bases: Sequence[Array]) -> Array:
     return core
 
 
-def contract(array: Array, bases: Sequence[Array], skip: int | None = None) -> Array:
-    """The coordinates of `array` on the bases of all modes but `skip`."""
+def contract(array: Array, bases: Sequence[Any], skip: int | None = None) -> Array:
+    """The coordinates of `array` on the bases of all modes but `skip`, and those that have none."""
     modes = range(len(bases))
     # The first product is the large one, and needs no transposition along an outermost axis.
     for mode in modes if skip == modes[-1] else reversed(modes):
-        if mode != skip:
+        if mode != skip and bases[mode] is not None:
             array = along(array, bases[mode].T, mode)
     return array
 
@@ -53,10 +55,39 @@ def parameters(shape: Sequence[int], ranks: Array) -> Array:
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
 
 
+def orthonormal_columns(matrix: Array, beside: Array | None = None) -> Array:
+    """Gram-Schmidt by two Cholesky factors, outside the columns `beside`. Dependent ones are zero.
+
+    The first factor only has to part the columns, so that the second is exact.
+    """
+    width, eps = matrix.shape[1], epsilon(matrix)
+    if width == 1 and beside is None:
+        return unit(matrix)
+    identity, index = jnp.eye(width, dtype=matrix.dtype), jnp.arange(width)[:, None]
+
+    def factored(turn: Array, matrix: Array) -> Array:
+        if beside is not None:
+            matrix -= matmul(beside, matmul(beside.T, matrix))
+        gram = matmul(matrix.T, matrix)
+        sizes = diagonal(gram)
+        gram += jnp.where(turn == 0, 16 * width * eps, 0 * sizes)[None] * sizes[None] * identity
+        least = jnp.where(turn == 0, 0, _INDEPENDENT * sizes)
+
+        def eliminate(j: Array, table: Array) -> Array:
+            pivot = table[j, j]
+            row = table[j] * lax.rsqrt(jnp.where(pivot > least[j], pivot, jnp.inf))
+            below = jnp.where(index > j, row[:width, None], 0)
+            return jnp.where(index == j, row[None], table - below * row[None])
+
+        table = lax.fori_loop(0, width, eliminate, jnp.concatenate([gram, identity], axis=1))
+        return matmul(matrix, table[:, width:].T)
+
+    return lax.fori_loop(0, 2, factored, matrix)
+
+
 def _columns(matrix: Array, rank: Array | int) -> Array:
     """An orthonormal basis of the first `rank` columns."""
-    basis = unit(matrix) if matrix.shape[1] == 1 else column_basis(matrix)
-    return jnp.where(jnp.arange(matrix.shape[1])[None] < rank, basis, 0)
+    return orthonormal_columns(jnp.where(jnp.arange(matrix.shape[1])[None] < rank, matrix, 0))
 
 
 def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
@@ -66,6 +97,11 @@ def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtyp
     return tuple(
         jnp.sin(n * jnp.sqrt(n)).reshape(size) for n, size in zip(counts, sizes, strict=True)
     )
+
+
+def smooth_and_arbitrary(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
+    """Starts for weak terms, which a level profile or an arbitrary one alone may miss."""
+    return tuple(basis.at[:, 0].set(1) for basis in arbitrary_bases(shape, widths, dtype))
 
 
 def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:

@@ -1,1 +1,1 @@
-"""Iterative fits: fixed points, least squares, PLS, RBL and RTL."""
+"""Iterative fits: fixed points, least squares and PLS, and how a minimum follows its inputs."""

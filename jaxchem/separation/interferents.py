@@ -1,0 +1,186 @@
+"""RBL and RTL of one sample: each count is sought on its core, and finished on the whole."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.small import diagonal, inverse
+from jaxchem_kernels.batching import anywhere, either
+from jaxchem_kernels.multilinear import gaps
+from jaxchem_kernels.multilinear.core import Layout, compressed, layout
+from jaxchem_kernels.multilinear.descent import Goal, descend
+from jaxchem_kernels.multilinear.problem import (
+    Fit,
+    Sample,
+    Signals,
+    orthonormal_signals,
+    ran_away,
+    unabsorbed,
+    whole,
+)
+from jaxchem_kernels.multilinear.search import best_minimum
+from jaxchem_kernels.products import length, matmul, root
+
+from ..core.method import Context
+from ..core.status import Status, apart_from, first_of
+from .calibrated import CalibratedSignals
+from .count import Counter, Outcome, Trial, is_ambiguous
+from .residual import Noise
+
+# Of one cell's variance: close enough for finite differences to match the gradient.
+_FINE = 1e-9
+_FINE_BEFORE_STEP = 1e-6  # the same, where one more step follows the test
+
+
+class Prepared(NamedTuple):
+    """What all samples share. Coefficients are on the orthonormal `signals`."""
+
+    signals: Signals
+    to_scores: Array  # (k, k)
+    layout: Layout
+    readout: Array  # (analytes, k)
+    direct: Array | None
+    noise: Noise
+
+
+def prepared(calibrated: CalibratedSignals, ranks: tuple[int, ...], gappy: bool) -> Prepared:
+    arrays, frames = calibrated.signals, calibrated.frames
+    if gappy:
+        # Holes in the signals would pass for selectivity, in the starts and the preconditioner.
+        known = ~jnp.isnan(calibrated.origin)[None] | (arrays != 0)
+        arrays = jnp.stack([gaps.bridged(*pair) for pair in zip(arrays, known, strict=True)])
+    signals, to_scores = orthonormal_signals(arrays, None if gappy else frames)
+    return Prepared(
+        signals=signals,
+        to_scores=to_scores,
+        layout=layout(signals, frames or calibrated.spans, calibrated.spans, ranks),
+        readout=matmul(calibrated.readout, to_scores.T),
+        direct=calibrated.direct,
+        noise=calibrated.noise,
+    )
+
+
+class Separated(NamedTuple):
+    trial: Trial  # its outcome's spread includes what the residual adds to a result
+    residual: Array
+    deviations: Array
+    status: Array
+
+
+def of_complete(shared: Prepared, x: Array, context: Context, cleared: Array) -> Separated:
+    """A sample that is `cleared` is known to hold no interferent."""
+    sample = whole(x, shared.signals)
+    core = compressed(shared.layout, sample.rest(sample.products), sample.products, sample.size)
+
+    def attempt(count: Any, guess: Array, enough: Array, not_worth_starts: Array) -> Outcome:
+        ranks = jnp.minimum(count, jnp.array(context.ranks))
+        fit, rough = best_minimum(
+            core, ranks, context.ranks, guess, enough, not_worth_starts, x.size
+        )
+        left = core.sample.residual(fit)
+        fit = fit._replace(model=core.expanded(fit.model))
+        if not isinstance(count, int) or count:
+            goal = Goal(wanted=(ranks[0] > 0) & ~rough, cells=x.size, gain=_FINE)
+            fit = descend(sample, fit, ranks, goal)
+        return _outcome(shared, sample, fit, rough, left, left)._replace(guess=fit.coefficients)
+
+    trial, deviations, status = _counter(shared, sample, x.size, context, attempt, cleared).choose(
+        max(context.ranks), context.auto, sample.products
+    )
+    outcome = trial.outcome
+    if shared.direct is not None:
+        spread = root(outcome.spread**2 + unabsorbed(sample, outcome.fit, shared.direct))
+        trial = trial._replace(outcome=outcome._replace(spread=spread))
+    return Separated(
+        trial=trial, residual=sample.residual(outcome.fit), deviations=deviations, status=status
+    )
+
+
+def with_gaps(
+    shared: Prepared, x: Array, seen: Array, context: Context, cleared: Array
+) -> Separated:
+    """As `of_complete`. Each count starts from a core with the gaps filled by the last."""
+    sample = whole(x, shared.signals)
+    plain = gaps.least_squares(sample, seen, context.ranks)
+
+    def with_model(ranks: Array, last: Fit, enough: Array, most: Array) -> tuple[Fit, Array]:
+        rest = tucker.compose(*last.model) + gaps.bridged(sample.residual(last), seen)
+        core = compressed(shared.layout, rest, last.coefficients, sample.size)
+        # What was filled in bounds nothing, so no search on the core is cut short.
+        fit, _ = best_minimum(
+            core, ranks, context.ranks, last.coefficients, enough, enough + jnp.inf, x.size
+        )
+        goal = Goal(wanted=ranks[0] > 0, cells=x.size, gain=_FINE_BEFORE_STEP)
+        fit = fit._replace(model=core.expanded(fit.model))
+        fit = gaps.descend(sample, seen, fit, ranks, goal, most)
+        return fit, tucker.contract(seen * sample.residual(fit), core.bases)
+
+    def attempt(count: Any, last: Fit, enough: Array, not_worth_starts: Array) -> Outcome:
+        ranks = jnp.minimum(count, jnp.array(context.ranks))
+        fit, on_core = plain, jnp.zeros_like(shared.layout.signals.arrays[0])
+        if not isinstance(count, int) or count:
+            fit, on_core = lax.cond(
+                anywhere(ranks[0] > 0),
+                lambda: with_model(ranks, last, enough, not_worth_starts),
+                lambda: (fit, on_core),
+            )
+            fit = either(ranks[0] > 0, fit, plain)
+        rough = (ranks[0] > 0) & (fit.loss > not_worth_starts)
+        outcome = _outcome(shared, sample, fit, rough, seen * sample.residual(fit), on_core)
+        return outcome._replace(guess=fit, floor=outcome.floor * (ranks[0] > 0))
+
+    counter = _counter(shared, sample, jnp.sum(seen), context, attempt, cleared)
+    trial, deviations, status = counter.choose(max(context.ranks), context.auto, plain)
+    # The search judged by the complete sample's spread, and the gaps can only widen it.
+    fit = trial.outcome.fit
+    spread = root(gaps.variances(sample, seen, fit, shared.readout, shared.direct))
+    spread = jnp.where(jnp.isinf(trial.outcome.spread), jnp.inf, spread)
+    status = first_of(
+        apart_from(status, Status.MAX_ITER),
+        (is_ambiguous(jnp.max(spread), trial.deviation, trial.bias), Status.AMBIGUOUS),
+        status,
+    )
+    return Separated(
+        trial=trial._replace(outcome=trial.outcome._replace(spread=spread, guess=fit.coefficients)),
+        residual=seen * sample.residual(fit),
+        deviations=deviations,
+        status=status,
+    )
+
+
+def _counter(
+    shared: Prepared, sample: Sample, cells: Any, context: Context, attempt: Any, cleared: Array
+) -> Counter:
+    cells = jnp.asarray(cells, sample.x.dtype) - jnp.sum(jnp.any(shared.to_scores != 0, axis=1))
+
+    def freedom(count: Array) -> Array:
+        ranks = jnp.minimum(count, jnp.array(context.ranks))
+        return cells - tucker.parameters(sample.x.shape, ranks)
+
+    return Counter(
+        noise=shared.noise, size=sample.size, freedom=freedom, solve=attempt, cleared=cleared
+    )
+
+
+def _outcome(
+    shared: Prepared, sample: Sample, fit: Fit, rough: Array, residual: Array, on_core: Array
+) -> Outcome:
+    """`residual` holds all the structure that is left, and `on_core` is its part on the core."""
+    t, covariance = fit.coefficients, inverse(fit.hessian)
+    spread = jnp.sqrt(jnp.sum(matmul(shared.readout, covariance) * shared.readout, axis=1))
+    # A signal that the interferents can make entirely is dropped from the inverse.
+    dropped = jnp.any(diagonal(covariance) == 0)
+    return Outcome(
+        fit=fit,
+        residual=residual,
+        shares=matmul(shared.readout, t),
+        spread=jnp.where(dropped | ran_away(sample, fit), jnp.inf, spread),
+        size=length(t),
+        converged=fit.converged,
+        rough=rough,
+        loss=fit.loss,
+        points_left_out=jnp.asarray(sum(sample.x.shape) - sum(residual.shape), t.dtype),
+        # A further term is in the core, and takes little from outside it.
+        floor=jnp.maximum(fit.loss - jnp.sum(on_core**2), 0) / 2,
+    )

@@ -1,0 +1,133 @@
+"""A quick look at a sample that was solved at rest: may its peaks have changed, and in which mode?
+
+It errs towards suspicion, since the fit of moving peaks has the last word.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.small import inverse, solve
+from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.products import einsum, length, matmul, outside, ratio, root
+
+from ...core import thresholds
+from ...core.method import Prediction
+from ...core.status import Status
+from .templates import Foreign, Run, Templates, counted, least_change, noise_within, room
+
+
+def most_interferents(shape: tuple[int, ...], ranks: tuple[int, ...], mode: int) -> int:
+    return min(ranks[mode], shape[mode] // 3)
+
+
+def suspect(
+    by_mode: tuple[Templates | None, ...],
+    scale: Array,
+    ranks: tuple[int, ...],
+    missing: bool | None,
+    x: Array,
+    found: Prediction,
+) -> Array:
+    """(modes,): True for one at most. `scale` is the norm of the largest standard."""
+    candidates = {mode: entry for mode, entry in enumerate(by_mode) if entry is not None}
+
+    def filled(x: Array, seen: Array | None) -> tuple[Array, Array]:
+        if seen is None:
+            return x, jnp.ones((), x.dtype)
+        return _filled(*next(iter(candidates.items())), x, seen, found), jnp.mean(seen)
+
+    x, measured = with_missing(filled, x, missing)
+    doubts = jnp.full(x.ndim, jnp.inf, x.dtype)
+    for mode, templates in candidates.items():
+        start = _start(found, x.shape[mode], most_interferents(x.shape, ranks, mode), mode)
+        run = unfold(x, mode)
+        if missing is not False:  # the peaks' signal is unknown where no standard was measured
+            run *= jnp.any(templates.spectra != 0, axis=0)[None]
+        changed, number = _along(templates, run, scale, start, measured, found)
+        # In another mode than its own, a shift passes for further interferents.
+        doubts = doubts.at[mode].set(jnp.where(changed, number + templates.breadth(), jnp.inf))
+    usable = found.status != Status.NOT_FINITE
+    return usable & jnp.isfinite(doubts) & (jnp.arange(x.ndim) == jnp.argmin(doubts))
+
+
+def _filled(mode: int, templates: Templates, x: Array, seen: Array, found: Prediction) -> Array:
+    """The gaps as the interferents and the peaks at rest would have them."""
+    others = jnp.zeros_like(x)
+    if found.interferent_profiles is not None and found.interferent_core is not None:
+        others = jnp.nan_to_num(tucker.compose(found.interferent_core, found.interferent_profiles))
+    peaks = einsum("gj,jt,jc->gtc", templates.members, templates.profiles, templates.spectra)
+    peaks = peaks.reshape(len(peaks), *jnp.moveaxis(x, mode, 0).shape)
+    peaks = jnp.moveaxis(peaks, 1, mode + 1).reshape(len(peaks), -1)
+    weighted = peaks * seen.reshape(1, -1)
+    amounts = solve(matmul(weighted, peaks.T), matmul(weighted, (x - others).ravel()))
+    return jnp.where(seen > 0, x, others + matmul(amounts, peaks).reshape(x.shape))
+
+
+def _start(found: Prediction, times: int, most: int, mode: int) -> Array:
+    """(times, most + 1): the interferents' profiles that are known, and others to fill up."""
+    (start,) = tucker.smooth_and_arbitrary([times], [most + 1], found.residual.dtype)
+    if found.interferent_profiles is None:
+        return start
+    known = jnp.nan_to_num(jnp.pad(found.interferent_profiles[mode][:, :most], ((0, 0), (0, 1))))
+    return jnp.where(jnp.any(known != 0, axis=0)[None], known, start[:, ::-1])
+
+
+def _along(
+    templates: Templates, x: Array, scale: Array, start: Array, measured: Array, found: Prediction
+) -> tuple[Array, Array]:
+    """Whether the peaks of the run `x` may have changed, and how many interferents it shows."""
+    basis, run = templates.basis, Run(x, None)
+    spectra = tucker.orthonormal_columns(matmul(start.T, x).T, beside=basis.T)
+    both = matmul(x, jnp.concatenate([basis.T, spectra], axis=1)) / scale
+    traces, terms = both[:, : len(basis)].T, both[:, len(basis) :]
+    size, (times, _, channels) = length(x) / scale, room(templates, run)
+    cells = measured * (times - terms.shape[1]) * jnp.maximum(channels - terms.shape[1], 0)
+    # That difference of large sums is coarse in float32, so the residual at rest bounds it.
+    variance = jnp.fmin(ratio(size**2 - jnp.sum(both**2), cells), (found.residual / scale) ** 2)
+    templates, others = counted(templates, run, terms, variance, size)
+
+    size = root(jnp.maximum(size**2 - jnp.sum(matmul(templates.baseline, both) ** 2), 0))
+    at_rest, changed, share_left = _left_inside(templates, run, traces, others)
+    misfit = least_change(templates, size, others) ** 2
+    slight = changed < thresholds.MOST_LEFT * at_rest + misfit
+    # Interferents can stand in for a large change only by sharing an analyte's spectrum, which
+    # is flagged. So if further ones explain the run soundly, they are what the peaks leave.
+    explained = (found.status <= Status.MAX_ITER) & (found.interferents > others.number)
+    large = ~explained & (share_left > thresholds.MUCH_LEFT)
+    return (at_rest > misfit) & (slight | large), others.number
+
+
+def _left_inside(
+    templates: Templates, run: Run, traces: Array, others: Foreign
+) -> tuple[Array, Array, Array]:
+    """The squares beyond noise that peaks leave inside their spectra: at rest, and with their
+    slopes and bends. Last, the share of all that is there which they leave at rest."""
+    members, basis = templates.members, templates.basis
+    present = others.profiles * (jnp.arange(len(others.sizes)) < others.number)[:, None]
+    taken = jnp.concatenate([templates.baseline, present])
+    spectra = matmul(templates.spectra, basis.T)
+    rest, identity = outside(traces, taken), jnp.eye(len(basis), dtype=traces.dtype)
+    padded = jnp.pad(templates.profiles, ((0, 0), (1, 1)), mode="edge")
+    shapes = jnp.vstack([templates.profiles, padded[:, 2:] - padded[:, :-2], jnp.diff(padded, 2)])
+    profiles, spectra = outside(shapes, taken), jnp.tile(spectra, (3, 1))
+    members = jnp.kron(jnp.eye(3, dtype=members.dtype), members)
+    overlaps, pulls = matmul(profiles, profiles.T), matmul(profiles, rest.T)
+
+    def fit(weights: Array, changing: Array) -> tuple[Array, tuple[Array, ...]]:
+        used = members * (changing | (jnp.arange(len(members)) < len(members) // 3))[:, None]
+        metric = matmul(spectra, weights)
+        gram = overlaps * matmul(metric, spectra.T)
+        pull = matmul(used, jnp.sum(pulls * metric, axis=1))
+        amounts = matmul(solve(einsum("gj,jk,hk->gh", used, gram, used), pull), used)
+        signal = matmul(spectra.T * amounts[None], shapes)
+        residual = outside(traces - signal, taken)
+        # The interferents' profiles are noisy, and bring that noise along as they are removed.
+        carried = ratio(matmul(traces - signal, present.T), others.sizes[None])
+        weights = inverse(identity + matmul(carried, carried.T))
+        loss = jnp.sum(residual * matmul(weights, residual))
+        return weights, (loss, jnp.sum(residual**2), length(signal))
+
+    losses, squares, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
+    _, at_rest, changed = losses - noise_within(templates, run, others.variance, sizes[1])
+    return at_rest, changed, ratio(squares[0], jnp.sum(rest**2))

@@ -1,0 +1,108 @@
+"""A sample on a few profiles a mode: the signals' own, and the strongest that it holds besides.
+
+    x ≈ core ×₁ [frame₁ own₁] ×₂ [frame₂ own₂] ...
+
+What is left out is noise, as long as L has fewer profiles than are kept.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..algebra import tucker
+from ..algebra.tensor import unfold
+from ..algebra.tucker import Bases, Tucker
+from ..products import epsilon, matmul, unit
+from .problem import Sample, Signals
+
+_SPARE = 2  # profiles beyond L's, in which a further term shows
+_SWEEPS = 2  # the first finds the strong profiles, and the second rids them of noise
+
+
+class Layout(NamedTuple):
+    """What the cores of all samples share."""
+
+    frames: tuple[Any, ...]  # for each mode; None where it is too short to compress
+    spans: Bases  # on the core: the signals' leading profiles
+    signals: Signals  # on the core
+
+
+def layout(signals: Signals, frames: Bases, spans: Bases, widths: Sequence[int]) -> Layout:
+    """For an L of up to these `widths`. The `frames` hold most of the signals, and the `spans`."""
+    own = [width + _SPARE for width in widths]
+    kept = tuple(
+        frame if frame.shape[1] + more < len(frame) else None
+        for frame, more in zip(frames, own, strict=True)
+    )
+    # The signals have no part in a sample's own profiles.
+    padded = [
+        None if frame is None else jnp.pad(frame, ((0, 0), (0, more)))
+        for frame, more in zip(kept, own, strict=True)
+    ]
+    arrays = signals.each(lambda s, on: tucker.contract(tucker.compose(s, on or ()), padded))
+    flat = arrays.reshape(len(arrays), -1)
+    gram = matmul(flat, flat.T) + jnp.diag(~jnp.any(flat != 0, axis=1))
+    return Layout(
+        frames=kept,
+        spans=tuple(
+            span if frame is None else matmul(frame.T, span)
+            for frame, span in zip(padded, spans, strict=True)
+        ),
+        signals=Signals(arrays=arrays, frames=None, gram=gram),
+    )
+
+
+class Core(NamedTuple):
+    sample: Sample
+    bases: tuple[Any, ...]  # None for a mode that is whole
+    spans: Bases
+    centre: Array  # (k,) the coefficients about which the sample was compressed
+
+    def expanded(self, model: Tucker) -> Tucker:
+        """A model of the core as one of the whole sample."""
+        pairs = zip(self.bases, model.bases, strict=True)
+        return Tucker(model.core, tuple(b if on is None else matmul(on, b) for on, b in pairs))
+
+
+def compressed(layout: Layout, rest: Array, centre: Array, size: Array) -> Core:
+    """Of a sample of this norm, which leaves `rest` beside `centre · signals`."""
+    shape = layout.signals.arrays.shape[1:]
+    # Longest first, since each mode's profiles are found from those of the others.
+    modes = sorted(
+        (mode for mode, frame in enumerate(layout.frames) if frame is not None),
+        key=lambda mode: -rest.shape[mode],
+    )
+
+    def sweep(_: int, last: Tucker) -> Tucker:
+        bases = list(last.bases)
+        for mode in modes:
+            frame, partial = layout.frames[mode], tucker.contract(rest, bases, mode)
+            wide = unfold(partial, mode)
+            wide -= matmul(frame, matmul(frame.T, wide))
+            mixing = unit(matmul(wide.T, bases[mode][:, frame.shape[1] :]), axis=0)
+            own = tucker.orthonormal_columns(matmul(wide, mixing), beside=frame)
+            bases[mode] = jnp.concatenate([frame, own], axis=1)
+        return Tucker(tucker.along(partial, bases[mode].T, mode), tuple(bases))
+
+    def first(frame: Any, width: int) -> Any:
+        if frame is None:
+            return None
+        (own,) = tucker.smooth_and_arbitrary([len(frame)], [width - frame.shape[1]], rest.dtype)
+        return jnp.concatenate([frame, unit(own, axis=0)], axis=1)
+
+    core, bases = rest, layout.frames
+    if modes:
+        start = Tucker(jnp.zeros(shape, rest.dtype), tuple(map(first, layout.frames, shape)))
+        core, bases = lax.fori_loop(0, _SWEEPS, sweep, start)
+    outside = (1 - 16 * epsilon(rest)) * jnp.sum(rest**2) - jnp.sum(core**2)
+    x = core + layout.signals.combined(centre)
+    sample = Sample(
+        x=x,
+        signals=layout.signals,
+        products=layout.signals.products(x),
+        size=size,
+        outside=jnp.maximum(outside, 0),
+    )
+    return Core(sample=sample, bases=bases, spans=layout.spans, centre=centre)

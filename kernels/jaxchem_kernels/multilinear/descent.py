@@ -1,0 +1,119 @@
+"""Down to the nearest minimum of a complete sample or a core.
+
+Damped Gauss-Newton on t, with L projected out. The signals' Jacobian is their part outside the
+tangent space of L.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..algebra import tucker
+from ..algebra.small import solve
+from ..batching import either
+from ..products import epsilon, matmul
+from .problem import Fit, Sample, ran_away
+
+_MAX_STEPS = 200
+# A spare rank chases noise for long. After so many steps, this share of one cell's variance will do.
+_PATIENCE, _NEAR_ENOUGH = 10, 0.05
+ROUGH = 1e-2  # of the loss, for a fit that only has to show that it is poor
+
+
+class Goal(NamedTuple):
+    """When a descent ends."""
+
+    wanted: Array  # whether to take any step
+    cells: int  # of the whole sample
+    gain: float  # the least that is worth a step, in variances of one cell
+    rough: Any = False
+    wait: Any = 0  # steps in which L settles before t moves
+
+    def is_met(self, sample: Sample, fit: Fit, gain: Array, steps: Array) -> Array:
+        variance = fit.loss / self.cells
+        slight = jnp.where(steps < _PATIENCE, self.gain * variance, _NEAR_ENOUGH * variance)
+        slight = jnp.where(self.rough, ROUGH * fit.loss, slight)
+        rounding = (8 * epsilon(gain) * sample.size) ** 2
+        return (gain <= slight + rounding) & (steps >= self.wait)
+
+    def goes_on(self, sample: Sample, fit: Fit, steps: Array) -> Array:
+        unfinished = (steps < _MAX_STEPS) & ~fit.converged & ~ran_away(sample, fit)
+        return self.wanted & ((steps == 0) | unfinished)
+
+
+def is_better(sample: Sample, loss: Array, last: Array) -> Array:
+    return loss <= last + 4 * epsilon(loss) * jnp.sqrt(last) * sample.size
+
+
+def damped(damping: Array, better: Array) -> Array:
+    return jnp.where(better, damping / 5, jnp.maximum(4 * damping, 0.1))
+
+
+def hessian(sample: Sample, taken: Array) -> Array:
+    """From the signals' coordinates in the tangent space of L."""
+    identity = jnp.eye(len(taken), dtype=taken.dtype)
+    return sample.signals.gram - matmul(taken, taken.T) + 8 * epsilon(taken) * identity
+
+
+class _Point(NamedTuple):
+    fit: Fit
+    gradient: Array
+    gain: Array  # what L alone could still take from the loss
+
+
+def _evaluated(sample: Sample, t: Array, last: Fit, ranks: Array) -> _Point:
+    rest = sample.rest(t)
+    model = tucker.refine(rest, last.model.bases, ranks)
+    residual = rest - tucker.compose(*model)
+    pull = tucker.tangent(model)
+    # For a matrix, `refine` has left nothing along the first basis, which saves a product.
+    coordinates, taken = pull(residual, settled=residual.ndim == 2), sample.signals.each(pull)
+    core = model.core.ravel()  # the leading coordinates, so signals · L needs no pass
+    along = sample.products - matmul(sample.signals.gram, t) - matmul(taken[:, : core.size], core)
+    if core.dtype == jnp.float32:  # too coarse for that difference of large sums
+        along = sample.signals.products(residual)
+    loss = jnp.sum(residual**2) + sample.outside
+    return _Point(
+        fit=last._replace(coefficients=t, model=model, loss=loss, hessian=hessian(sample, taken)),
+        gradient=along - matmul(taken, coordinates),
+        gain=jnp.sum(coordinates**2),
+    )
+
+
+class _Descent(NamedTuple):
+    steps: Array
+    point: _Point
+    damping: Array
+    proposal: Array  # (k,) the coefficients to try next
+
+
+def descend(sample: Sample, start: Fit, ranks: Array, goal: Goal) -> Fit:
+    """From the coefficients and the bases of `start`."""
+    t = start.coefficients
+    identity, zero = jnp.eye(len(t), dtype=t.dtype), jnp.zeros((), t.dtype)
+
+    def step(state: _Descent) -> _Descent:
+        """Move to the proposed point if it is better, and propose the next."""
+        steps, last = state.steps, state.point
+        trial = _evaluated(sample, state.proposal, last.fit, ranks)
+        better = (steps == 0) | is_better(sample, trial.fit.loss, last.fit.loss)
+        point, damping = either(better, trial, last), damped(state.damping, better)
+        change = solve(point.fit.hessian * (1 + damping * identity), point.gradient)
+        gain = point.gain + jnp.sum(change * point.gradient) * (1 + damping)
+        fit = point.fit._replace(converged=goal.is_met(sample, point.fit, gain, steps))
+        return _Descent(
+            steps=steps + 1,
+            point=point._replace(fit=fit),
+            damping=damping,
+            proposal=fit.coefficients + change * (steps >= goal.wait),
+        )
+
+    first = _Descent(
+        steps=jnp.zeros((), int),
+        point=_Point(fit=start, gradient=t, gain=zero),
+        damping=zero,
+        proposal=t,
+    )
+    last = lax.while_loop(lambda s: goal.goes_on(sample, s.point.fit, s.steps), step, first)
+    return last.point.fit
