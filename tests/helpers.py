@@ -1,10 +1,12 @@
 """Simulated data and checks that several test files share."""
 
+import math
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxchem_kernels import batching
 
 import jaxchem as jc
 
@@ -30,18 +32,55 @@ def names(status):
     return [jc.Status(int(code)).name for code in np.ravel(status)]
 
 
+def as_accelerator(samples=4):
+    """A scope with the batching and the algorithms that every device but a CPU gets."""
+    return batching.within(batching.Room(samples=samples))
+
+
 def assert_portable(function, *arguments):
-    """In float32, it lowers for GPU and TPU with exact products, no float64 and no callback."""
+    """In float32, it lowers for GPU and TPU with exact products, no float64 and no callback.
+
+    No loop holds a factorisation that CUDA would take one matrix at a time.
+    """
     arguments = [np.asarray(a, np.float32) for a in arguments]
-    flat = jax.jit(lambda *a: jax.tree.leaves(function(*a)))
-    for platform in ("cuda", "tpu"):
-        text = jax.export.export(flat, platforms=[platform])(*arguments).mlir_module()
+    with as_accelerator():
+        traced = jax.jit(lambda *a: jax.tree.leaves(function(*a))).trace(*arguments)
+        modules = [traced.lower(lowering_platforms=(p,)).compiler_ir() for p in ("cuda", "tpu")]
+    for module in modules:
+        text = module.operation.get_asm(large_elements_limit=8)
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products
         assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
         assert "callback" not in text
-        if platform == "cuda":  # JAX's own SVD for the TPU holds float64 constants
-            assert re.findall(r".*tensor<(?:\d+x)+f64>.*", text)[:3] == []
+        assert _in_float64(text)[:3] == []
+        assert _serial_in_loops(module) == []
+
+
+def _in_float64(text):
+    """A Python number enters as a float64 scalar, which is only handed on and converted."""
+    lines = [line for line in text.splitlines() if "f64>" in line]
+    handed_on = r"stablehlo\.(constant|convert|while)|return|func\.|call @|\^bb"
+    return [line for line in lines if "xf64>" in line or not re.search(handed_on, line)]
+
+
+def _serial_in_loops(module):
+    """Each QR, and each SVD of a batch of matrices above 32 × 32, that a loop can reach."""
+    functions = {one.sym_name.value: one for one in module.body if hasattr(one, "sym_name")}
+    pending, seen, found = [(functions["main"], False)], set(), []
+    while pending:
+        step, looping = pending.pop()
+        kind = step.operation.name
+        if kind == "func.call" and (call := (step.callee.value, looping)) not in seen:
+            seen.add(call)
+            pending.append((functions[call[0]], looping))
+        if kind == "stablehlo.custom_call" and looping:
+            target, shape = step.call_target_name.value, step.operands[0].type.shape
+            large = "gesvd" in target and max(shape[-2:]) > 32 and math.prod(shape[:-2]) > 1
+            if large or re.search("geqrf|geqp3|orgqr|ormqr|Qr|Householder", target):
+                found.append(f"{target} of {shape}")
+        inner = (one for region in step.regions for block in region for one in block)
+        pending += [(one, looping or kind == "stablehlo.while") for one in inner]
+    return found
 
 
 def with_gaps(data, share=0.05):

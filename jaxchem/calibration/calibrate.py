@@ -9,6 +9,7 @@ from jax import Array
 from jaxchem_kernels.implicit import constant
 
 from ..core import batch_lines, labelled, validation
+from ..core.meshes import placed
 from ..core.method import Method
 from ..core.status import Status, first_of
 from ..preprocess.steps import as_steps, colours_noise
@@ -19,6 +20,7 @@ from .samples import follows_shifts, modes, with_interferents
 from .standards import Standards, at_rest, preprocessed, read_standards, settled, to_follow
 
 
+@placed
 def calibrate(
     method: Method,
     X: Any,

@@ -10,6 +10,7 @@ from jaxchem_kernels.batching import map_samples
 
 from ..core import batch_lines, validation
 from ..core.frozen import Frozen
+from ..core.meshes import placed
 from ..core.method import Compounds, Method, Prediction
 from ..preprocess.steps import Step, apply_steps, as_steps, fit_steps, settle_steps
 from ..separation.moving.merge import with_motion
@@ -28,6 +29,7 @@ class CrossValidation(Frozen):
     status: Array  # (samples,)
 
 
+@placed
 def cross_validate(
     method: Method,
     X: Any,

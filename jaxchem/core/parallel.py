@@ -14,11 +14,13 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxchem_kernels import batching
 
+from .settings import inheriting
 from .validation import is_tracing
 
 T = TypeVar("T")
 
 _LEAST_SHARE = 16
+_ALIGNMENT = 64  # bytes; a CPU takes an array that starts on a multiple without a copy
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
@@ -32,22 +34,37 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores())
 
 
+def _devices() -> list[Any]:
+    """All of the default device's kind, on every host."""
+    return jax.devices(batching.device().platform)
+
+
 def workers() -> int:
     """How many chunks `numbered` has under way at once."""
-    return (
-        _cores() if jax.device_count() == 1 and batching.chunk_size() == 1 else jax.device_count()
-    )
+    return _cores() if len(_devices()) == 1 and batching.on_cpu() else len(_devices())
 
 
 def shared_out(function: Callable[[Any, Any], T], shared: Any, samples: Any, *, threads: bool) -> T:
     """`function(shared, samples)` on the devices that hold the samples, or on a CPU's `threads`."""
     if is_tracing(shared, samples):
-        return function(shared, samples)
+        return _across_mesh(function, shared, samples)
     if (sharding := sample_sharding(jax.tree.leaves(samples)[0])) is not None:
         return across_devices(function, shared, samples, sharding)
     return (
         across_cores(partial(function, shared), samples) if threads else function(shared, samples)
     )
+
+
+def _across_mesh(function: Callable[[Any, Any], T], shared: Any, samples: Any) -> T:
+    """A trace does not show how automatic axes split the samples, so all that can do."""
+    mesh, count = jax.sharding.get_abstract_mesh(), len(jax.tree.leaves(samples)[0])
+    axes: tuple[str, ...] = ()
+    for axis in mesh.auto_axes:
+        if count % mesh.shape[axis] == 0:
+            axes, count = (*axes, axis), count // mesh.shape[axis]
+    if not axes:
+        return function(shared, samples)
+    return _mapped(function, NamedSharding(mesh, PartitionSpec(axes)))(shared, samples)
 
 
 def across_cores(function: Callable[[Any], T], samples: Any) -> T:
@@ -57,20 +74,27 @@ def across_cores(function: Callable[[Any], T], samples: Any) -> T:
     """
     count = len(jax.tree.leaves(samples)[0])
     shares = min(_cores(), count // _LEAST_SHARE)
-    if batching.chunk_size() > 1 or shares < 2:
+    if not batching.on_cpu() or shares < 2:
         return function(samples)
-    size = -(-count // shares)
-    firsts = [min(first, count - size) for first in range(0, count, size)]
+    samples = jax.tree.map(np.asarray, samples)
+    firsts, size = _shares(count, shares, jax.tree.leaves(samples)[0][:1].nbytes)
 
-    def share(first: int) -> Any:
-        share_of_samples = jax.tree.map(lambda x: np.asarray(x)[first : first + size], samples)
-        return jax.tree.map(np.asarray, function(share_of_samples))
+    def share(first: int, following: int) -> Any:
+        # Put once: each compiled call would make its own copy of what is not aligned.
+        part = jax.device_put(jax.tree.map(lambda x: x[first : first + size], samples))
+        return jax.tree.map(lambda x: np.asarray(x)[: following - first], function(part))
 
-    def join(*parts: Any) -> Array:
-        overlap = size * len(parts) - count
-        return jax.device_put(np.concatenate([*parts[:-1], parts[-1][overlap:]]))
+    found = _pool().map(inheriting(share), firsts, [*firsts[1:], count])
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *found)
 
-    return jax.tree.map(join, *_pool().map(share, firsts))
+
+def _shares(count: int, shares: int, bytes_a_sample: int) -> tuple[list[int], int]:
+    """Where each share starts, and their size. They overlap, so as to start on aligned samples."""
+    stride, step = -(-count // shares), _ALIGNMENT // math.gcd(_ALIGNMENT, bytes_a_sample)
+    step = step if stride >= 8 * step else 1  # else the overlap would cost more than a copy
+    stride += -stride % step
+    size = stride + (count - stride) % step
+    return [*range(0, count - size, stride), count - size], size
 
 
 def sample_sharding(X: Any) -> NamedSharding | None:
@@ -105,15 +129,15 @@ def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> It
 
     A worker takes `size` at once. The last chunk is padded, so that it does not recompile.
     """
-    devices = jax.device_count()
-    sharding = NamedSharding(Mesh(jax.devices(), "samples"), PartitionSpec("samples"))
+    devices = len(_devices())
+    sharding = NamedSharding(Mesh(_devices(), "samples"), PartitionSpec("samples"))
 
     def chunk(first: int) -> Any:
         numbers = np.minimum(np.arange(first, first + size * devices), stop - 1).astype(np.int32)
         if devices == 1:
             found = function(shared, numbers)
         else:
-            found = _gathered(across_devices(function, shared, numbers, sharding))
+            found = gathered(across_devices(function, shared, numbers, sharding))
         return jax.tree.map(lambda x: np.asarray(x)[: stop - first], found)
 
     firsts = range(start, stop, size * devices)
@@ -128,7 +152,7 @@ def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> It
     with threadpool_limits(1), ThreadPoolExecutor(workers()) as pool:
         waiting: deque[Any] = deque()
         for first in firsts:
-            waiting.append(pool.submit(chunk, first))
+            waiting.append(pool.submit(inheriting(chunk), first))
             if len(waiting) > workers():
                 yield waiting.popleft().result()
         yield from (future.result() for future in waiting)
@@ -136,19 +160,13 @@ def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> It
 
 def _can_deadlock(jaxpr: Any) -> bool:
     """Whether it decomposes a batch of matrices; see `jaxchem_kernels.algebra.spectral`."""
-    pending, seen = [jaxpr], {jaxpr}
-    while pending:
-        for step in pending.pop().eqns:
-            if step.primitive.name in _LAPACK and math.prod(step.invars[0].aval.shape[:-2]) > 1:
-                return True
-            inner = (getattr(nested, "jaxpr", nested) for nested in jax.tree.leaves(step.params))
-            new = {nested for nested in inner if hasattr(nested, "eqns")} - seen
-            seen |= new
-            pending += new
-    return False
+    return any(
+        step.primitive.name in _LAPACK and math.prod(step.invars[0].aval.shape[:-2]) > 1
+        for step in batching.operations(jaxpr)
+    )
 
 
-def _gathered(tree: T) -> T:
+def gathered(tree: T) -> T:
     if jax.process_count() == 1:
         return tree
     from jax.experimental import multihost_utils
@@ -158,5 +176,5 @@ def _gathered(tree: T) -> T:
 
 def require_agreement(counts: list[int], message: str) -> None:
     """Hosts that began from different places would wait for each other for ever."""
-    if jax.process_count() > 1 and np.ptp(_gathered(np.array([sum(counts)]))):
+    if jax.process_count() > 1 and np.ptp(gathered(np.array([sum(counts)]))):
         raise ValueError(message)

@@ -14,6 +14,7 @@ from jaxchem_kernels.products import epsilon, matmul, ratio, root
 
 from ..core import validation
 from ..core.frozen import Frozen
+from ..core.meshes import placed
 from ..core.multiset import assemble
 from ..core.status import Status, first_of
 from .minimum import minimise
@@ -32,6 +33,7 @@ class HardFit(Frozen):
     status: Array
 
 
+@placed
 def fit_hard_model(
     data: Any, model: Any, *, free: Any = None, spectra: Any = None, max_iter: int = 200
 ) -> HardFit:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, length, matmul, unit
+from jaxchem_kernels.products import einsum, length, matmul, median, unit
 from jaxchem_kernels.signals import register
 from jaxchem_kernels.signals.resample import resample, tents
 
@@ -125,7 +125,7 @@ class Align(Step):
         likeness = matmul(unit(flat, axis=1), jnp.sum(unit(flat, axis=1), axis=0))
         aligned = self._replace(reference=X[jnp.argmax(likeness)]).apply(X)
         # Each run counts alike, but a blank must not magnify its noise.
-        weights = 1 / jnp.maximum(sizes, jnp.median(sizes) / 3)
+        weights = 1 / jnp.maximum(sizes, median(sizes) / 3)
         return self._replace(reference=einsum("n,n...->...", weights, jnp.nan_to_num(aligned)))
 
     def apply(self, X: Array) -> Array:

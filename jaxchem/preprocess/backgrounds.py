@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra.banded import smoothed
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, length, ratio, root
+from jaxchem_kernels.products import epsilon, length, median, ratio, root
 
 from ..core import validation
 from ..core.frozen import static
@@ -111,7 +111,7 @@ class Despike(Step):
 def _despiked(X: Array, threshold: float) -> Array:
     points, held = X.shape[-1], constant(X)
     bends = jnp.abs(jnp.diff(held, 4)).reshape(len(X), -1)
-    noise = jnp.nanmedian(bends, axis=1) / (0.6745 * 70**0.5)
+    noise = median(bends, axis=1, skip_nan=True) / (0.6745 * 70**0.5)
     noise += 100 * epsilon(X) * jnp.nanmax(jnp.abs(held).reshape(len(X), -1), axis=1)
     noise = noise.reshape(-1, *[1] * (X.ndim - 1))
     for width in range(1, _WIDEST_SPIKE + 1):

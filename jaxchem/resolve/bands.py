@@ -11,6 +11,7 @@ from jaxchem_kernels.products import length, matmul, ratio
 
 from ..core import validation
 from ..core.frozen import Frozen
+from ..core.meshes import placed
 from ..core.status import Status, first_of
 from .mcr import MCRFit, rules_by_side
 from .rotation import Factors, Rotations, deviations
@@ -28,6 +29,7 @@ class Bands(Frozen):
     status: Array
 
 
+@placed
 def feasible_bands(fit: MCRFit, *, slack: float = _SLACK) -> Bands:
     """The extreme profiles that fit as well as `fit` and obey its constraints.
 

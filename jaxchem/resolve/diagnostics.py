@@ -14,10 +14,12 @@ from jaxchem_kernels.products import matmul, unit
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen
+from ..core.meshes import placed
 from ..core.status import Status, apart_from
 from .parafac import ParafacFit, parafac
 
 
+@placed
 def core_consistency(data: Any, fit: ParafacFit) -> Array:
     """100 (1 − ‖G − I‖² / k), where G is the least-squares Tucker core for the fit's factors.
 
@@ -40,6 +42,7 @@ def _core_consistency(data: Array, factors: Sequence[Array]) -> Array:
     return 100 * (1 - jnp.sum(core.at[(np.arange(k),) * data.ndim].add(-1) ** 2) / k)
 
 
+@placed
 def split_half(data: Any, components: int, **options: Any) -> Array:
     """How well fits to the odd and the even samples agree: one value a component, 1 at best.
 
@@ -76,6 +79,7 @@ class ComponentChoice(Frozen):
     status: Array
 
 
+@placed
 def choose_components(data: Any, max_components: int, **options: Any) -> ComponentChoice:
     """Fit 1 to `max_components`, and take the largest model that is sound.
 

@@ -9,12 +9,15 @@ from jax import Array
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.select import independent_rows
 from jaxchem_kernels.algebra.small import solve
+from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.products import length, matmul, ratio
 
 from ..core import thresholds, validation
+from ..core.meshes import placed
 from ..core.multiset import assemble, require_room
 
 
+@placed
 def estimate_rank(data: Any) -> Array:
     """The number of singular values that stand clear of the noise.
 
@@ -31,11 +34,13 @@ def rank_beyond(data: Any, misfit: float) -> Array:
     return _rank(values, missing is not False, misfit)
 
 
+@placed
 def purest_rows(data: Any, components: int) -> Array:
     """The measured spectra that differ most from one another: a start, (components, channels)."""
     return pick_purest_rows(*_prepared(data, components))
 
 
+@placed
 def simplisma(data: Any, components: int, *, noise: float = 0.05) -> Array:
     """Spectra resolved from the purest channels: a start, (components, channels).
 
@@ -48,6 +53,7 @@ def simplisma(data: Any, components: int, *, noise: float = 0.05) -> Array:
     return _simplisma(*_prepared(data, components), noise)
 
 
+@placed
 def efa(data: Any, components: int) -> Array:
     """Concentration profiles by evolving factor analysis: a start, (rows, components).
 
@@ -67,9 +73,7 @@ def _prepared(data: Any, components: int) -> tuple[Array, int]:
 @partial(jax.jit, static_argnums=1)
 def _rank(data: Array, missing: bool, misfit: float) -> Array:
     data = lowrank.complete(data) if missing else data
-    return lowrank.signal_rank(
-        jnp.linalg.svd(data, full_matrices=False, compute_uv=False), data.shape, misfit
-    )
+    return lowrank.signal_rank(singular_values(data), data.shape, misfit)
 
 
 @partial(jax.jit, static_argnums=1)

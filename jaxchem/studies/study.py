@@ -14,6 +14,7 @@ import numpy as np
 from jaxchem_kernels import batching
 
 from ..core import parallel, validation
+from ..core.meshes import placed
 from ..core.method import Method
 from ..io.progress import bar
 from ..io.saved import checkpoint as stored
@@ -24,6 +25,7 @@ from .table import COLUMNS, Cell, Table, added, table
 _SECONDS_BETWEEN_CHECKPOINTS = 2
 
 
+@placed
 def study(
     simulator: Callable[..., Any],
     methods: Any,
@@ -49,7 +51,7 @@ def study(
         conditions: `{argument of the simulator: values}`. Every combination is run.
         key: a random key or a seed.
         preprocess, interferents: as for `calibrate` and `predict`.
-        chunk: how many replicates a device takes at once. It changes speed and memory only.
+        chunk: how many replicates a device is given at once. It changes speed and memory only.
         checkpoint: a file to save progress in, and to resume from if it exists.
         progress: whether to show a bar. By default it shows in a terminal or a notebook.
 
@@ -130,9 +132,7 @@ def _grid(conditions: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _chunk(replicates: int) -> int:
     each = -(-replicates // parallel.workers())
-    return (
-        min(each, batching.chunk_size()) if batching.chunk_size() > 1 else min(each // 50 + 1, 32)
-    )
+    return min(each // 50 + 1, 32) if batching.on_cpu() else min(each, batching.room().samples)
 
 
 class _Runner:

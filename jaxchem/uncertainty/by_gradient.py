@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.products import length, ratio
+from jaxchem_kernels.products import length, median, ratio
 
 from ..core.method import Budget, Context, Method, Prediction
 from ..separation.separate import least_squares
@@ -24,9 +24,9 @@ def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> Gra
     found, flat = method.predict(fit, X, context), X.reshape(len(X), -1)
     terms, spent = _terms(jnp.where(jnp.isnan(Y), found.concentrations, Y)), Y.shape[1] + 1
     signals = least_squares(terms.T, flat.T, context.missing)[0][:, :-1]
-    noise = jnp.median(found.residual)
+    noise = median(found.residual)
     if flat.shape[1] > 2:  # a method may report no residual
-        rough = jnp.nanmedian(jnp.abs(jnp.diff(flat, 2))) / (0.6745 * 6**0.5)
+        rough = median(jnp.abs(jnp.diff(flat, 2)), skip_nan=True) / (0.6745 * 6**0.5)
         noise = jnp.where(noise > 0, noise, rough)
     scatter = calibration_error(found.concentrations, Y, spent)
     errors = precision(terms, Y, noise, None, scatter, spent, True)

@@ -1,32 +1,108 @@
 """How one computation runs over many samples, and how it picks a path from the data."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
 
-_ACCELERATOR_CHUNK = 256
+_MOST_SAMPLES = 256  # more would fill a wide device better, but all wait for the slowest
+_CPU_MEMORY = 2**24  # bytes; a larger batch leaves the caches, and each core has its own batch
+_MEMORY_SHARE = 4  # a batch gets a quarter of an accelerator; data and results need the rest
+_UNKNOWN_MEMORY = 2**32  # for a device that does not tell
+_LIVE_ARRAYS = 16  # how many arrays like its largest a solver is taken to hold at once
 
 
-def chunk_size() -> int:
-    """Under `vmap` each sample waits for the slowest, which pays only on a wide device."""
-    return 1 if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+class Room(NamedTuple):
+    """What a batch may take."""
+
+    cpu: bool = False
+    samples: int = _MOST_SAMPLES
+    memory: int = _UNKNOWN_MEMORY // _MEMORY_SHARE  # in bytes
+
+
+# `with within(Room(...))` overrides the device's own room. It is part of the key of `jit`'s caches.
+within = jax.make_user_context(None)
+
+
+def device() -> Any:
+    """The device that programs are shaped for: `jax.default_device`, if one is set."""
+    chosen = jax.default_device.value
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+def room() -> Room:
+    """The device's room, or one sample's share of it inside a batch."""
+    if within.value is not None:
+        return within.value
+    if device().platform == "cpu":
+        return Room(cpu=True, memory=_CPU_MEMORY)
+    memory = (device().memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+    return Room(memory=memory // _MEMORY_SHARE)
+
+
+def on_cpu() -> bool:
+    return room().cpu
+
+
+def batch_size(bytes_a_sample: int) -> int:
+    """How many samples to take at once, if each needs that much working memory; at least one."""
+    free = room()
+    return max(min(free.samples, free.memory // max(bytes_a_sample, 1)), 1)
+
+
+def sharing(size: int) -> Any:
+    """A scope for tracing a batch of `size`, so that batches inside it do not multiply its room."""
+    free = room()
+    return within(free._replace(samples=max(free.samples // size, 1), memory=free.memory // size))
 
 
 def map_samples(function: Callable[..., T], *samples: Any) -> T:
-    """Apply `function` along the first axis of `samples`, a chunk at a time."""
+    """Apply `function` along the first axis of `samples`, a batch at a time.
+
+    Under `vmap` each sample waits for the slowest, which pays only on a wide device.
+    """
     count = jax.tree.leaves(samples)[0].shape[0]
-    size = min(chunk_size(), count)
-    if size <= 1:
+    most = 1 if on_cpu() else min(room().samples, count)
+    if most <= 1:
         return lax.map(lambda sample: function(*sample), samples)
-    # Repeating the last sample spares a second compilation for a short last chunk.
-    index = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    out = lax.map(lambda i: jax.vmap(function)(*jax.tree.map(lambda x: x[i], samples)), index)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], out)
+    # A sample may be just an index or a key, so its size is read from what is done with it.
+    with sharing(most):
+        first = jax.tree.map(lambda x: x[0], samples)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
+    batches = -(-count // batch_size(_LIVE_ARRAYS * _largest_array(traced.jaxpr)))
+    size = -(-count // batches)
+
+    def batch(index: Array) -> list[Array]:
+        one = jax.extend.core.jaxpr_as_fun(traced)
+        return jax.vmap(one)(*(jnp.asarray(x)[index] for x in jax.tree.leaves(samples)))
+
+    # Repeating the last sample spares a second compilation for a short last batch.
+    found = lax.map(batch, jnp.minimum(jnp.arange(batches * size), count - 1).reshape(-1, size))
+    joined = (x.reshape(batches * size, *x.shape[2:])[:count] for x in found)
+    return jax.tree.unflatten(jax.tree.structure(shapes), joined)
+
+
+def operations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a program and of the programs inside it."""
+    pending, seen = [jaxpr], {jaxpr}
+    while pending:
+        for step in pending.pop().eqns:
+            yield step
+            inner = (getattr(nested, "jaxpr", nested) for nested in jax.tree.leaves(step.params))
+            new = {nested for nested in inner if hasattr(nested, "eqns")} - seen
+            seen |= new
+            pending += new
+
+
+def _largest_array(jaxpr: Any) -> int:
+    """In bytes, among the arguments and all that is computed."""
+    values = [*jaxpr.invars, *(value for step in operations(jaxpr) for value in step.outvars)]
+    return max(v.aval.size * v.aval.dtype.itemsize for v in values if hasattr(v.aval, "dtype"))
 
 
 @jax.custom_batching.custom_vmap

@@ -96,7 +96,11 @@ def _root_rule(condition: Any, solver: Any, primals: Any, tangents: Any) -> Any:
 def _solve_symmetric(linear: Linear, rhs: Array, ridge: float | None = None) -> Array:
     size, eps = jnp.max(jnp.abs(rhs)), epsilon(rhs)  # units must not underflow the squares
     damping = eps if ridge is None else ridge
-    stopping: Any = {"tol": eps**0.75, "atol": 0 * size, "maxiter": _MAX_STEPS}
+    stopping: Any = {
+        "tol": jnp.asarray(eps**0.75, rhs.dtype),
+        "atol": 0 * size,
+        "maxiter": _MAX_STEPS,
+    }
     return size * cg(lambda x: linear(x) + damping * x, ratio(rhs, size), **stopping)[0]
 
 

@@ -32,6 +32,12 @@ def root(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def median(x: Array, axis: int | None = None, *, skip_nan: bool = False) -> Array:
+    """As `jnp.median`, which finds the middle of a float32 array in float64."""
+    quantile = jnp.nanquantile if skip_nan else jnp.quantile
+    return quantile(x, jnp.asarray(0.5, x.dtype), axis, method="midpoint")
+
+
 def length(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
     return root(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 

@@ -3,10 +3,11 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_portable, mixture
-from jaxchem_kernels import batching
+from helpers import as_accelerator, assert_portable, mixture
+from jaxchem_kernels.products import matmul
 
 import jaxchem as jc
 from jaxchem.cli import main
@@ -17,36 +18,21 @@ from jaxchem.studies.twins import TWINS, chromatogram_steps
 SMALL = {name: {"samples": 6} for name in ("drinks", "oils", "lc_dad")} | {"perfumes": {"rate": 20}}
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    """Switches to the batching that every device but a CPU gets."""
-
-    def switch():
-        monkeypatch.setattr(batching, "chunk_size", lambda: 4)
-        jax.clear_caches()
-
-    yield switch
-    jax.clear_caches()
-
-
 @pytest.mark.parametrize("name", TWINS)
 @pytest.mark.slow
-def test_every_twin_agrees_with_float64_well_within_its_errors(name, accelerator):
+def test_every_twin_agrees_with_float64_well_within_its_errors(name):
     twin = TWINS[name]
     twin = twin._replace(preprocess=chromatogram_steps(20)) if name == "perfumes" else twin
     data = jax.device_get(twin.simulator(0, **SMALL.get(name, {})))
     expected = jax.device_get(analyse(twin.method, data, twin.preprocess, max_interferents=2))
-    accelerator()
-    with jax.enable_x64(False):
+    with as_accelerator(), jax.enable_x64(False):
         found = jax.device_get(analyse(twin.method, data, twin.preprocess, max_interferents=2))
     assert found.concentrations.dtype == np.float32
     assert np.max(np.abs(found.concentrations - expected.concentrations) / expected.std) < 0.2
     np.testing.assert_allclose(found.std, expected.std, rtol=0.1)
 
 
-def test_the_remaining_solvers_and_a_gradient_lower_for_accelerators(accelerator):
-    accelerator()
-
+def test_the_remaining_solvers_and_a_gradient_lower_for_accelerators():
     def run(D):
         cube, Y = D.reshape(30, 8, 5), D[:, 20]
         starts = [start(D, 3) for start in (jc.efa, jc.simplisma, jc.purest_rows)]
@@ -55,6 +41,22 @@ def test_the_remaining_solvers_and_a_gradient_lower_for_accelerators(accelerator
         return starts, checks, slope, jc.cross_validate(jc.UPLS(2), D, Y, folds=5)
 
     assert_portable(run, mixture()[0])
+
+
+@pytest.mark.parametrize(
+    ("step", "fault"),
+    [
+        (lambda x: jnp.linalg.qr(x)[0], "qr"),
+        (lambda x: jnp.linalg.svd(x, full_matrices=False)[0], "gesvd"),
+        (lambda x: (x * np.ones(x.shape)).astype(x.dtype), "f64"),
+    ],
+)
+def test_what_is_not_portable_is_noticed(step, fault):
+    def run(x):
+        return jax.lax.fori_loop(0, 3, lambda _, x: step(matmul(matmul(x, x.mT), x)), x)
+
+    with pytest.raises(AssertionError, match=fault):
+        assert_portable(run, np.ones((2, 40, 3)))
 
 
 def test_the_devices_command_tells_agreement_from_a_wrong_result(monkeypatch, capsys):

@@ -34,14 +34,6 @@ def test_unimodal_is_the_best_of_every_split(values, seed, nonnegative):
         )
 
 
-def test_chunks_for_accelerators_give_the_same_answers(monkeypatch):
-    x = np.random.default_rng(0).normal(size=(11, 3))
-    monkeypatch.setattr(batching, "chunk_size", lambda: 4)
-    total, doubled = batching.map_samples(lambda r: (jnp.sum(r), 2 * r), jnp.asarray(x))
-    np.testing.assert_allclose(total, x.sum(axis=1))
-    np.testing.assert_array_equal(doubled, 2 * x)
-
-
 def test_vmap_takes_one_path_for_the_whole_batch():
     path = lambda x: batching.with_missing(lambda _, w: jnp.asarray(w is None), x, None)  # noqa: E731
     assert jax.vmap(path)(jnp.ones((2, 3))).all()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
+from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio
@@ -174,7 +175,7 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array
         return matmul(run.model(parameters).profiles(), spectra)
 
     def leading(rest: Array, count: Array) -> tuple[Array, Array, Array]:
-        rows, values, columns = jnp.linalg.svd(rest, full_matrices=False)
+        rows, values, columns = svd(rest)
         kept = jnp.arange(len(values)) < count
         return rows * kept[None], values * kept, columns * kept[:, None]
 

@@ -5,6 +5,9 @@ other, so their span has its true derivative.
 
 Under `vmap` a CPU takes one matrix at a time. jaxlib shares a batch among its threads and waits
 for them on one of those threads, so as many batches at once as there are cores never end.
+
+CUDA too takes one matrix at a time for QR, and for an SVD above 32 × 32. JAX's SVD for the TPU, and
+its `eigh` of a large matrix, loop over QR and hold float64. Those cases get other algorithms.
 """
 
 from collections.abc import Callable
@@ -16,26 +19,87 @@ from jax import Array, lax
 
 from .. import batching
 from ..products import epsilon, matmul, ratio
+from .elementwise import jacobi_svd, reflected_basis
 from .small import diagonal
 
+Decomposition = Callable[[Array], Any]
 
-def _one_at_a_time(decompose: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    single = jax.custom_batching.custom_vmap(decompose)
+_CUDA_BATCHES_UP_TO = 32  # rows and columns of an SVD
 
-    @single.def_vmap
-    def batched(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
-        on_cpu = batching.chunk_size() == 1
-        found = lax.map(single, matrices) if on_cpu else jax.vmap(decompose)(matrices)
+
+def _by_device(on_cpu: Decomposition, alone: Decomposition, among: Decomposition) -> Decomposition:
+    """An accelerator uses `alone` for one matrix, and `among` for each of a batch."""
+
+    def decomposed(matrix: Array) -> Any:
+        cpu = batching.on_cpu()  # now, as the rule for `vmap` may run in another scope
+        return (one_at_a_time if cpu else together)(lax.stop_gradient(matrix))
+
+    one_at_a_time = jax.custom_batching.custom_vmap(on_cpu)
+    together = jax.custom_batching.custom_vmap(alone)
+
+    @one_at_a_time.def_vmap
+    def in_turn(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
+        found = lax.map(one_at_a_time, matrices)
         return found, jax.tree.map(lambda _: True, found)
 
-    return lambda matrix: single(lax.stop_gradient(matrix))
+    @together.def_vmap
+    def at_once(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
+        found = jax.vmap(among)(matrices)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return decomposed
 
 
-_eigh = _one_at_a_time(lambda gram: tuple(jnp.linalg.eigh(gram)))
-_svd = _one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+def _library_eigh(gram: Array) -> Any:
+    return tuple(jnp.linalg.eigh(gram))
+
+
+def _accelerator_eigh(gram: Array) -> Any:
+    def jacobi(gram: Array) -> Any:
+        return tuple(lax.linalg.eigh(gram, implementation=lax.linalg.EighImplementation.JACOBI))[
+            ::-1
+        ]
+
+    return lax.platform_dependent(gram, tpu=jacobi, default=_library_eigh)
+
+
+def _library_svd(matrix: Array) -> Any:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+def _accelerator_svd(matrix: Array) -> Any:
+    return lax.platform_dependent(matrix, tpu=jacobi_svd, default=_library_svd)
+
+
+def _batched_svd(matrix: Array) -> Any:
+    if max(matrix.shape) <= _CUDA_BATCHES_UP_TO:
+        return _accelerator_svd(matrix)
+    if min(matrix.shape) > _CUDA_BATCHES_UP_TO:
+        return jacobi_svd(matrix)
+    if matrix.shape[0] < matrix.shape[1]:
+        left, values, right = _batched_svd(matrix.T)
+        return right.T, values, left.T
+    basis = reflected_basis(matrix)
+    left, values, right = _accelerator_svd(matmul(basis.T, matrix))
+    return matmul(basis, left), values, right
+
+
+_eigh = _by_device(_library_eigh, _accelerator_eigh, _accelerator_eigh)
+_svd = _by_device(_library_svd, _accelerator_svd, _batched_svd)
 # These two have no derivative.
-singular_values = _one_at_a_time(lambda m: jnp.linalg.svd(m, full_matrices=False, compute_uv=False))
-column_basis = _one_at_a_time(lambda matrix: jnp.linalg.qr(matrix)[0])
+singular_values = _by_device(
+    lambda matrix: jnp.linalg.svd(matrix, full_matrices=False, compute_uv=False),
+    lambda matrix: _accelerator_svd(matrix)[1],
+    lambda matrix: _batched_svd(matrix)[1],
+)
+column_basis = _by_device(lambda matrix: jnp.linalg.qr(matrix)[0], reflected_basis, reflected_basis)
+
+
+def narrowed(rows: Array) -> Array:
+    """A square matrix whose rows have the inner products of these longer `rows`."""
+    if batching.on_cpu():
+        return jnp.linalg.qr(rows.T, mode="r").T
+    return matmul(rows, column_basis(rows.T))
 
 
 def _reciprocal(gaps: Array, values: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..algebra.spectral import narrowed
 from ..products import epsilon, length, matmul, ratio, unit
 
 Shaper = Callable[[Array], Array]
@@ -66,7 +67,7 @@ def press(
     `y` is (samples, analytes), NaN where unknown, and `held_out` is (folds, samples).
     """
     if shape is None and x.shape[1] > x.shape[0]:
-        x = jnp.linalg.qr(x.T, mode="r").T  # the same inner products in fewer columns
+        x = narrowed(x)
 
     def fold(y: Array, out: Array) -> Array:
         referenced = ~jnp.isnan(y)

@@ -1,0 +1,85 @@
+"""The user's settings of JAX hold: after the import, and on worker threads."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import jax
+import numpy as np
+import pytest
+from helpers import as_accelerator
+from jaxchem_kernels import batching
+
+from jaxchem.core import parallel, settings
+
+OFF = "jax.config.update('jax_enable_x64', False)\n"
+CHECK = "chosen = settings.precision_is_chosen()\n"
+
+
+@pytest.fixture
+def two_cores(monkeypatch):
+    monkeypatch.setattr(parallel, "_cores", lambda: 2)
+
+
+def test_the_import_leaves_64_bit_mode_off_where_the_script_turned_it_off():
+    script = f"import jax\n{OFF}import jaxchem\nprint(jax.numpy.ones(1).dtype)"
+    variables = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], env=variables).strip() == b"float32"
+    )
+
+
+@pytest.mark.parametrize(("script", "chosen"), [(OFF + CHECK, True), (CHECK + OFF, False)])
+def test_only_a_choice_above_the_import_counts(script, chosen, monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    exec(script, names := {"jax": jax, "settings": settings})
+    assert names["chosen"] is chosen
+
+
+def test_a_scoped_64_bit_mode_holds_on_worker_threads(two_cores):
+    third, x = jax.jit(lambda x: x / 3), np.ones(64)
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            shared = parallel.across_cores(third, x)
+            numbered = parallel.numbered(jax.jit(lambda x, i: x[i] / 3), x, 0, 64, 32)
+            found = np.concatenate([shared, *numbered])
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert found.tolist() == [1 / 3] * 128
+
+
+def test_a_worker_inherits_every_scope_for_one_call():
+    def state():
+        names = "default_device", "default_matmul_precision", "debug_nans", "disable_jit"
+        values = [getattr(jax.config, f"jax_{name}") for name in names]
+        return [*values, jax.sharding.get_mesh(), batching.room()]
+
+    before, seen = state(), []
+    with (
+        jax.default_device(jax.devices()[0]),
+        jax.default_matmul_precision("bfloat16"),
+        jax.debug_nans(True),
+        jax.disable_jit(),
+        jax.set_mesh(jax.make_mesh((1,), ("rows",))),
+        as_accelerator(),
+    ):
+        inside, inherited = state(), settings.inheriting(state)
+    worker = threading.Thread(target=lambda: seen.extend([inherited(), state()]))
+    worker.start()
+    worker.join()
+    assert seen == [inside, before]
+
+
+@pytest.mark.parametrize("count", [32, 33, 301])
+def test_threads_return_each_sample_once(count, two_cores):
+    x = np.arange(3.0 * count).reshape(count, 3)
+    np.testing.assert_array_equal(parallel.across_cores(lambda part: part, x), x)
+
+
+def test_threads_read_the_samples_where_they_lie(two_cores):
+    x, starts = jax.device_put(np.ones((301, 3))), []
+    parallel.across_cores(lambda part: starts.append(part.unsafe_buffer_pointer()), x)
+    assert [0 <= start - x.unsafe_buffer_pointer() < x.nbytes for start in starts] == [True, True]

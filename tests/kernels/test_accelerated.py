@@ -1,0 +1,95 @@
+"""The batches and the decompositions that accelerators get."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import as_accelerator, assert_portable
+from jaxchem_kernels import batching
+from jaxchem_kernels.algebra import spectral
+from jaxchem_kernels.algebra.elementwise import jacobi_svd, reflected_basis
+from jaxchem_kernels.batching import Room, map_samples
+
+
+def largest(function, *arguments):
+    steps = batching.operations(jax.make_jaxpr(function)(*arguments).jaxpr)
+    return max(value.aval.size for step in steps for value in step.outvars)
+
+
+def spread(number):
+    """From a small sample, an array of 1000 cells."""
+    return jnp.sum(jnp.full(1000, number))
+
+
+def test_batches_give_the_answers_of_single_samples():
+    x = np.random.default_rng(0).normal(size=(11, 3))
+    with as_accelerator():
+        total, doubled = map_samples(lambda row, _: (jnp.sum(row), 2 * row), x, None)
+        slope = jax.grad(lambda scale: map_samples(lambda row: scale * row, x).sum())(1.0)
+    np.testing.assert_allclose(total, x.sum(axis=1))
+    np.testing.assert_array_equal(doubled, 2 * x)
+    np.testing.assert_allclose(slope, x.sum())
+
+
+def test_a_batch_follows_the_memory_that_a_sample_needs():
+    run, numbers = jax.jit(lambda numbers: map_samples(spread, numbers)), np.ones(512)
+    assert largest(run, numbers) == 1000
+    for memory, size in (2**30, 256), (2**20, 8), (1, 1):
+        with batching.within(Room(memory=memory)):
+            assert largest(run, numbers) == 1000 * size
+
+
+@pytest.mark.parametrize("outer", [2, 16, 256])
+def test_batches_inside_a_batch_share_its_room(outer):
+    inner = jax.jit(lambda numbers: map_samples(spread, numbers))
+    with batching.within(Room()):
+        assert largest(inner, np.ones(256)) == 256_000
+        assert largest(lambda rows: map_samples(inner, rows), np.ones((outer, 256))) == 256_000
+        with batching.sharing(outer):
+            assert batching.batch_size(Room().memory // 256) == 256 // outer
+
+
+def awkward(rows, columns):
+    """Plain, graded, of rank one, with a zero column, zero, and near the limits of float32."""
+    rng, count = np.random.default_rng(0), min(rows, columns)
+    plain = rng.normal(size=(rows, columns))
+    left, _, right = np.linalg.svd(plain, full_matrices=False)
+    graded, single = left * np.logspace(0, -9, count) @ right, np.ones_like(plain)
+    holed = plain * (np.arange(columns) != 1)
+    return np.float32([plain, graded, single, holed, 0 * plain, 1e-25 * plain, 1e25 * plain])
+
+
+def assert_orthonormal(columns):
+    products = columns.mT @ columns
+    assert np.abs(products - np.eye(products.shape[-1])).max() < 5e-6
+
+
+@pytest.mark.parametrize("shape", [(60, 5), (3, 4)])
+def test_the_basis_is_orthonormal_and_spans_the_columns_in_order(shape):
+    matrices = awkward(*shape)
+    bases = np.float64(jax.jit(jax.vmap(reflected_basis))(matrices))
+    assert_orthonormal(bases)
+    errors = np.abs(bases @ np.triu(bases.mT @ matrices) - matrices).max(axis=(1, 2))
+    assert np.all(errors <= 5e-6 * np.abs(matrices).max(axis=(1, 2)))
+
+
+@pytest.mark.parametrize(
+    ("svd", "shape"), [(spectral.svd, (35, 50)), (spectral.svd, (4, 50)), (jacobi_svd, (3, 2))]
+)
+def test_the_svd_of_a_batch_is_as_accurate_as_float32_allows(svd, shape):
+    matrices = awkward(*shape)
+    with as_accelerator():
+        left, values, right = map(np.float64, jax.jit(jax.vmap(svd))(matrices))
+    expected = np.linalg.svd(np.float64(matrices), compute_uv=False)
+    assert_orthonormal(left)
+    assert_orthonormal(right.mT)
+    assert np.all(np.abs(values - expected) <= 2e-6 * expected[:, :1])
+    errors = np.abs(left * values[:, None] @ right - matrices).max(axis=(1, 2))
+    assert np.all(errors <= 2e-6 * expected[:, 0])
+
+
+def test_large_decompositions_are_portable_in_a_loop():
+    def decomposed(matrix):
+        return spectral.svd(matrix[:40]), spectral.eigh(matrix), spectral.narrowed(matrix[:3])
+
+    assert_portable(lambda matrices: map_samples(decomposed, matrices), np.ones((8, 300, 300)))
