@@ -1,13 +1,40 @@
 """Timing, and the table that every benchmark prints."""
 
 import math
+import os
 import statistics
 import time
 from functools import partial
+from typing import ClassVar
+from unittest import mock
 
 import jax
 
 ROUNDS = 5
+
+
+class Table:
+    """What `heading` and `compare` remember, so that a run on another device can refer to it."""
+
+    title = ""
+    times: ClassVar[dict] = {}  # ours, in seconds, by title and label
+    on_cpu: ClassVar[dict] = {}  # the same, from the run before
+
+
+def beside_cpu(benchmark, device):
+    """Run `benchmark` on the CPU and then on `device`, whose rows get their ratio to the CPU's.
+
+    Each run makes its own arrays and models, so that none is timed on its way between devices.
+    """
+    cpu, Table.on_cpu = jax.local_devices(backend="cpu")[0], {}
+    for current in dict.fromkeys([cpu, device]):
+        if device != cpu:
+            print(f"\n== on {current.device_kind} {current.id} ==", flush=True)
+        Table.times = {}
+        children = {"JAX_PLATFORMS": "cpu"} if current == cpu else {}
+        with jax.default_device(current), mock.patch.dict(os.environ, children):
+            benchmark()
+        Table.on_cpu = Table.times
 
 
 def timed(function):
@@ -26,8 +53,11 @@ def typical(function, seconds=0.3):
 
 
 def heading(title):
+    Table.title = title
+    cpu = f"{'× CPU':>9}" if Table.on_cpu else ""
     print(f"\n{title}")
-    print(f"{'case':30}{'first s':>8}{'ours ms':>10}{'peer ms':>11}{'ratio':>9}  range, break-even")
+    print(f"{'case':30}{'first s':>8}{'ours ms':>10}{cpu}{'peer ms':>11}{'ratio':>9}", end="")
+    print("  range, break-even")
 
 
 def compare(label, ours, peer, peer_scale=1):
@@ -48,8 +78,10 @@ def compare(label, ours, peer, peer_scale=1):
     ratios = [b / a for a, b in zip(own, other, strict=True)]
     warm, slow, ratio = map(statistics.median, (own, other, ratios))
     even = math.ceil((first - warm) / (slow - warm)) if slow > warm else "never"
+    Table.times[row := (Table.title, label)] = warm
+    cpu = f"{Table.on_cpu.get(row, math.nan) / warm:8.3g}×" if Table.on_cpu else ""
     print(
-        f"{label:30}{first:8.2f}{1e3 * warm:10.2f}{1e3 * slow:11.1f}{ratio:8.3g}×"
+        f"{label:30}{first:8.2f}{1e3 * warm:10.2f}{cpu}{1e3 * slow:11.1f}{ratio:8.3g}×"
         f"  {min(ratios):.3g}-{max(ratios):.3g}, {even}",
         flush=True,
     )

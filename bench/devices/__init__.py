@@ -1,0 +1,1 @@
+"""What an accelerator would be asked to do, counted on any device."""
