@@ -84,7 +84,8 @@ def meshes():
 def check(name):
     solver, *data = CASES[name]
     expected = jax.tree.leaves(jax.device_get(solver(*data)))
-    for rows in meshes():
+    # With every default, each mesh takes over a minute to compile.
+    for rows in itertools.islice(meshes(), 1 if name == "defaults" else None):
         # JAX itself has no bare `grad` on explicit axes unless their mesh is in force.
         barred = name == "grad" and rows.mesh.explicit_axes and jax.sharding.get_mesh().empty
         for run in [solver, jax.jit(solver)][bool(barred) :]:
