@@ -54,14 +54,15 @@ def placed_by_sample(solver: Callable[Arguments, T]) -> Callable[Arguments, T]:
     return placed(solver, "X")
 
 
-def _is_dict(node: Any) -> bool:
-    """JAX would sort its keys, but the order of a study's conditions and methods matters."""
-    return type(node) is dict
+def _is_leaf(node: Any) -> bool:
+    """JAX would sort the keys of a dictionary, whose order matters, and warn of an iterator."""
+    opened = isinstance(node, tuple) or jax.tree_util.is_tree_node(type(node))
+    return type(node) is dict or not opened
 
 
 def _arrays(tree: Any) -> Iterator[Any]:
-    for leaf in jax.tree.leaves(tree, is_leaf=_is_dict):
-        if _is_dict(leaf):
+    for leaf in jax.tree.leaves(tree, is_leaf=_is_leaf):
+        if type(leaf) is dict:
             yield from _arrays(list(leaf.values()))
         elif isinstance(leaf, jax.Array):
             yield leaf
@@ -69,11 +70,11 @@ def _arrays(tree: Any) -> Iterator[Any]:
 
 def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     def mapped(leaf: Any) -> Any:
-        if _is_dict(leaf):
+        if type(leaf) is dict:
             return {key: _map_arrays(function, value) for key, value in leaf.items()}
         return function(leaf) if isinstance(leaf, jax.Array) else leaf
 
-    return jax.tree.map(mapped, tree, is_leaf=_is_dict)
+    return jax.tree.map(mapped, tree, is_leaf=_is_leaf)
 
 
 def _mesh(arrays: list[Any]) -> AbstractMesh | None:
