@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core import labelled, parallel, validation
+from ..core.meshes import placed_by_sample
 from ..core.method import Context, Prediction
 from ..preprocess.steps import apply_steps, colours_noise
 from ..separation.moving.merge import with_motion
@@ -29,6 +30,7 @@ class Samples(NamedTuple):
     context: Context
 
 
+@placed_by_sample
 def predict(
     model: Model,
     X: Any,

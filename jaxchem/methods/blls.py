@@ -28,14 +28,8 @@ from ..core.frozen import Frozen, static
 from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, apart_from, first_of
 from ..resolve.parafac import decompose
-from ..separation.separate import (
-    CalibratedSignals,
-    calibrated_signals,
-    least_squares,
-    separate,
-    standard_scores,
-    zero_where_measured,
-)
+from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_where_measured
+from ..separation.separate import least_squares, separate, standard_scores
 from ..uncertainty.errors import Precision, precision
 from ..uncertainty.noise import learn_noise
 from ..uncertainty.quality import calibration_error, follows_through_zero

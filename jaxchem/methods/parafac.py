@@ -32,12 +32,8 @@ from ..resolve.constraints.linear import Known, NonNegativeWhere
 from ..resolve.diagnostics import core_consistency, gains, is_consistent
 from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mode
 from ..resolve.starts import estimate_rank
-from ..separation.separate import (
-    CalibratedSignals,
-    calibrated_signals,
-    separate,
-    zero_where_measured,
-)
+from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_where_measured
+from ..separation.separate import separate
 from ..uncertainty.errors import Precision, precision
 from ..uncertainty.noise import learn_noise, looks_nonnegative
 from ..uncertainty.quality import cosines, line_through_zero

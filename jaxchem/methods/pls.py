@@ -30,7 +30,8 @@ from ..core.batch_lines import held_out
 from ..core.frozen import Frozen, keyword, static
 from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, first_of
-from ..separation.separate import CalibratedSignals, calibrated_signals, least_squares, separate
+from ..separation.calibrated import CalibratedSignals, calibrated_signals
+from ..separation.separate import least_squares, separate
 from ..uncertainty.errors import per_unit, precision
 from ..uncertainty.noise import learn_noise
 from ..uncertainty.quality import calibration_error, follows, is_tolerable

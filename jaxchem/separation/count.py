@@ -142,7 +142,9 @@ class Counter(NamedTuple):
         noisy = (trial.loss > self._at_noise(trial.number)) & trial.structured
         if (floor := trial.outcome.floor) is not None:
             least_gain = self.noise.misfit_limit(jnp.zeros_like(floor)) ** 2
-            room &= (trial.loss - floor > least_gain) | (trial.loss > thresholds.SURE_FALL**2 * floor)
+            room &= (trial.loss - floor > least_gain) | (
+                trial.loss > thresholds.SURE_FALL**2 * floor
+            )
         return room & noisy & (True if self.cleared is None else ~self.cleared)
 
     def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:

@@ -1,5 +1,6 @@
 """Splitting samples into calibrated signals, interferents and a residual, for every method."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +9,15 @@ from jax import Array
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.nnls import normal_equations
 from jaxchem_kernels.algebra.small import orthonormal, solve_masked
-from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.batching import each_its_own, map_batches, map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.multilinear.temp import each_its_own, in_batches
 from jaxchem_kernels.products import epsilon, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
 
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Status, first_of
 from . import interferents
-from .calibrated import CalibratedSignals, calibrated_signals, zero_where_measured
+from .calibrated import CalibratedSignals
 from .count import is_ambiguous, misfit_error
 
 
@@ -60,7 +60,9 @@ def separate(
         return _plain(calibrated, X - calibrated.origin[None], context, probes)
     held = constant(calibrated)
     complete, gappy = (
-        None if context.missing is unused else interferents.prepared(held, context.ranks, unused is False)
+        None
+        if context.missing is unused
+        else interferents.prepared(held, context.ranks, unused is False)
         for unused in (True, False)
     )
 
@@ -76,7 +78,9 @@ def separate(
         return Separation(
             scores=scores,
             probed=None if probes is None else matmul(probes, residuals.ravel()),
-            residual=differentiated_as(_in_proportion, trial.deviation, (trial.deviation, residuals)),
+            residual=differentiated_as(
+                _in_proportion, trial.deviation, (trial.deviation, residuals)
+            ),
             status=found.status,
             interferents=trial.number.astype(jnp.int32),
             trials=found.deviations,
@@ -100,7 +104,7 @@ def separate(
         )
 
     cleared = jnp.zeros(len(X), bool) if context._cleared is None else context._cleared
-    return in_batches(one, X, cleared)
+    return map_batches(one, int(os.environ.get("LIVE", 8)) * X[0].nbytes, X, cleared)
 
 
 def _in_proportion(inputs: tuple[Array, Array]) -> Array:

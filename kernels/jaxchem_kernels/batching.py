@@ -74,17 +74,32 @@ def map_samples(function: Callable[..., T], *samples: Any) -> T:
     with sharing(most):
         first = jax.tree.map(lambda x: x[0], samples)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
-    batches = -(-count // batch_size(_LIVE_ARRAYS * _largest_array(traced.jaxpr)))
+
+    def one(*sample: Any) -> T:
+        found = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(sample))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    return map_batches(one, _LIVE_ARRAYS * _largest_array(traced.jaxpr), *samples)
+
+
+def map_batches(function: Callable[..., T], bytes_a_sample: int, *samples: Any) -> T:
+    """As `map_samples`, but a CPU takes batches too: for many small steps that all samples share."""
+    count = jax.tree.leaves(samples)[0].shape[0]
+    batches = -(-count // batch_size(bytes_a_sample))
     size = -(-count // batches)
 
-    def batch(index: Array) -> list[Array]:
-        one = jax.extend.core.jaxpr_as_fun(traced)
-        return jax.vmap(one)(*(jnp.asarray(x)[index] for x in jax.tree.leaves(samples)))
+    def batch(first: Array) -> T:
+        with sharing(size):
+            part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), samples)
+            return jax.vmap(function)(*part)
 
-    # Repeating the last sample spares a second compilation for a short last batch.
-    found = lax.map(batch, jnp.minimum(jnp.arange(batches * size), count - 1).reshape(-1, size))
-    joined = (x.reshape(batches * size, *x.shape[2:])[:count] for x in found)
-    return jax.tree.unflatten(jax.tree.structure(shapes), joined)
+    def joined(x: Array) -> Array:
+        before = x[:-1].reshape((batches - 1) * size, *x.shape[2:])
+        return jnp.concatenate([before, x[-1, batches * size - count :]])
+
+    # The last batch overlaps the one before, which spares it a compilation of its own.
+    firsts = jnp.minimum(jnp.arange(batches) * size, count - size)
+    return jax.tree.map(joined, lax.map(batch, firsts))
 
 
 def operations(jaxpr: Any) -> Iterator[Any]:
@@ -131,6 +146,17 @@ def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     if isinstance(condition, bool):
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
+
+
+def each_its_own(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` for one sample of a batch, which runs only the sides that the batch needs."""
+    otherwise = jax.jit(if_false)  # so that it is traced once
+    unused = jax.tree.map(jnp.zeros_like, otherwise.eval_shape())
+    return either(
+        condition,
+        lax.cond(anywhere(condition), if_true, lambda: unused),
+        lax.cond(anywhere(~condition), otherwise, lambda: unused),
+    )
 
 
 def with_missing(

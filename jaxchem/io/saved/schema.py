@@ -19,7 +19,7 @@ from ...models.model import Free, PhysicalModel
 from ...resolve.constraints import base, correlation, hard, linear, shapes
 from ...resolve.mcr import MCRFit
 from ...resolve.parafac import ParafacFit
-from ...separation import residual, separate
+from ...separation import calibrated, residual
 from ...separation.moving import motion, templates
 from ...uncertainty import by_gradient, errors
 
@@ -121,7 +121,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     ),
     # What they share
     "signals": _record(
-        separate.CalibratedSignals,
+        calibrated.CalibratedSignals,
         "signals origin noise readout",
         leading_profiles="spans",
         all_profiles="frames",

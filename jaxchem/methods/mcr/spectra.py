@@ -30,14 +30,8 @@ from ...resolve.constraints.base import Block, Constraint, Faults, Layout
 from ...resolve.constraints.linear import Known, NonNegativeWhere
 from ...resolve.constraints.rules import Rules, all_faults
 from ...resolve.mcr import MCRFit, resolve
-from ...separation.separate import (
-    CalibratedSignals,
-    Separation,
-    calibrated_signals,
-    least_squares,
-    separate,
-    standard_scores,
-)
+from ...separation.calibrated import CalibratedSignals, calibrated_signals
+from ...separation.separate import Separation, least_squares, separate, standard_scores
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
 from ...uncertainty.quality import calibration_error, follows

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra.small import solve
-from jaxchem_kernels.products import einsum, epsilon, matmul, outside, ratio
+from jaxchem_kernels.products import einsum, epsilon, matmul, median, outside, ratio
 from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
@@ -41,7 +41,7 @@ def shown(
     blind = jnp.where(channels > 0.5, blind, 0)
     rough = jnp.mean(jnp.diff(blind, 2, axis=1) ** 2) * x.shape[2] / (6 * jnp.maximum(channels, 1))
     # Without a channel to spare, the quietest half of the points shows the noise.
-    quiet = jnp.median(jnp.diff(x, 2, axis=1) ** 2) / (6 * 0.455)
+    quiet = median(jnp.diff(x, 2, axis=1) ** 2) / (6 * 0.455)
     variance = jnp.maximum(
         jnp.where(channels > 0.5, rough, quiet), (thresholds.ROUNDING * epsilon(x)) ** 2 / x[0].size
     )

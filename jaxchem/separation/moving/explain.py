@@ -102,7 +102,7 @@ def freedom_for(peaks: Peaks, change: Array | int, variance: Array, unknown: Arr
 
 def in_standards(peaks: Peaks, variance: Array) -> Freedom:
     """Each compound may shift and widen, and there are no interferents."""
-    freedom, kinds = freedom_for(peaks, _ANY, variance, jnp.zeros(0)), jnp.arange(4) < 2
+    freedom, kinds = freedom_for(peaks, _ANY, variance, jnp.zeros(0, bool)), jnp.arange(4) < 2
     allowed = Parameters(peaks.used, kinds, jnp.tile(kinds, (len(peaks.used), 1)))
     return freedom._replace(free=freedom.free & allowed.flat())
 

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.batching import anywhere, branch, either, map_samples
-from jaxchem_kernels.multilinear.temp import in_batches
+from jaxchem_kernels.batching import anywhere, branch, either, map_batches, map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, lengths
 from jaxchem_kernels.signals import moving
@@ -235,11 +234,15 @@ def follow(
 
     nothing = _nothing_followed(constant(motion.top), X, ranks)
     still = _known(motion.mode) == STILL
-    found, modes = branch(still if validation.is_traced(still) else bool(still), as_they_are, all_moved)
+    found, modes = branch(
+        still if validation.is_traced(still) else bool(still), as_they_are, all_moved
+    )
     state = X, nothing
     for mode in motion.modes:
         wanted = _known(modes)[:, mode]
-        state = _when(wanted, partial(_restore, motion, *state, wanted, ranks, missing, mode), state)
+        state = _when(
+            wanted, partial(_restore, motion, *state, wanted, ranks, missing, mode), state
+        )
     return _when(_known(state[1].restored) | ~still, partial(solved, *state), found)
 
 
@@ -266,7 +269,8 @@ def _suspects(
 ) -> Array:
     """(samples, modes): True for the mode in which a sample's peaks may have changed."""
     templates, size = validation.in_precision((motion.templates, motion.size), X.dtype)
-    return in_batches(partial(screen.suspect, templates, size, ranks, missing), X, found)
+    suspect = partial(screen.suspect, templates, size, ranks, missing)
+    return map_batches(suspect, 4 * X[0].nbytes, X, found)
 
 
 def _nothing_followed(top: Array, X: Array, ranks: tuple[int, ...]) -> Followed:

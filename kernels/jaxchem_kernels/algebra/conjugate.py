@@ -19,7 +19,9 @@ class _Turn(NamedTuple):
     size: Array  # of what is left, squared, in the preconditioner's measure
 
 
-def conjugate_gradients(linear: Linear, rhs: Array, nearly: Linear, left: float, most: int) -> Array:
+def conjugate_gradients(
+    linear: Linear, rhs: Array, nearly: Linear, left: float, most: int
+) -> Array:
     """Towards `linear(x) = rhs`, until the share `left` of it is. `nearly` is near the inverse."""
 
     def turn(state: _Turn) -> _Turn:
@@ -40,4 +42,6 @@ def conjugate_gradients(linear: Linear, rhs: Array, nearly: Linear, left: float,
     first = _Turn(
         turns=jnp.zeros((), int), x=0 * rhs, left=rhs, direction=guess, size=jnp.sum(rhs * guess)
     )
-    return lax.while_loop(lambda s: (s.turns < most) & (s.size > left**2 * first.size), turn, first).x
+    return lax.while_loop(
+        lambda s: (s.turns < most) & (s.size > left**2 * first.size), turn, first
+    ).x

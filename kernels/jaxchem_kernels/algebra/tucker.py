@@ -162,7 +162,7 @@ def projector(model: Tucker, seen: Array | None, tol: float = 1e-5) -> Callable[
         embed, change = jax.linear_transpose(pull, array), pull(array)
         if seen is not None:
             zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
-            stopping: Any = {"tol": tol, "atol": zero, "maxiter": round(4 / tol**0.25)}
+            stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": round(4 / tol**0.25)}
             change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
         return embed(change)[0]
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..algebra import tucker
-from ..algebra.lowrank import interpolate
 from ..algebra.conjugate import conjugate_gradients
+from ..algebra.lowrank import interpolate
 from ..algebra.small import diagonal, inverse, solve
 from ..algebra.tucker import Tucker
 from ..batching import either
@@ -86,9 +86,7 @@ class _Descent(NamedTuple):
     damping: Array
 
 
-def descend(
-    sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, most: Array
-) -> Fit:
+def descend(sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, most: Array) -> Fit:
     """From `start`. It is only roughed out while the loss stays above `most`."""
     k = len(start.coefficients)
 
