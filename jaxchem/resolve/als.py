@@ -7,10 +7,11 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tensor
-from jaxchem_kernels.algebra.nnls import apply_gram
+from jaxchem_kernels.algebra.nnls import quadratic
 from jaxchem_kernels.algebra.small import diagonal
 from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import anywhere
@@ -83,8 +84,7 @@ def alternate(
             factors[mode] = update.factor
             updates.append(update._replace(factor=None) if mode and descends else update)
             if mode and descends:
-                change = update.factor - before
-                move += jnp.sum(change * apply_gram(gram, change))
+                move += quadratic(gram, update.factor - before)
         if not descends:
             # Projections can turn or rescale the factors for ever without changing the fit.
             change = tensor.compose(factors) - tensor.compose([u.factor for u in last])
@@ -93,8 +93,7 @@ def alternate(
             residual = data - tensor.compose(factors)
             loss = ratio(jnp.sum(residual**2 if weights is None else weights * residual**2), total)
         else:
-            explained = jnp.sum(factors[-1] * (2 * rhs - apply_gram(gram, factors[-1])))
-            loss = ratio(total - explained, total)
+            loss = ratio(total + quadratic(gram, factors[-1], rhs), total)
         return Step(
             point=tuple(factors[1:]),
             extra=tuple(updates),
@@ -149,16 +148,18 @@ def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
 def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) -> Array:
     """100 √(Σ w e² / Σ w d²), from the residuals themselves."""
     w = 1 if weights is None else weights
-    residual = data - tensor.compose(factors)
+    residual = data - tensor.compose(factors).reshape(data.shape)
     return 100 * root(ratio(jnp.sum(w * residual**2), jnp.sum(w * data**2)))
 
 
 def final_lack_of_fit(data: Array, weights: Array | None, fit: Resolution) -> Array:
     """`lack_of_fit` of a constant fit, from its own loss where that has twelve digits."""
     rough = ~(1e-12 * fit.loss > epsilon(data)) | (fit.iterations == 0)
+    # In the shape that the sweeps use, or XLA would fill a second copy of each for the branch.
+    flat, w = jax.tree.map(lambda x: tensor.split(x, once=True).flat, (data, weights))
     return lax.cond(
         anywhere(rough),
-        lambda: lack_of_fit(data, weights, fit.factors),
+        lambda: lack_of_fit(flat, w, fit.factors),
         lambda: 100 * root(fit.loss),
     )
 

@@ -1,8 +1,9 @@
 """Exact non-negative least squares for many right-hand sides.
 
-Block principal pivoting (Kim and Park, SIAM J. Sci. Comput. 2011) settles nearly every column in
-a few exchanges. It can cycle on collinear problems, so the active-set method of Lawson and
-Hanson, which only goes downhill, finishes whatever is left.
+A few unknowns are solved by `branching`. For more, block principal pivoting (Kim and Park, SIAM J.
+Sci. Comput. 2011) settles nearly every column in a few exchanges. It can cycle on collinear
+problems, so the active-set method of Lawson and Hanson, which only goes downhill, finishes whatever
+is left.
 """
 
 from typing import NamedTuple
@@ -14,9 +15,16 @@ from jax import Array, lax
 from ..batching import anywhere
 from ..implicit import constant, differentiated_as
 from ..products import einsum, epsilon, matmul, ratio
+from . import shared
+from .branching import branched
 from .small import diagonal, solve, solve_masked
 
 _BLOCK_EXCHANGES = 10
+_BRANCH_UP_TO = 5  # unknowns; each one more doubles the code
+_PRODUCTS_FROM = 7  # unknowns; below, factorising for each column is as fast
+# Finishing so many columns, or such a share, costs about as much as an exchange on all of them.
+_FEW_COLUMNS = 16
+_FEW_SHARE = 1 / 32
 
 
 class Limits(NamedTuple):
@@ -64,7 +72,7 @@ def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = Non
     else:
         if guess is not None:
             passive &= ~problem.bounded | (guess > 0)
-        x, optimal = _pivot(constant(problem), passive)
+        x, optimal = _minimise(*constant((problem, passive, guess)))
         x = differentiated_as(_on_support, x, (problem, x))
     return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
 
@@ -90,6 +98,19 @@ def apply_gram(gram: Array, x: Array) -> Array:
         return matmul(gram[..., 0], x) if gram.shape[2] == 1 else jnp.sum(gram * x[None], axis=1)
     # Written out, it fuses with its neighbours.
     return sum((gram[:, j] * x[j][None] for j in range(1, x.shape[0])), gram[:, 0] * x[0][None])
+
+
+def quadratic(gram: Array, x: Array, rhs: Array | None = None) -> Array:
+    """Σ xᵀ G x − 2 rhsᵀ x over the columns."""
+    if len(x) > _BRANCH_UP_TO:
+        image = apply_gram(gram, x)
+        return jnp.sum(x * (image if rhs is None else image - 2 * rhs))
+    rows, each = list(x), jnp.zeros_like(x[0])
+    for i, row in enumerate(rows):
+        image = sum((gram[i, j] * rows[j] for j in range(1, len(x))), gram[i, 0] * rows[0])
+        each += row * (image if rhs is None else image - 2 * rhs[i])
+    # The selection keeps the terms in one pass. XLA would store each row for its library's sum.
+    return jnp.sum(jnp.where(jnp.isinf(each), jnp.nan, each))
 
 
 def _reduce(gram: Array, rhs: Array, limits: Limits) -> tuple[_Problem, Array | None]:
@@ -144,6 +165,79 @@ def _cover_sums(problem: _Problem, passive: Array) -> Array:
         return passive
     bare = ~jnp.any(problem.members & passive[None], axis=1, keepdims=True)
     return passive | jnp.any(problem.members & bare, axis=0)
+
+
+def _minimise(problem: _Problem, passive: Array, guess: Array | None) -> tuple[Array, Array]:
+    k, n = passive.shape
+    if problem.members is None and k <= _BRANCH_UP_TO:
+        x = branched(problem.gram, problem.rhs, problem.movable, problem.bounded)
+        return x, jnp.ones(n, bool)
+    if problem.members is None and k >= _PRODUCTS_FROM and problem.gram.shape[2] == 1 < n:
+        start = jnp.zeros_like(problem.rhs) if guess is None else guess.astype(problem.rhs.dtype)
+        return _pivot_shared(problem, passive, start)
+    return _pivot(problem, passive)
+
+
+class _SharedPivoting(NamedTuple):
+    exchanges: Array
+    x: Array  # (k, n)
+    passive: Array  # (k, n)
+    done: Array  # (n,)
+
+
+def _pivot_shared(problem: _Problem, passive: Array, guess: Array) -> tuple[Array, Array]:
+    """Block pivoting on all columns by conjugate gradients, until few are left."""
+    gram, rhs = problem.gram[..., 0], problem.rhs
+    k, n = rhs.shape
+    few = min(n, max(_FEW_COLUMNS, int(n * _FEW_SHARE)))
+    nearly = shared.preconditioner(gram)
+
+    def exchange(state: _SharedPivoting) -> _SharedPivoting:
+        x = shared.conjugate_gradients(gram, nearly, state.passive, rhs, state.x)
+        descent = rhs - matmul(gram, x)
+        rounding = k * epsilon(x) * matmul(jnp.abs(gram), jnp.abs(x))
+        wrong = problem.bounded & jnp.where(state.passive, x < 0, descent > rounding)
+        inexact = state.passive & ~(jnp.abs(descent) <= rounding)
+        return _SharedPivoting(
+            exchanges=state.exchanges + 1,
+            x=x,
+            passive=state.passive ^ wrong,
+            done=~jnp.any(wrong | inexact, axis=0),
+        )
+
+    def going(state: _SharedPivoting) -> Array:
+        many = (jnp.sum(~state.done) > few) & (state.exchanges < _BLOCK_EXCHANGES)
+        return many | (state.exchanges == 0)
+
+    passive &= diagonal(gram)[:, None] > 0
+    start = _SharedPivoting(
+        exchanges=jnp.zeros((), int), x=guess, passive=passive, done=jnp.zeros(n, bool)
+    )
+    _, x, passive, done = lax.while_loop(going, exchange, start)
+    return _descend_few(problem, x, passive, done, few)
+
+
+def _descend_few(
+    problem: _Problem, x: Array, passive: Array, done: Array, few: int
+) -> tuple[Array, Array]:
+    """`_descend` on the columns that are not `done`, `few` at a time, with a shared Gram matrix."""
+    waiting, optimal, failed = map(jnp.float32, (1, 0, -1))  # `top_k` is fast in this type
+
+    def finish(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, standing = state
+        before, chosen = lax.top_k(standing, few)
+        part = problem._replace(
+            rhs=problem.rhs[:, chosen],
+            movable=problem.movable[:, chosen],
+            bounded=problem.bounded[:, chosen],
+        )
+        found, reached = _descend(part, x[:, chosen], passive[:, chosen], before != waiting)
+        after = jnp.where(reached, optimal, failed)
+        return x.at[:, chosen].set(found), standing.at[chosen].min(after)
+
+    start = x, jnp.where(done, optimal, waiting)
+    x, standing = lax.while_loop(lambda state: jnp.any(state[1] == waiting), finish, start)
+    return x, standing == optimal
 
 
 class _Pivoting(NamedTuple):

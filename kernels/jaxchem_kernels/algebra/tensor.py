@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from ..products import einsum, matmul
 
-_SMALL = 1_000_000  # cells, so that two copies stay in a cache
-_FEW_ROWS = 64
+_SMALL = 500_000  # cells, so that two copies stay in a cache
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:
@@ -51,8 +50,11 @@ def split(array: Array, *, once: bool = False) -> Split:
     shape = array.shape
     cut = min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
     flat = array.reshape(math.prod(shape[:cut]), -1)
-    pays = not once and (flat.size <= _SMALL or len(flat) <= _FEW_ROWS)
-    return Split(flat, lax.optimization_barrier(flat.T) if pays else None, cut)
+    pays = not once and flat.size <= _SMALL
+    if not pays:
+        return Split(flat, None, cut)
+    # As a vector its layout is settled, and XLA copies it once instead of twice.
+    return Split(flat, lax.optimization_barrier(flat.T.ravel()).reshape(flat.shape[::-1]), cut)
 
 
 def normal_equations(
@@ -71,14 +73,18 @@ def normal_equations(
             yield math.prod(grams[1:], start=grams[0]), rhs
         return
     upper = [(i, j) for i in range(k) for j in range(i, k)]
-    first, second = jnp.array(upper).T
     pair_index = jnp.array(
         [[upper.index((min(i, j), max(i, j))) for j in range(k)] for i in range(k)]
     )
-    pairs = [f[first] * f[second] for f in factors]
+    pairs = [_pairs(factor) for factor in factors]
     for mode, (rhs, gram) in enumerate(zip(sides, contractions(weights, pairs), strict=True)):
         yield gram[pair_index], rhs
-        pairs[mode] = factors[mode][first] * factors[mode][second]
+        pairs[mode] = _pairs(factors[mode])
+
+
+def _pairs(factor: Array) -> Array:
+    """The product of each component with itself and with each later one."""
+    return jnp.concatenate([factor[i : i + 1] * factor[i:] for i in range(len(factor))])
 
 
 def contractions(array: Split, factors: list[Array]) -> Iterator[Array]:

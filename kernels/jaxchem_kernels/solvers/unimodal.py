@@ -24,7 +24,8 @@ def unimodal(values: Array, weights: Array, nonnegative: Array) -> Array:
 def _rising_prefixes(values: Array, weights: Array, floor: Array) -> tuple[Array, Array]:
     """For each prefix length: how many points precede its last block, and its squared error.
 
-    In each turn, each row either pools two blocks or moves on.
+    In each turn, each row either pools two blocks or moves on, so 2n - 1 turns are enough. A
+    profile that falls again needs most of them, and a fixed number never waits for the host.
     """
     rows, n = values.shape
     padded = lambda x, first: jnp.pad(x, ((0, 0), (1, 0)), constant_values=first).ravel()  # noqa: E731
@@ -35,7 +36,7 @@ def _rising_prefixes(values: Array, weights: Array, floor: Array) -> tuple[Array
 
     ends = (n + 1) * jnp.arange(1, rows + 1, dtype=jnp.int32)
 
-    def turn(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def turn(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         at, before, table = state
         at = jnp.minimum(at, ends - 1)  # a finished row repeats its last turn, to no effect
         last, previous = table[at].T, table[before[at]].T
@@ -50,7 +51,7 @@ def _rising_prefixes(values: Array, weights: Array, floor: Array) -> tuple[Array
         return jnp.where(pool, at, at + 1), before, table
 
     start = ends - n, position - 1, table
-    _, before, table = lax.while_loop(lambda state: jnp.any(state[0] < ends), turn, start)
+    _, before, table = lax.fori_loop(0, 2 * n - 1, turn, start)
     return before.reshape(rows, n + 1) % (n + 1), table[:, 3].reshape(rows, n + 1)
 
 

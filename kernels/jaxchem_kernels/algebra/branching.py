@@ -1,0 +1,66 @@
+"""Non-negative least squares in a few unknowns, with no loop and no search.
+
+Lift the bound of the first unknown and solve for the others. If it then comes out positive, that
+is the minimum. If not, by convexity there is a minimum where it is zero. Both cases leave the same
+kind of problem with one unknown fewer. The 2ᵏ cases are elementwise in the columns, and fuse.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..products import epsilon
+
+
+class _Level(NamedTuple):
+    """One unknown's row of L D Lᵀ, for each subset of the earlier unknowns that may be free."""
+
+    reciprocal: Array  # of D: (subsets, n or 1)
+    row: Array  # of the Schur complement, from the diagonal on: (unknowns left, subsets, n or 1)
+
+
+def branched(gram: Array, rhs: Array, movable: Array, bounded: Array) -> Array:
+    """Minimise ½ xᵀ G x − rhsᵀ x with x ≥ 0 where `bounded`, and x = 0 where not `movable`.
+
+    `gram` is (k, k, n), or (k, k, 1) when shared; the others are (k, n).
+    """
+    k = len(rhs)
+    rounding = k * epsilon(rhs)
+    levels = _eliminate(gram, rounding)
+
+    def minimum(j: int, subset: int, sides: list[Array]) -> list[Array]:
+        """The unknowns from `j` on. The bits of `subset` are the earlier ones that are free."""
+        if j == k:
+            return []
+        pivot, *row = levels[j].row[:, subset]
+        reciprocal = levels[j].reciprocal[subset]
+        pull, *later = sides
+        reduced = [side - (g * reciprocal) * pull for side, g in zip(later, row, strict=True)]
+        free, held = minimum(j + 1, subset + 2**j, reduced), minimum(j + 1, subset, later)
+        for g, x in zip(row, free, strict=True):
+            pull = pull - g * x
+        # An unknown that depends on earlier ones enters only to push one of them out.
+        dependent = pivot <= rounding * gram[j, j]
+        least = jnp.where(dependent, 2 * rounding, 0).astype(rhs.dtype) * jnp.abs(rhs[j])
+        stays = ~movable[j] | jnp.where(bounded[j], pull <= least, dependent)
+        first = jnp.where(stays, 0, pull * reciprocal)
+        return [first, *(lax.select(stays, a, b) for a, b in zip(held, free, strict=True))]
+
+    x = rhs
+    for j, row in enumerate(minimum(0, 0, list(rhs))):
+        x = lax.dynamic_update_index_in_dim(x, row, j, 0)  # a stack would not vectorise
+    return x
+
+
+def _eliminate(gram: Array, rounding: float) -> list[_Level]:
+    levels, table = [], gram[:, :, None]
+    is_free = jnp.arange(2, dtype=gram.dtype).reshape(1, 1, 2, 1, 1)
+    for j in range(len(gram)):
+        pivot = jnp.maximum(table[0, 0], rounding * gram[j, j][None])
+        reciprocal = 1 / jnp.where(pivot > 0, pivot, jnp.inf)
+        levels.append(_Level(reciprocal=reciprocal, row=table[0]))
+        removed = table[1:, :1] * (table[:1, 1:] * reciprocal[None, None])
+        table = table[1:, 1:, None] - is_free * removed[:, :, None]
+        table = table.reshape(*table.shape[:2], 2 ** (j + 1), gram.shape[2])
+    return levels
