@@ -1,14 +1,16 @@
-"""MCR-ALS beside pyMCR, mcrnmf and its own two products, on simulated mixtures."""
+"""MCR-ALS beside pyMCR, mcrnmf, scikit-learn and its own two products, on simulated mixtures."""
 
 import importlib.util
 import logging
 import statistics
+import warnings
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from pymcr.mcr import McrAR
+from sklearn.decomposition import non_negative_factorization
 
 import jaxchem as jc
 
@@ -16,14 +18,20 @@ from .timing import compare, heading, race, timed
 
 SIZES = [(62, 151, 6), (36, 1224, 2), (200, 100, 4), (10_000, 200, 4), (15, 60_000, 3)]
 LARGE = [(10_000, 200, 4), (15, 60_000, 3), (5000, 2000, 4)]
+# With bands twice as wide, neighbouring spectra have a cosine of 0.91.
+MANY = [(200, 300, k, width) for width in (1, 2) for k in (12, 20, 30)]
 STEPS = 50  # pyMCR's default
 NEAR = 1.001  # times the least lack of fit counts as the same fit
 
 
-def mixtures(rows, channels, k):
+def label(rows, channels, k, width=1):
+    return f"{rows} × {channels}, k={k}" + ", collinear" * (width > 1)
+
+
+def mixtures(rows, channels, k, width=1):
     rng = np.random.default_rng(0)
     centres = np.linspace(0.2, 0.8, k)[:, None]
-    spectra = np.exp(-0.5 * ((np.linspace(0, 1, channels) - centres) / (0.5 / k)) ** 2)
+    spectra = np.exp(-0.5 * ((np.linspace(0, 1, channels) - centres) / (0.5 * width / k)) ** 2)
     data = rng.random((rows, k)) @ spectra + 0.01 * rng.normal(size=(rows, channels))
     return data, spectra + 0.2 * rng.random(spectra.shape)
 
@@ -42,10 +50,10 @@ def textbook(data, start, steps=STEPS):
     return jc.mcr_als(data, spectra=start, tol=0, accelerate=False, max_iter=steps)
 
 
-def same_steps(rows, channels, k):
-    data, start = mixtures(rows, channels, k)
+def same_steps(*size):
+    data, start = mixtures(*size)
     ratio, fit, expected = compare(
-        f"{rows} × {channels}, k={k}",
+        label(*size),
         lambda: textbook(data, start),
         lambda: pymcr(data, start, STEPS),
     )
@@ -53,36 +61,48 @@ def same_steps(rows, channels, k):
     return ratio
 
 
-def same_fit(rows, channels, k):
+def mcrnmf_solvers(data, amounts, start):
     import mcrnmf
-
-    data, start = mixtures(rows, channels, k)
-    data = np.maximum(data, 0)  # mcrnmf takes no negative cell
-    amounts = np.maximum(np.linalg.lstsq(start.T, data.T)[0].T, 0)  # nor a start of one side
-
-    def ours(steps):
-        fit = jc.mcr_als(data, spectra=start, max_iter=steps)
-        return fit.concentrations, fit.spectra
 
     def peer(solver, scaled):
         def run(steps):
-            model = solver(k, tol=1e-15)
+            model = solver(len(start), tol=1e-15)
             model.iter_max_ = steps  # its constructor asks for at least ten
             model.fit(data, amounts, start, preprocess_scale_WH=scaled)
             return model.W, model.H
 
         return run
 
-    def lack_of_fit(factors):
-        return 100 * np.linalg.norm(data - np.matmul(*factors)) / np.linalg.norm(data)
-
-    peers = {
+    return {
         solver.__name__ + ", scaled" * scaled: peer(solver, scaled)
         for solver in (mcrnmf.FroFPGM, mcrnmf.FroALS)
         for scaled in (False, True)
     }
+
+
+def sklearn_solvers(data, amounts, start):
+    def run(solver, steps):
+        options = {"init": "custom", "solver": solver, "tol": 0, "max_iter": steps}
+        with warnings.catch_warnings(action="ignore"):
+            return non_negative_factorization(data, amounts.copy(), start.copy(), **options)[:2]
+
+    return {f"NMF by {solver}": partial(run, solver) for solver in ("cd", "mu")}
+
+
+def same_fit(solvers, *size):
+    data, start = mixtures(*size)
+    data = np.maximum(data, 0)  # the peers take no negative cell
+    amounts = np.maximum(np.linalg.lstsq(start.T, data.T)[0].T, 0)  # nor a start of one side
+
+    def ours(steps):
+        fit = jc.mcr_als(data, spectra=start, max_iter=steps)
+        return fit.concentrations, fit.spectra
+
+    def lack_of_fit(factors):
+        return 100 * np.linalg.norm(data - np.matmul(*factors)) / np.linalg.norm(data)
+
     goal = NEAR * lack_of_fit(ours(5000))
-    return race(f"{rows} × {channels}, k={k}", ours, peers, lack_of_fit, goal)
+    return race(label(*size), ours, solvers(data, amounts, start), lack_of_fit, goal)
 
 
 @jax.jit
@@ -100,17 +120,21 @@ def beside_products(rows, channels, k):
     data, start = map(jnp.asarray, mixtures(rows, channels, k))
     peers = [partial(products, data, turned, start) for turned in (None, jnp.array(data.T))]
     fastest = min(peers, key=lambda peer: min(timed(peer)[0] for _ in range(4)))
-    compare(f"{rows} × {channels}, k={k}", lambda: textbook(data, start), fastest)
+    compare(label(rows, channels, k), lambda: textbook(data, start), fastest)
 
 
 def main():
     heading(f"mcr_als beside pyMCR, {STEPS} steps")
     ratios = [same_steps(*size) for size in SIZES]
     print(f"geometric mean: {statistics.geometric_mean(ratios):.0f}×")
-    same_steps(200, 300, 30)
+    for size in MANY:
+        same_steps(*size)
+    heading("mcr_als beside scikit-learn's NMF, to the same lack of fit")
+    for size in MANY:
+        same_fit(sklearn_solvers, *size)
     heading("mcr_als beside mcrnmf, to the same lack of fit")
     if importlib.util.find_spec("mcrnmf"):
-        ratios = [same_fit(*size) for size in SIZES]
+        ratios = [same_fit(mcrnmf_solvers, *size) for size in SIZES]
         print(f"geometric mean: {statistics.geometric_mean(ratios):.1f}×")
     else:
         print("mcrnmf is not installed: it needs Python 3.11.9 to 3.13")

@@ -22,6 +22,13 @@ def nnls(a, b, nonnegative=True, fixed=None):
     return nnls_gram(gram, rhs, Limits(jnp.asarray(nonnegative), fixed))
 
 
+@jax.jit
+def nnls_shared(a, b, nonnegative=True, fixed=None):
+    """The same for complete data, with one Gram matrix and a guess that is no help."""
+    gram, rhs = normal_equations(a.T, b, None)
+    return nnls_gram(gram, rhs, Limits(jnp.asarray(nonnegative), fixed), jnp.sin(rhs))
+
+
 def by_scipy(a, b):
     return np.stack([scipy.optimize.nnls(a, column, maxiter=10_000)[0] for column in b.T], axis=1)
 
@@ -32,8 +39,9 @@ def excess(a, b, x, best):
     return np.max((loss(x) - loss(best)) / np.sum(b**2, axis=0))
 
 
-@pytest.mark.parametrize(("k", "columns"), [(1, 20), (4, 1200), (7, 20), (30, 20)])
-def test_agrees_with_scipy(k, columns):
+@pytest.mark.parametrize("nnls", [nnls, nnls_shared])
+@pytest.mark.parametrize(("k", "columns"), [(1, 20), (4, 20), (6, 40), (7, 5), (30, 60)])
+def test_agrees_with_scipy(nnls, k, columns):
     rng = np.random.default_rng(k)
     a, b = rng.normal(size=(50, k)), rng.normal(size=(50, columns))
     x, optimal = nnls(a, b)
@@ -42,33 +50,37 @@ def test_agrees_with_scipy(k, columns):
 
 
 @pytest.mark.parametrize(("dtype", "allowed"), [(np.float64, 1e-12), (np.float32, 1e-5)])
+@pytest.mark.parametrize(("nnls", "k"), [(nnls, 4), (nnls, 10), (nnls_shared, 10)])
 @given(seeds, st.sampled_from(["collinear", "copies", "wide", "zero", "units"]))
-def test_reaches_the_minimum_of_hard_problems(dtype, allowed, seed, kind):
-    rng = np.random.default_rng(seed)
-    a = peaks(40, rng.random(10), 0.25 if kind == "collinear" else 0.05).T
+def test_reaches_the_minimum_of_hard_problems(nnls, k, dtype, allowed, seed, kind):
+    rng, half = np.random.default_rng(seed), k // 2
+    a = peaks(40, rng.random(k), 2.5 / k if kind == "collinear" else 0.05).T
     if kind == "copies":
-        a[:, 5:] = a[:, :5] @ rng.integers(0, 2, (5, 5))
+        a[:, half:] = a[:, :half] @ rng.integers(0, 2, (half, half))
     elif kind == "wide":
-        a = np.pad(rng.normal(size=(6, 10)), ((0, 34), (0, 0)))
+        a = np.pad(rng.normal(size=(half + 1, k)), ((0, 39 - half), (0, 0)))
     elif kind == "zero":
-        a[:, 3] = 0
-    b = a @ (rng.random((10, 25)) - 0.3) + 0.01 * rng.normal(size=(40, 25))
-    units = 10.0 ** rng.integers(-6, 6, 10) if kind == "units" else np.ones(10)
+        a[:, half] = 0
+    b = a @ (rng.random((k, 25)) - 0.3) + 0.01 * rng.normal(size=(40, 25))
+    units = 10.0 ** rng.integers(-6, 6, k) if kind == "units" else np.ones(k)
     x, optimal = nnls((a * units).astype(dtype), b.astype(dtype))
     assert x.dtype == dtype and (x >= 0).all() and optimal.all()
     assert excess(a, b, np.asarray(x) * units[:, None], by_scipy(a, b)) < allowed
 
 
+@pytest.mark.parametrize(
+    ("nnls", "k", "gaps"), [(nnls, 4, 0.2), (nnls, 6, 0.1), (nnls_shared, 8, 0)]
+)
 @given(seeds)
-def test_free_fixed_and_missing_entries_agree_with_bounded_least_squares(seed):
+def test_free_fixed_and_missing_entries_agree_with_bounded_least_squares(nnls, k, gaps, seed):
     rng = np.random.default_rng(seed)
-    a, b = rng.normal(size=(20, 4)), rng.normal(size=(20, 6))
-    b[rng.random(b.shape) < 0.2] = np.nan
-    bounded = rng.random((4, 6)) < 0.6
-    fixed = np.where(rng.random((4, 6)) < 0.3, rng.random((4, 6)), np.nan)
+    a, b = rng.normal(size=(20, k)), rng.normal(size=(20, 20))
+    b[rng.random(b.shape) < gaps] = np.nan
+    bounded = rng.random((k, 20)) < 0.6
+    fixed = np.where(rng.random((k, 20)) < 0.3, rng.random((k, 20)), np.nan)
     fixed[0] = np.nan
     x = np.asarray(nnls(a, b, bounded, fixed).x)
-    for j in range(6):
+    for j in range(20):
         rows, free = ~np.isnan(b[:, j]), np.isnan(fixed[:, j])
         rest = (b[:, j] - a[:, ~free] @ fixed[~free, j])[rows]
         lower = np.where(bounded[free, j], 0, -np.inf)

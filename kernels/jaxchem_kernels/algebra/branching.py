@@ -29,27 +29,38 @@ def branched(gram: Array, rhs: Array, movable: Array, bounded: Array) -> Array:
     rounding = k * epsilon(rhs)
     levels = _eliminate(gram, rounding)
 
-    def minimum(j: int, subset: int, sides: list[Array]) -> list[Array]:
-        """The unknowns from `j` on. The bits of `subset` are the earlier ones that are free."""
-        if j == k:
-            return []
+    def lifted(j: int, subset: int, sides: list[Array]) -> tuple[Array, Array, list[Array]]:
+        """Without the bound of unknown `j`: its value times its pivot, whether it stays at zero,
+        and the later unknowns. The bits of `subset` are the earlier ones that are free."""
         pivot, *row = levels[j].row[:, subset]
-        reciprocal = levels[j].reciprocal[subset]
         pull, *later = sides
-        reduced = [side - (g * reciprocal) * pull for side, g in zip(later, row, strict=True)]
-        free, held = minimum(j + 1, subset + 2**j, reduced), minimum(j + 1, subset, later)
+        share = levels[j].reciprocal[subset]
+        reduced = [side - (g * share) * pull for side, g in zip(later, row, strict=True)]
+        free = minimum(j + 1, subset + 2**j, reduced)
         for g, x in zip(row, free, strict=True):
             pull = pull - g * x
         # An unknown that depends on earlier ones enters only to push one of them out.
         dependent = pivot <= rounding * gram[j, j]
         least = jnp.where(dependent, 2 * rounding, 0).astype(rhs.dtype) * jnp.abs(rhs[j])
-        stays = ~movable[j] | jnp.where(bounded[j], pull <= least, dependent)
-        first = jnp.where(stays, 0, pull * reciprocal)
+        return pull, ~movable[j] | jnp.where(bounded[j], pull <= least, dependent), free
+
+    def minimum(j: int, subset: int, sides: list[Array]) -> list[Array]:
+        if j == k:
+            return []
+        pull, stays, free = lifted(j, subset, sides)
+        held = minimum(j + 1, subset, sides[1:])
+        first = jnp.where(stays, 0, pull * levels[j].reciprocal[subset])
         return [first, *(lax.select(stays, a, b) for a, b in zip(held, free, strict=True))]
 
-    x = rhs
-    for j, row in enumerate(minimum(0, 0, list(rhs))):
-        x = lax.dynamic_update_index_in_dim(x, row, j, 0)  # a stack would not vectorise
+    # Each unknown is solved given the stored values of those before it. XLA would compute the rows
+    # of one `minimum` apart, with roundings that disagree where G is nearly singular.
+    x, sides = jnp.zeros_like(rhs), list(rhs)
+    for j in range(k):
+        pull, stays, _ = lifted(j, 0, sides)
+        stays |= gram[j, j] == 0
+        value = jnp.where(stays, 0, pull) / jnp.where(stays, 1, gram[j, j])  # a quotient is stored
+        sides = [side - g * value for side, g in zip(sides[1:], gram[j, j + 1 :], strict=True)]
+        x = lax.dynamic_update_index_in_dim(x, value, j, 0)  # a stack would not vectorise
     return x
 
 

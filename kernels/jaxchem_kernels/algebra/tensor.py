@@ -50,11 +50,11 @@ def split(array: Array, *, once: bool = False) -> Split:
     shape = array.shape
     cut = min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
     flat = array.reshape(math.prod(shape[:cut]), -1)
-    pays = not once and flat.size <= _SMALL
-    if not pays:
+    if once or flat.size > _SMALL:
         return Split(flat, None, cut)
-    # As a vector its layout is settled, and XLA copies it once instead of twice.
-    return Split(flat, lax.optimization_barrier(flat.T.ravel()).reshape(flat.shape[::-1]), cut)
+    # XLA would copy the transpose of `flat` twice: once to reshape, and once to turn.
+    turned = lax.optimization_barrier(array.transpose(*range(cut, len(shape)), *range(cut)))
+    return Split(flat, turned.reshape(flat.shape[::-1]), cut)
 
 
 def normal_equations(
