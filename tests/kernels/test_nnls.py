@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import peaks
+from helpers import assert_portable, peaks
 from hypothesis import given
 from hypothesis import strategies as st
 from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, normal_equations
@@ -87,6 +87,10 @@ def test_free_fixed_and_missing_entries_agree_with_bounded_least_squares(nnls, k
         best = scipy.optimize.lsq_linear(a[rows][:, free], rest, (lower, np.inf), "bvls").x
         np.testing.assert_allclose(x[free, j], best, atol=1e-9)
         np.testing.assert_array_equal(x[~free, j], fixed[~free, j])
+
+
+def test_many_unknowns_lower_for_accelerators():
+    assert_portable(lambda a: nnls_shared(a[:, :8], a), np.ones((20, 40)))
 
 
 @given(seeds)

@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_portable, mixture, names
+import scipy.optimize
+from helpers import assert_portable, mixture, names, peaks
 from pymcr.mcr import McrAR
 
 import jaxchem as jc
@@ -112,6 +113,19 @@ def test_blank_rows_and_hopeless_starts():
     np.testing.assert_array_equal(np.isnan(fit.concentrations).any(axis=1), np.arange(30) == 4)
     for fit in (jc.mcr_als(D, spectra=-START), jc.mcr_als(0 * D, 3)):
         assert names(fit.status) == ["COLLAPSED"] and np.isfinite(fit.spectra).all()
+
+
+@pytest.mark.parametrize("width", [0.06, 0.12])
+def test_many_components_take_the_textbook_steps(width):
+    rng = np.random.default_rng(0)
+    spectra = peaks(60, np.linspace(0.1, 0.9, 9), width)
+    data = rng.random((40, 9)) @ spectra + 0.01 * rng.normal(size=(40, 60))
+    spectra = start = spectra + 0.1 * rng.random(spectra.shape)
+    for _ in range(5):
+        amounts = np.stack([scipy.optimize.nnls(spectra.T, row)[0] for row in data])
+        spectra = np.stack([scipy.optimize.nnls(amounts, column)[0] for column in data.T], axis=1)
+    fit = jc.mcr_als(data, spectra=start, tol=0, accelerate=False, max_iter=5)
+    np.testing.assert_allclose(fit.spectra, spectra, atol=1e-9)
 
 
 def test_spare_and_duplicate_components_are_flagged():

@@ -28,6 +28,7 @@ def branched(gram: Array, rhs: Array, movable: Array, bounded: Array) -> Array:
     k = len(rhs)
     rounding = k * epsilon(rhs)
     levels = _eliminate(gram, rounding)
+    noise = [2 * rounding * jnp.abs(side) for side in rhs]
 
     def lifted(j: int, subset: int, sides: list[Array]) -> tuple[Array, Array, list[Array]]:
         """Without the bound of unknown `j`: its value times its pivot, whether it stays at zero,
@@ -41,7 +42,7 @@ def branched(gram: Array, rhs: Array, movable: Array, bounded: Array) -> Array:
             pull = pull - g * x
         # An unknown that depends on earlier ones enters only to push one of them out.
         dependent = pivot <= rounding * gram[j, j]
-        least = jnp.where(dependent, 2 * rounding, 0).astype(rhs.dtype) * jnp.abs(rhs[j])
+        least = jnp.where(dependent, noise[j], 0)
         return pull, ~movable[j] | jnp.where(bounded[j], pull <= least, dependent), free
 
     def minimum(j: int, subset: int, sides: list[Array]) -> list[Array]:
@@ -57,7 +58,7 @@ def branched(gram: Array, rhs: Array, movable: Array, bounded: Array) -> Array:
     x, sides = jnp.zeros_like(rhs), list(rhs)
     for j in range(k):
         pull, stays, _ = lifted(j, 0, sides)
-        stays |= gram[j, j] == 0
+        stays |= (jnp.abs(pull) <= noise[j]) | (gram[j, j] == 0)
         value = jnp.where(stays, 0, pull) / jnp.where(stays, 1, gram[j, j])  # a quotient is stored
         sides = [side - g * value for side, g in zip(sides[1:], gram[j, j + 1 :], strict=True)]
         x = lax.dynamic_update_index_in_dim(x, value, j, 0)  # a stack would not vectorise

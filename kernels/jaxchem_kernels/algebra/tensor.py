@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from ..products import einsum, matmul
 
-_SMALL = 500_000  # cells, so that two copies stay in a cache
+_SMALL = 1_000_000  # cells, so that two copies stay in a cache
+_FEW_ROWS = 64
 
 
 def khatri_rao(factors: Sequence[Array]) -> Array:
@@ -50,7 +51,7 @@ def split(array: Array, *, once: bool = False) -> Split:
     shape = array.shape
     cut = min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
     flat = array.reshape(math.prod(shape[:cut]), -1)
-    if once or flat.size > _SMALL:
+    if once or (flat.size > _SMALL and len(flat) > _FEW_ROWS):
         return Split(flat, None, cut)
     # XLA would copy the transpose of `flat` twice: once to reshape, and once to turn.
     turned = lax.optimization_barrier(array.transpose(*range(cut, len(shape)), *range(cut)))
