@@ -40,7 +40,7 @@ def excess(a, b, x, best):
 
 
 @pytest.mark.parametrize("nnls", [nnls, nnls_shared])
-@pytest.mark.parametrize(("k", "columns"), [(1, 20), (4, 20), (6, 40), (7, 5), (30, 60)])
+@pytest.mark.parametrize(("k", "columns"), [(1, 20), (4, 20), (6, 40), (10, 5), (30, 60)])
 def test_agrees_with_scipy(nnls, k, columns):
     rng = np.random.default_rng(k)
     a, b = rng.normal(size=(50, k)), rng.normal(size=(50, columns))
@@ -69,7 +69,7 @@ def test_reaches_the_minimum_of_hard_problems(nnls, k, dtype, allowed, seed, kin
 
 
 @pytest.mark.parametrize(
-    ("nnls", "k", "gaps"), [(nnls, 4, 0.2), (nnls, 6, 0.1), (nnls_shared, 8, 0)]
+    ("nnls", "k", "gaps"), [(nnls, 4, 0.2), (nnls, 6, 0.1), (nnls_shared, 10, 0)]
 )
 @given(seeds)
 def test_free_fixed_and_missing_entries_agree_with_bounded_least_squares(nnls, k, gaps, seed):
@@ -90,7 +90,7 @@ def test_free_fixed_and_missing_entries_agree_with_bounded_least_squares(nnls, k
 
 
 def test_many_unknowns_lower_for_accelerators():
-    assert_portable(lambda a: nnls_shared(a[:, :8], a), np.ones((20, 40)))
+    assert_portable(lambda a: nnls_shared(a[:, :10], a), np.ones((20, 40)))
 
 
 @given(seeds)

@@ -118,8 +118,8 @@ def test_blank_rows_and_hopeless_starts():
 @pytest.mark.parametrize("width", [0.06, 0.12])
 def test_many_components_take_the_textbook_steps(width):
     rng = np.random.default_rng(0)
-    spectra = peaks(60, np.linspace(0.1, 0.9, 9), width)
-    data = rng.random((40, 9)) @ spectra + 0.01 * rng.normal(size=(40, 60))
+    spectra = peaks(60, np.linspace(0.1, 0.9, 10), width)
+    data = rng.random((40, 10)) @ spectra + 0.01 * rng.normal(size=(40, 60))
     spectra = start = spectra + 0.1 * rng.random(spectra.shape)
     for _ in range(5):
         amounts = np.stack([scipy.optimize.nnls(spectra.T, row)[0] for row in data])

@@ -21,7 +21,7 @@ from .small import diagonal, solve, solve_masked
 
 _BLOCK_EXCHANGES = 10
 _BRANCH_UP_TO = 5  # unknowns; each one more doubles the code
-_PRODUCTS_FROM = 7  # unknowns; below, factorising for each column is as fast
+_PRODUCTS_FROM = 10  # unknowns; below, the time saved does not pay for the longer compilation
 # Finishing so many columns, or such a share, costs about as much as an exchange on all of them.
 _FEW_COLUMNS = 16
 _FEW_SHARE = 1 / 32
