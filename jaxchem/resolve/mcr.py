@@ -15,6 +15,7 @@ from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ..core import validation
 from ..core.frozen import Frozen, static
+from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble, is_multiset, require_room
 from . import als, gauge
 from .constraints.base import Constraint, Faults, Layout
@@ -47,6 +48,7 @@ class MCRFit(Frozen):
         return jnp.split(self.spectra, np.cumsum(self._sizes[1])[:-1].tolist(), axis=-1)
 
 
+@placed
 def mcr_als(
     data: Any,
     components: int | None = None,
@@ -203,7 +205,7 @@ def resolve(
         (rows, columns), reports, iterations, status, _ = als.blank_undetermined(fit, seen, rules)
         cells = filled.size if w is None else jnp.sum(w > 0)
         freedom = jnp.maximum(cells - components * (sum(data.shape) - components), 1)
-        noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom).astype(data.dtype)
+        noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom.astype(data.dtype))
         return MCRFit(
             concentrations=rows.T,
             spectra=columns,

@@ -18,6 +18,7 @@ from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen
+from ..core.meshes import placed
 from ..core.status import Status, first_of
 from . import als, gauge
 from .constraints.base import Constraint, Faults, Layout
@@ -49,6 +50,7 @@ class ParafacFit(Frozen):
         return tuple(jnp.sum(orthonormal(jnp.nan_to_num(f).T)[0] ** 2, 0) for f in self.factors)
 
 
+@placed
 def parafac(
     data: Any,
     components: int,
