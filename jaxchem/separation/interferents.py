@@ -28,9 +28,9 @@ from .calibrated import CalibratedSignals
 from .count import Counter, Outcome, Trial, is_ambiguous
 from .residual import Noise
 
-# Of one cell's variance: close enough for finite differences to match the gradient.
-_FINE = 1e-9
-_FINE_BEFORE_STEP = 1e-6  # the same, where one more step follows the test
+# The gain of the last step, in one cell's variances. What it leaves is so little that finite
+# differences match the gradient. A result that is read from L needs L to have followed that step.
+_FINE, _FINEST = 1e-5, 1e-9
 
 
 class Prepared(NamedTuple):
@@ -78,10 +78,11 @@ def of_complete(shared: Prepared, x: Array, context: Context, cleared: Array) ->
         fit, rough = best_minimum(
             core, ranks, context.ranks, guess, enough, not_worth_starts, x.size
         )
+        rough |= fit.loss > not_worth_starts
         left = core.sample.residual(fit)
         fit = fit._replace(model=core.expanded(fit.model))
         if not isinstance(count, int) or count:
-            goal = Goal(wanted=(ranks[0] > 0) & ~rough, cells=x.size, gain=_FINE)
+            goal = Goal(wanted=(ranks[0] > 0) & ~rough, cells=x.size, gain=_FINE if shared.direct is None else _FINEST)
             fit = descend(sample, fit, ranks, goal)
         return _outcome(shared, sample, fit, rough, left, left)._replace(guess=fit.coefficients)
 
@@ -111,7 +112,7 @@ def with_gaps(
         fit, _ = best_minimum(
             core, ranks, context.ranks, last.coefficients, enough, enough + jnp.inf, x.size
         )
-        goal = Goal(wanted=ranks[0] > 0, cells=x.size, gain=_FINE_BEFORE_STEP)
+        goal = Goal(wanted=ranks[0] > 0, cells=x.size, gain=_FINE)
         fit = fit._replace(model=core.expanded(fit.model))
         fit = gaps.descend(sample, seen, fit, ranks, goal, most)
         return fit, tucker.contract(seen * sample.residual(fit), core.bases)

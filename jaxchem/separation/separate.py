@@ -1,6 +1,5 @@
 """Splitting samples into calibrated signals, interferents and a residual, for every method."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ from jax import Array
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.nnls import normal_equations
 from jaxchem_kernels.algebra.small import orthonormal, solve_masked
-from jaxchem_kernels.batching import each_its_own, map_batches, map_samples, with_missing
+from jaxchem_kernels.batching import each_its_own, map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
@@ -104,7 +103,7 @@ def separate(
         )
 
     cleared = jnp.zeros(len(X), bool) if context._cleared is None else context._cleared
-    return map_batches(one, int(os.environ.get("LIVE", 8)) * X[0].nbytes, X, cleared)
+    return map_samples(one, X, cleared)
 
 
 def _in_proportion(inputs: tuple[Array, Array]) -> Array:

@@ -38,6 +38,11 @@ def median(x: Array, axis: int | None = None, *, skip_nan: bool = False) -> Arra
     return quantile(x, jnp.asarray(0.5, x.dtype), axis, method="midpoint")
 
 
+def squares(x: Array) -> Array:
+    """Their sum, as a product: a CPU takes that several times as fast as a sum."""
+    return matmul(x.ravel(), x.ravel())
+
+
 def length(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
     return root(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 

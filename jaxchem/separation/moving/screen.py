@@ -78,7 +78,7 @@ def _along(
 ) -> tuple[Array, Array]:
     """Whether the peaks of the run `x` may have changed, and how many interferents it shows."""
     basis, run = templates.basis, Run(x, None)
-    spectra = tucker.orthonormal_columns(matmul(start.T, x).T, beside=basis.T)
+    spectra = tucker.columns_beside(matmul(start.T, x).T, basis.T)
     both = matmul(x, jnp.concatenate([basis.T, spectra], axis=1)) / scale
     traces, terms = both[:, : len(basis)].T, both[:, len(basis) :]
     size, (times, _, channels) = length(x) / scale, room(templates, run)

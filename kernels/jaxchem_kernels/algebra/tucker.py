@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from ..products import epsilon, matmul, unit
-from .small import diagonal, orthonormal
+from ..batching import on_cpu
+from ..products import epsilon, matmul
 from .spectral import svd
 from .tensor import unfold
 
 Bases = tuple[Array, ...]
-
-_INDEPENDENT = 0.01  # of a column's squared length, once the columns have been parted
 
 
 class Tucker(NamedTuple):
@@ -30,6 +28,8 @@ def along(array: Array, matrix: Array, mode: int) -> Array:
     """Multiply one mode by `matrix`, (new, old)."""
     if mode == array.ndim - 1:
         return lax.dot_general(array, matrix, (((mode,), (1,)), ((), ())), lax.Precision.HIGHEST)
+    if mode == 0:  # on a CPU the product with a transpose takes several times as long
+        matrix = lax.optimization_barrier(matrix)
     product = lax.dot_general(matrix, array, (((1,), (mode,)), ((), ())), lax.Precision.HIGHEST)
     return jnp.moveaxis(product, 0, mode)
 
@@ -55,39 +55,39 @@ def parameters(shape: Sequence[int], ranks: Array) -> Array:
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
 
 
-def orthonormal_columns(matrix: Array, beside: Array | None = None) -> Array:
-    """Gram-Schmidt by two Cholesky factors, outside the columns `beside`. Dependent ones are zero.
+def orthonormal_columns(matrix: Array, rank: Array | int | None = None) -> Array:
+    """A basis of the first `rank` columns. One that depends on earlier ones becomes zero.
 
-    The first factor only has to part the columns, so that the second is exact.
+    By modified Gram-Schmidt, whose rounding grows with the columns' likeness. Those of an
+    orthogonal iteration have little.
     """
-    width, eps = matrix.shape[1], epsilon(matrix)
-    if width == 1 and beside is None:
-        return unit(matrix)
-    identity, index = jnp.eye(width, dtype=matrix.dtype), jnp.arange(width)[:, None]
+    rows, width = matrix.T, matrix.shape[1]
+    index, rank = jnp.arange(width), width if rank is None else rank
+    rounding = (16 * epsilon(matrix)) ** 2 * jnp.sum(rows**2, axis=1)
 
-    def factored(turn: Array, matrix: Array) -> Array:
-        if beside is not None:
-            matrix -= matmul(beside, matmul(beside.T, matrix))
-        gram = matmul(matrix.T, matrix)
-        sizes = diagonal(gram)
-        gram += jnp.where(turn == 0, 16 * width * eps, 0 * sizes)[None] * sizes[None] * identity
-        least = jnp.where(turn == 0, 0, _INDEPENDENT * sizes)
+    def take_out(j: Array, rows: Array) -> Array:
+        row = lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
+        overlaps = matmul(rows, row)
+        own, least = (
+            lax.dynamic_index_in_dim(values, j, allow_negative_indices=False)
+            for values in (overlaps, rounding)
+        )
+        shares = jnp.where(index > j, overlaps, 0) / jnp.where(own > least, own, jnp.inf)
+        return rows - shares[:, None] * row[None]
 
-        def eliminate(j: Array, table: Array) -> Array:
-            pivot = table[j, j]
-            row = table[j] * lax.rsqrt(jnp.where(pivot > least[j], pivot, jnp.inf))
-            below = jnp.where(index > j, row[:width, None], 0)
-            return jnp.where(index == j, row[None], table - below * row[None])
-
-        table = lax.fori_loop(0, width, eliminate, jnp.concatenate([gram, identity], axis=1))
-        return matmul(matrix, table[:, width:].T)
-
-    return lax.fori_loop(0, 2, factored, matrix)
+    # A loop that ends on the data makes an accelerator wait.
+    rows = lax.fori_loop(0, (rank if on_cpu() else width) - 1, take_out, rows)
+    left = jnp.sum(rows**2, axis=1)
+    return rows.T * lax.rsqrt(jnp.where((left > rounding) & (index < rank), left, jnp.inf))[None]
 
 
-def _columns(matrix: Array, rank: Array | int) -> Array:
-    """An orthonormal basis of the first `rank` columns."""
-    return orthonormal_columns(jnp.where(jnp.arange(matrix.shape[1])[None] < rank, matrix, 0))
+def columns_beside(matrix: Array, basis: Array) -> Array:
+    """Orthonormal columns for what `matrix` holds outside the columns of `basis`."""
+
+    def parted(_: int, matrix: Array) -> Array:
+        return orthonormal_columns(matrix - matmul(basis, matmul(basis.T, matrix)))
+
+    return lax.fori_loop(0, 2, parted, matrix)  # twice is enough, however little is outside
 
 
 def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
@@ -111,8 +111,8 @@ def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:
         partial = contract(array, updated, mode)
         wide = unfold(partial, mode)
         if wide.shape[1] > updated[mode].shape[1]:
-            wide = matmul(wide, _columns(matmul(wide.T, updated[mode]), ranks[mode]))
-        updated[mode] = _columns(wide, ranks[mode])
+            wide = matmul(wide, orthonormal_columns(matmul(wide.T, updated[mode]), ranks[mode]))
+        updated[mode] = orthonormal_columns(wide, ranks[mode])
     return Tucker(along(partial, updated[-1].T, array.ndim - 1), tuple(updated))
 
 
@@ -121,35 +121,47 @@ def approximate(array: Array, bases: Bases, ranks: Array | Sequence[int], sweeps
     return lax.fori_loop(0, sweeps, lambda _, model: refine(array, model.bases, ranks), start)
 
 
-def across(array: Array, frames: Bases | None, bases: Bases, mode: int) -> Array:
-    """`array` contracted with the bases of the other modes, and unfolded along this one.
+class Directions(NamedTuple):
+    """An array's part along each change that a model can make."""
 
-    With `frames`, `array` is the core of a Tucker model that is never expanded.
-    """
-    if frames is None:
-        return unfold(contract(array, bases, mode), mode)
-    within = [matmul(frame.T, basis) for frame, basis in zip(frames, bases, strict=True)]
-    return matmul(frames[mode], unfold(contract(array, within, mode), mode))
+    core: Array
+    wholes: Bases  # for each mode, along any change of its basis
+    sides: Bases  # and along those that leave the basis's span
 
 
-def tangent(model: Tucker) -> Callable[..., Array]:
+def flat(core: Array, parts: Sequence[Array]) -> Array:
+    return jnp.concatenate([part.ravel() for part in (core, *parts)])
+
+
+def row_spaces(core: Array, ranks: Array | None = None) -> Bases:
+    """A change of a basis acts through the row space of the core. A matrix's core is square."""
+    modes = range(core.ndim) if core.ndim > 2 else ()
+    return tuple(orthonormal_columns(unfold(core, mode).T, None if ranks is None else ranks[mode]) for mode in modes)
+
+
+def directions(array: Array, bases: Bases, spaces: Bases, settled: bool = False) -> Directions:
+    """If `settled`, the array is known to have no part along the last mode's changes."""
+    wholes, sides = [], []
+    for mode, basis in enumerate(bases):
+        whole = 0 * basis if settled and mode else unfold(contract(array, bases, mode), mode)
+        if mode == 0:
+            core = matmul(basis.T, whole)
+        wholes.append(matmul(whole, spaces[mode]) if spaces else whole)
+        sides.append(wholes[-1] - matmul(basis, matmul(basis.T, wholes[-1])))
+    return Directions(core=core, wholes=tuple(wholes), sides=tuple(sides))
+
+
+def tangent(model: Tucker) -> Callable[[Array], Array]:
     """The transpose of the model's Jacobian, in coordinates that make it an isometry.
 
     The returned function is linear. Followed by its own transpose, it projects an array on the
     changes that the model can follow.
     """
-    core, bases = model
-    # A change of basis acts through the row space of the core.
-    spaces = [orthonormal(unfold(core, mode))[0].T for mode in range(core.ndim) if core.ndim > 2]
+    spaces = row_spaces(model.core)
 
-    def coordinates(array: Array, frames: Bases | None = None, settled: bool = False) -> Array:
-        parts = []
-        for mode, basis in enumerate(bases):
-            wide = 0 * basis if settled and mode else across(array, frames, bases, mode)
-            inside = matmul(basis.T, wide)
-            side = wide - matmul(basis, inside)
-            parts += [inside] * (mode == 0) + [matmul(side, spaces[mode]) if spaces else side]
-        return jnp.concatenate([part.ravel() for part in parts])
+    def coordinates(array: Array) -> Array:
+        found = directions(array, model.bases, spaces)
+        return flat(found.core, found.sides)
 
     return coordinates
 

@@ -8,13 +8,14 @@ What is left out is noise, as long as L has fewer profiles than are kept.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..algebra import tucker
 from ..algebra.tensor import unfold
 from ..algebra.tucker import Bases, Tucker
-from ..products import epsilon, matmul, unit
+from ..products import epsilon, matmul, squares, unit
 from .problem import Sample, Signals
 
 _SPARE = 2  # profiles beyond L's, in which a further term shows
@@ -41,7 +42,7 @@ def layout(signals: Signals, frames: Bases, spans: Bases, widths: Sequence[int])
         None if frame is None else jnp.pad(frame, ((0, 0), (0, more)))
         for frame, more in zip(kept, own, strict=True)
     ]
-    arrays = signals.each(lambda s, on: tucker.contract(tucker.compose(s, on or ()), padded))
+    arrays = jax.vmap(lambda s: tucker.contract(tucker.compose(s, signals.frames or ()), padded))(signals.arrays)
     flat = arrays.reshape(len(arrays), -1)
     gram = matmul(flat, flat.T) + jnp.diag(~jnp.any(flat != 0, axis=1))
     return Layout(
@@ -80,9 +81,9 @@ def compressed(layout: Layout, rest: Array, centre: Array, size: Array) -> Core:
         for mode in modes:
             frame, partial = layout.frames[mode], tucker.contract(rest, bases, mode)
             wide = unfold(partial, mode)
-            wide -= matmul(frame, matmul(frame.T, wide))
+            wide -= matmul(frame, tucker.along(wide, frame.T, 0))
             mixing = unit(matmul(wide.T, bases[mode][:, frame.shape[1] :]), axis=0)
-            own = tucker.orthonormal_columns(matmul(wide, mixing), beside=frame)
+            own = tucker.columns_beside(matmul(wide, mixing), frame)
             bases[mode] = jnp.concatenate([frame, own], axis=1)
         return Tucker(tucker.along(partial, bases[mode].T, mode), tuple(bases))
 
@@ -96,7 +97,7 @@ def compressed(layout: Layout, rest: Array, centre: Array, size: Array) -> Core:
     if modes:
         start = Tucker(jnp.zeros(shape, rest.dtype), tuple(map(first, layout.frames, shape)))
         core, bases = lax.fori_loop(0, _SWEEPS, sweep, start)
-    outside = (1 - 16 * epsilon(rest)) * jnp.sum(rest**2) - jnp.sum(core**2)
+    outside = (1 - 16 * epsilon(rest)) * squares(rest) - squares(core)
     x = core + layout.signals.combined(centre)
     sample = Sample(
         x=x,

@@ -6,13 +6,14 @@ tangent space of L.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..algebra import tucker
 from ..algebra.small import solve
 from ..batching import either
-from ..products import epsilon, matmul
+from ..products import epsilon, matmul, squares
 from .problem import Fit, Sample, ran_away
 
 _MAX_STEPS = 200
@@ -50,10 +51,10 @@ def damped(damping: Array, better: Array) -> Array:
     return jnp.where(better, damping / 5, jnp.maximum(4 * damping, 0.1))
 
 
-def hessian(sample: Sample, taken: Array) -> Array:
-    """From the signals' coordinates in the tangent space of L."""
-    identity = jnp.eye(len(taken), dtype=taken.dtype)
-    return sample.signals.gram - matmul(taken, taken.T) + 8 * epsilon(taken) * identity
+def hessian(sample: Sample, absorbed: Array) -> Array:
+    """From the Gram matrix of the signals' parts in the tangent space of L."""
+    identity = jnp.eye(len(absorbed), dtype=absorbed.dtype)
+    return sample.signals.gram - absorbed + 8 * epsilon(absorbed) * identity
 
 
 class _Point(NamedTuple):
@@ -66,18 +67,33 @@ def _evaluated(sample: Sample, t: Array, last: Fit, ranks: Array) -> _Point:
     rest = sample.rest(t)
     model = tucker.refine(rest, last.model.bases, ranks)
     residual = rest - tucker.compose(*model)
-    pull = tucker.tangent(model)
+    signals, spaces = sample.signals, tucker.row_spaces(model.core, ranks)
     # For a matrix, `refine` has left nothing along the first basis, which saves a product.
-    coordinates, taken = pull(residual, settled=residual.ndim == 2), sample.signals.each(pull)
-    core = model.core.ravel()  # the leading coordinates, so signals · L needs no pass
-    along = sample.products - matmul(sample.signals.gram, t) - matmul(taken[:, : core.size], core)
-    if core.dtype == jnp.float32:  # too coarse for that difference of large sums
-        along = sample.signals.products(residual)
-    loss = jnp.sum(residual**2) + sample.outside
+    left = tucker.directions(residual, model.bases, spaces, settled=residual.ndim == 2)
+
+    # All that concerns the signals is done on their frames, where it is small.
+    def on_frames(parts: tucker.Bases) -> tucker.Bases:
+        if signals.frames is None:
+            return parts
+        return tuple(matmul(on.T, part) for on, part in zip(signals.frames, parts, strict=True))
+
+    bases = on_frames(model.bases)
+    own = jax.vmap(lambda signal: tucker.directions(signal, bases, spaces))(signals.arrays)
+    taken = jax.vmap(tucker.flat)(own.core, own.sides)
+    wholes = taken if signals.frames is None else jax.vmap(tucker.flat)(own.core, own.wholes)
+    along = sample.products - matmul(signals.gram, t)
+    along -= matmul(own.core.reshape(len(t), -1), model.core.ravel())
+    if t.dtype == jnp.float32:  # too coarse for that difference of large sums
+        along = signals.products(residual)
     return _Point(
-        fit=last._replace(coefficients=t, model=model, loss=loss, hessian=hessian(sample, taken)),
-        gradient=along - matmul(taken, coordinates),
-        gain=jnp.sum(coordinates**2),
+        fit=last._replace(
+            coefficients=t,
+            model=model,
+            loss=squares(residual) + sample.outside,
+            hessian=hessian(sample, matmul(wholes, taken.T)),
+        ),
+        gradient=along - matmul(wholes, tucker.flat(left.core, on_frames(left.sides))),
+        gain=squares(tucker.flat(left.core, left.sides)),
     )
 
 
@@ -116,4 +132,6 @@ def descend(sample: Sample, start: Fit, ranks: Array, goal: Goal) -> Fit:
         proposal=t,
     )
     last = lax.while_loop(lambda s: goal.goes_on(sample, s.point.fit, s.steps), step, first)
-    return last.point.fit
+    fit = last.point.fit
+    # So short a step needs no test. L lags behind it.
+    return fit._replace(coefficients=jnp.where(fit.converged, last.proposal, fit.coefficients))

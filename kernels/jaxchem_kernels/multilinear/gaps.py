@@ -17,7 +17,7 @@ from ..algebra.lowrank import interpolate
 from ..algebra.small import diagonal, inverse, solve
 from ..algebra.tucker import Tucker
 from ..batching import either
-from ..products import epsilon, matmul
+from ..products import epsilon, matmul, squares
 from .descent import Goal, damped, hessian, is_better
 from .problem import Fit, Sample, without_model
 
@@ -52,8 +52,8 @@ class _Linearised(NamedTuple):
 
 def _linearised(sample: Sample, seen: Array, model: Tucker) -> _Linearised:
     tangent, signals = tucker.tangent(model), sample.signals
-    taken = signals.each(tangent)
-    complete, k = hessian(sample, taken), len(taken)
+    taken = jax.vmap(tangent)(signals.arrays)
+    complete, k = hessian(sample, matmul(taken, taken.T)), len(taken)
     embed = jax.linear_transpose(tangent, sample.x)
 
     def pull(array: Array) -> Array:
@@ -102,7 +102,7 @@ def descend(sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, m
         rest, predicted = sample.rest(t), tucker.compose(*fit.model) + linear.model_change(change)
         model = tucker.refine(jnp.where(seen > 0, rest, predicted), fit.model.bases, ranks)
         left = seen * (rest - tucker.compose(*model))
-        trial = fit._replace(coefficients=t, model=model, loss=jnp.sum(left**2))
+        trial = fit._replace(coefficients=t, model=model, loss=squares(left))
         better = is_better(sample, trial.loss, fit.loss)
         fit, residual = either(better, (trial, left), (fit, residual))
         met = goal._replace(rough=fit.loss > most).is_met(sample, fit, gain, steps)
@@ -116,7 +116,7 @@ def descend(sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, m
     residual = seen * sample.residual(start)
     first = _Descent(
         steps=jnp.zeros((), int),
-        fit=start._replace(loss=jnp.sum(residual**2)),
+        fit=start._replace(loss=squares(residual)),
         residual=residual,
         damping=jnp.zeros((), residual.dtype),
     )

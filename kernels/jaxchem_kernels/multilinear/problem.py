@@ -1,6 +1,6 @@
 """A sample, the signals that it may hold, and a fit of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from ..algebra import tucker
 from ..algebra.small import orthonormal, solve
 from ..algebra.tucker import Bases, Tucker
-from ..products import length, matmul
+from ..products import length, matmul, squares
 
 _RUNAWAY = 30  # times the norm of the sample
 
@@ -21,9 +21,6 @@ class Signals(NamedTuple):
     arrays: Array  # (k, ...)
     frames: Bases | None  # if given, `arrays` holds the signals' Tucker cores on these bases
     gram: Array  # (k, k): the identity, less what a core leaves out of the signals
-
-    def each(self, function: Callable[[Array, Bases | None], Array]) -> Array:
-        return jax.vmap(lambda signal: function(signal, self.frames))(self.arrays)
 
     def products(self, x: Array) -> Array:
         coordinates = tucker.contract(x, self.frames) if self.frames else x
@@ -67,7 +64,7 @@ def whole(x: Array, signals: Signals) -> Sample:
         x=x,
         signals=signals,
         products=signals.products(x),
-        size=length(x),
+        size=jnp.sqrt(squares(x)),
         outside=jnp.zeros((), x.dtype),
     )
 
@@ -100,10 +97,10 @@ def ran_away(sample: Sample, fit: Fit) -> Array:
 def unabsorbed(sample: Sample, fit: Fit, probes: Array) -> Array:
     """(m,) for (m, cells): the squared length of what neither the signals nor L can follow.
 
-    For a complete sample.
+    For a complete sample, and signals without frames.
     """
     pull = tucker.tangent(fit.model)
-    taken = sample.signals.each(pull)
+    taken = jax.vmap(pull)(sample.signals.arrays)
 
     def one(probe: Array) -> Array:
         coordinates = pull(probe)

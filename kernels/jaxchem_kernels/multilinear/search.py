@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +12,7 @@ from ..algebra import tucker
 from ..algebra.small import solve
 from ..algebra.tucker import Bases
 from ..batching import anywhere, either
-from ..products import epsilon, matmul
+from ..products import epsilon, matmul, squares
 from .core import Core
 from .descent import Goal, descend
 from .problem import Fit, ran_away, without_model
@@ -47,7 +48,7 @@ def best_minimum(
     sample, x = core.sample, core.sample.x
     arbitrary = tucker.arbitrary_bases(x.shape, widths, x.dtype)
     rest, starts = sample.rest(core.centre), x.ndim + 2
-    plain = without_model(core.centre, jnp.sum(rest**2) + sample.outside, x.shape, widths)
+    plain = without_model(core.centre, squares(rest) + sample.outside, x.shape, widths)
 
     def attempt(search: _Search) -> _Search:
         index, best = search.tried, search.best
@@ -110,13 +111,13 @@ def _blind_start(
     weights, others = tucker.approximate(blind, bases, ranks, rest.ndim)
 
     def normal_equations(mode: int) -> tuple[Array, Array]:
-        def absorbed(array: Array, _: None = None) -> Array:
+        def absorbed(array: Array) -> Array:
             return tucker.contract(array, others, mode).ravel()
 
-        taken = signals.each(absorbed)  # type: ignore[arg-type]
+        taken = jax.vmap(absorbed)(signals.arrays)
         return matmul(taken, taken.T), matmul(taken, absorbed(rest))
 
     gram, pull = lax.switch(turn, [partial(normal_equations, mode) for mode in longest_first])
     change = solve(signals.gram * (1 + 1e-6) - gram, signals.products(rest) - pull)
-    bound = jnp.sum(blind**2) - jnp.sum(weights**2) + core.sample.outside
+    bound = squares(blind) - squares(weights) + core.sample.outside
     return core.centre + change, others, bound
