@@ -55,3 +55,17 @@ def lengths(arrays: Array) -> Array:
 def unit(x: Array, axis: int | None = None) -> Array:
     """`x` at unit length. Zero stays zero."""
     return ratio(x, length(x, axis, keepdims=True))
+
+
+def stored(x: Array) -> Array:
+    """`x` laid out as it is written.
+
+    The compiler would fold a transposition into the product beside it, which a CPU then takes
+    several times as long for. That pays only for a large array.
+    """
+    return lax.optimization_barrier(x)
+
+
+def overlaps(columns: Array, others: Array) -> Array:
+    """columnsᵀ · others, for a few `columns`."""
+    return matmul(stored(columns.T), others)

@@ -6,10 +6,11 @@ It errs towards suspicion, since the fit of moving peaks has the last word.
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.gram_schmidt import rows_beside
 from jaxchem_kernels.algebra.small import inverse, solve
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import with_missing
-from jaxchem_kernels.products import einsum, length, matmul, outside, ratio, root
+from jaxchem_kernels.products import einsum, length, matmul, outside, ratio, root, squares, stored
 
 from ...core import thresholds
 from ...core.method import Prediction
@@ -41,10 +42,14 @@ def suspect(
     doubts = jnp.full(x.ndim, jnp.inf, x.dtype)
     for mode, templates in candidates.items():
         start = _start(found, x.shape[mode], most_interferents(x.shape, ranks, mode), mode)
-        run = unfold(x, mode)
+        run = x
         if missing is not False:  # the peaks' signal is unknown where no standard was measured
-            run *= jnp.any(templates.spectra != 0, axis=0)[None]
-        changed, number = _along(templates, run, scale, start, measured, found)
+            known = jnp.any(templates.spectra != 0, axis=0)
+            run *= known.reshape(*x.shape[:mode], 1, *x.shape[mode + 1 :])
+        on_spectra = _on_spectra(templates, run, mode, start) / scale
+        size = jnp.sqrt(squares(run)) / scale
+        shape = Run(unfold(x, mode), None)
+        changed, number = _judged(templates, shape, on_spectra, size, measured, found, scale)
         # In another mode than its own, a shift passes for further interferents.
         doubts = doubts.at[mode].set(jnp.where(changed, number + templates.breadth(), jnp.inf))
     usable = found.status != Status.NOT_FINITE
@@ -73,21 +78,33 @@ def _start(found: Prediction, times: int, most: int, mode: int) -> Array:
     return jnp.where(jnp.any(known != 0, axis=0)[None], known, start[:, ::-1])
 
 
-def _along(
-    templates: Templates, x: Array, scale: Array, start: Array, measured: Array, found: Prediction
+def _on_spectra(templates: Templates, x: Array, mode: int, start: Array) -> Array:
+    """(spectra, times): `x` on the peaks' spectra, and then on the strongest ones outside them."""
+    foreign = stored(unfold(tucker.along(x, start.T, mode), mode))
+    spectra = jnp.concatenate([templates.basis, rows_beside(foreign, templates.basis)])
+    others = [axis for axis in range(x.ndim) if axis != mode]
+    spectra = spectra.reshape(-1, *(x.shape[axis] for axis in others))
+    return stored(jnp.tensordot(spectra, x, ([*range(1, x.ndim)], others), precision="highest"))
+
+
+def _judged(
+    templates: Templates,
+    run: Run,
+    on_spectra: Array,
+    size: Array,
+    measured: Array,
+    found: Prediction,
+    scale: Array,
 ) -> tuple[Array, Array]:
-    """Whether the peaks of the run `x` may have changed, and how many interferents it shows."""
-    basis, run = templates.basis, Run(x, None)
-    spectra = tucker.columns_beside(matmul(start.T, x).T, basis.T)
-    both = matmul(x, jnp.concatenate([basis.T, spectra], axis=1)) / scale
-    traces, terms = both[:, : len(basis)].T, both[:, len(basis) :]
-    size, (times, _, channels) = length(x) / scale, room(templates, run)
-    cells = measured * (times - terms.shape[1]) * jnp.maximum(channels - terms.shape[1], 0)
+    """Whether the peaks of a run of this norm may have changed, and its count of interferents."""
+    traces, terms = jnp.split(on_spectra, [len(templates.basis)])
+    times, _, channels = room(templates, run)
+    cells = measured * (times - len(terms)) * jnp.maximum(channels - len(terms), 0)
     # That difference of large sums is coarse in float32, so the residual at rest bounds it.
-    variance = jnp.fmin(ratio(size**2 - jnp.sum(both**2), cells), (found.residual / scale) ** 2)
+    variance = jnp.fmin(ratio(size**2 - squares(on_spectra), cells), (found.residual / scale) ** 2)
     templates, others = counted(templates, run, terms, variance, size)
 
-    size = root(jnp.maximum(size**2 - jnp.sum(matmul(templates.baseline, both) ** 2), 0))
+    size = root(jnp.maximum(size**2 - squares(matmul(on_spectra, templates.baseline.T)), 0))
     at_rest, changed, share_left = _left_inside(templates, run, traces, others)
     misfit = least_change(templates, size, others) ** 2
     slight = changed < thresholds.MOST_LEFT * at_rest + misfit
@@ -128,6 +145,6 @@ def _left_inside(
         loss = jnp.sum(residual * matmul(weights, residual))
         return weights, (loss, jnp.sum(residual**2), length(signal))
 
-    losses, squares, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
+    losses, left, sizes = lax.scan(fit, identity, jnp.array([False, False, True]))[1]
     _, at_rest, changed = losses - noise_within(templates, run, others.variance, sizes[1])
-    return at_rest, changed, ratio(squares[0], jnp.sum(rest**2))
+    return at_rest, changed, ratio(left[0], jnp.sum(rest**2))

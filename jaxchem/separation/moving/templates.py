@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
+from jaxchem_kernels.algebra.gram_schmidt import orthonormal_rows
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.spectral import eigh
 from jaxchem_kernels.batching import either, map_samples
@@ -135,7 +136,7 @@ def foreign(templates: Templates, run: Run, most: int) -> tuple[Templates, Forei
     profiles, sizes = leading_terms(blind, most + 1)
     cells = (times - len(sizes)) * jnp.maximum(channels - len(sizes), 0)
     variance = ratio(jnp.sum(moving.levelled(blind, profiles) ** 2), jnp.maximum(cells, 0))
-    terms = matmul(unit(matmul(profiles, blind), axis=1), blind.T).T
+    terms = matmul(unit(matmul(profiles, blind), axis=1), blind.T)
     return counted(templates, run, terms, variance, length(x))
 
 
@@ -144,7 +145,7 @@ def counted(
 ) -> tuple[Templates, Foreign]:
     """As `foreign`, from a run of this norm on its strongest spectra outside the peaks'.
 
-    `terms` is (times, one more than the most interferents).
+    `terms` is (one more than the most interferents, times).
     """
     normal, (times, _, channels) = templates.normal, room(templates, run)
     variance = jnp.maximum(variance, normal.deviation**2)
@@ -152,9 +153,9 @@ def counted(
     limit = noise + (thresholds.MISFIT_MARGIN * normal.spectral * jnp.maximum(size, 1)) ** 2
 
     def beside(baseline: Array) -> Foreign:
-        left = moving.levelled(terms, baseline)
-        profiles = matmul(left, eigh(matmul(left.T, left))[1][:, ::-1])
-        energies = jnp.sum(profiles**2, axis=0)
+        left = outside(terms, baseline)
+        profiles = matmul(eigh(matmul(left, left.T))[1].T[::-1], left)
+        energies = jnp.sum(profiles**2, axis=1)
         uncounted = jnp.max(jnp.where(energies > limit, 0, energies))
         return Foreign(
             profiles=profiles,
@@ -170,8 +171,8 @@ def counted(
     drifts = whole & (drifting.number < as_standards.number)
     found = either(drifts, drifting, as_standards)
     found = found._replace(
-        profiles=tucker.orthonormal_columns(found.profiles).T,
-        number=jnp.minimum(found.number, terms.shape[1] - 1),
+        profiles=orthonormal_rows(found.profiles),
+        number=jnp.minimum(found.number, len(terms) - 1),
     )
     baseline = jnp.where(drifts, templates.polynomials, templates.baseline)
     return templates._replace(baseline=baseline), found

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from ..batching import on_cpu
-from ..products import epsilon, matmul
+from ..products import matmul, overlaps, stored
+from .gram_schmidt import orthonormal_rows
 from .spectral import svd
 from .tensor import unfold
 
@@ -28,10 +28,8 @@ def along(array: Array, matrix: Array, mode: int) -> Array:
     """Multiply one mode by `matrix`, (new, old)."""
     if mode == array.ndim - 1:
         return lax.dot_general(array, matrix, (((mode,), (1,)), ((), ())), lax.Precision.HIGHEST)
-    if mode == 0:  # on a CPU the product with a transpose takes several times as long
-        matrix = lax.optimization_barrier(matrix)
-    product = lax.dot_general(matrix, array, (((1,), (mode,)), ((), ())), lax.Precision.HIGHEST)
-    return jnp.moveaxis(product, 0, mode)
+    product = lax.dot_general(stored(matrix), array, (((1,), (mode,)), ((), ())), lax.Precision.HIGHEST)
+    return jnp.moveaxis(stored(product), 0, mode)
 
 
 def compose(core: Array, bases: Sequence[Array]) -> Array:
@@ -55,39 +53,8 @@ def parameters(shape: Sequence[int], ranks: Array) -> Array:
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
 
 
-def orthonormal_columns(matrix: Array, rank: Array | int | None = None) -> Array:
-    """A basis of the first `rank` columns. One that depends on earlier ones becomes zero.
-
-    By modified Gram-Schmidt, whose rounding grows with the columns' likeness. Those of an
-    orthogonal iteration have little.
-    """
-    rows, width = matrix.T, matrix.shape[1]
-    index, rank = jnp.arange(width), width if rank is None else rank
-    rounding = (16 * epsilon(matrix)) ** 2 * jnp.sum(rows**2, axis=1)
-
-    def take_out(j: Array, rows: Array) -> Array:
-        row = lax.dynamic_index_in_dim(rows, j, keepdims=False, allow_negative_indices=False)
-        overlaps = matmul(rows, row)
-        own, least = (
-            lax.dynamic_index_in_dim(values, j, allow_negative_indices=False)
-            for values in (overlaps, rounding)
-        )
-        shares = jnp.where(index > j, overlaps, 0) / jnp.where(own > least, own, jnp.inf)
-        return rows - shares[:, None] * row[None]
-
-    # A loop that ends on the data makes an accelerator wait.
-    rows = lax.fori_loop(0, (rank if on_cpu() else width) - 1, take_out, rows)
-    left = jnp.sum(rows**2, axis=1)
-    return rows.T * lax.rsqrt(jnp.where((left > rounding) & (index < rank), left, jnp.inf))[None]
-
-
-def columns_beside(matrix: Array, basis: Array) -> Array:
-    """Orthonormal columns for what `matrix` holds outside the columns of `basis`."""
-
-    def parted(_: int, matrix: Array) -> Array:
-        return orthonormal_columns(matrix - matmul(basis, matmul(basis.T, matrix)))
-
-    return lax.fori_loop(0, 2, parted, matrix)  # twice is enough, however little is outside
+def _columns(matrix: Array, rank: Array | int | None) -> Array:
+    return orthonormal_rows(stored(matrix).T, rank).T
 
 
 def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
@@ -111,8 +78,8 @@ def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:
         partial = contract(array, updated, mode)
         wide = unfold(partial, mode)
         if wide.shape[1] > updated[mode].shape[1]:
-            wide = matmul(wide, orthonormal_columns(matmul(wide.T, updated[mode]), ranks[mode]))
-        updated[mode] = orthonormal_columns(wide, ranks[mode])
+            wide = matmul(wide, _columns(stored(overlaps(updated[mode], wide)).T, ranks[mode]))
+        updated[mode] = _columns(wide, ranks[mode])
     return Tucker(along(partial, updated[-1].T, array.ndim - 1), tuple(updated))
 
 
@@ -136,7 +103,7 @@ def flat(core: Array, parts: Sequence[Array]) -> Array:
 def row_spaces(core: Array, ranks: Array | None = None) -> Bases:
     """A change of a basis acts through the row space of the core. A matrix's core is square."""
     modes = range(core.ndim) if core.ndim > 2 else ()
-    return tuple(orthonormal_columns(unfold(core, mode).T, None if ranks is None else ranks[mode]) for mode in modes)
+    return tuple(orthonormal_rows(unfold(core, mode), None if ranks is None else ranks[mode]).T for mode in modes)
 
 
 def directions(array: Array, bases: Bases, spaces: Bases, settled: bool = False) -> Directions:
@@ -145,9 +112,9 @@ def directions(array: Array, bases: Bases, spaces: Bases, settled: bool = False)
     for mode, basis in enumerate(bases):
         whole = 0 * basis if settled and mode else unfold(contract(array, bases, mode), mode)
         if mode == 0:
-            core = matmul(basis.T, whole)
+            core = overlaps(basis, whole)
         wholes.append(matmul(whole, spaces[mode]) if spaces else whole)
-        sides.append(wholes[-1] - matmul(basis, matmul(basis.T, wholes[-1])))
+        sides.append(wholes[-1] - matmul(basis, overlaps(basis, wholes[-1])))
     return Directions(core=core, wholes=tuple(wholes), sides=tuple(sides))
 
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..algebra import tucker
+from ..algebra.gram_schmidt import rows_beside
 from ..algebra.tensor import unfold
 from ..algebra.tucker import Bases, Tucker
-from ..products import epsilon, matmul, squares, unit
+from ..products import epsilon, matmul, outside, squares, stored, unit
 from .problem import Sample, Signals
 
 _SPARE = 2  # profiles beyond L's, in which a further term shows
@@ -80,11 +81,10 @@ def compressed(layout: Layout, rest: Array, centre: Array, size: Array) -> Core:
         bases = list(last.bases)
         for mode in modes:
             frame, partial = layout.frames[mode], tucker.contract(rest, bases, mode)
-            wide = unfold(partial, mode)
-            wide -= matmul(frame, tucker.along(wide, frame.T, 0))
-            mixing = unit(matmul(wide.T, bases[mode][:, frame.shape[1] :]), axis=0)
-            own = tucker.columns_beside(matmul(wide, mixing), frame)
-            bases[mode] = jnp.concatenate([frame, own], axis=1)
+            wide, frame_rows = stored(unfold(partial, mode)), stored(frame.T)
+            own = stored(outside(bases[mode][:, len(frame_rows) :].T, frame_rows))
+            own = stored(matmul(unit(matmul(own, wide), axis=1), wide.T))
+            bases[mode] = jnp.concatenate([frame, rows_beside(own, frame_rows).T], axis=1)
         return Tucker(tucker.along(partial, bases[mode].T, mode), tuple(bases))
 
     def first(frame: Any, width: int) -> Any:
@@ -97,13 +97,13 @@ def compressed(layout: Layout, rest: Array, centre: Array, size: Array) -> Core:
     if modes:
         start = Tucker(jnp.zeros(shape, rest.dtype), tuple(map(first, layout.frames, shape)))
         core, bases = lax.fori_loop(0, _SWEEPS, sweep, start)
-    outside = (1 - 16 * epsilon(rest)) * squares(rest) - squares(core)
+    left_out = (1 - 16 * epsilon(rest)) * squares(rest) - squares(core)
     x = core + layout.signals.combined(centre)
     sample = Sample(
         x=x,
         signals=layout.signals,
         products=layout.signals.products(x),
         size=size,
-        outside=jnp.maximum(outside, 0),
+        outside=jnp.maximum(left_out, 0),
     )
     return Core(sample=sample, bases=bases, spans=layout.spans, centre=centre)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from ..algebra import tucker
 from ..algebra.small import solve
 from ..batching import either
-from ..products import epsilon, matmul, squares
+from ..products import epsilon, matmul, overlaps, squares
 from .problem import Fit, Sample, ran_away
 
 _MAX_STEPS = 200
@@ -75,7 +75,7 @@ def _evaluated(sample: Sample, t: Array, last: Fit, ranks: Array) -> _Point:
     def on_frames(parts: tucker.Bases) -> tucker.Bases:
         if signals.frames is None:
             return parts
-        return tuple(matmul(on.T, part) for on, part in zip(signals.frames, parts, strict=True))
+        return tuple(overlaps(on, part) for on, part in zip(signals.frames, parts, strict=True))
 
     bases = on_frames(model.bases)
     own = jax.vmap(lambda signal: tucker.directions(signal, bases, spaces))(signals.arrays)
