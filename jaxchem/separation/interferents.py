@@ -1,5 +1,6 @@
 """RBL and RTL of one sample: each count is sought on its core, and finished on the whole."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxchem_kernels.multilinear.problem import (
     whole,
 )
 from jaxchem_kernels.multilinear.search import best_minimum
-from jaxchem_kernels.products import length, matmul, root
+from jaxchem_kernels.products import length, matmul, root, squares
 
 from ..core.method import Context
 from ..core.status import Status, apart_from, first_of
@@ -31,6 +32,8 @@ from .residual import Noise
 # The gain of the last step, in one cell's variances. What it leaves is so little that finite
 # differences match the gradient. A result that is read from L needs L to have followed that step.
 _FINE, _FINEST = 1e-5, 1e-9
+_COARSE = 0.05  # the same on a core, whose minimum is about that far from the sample's
+_OF_FILLED = 3e-4  # and as a share of the loss, on a core whose gaps were only guessed
 
 
 class Prepared(NamedTuple):
@@ -73,16 +76,18 @@ def of_complete(shared: Prepared, x: Array, context: Context, cleared: Array) ->
     sample = whole(x, shared.signals)
     core = compressed(shared.layout, sample.rest(sample.products), sample.products, sample.size)
 
+    fine = _FINE if shared.direct is None else _FINEST
+
     def attempt(count: Any, guess: Array, enough: Array, not_worth_starts: Array) -> Outcome:
-        ranks = jnp.minimum(count, jnp.array(context.ranks))
-        fit, rough = best_minimum(
-            core, ranks, context.ranks, guess, enough, not_worth_starts, x.size
-        )
-        rough |= fit.loss > not_worth_starts
-        left = core.sample.residual(fit)
-        fit = fit._replace(model=core.expanded(fit.model))
-        if not isinstance(count, int) or count:
-            goal = Goal(wanted=(ranks[0] > 0) & ~rough, cells=x.size, gain=_FINE if shared.direct is None else _FINEST)
+        ranks, rough = jnp.minimum(count, jnp.array(context.ranks)), jnp.asarray(False)
+        goal = Goal(wanted=ranks[0] > 0, cells=x.size, slight=_COARSE / x.size)
+        fit, most = core.plain(context.ranks), core.loss_for(not_worth_starts, ranks)
+        if _may_hold_any(count):
+            fit, rough = best_minimum(core, ranks, context.ranks, guess, enough, most, goal)
+        rough |= goal.wanted & (fit.loss > most)
+        left, fit = core.sample.residual(fit), fit._replace(model=core.expanded(fit.model))
+        if _may_hold_any(count):
+            goal = goal._replace(wanted=goal.wanted & ~rough, slight=fine / x.size)
             fit = descend(sample, fit, ranks, goal)
         return _outcome(shared, sample, fit, rough, left, left)._replace(guess=fit.coefficients)
 
@@ -105,30 +110,34 @@ def with_gaps(
     sample = whole(x, shared.signals)
     plain = gaps.least_squares(sample, seen, context.ranks)
 
-    def with_model(ranks: Array, last: Fit, enough: Array, most: Array) -> tuple[Fit, Array]:
-        rest = tucker.compose(*last.model) + gaps.bridged(sample.residual(last), seen)
-        core = compressed(shared.layout, rest, last.coefficients, sample.size)
-        # What was filled in bounds nothing, so no search on the core is cut short.
-        fit, _ = best_minimum(
-            core, ranks, context.ranks, last.coefficients, enough, enough + jnp.inf, x.size
+    def with_model(ranks: Array, last: Fit, enough: Array, most: Array) -> tuple[Fit, Array, Array]:
+        filled = gaps.bridged(sample.residual(last), seen)
+        core = compressed(
+            shared.layout, tucker.compose(*last.model) + filled, last.coefficients, sample.size
         )
-        goal = Goal(wanted=ranks[0] > 0, cells=x.size, gain=_FINE)
+        # What was filled in may be wrong by as much as it is, and so raise the core's loss.
+        surely = (
+            jnp.sqrt(core.loss_for(most, ranks)) + 2 * jnp.sqrt(squares((1 - seen) * filled))
+        ) ** 2
+        goal = Goal(wanted=ranks[0] > 0, cells=x.size, slight=_OF_FILLED)
+        fit, rough = best_minimum(
+            core, ranks, context.ranks, last.coefficients, enough, surely, goal
+        )
+        goal = goal._replace(wanted=goal.wanted & ~rough, slight=_FINE / x.size)
         fit = fit._replace(model=core.expanded(fit.model))
-        fit = gaps.descend(sample, seen, fit, ranks, goal, most)
-        return fit, tucker.contract(seen * sample.residual(fit), core.bases)
+        fit, residual = gaps.descend(sample, seen, fit, ranks, goal, most)
+        return fit, residual, tucker.contract(residual, core.bases)
 
     def attempt(count: Any, last: Fit, enough: Array, not_worth_starts: Array) -> Outcome:
         ranks = jnp.minimum(count, jnp.array(context.ranks))
-        fit, on_core = plain, jnp.zeros_like(shared.layout.signals.arrays[0])
-        if not isinstance(count, int) or count:
-            fit, on_core = lax.cond(
-                anywhere(ranks[0] > 0),
-                lambda: with_model(ranks, last, enough, not_worth_starts),
-                lambda: (fit, on_core),
-            )
-            fit = either(ranks[0] > 0, fit, plain)
+        found = without = plain, seen * sample.residual(plain), 0 * shared.layout.signals.arrays[0]
+        if _may_hold_any(count):
+            fitted = partial(with_model, ranks, last, enough, not_worth_starts)
+            found = lax.cond(anywhere(ranks[0] > 0), fitted, lambda: without)
+            found = either(ranks[0] > 0, found, without)
+        fit, residual, on_core = found
         rough = (ranks[0] > 0) & (fit.loss > not_worth_starts)
-        outcome = _outcome(shared, sample, fit, rough, seen * sample.residual(fit), on_core)
+        outcome = _outcome(shared, sample, fit, rough, residual, on_core)
         return outcome._replace(guess=fit, floor=outcome.floor * (ranks[0] > 0))
 
     counter = _counter(shared, sample, jnp.sum(seen), context, attempt, cleared)
@@ -148,6 +157,11 @@ def with_gaps(
         deviations=deviations,
         status=status,
     )
+
+
+def _may_hold_any(count: Any) -> bool:
+    """A count that is known to be zero needs no search in the program."""
+    return not isinstance(count, int) or count > 0
 
 
 def _counter(

@@ -10,6 +10,7 @@ from jaxchem_kernels.algebra.gram_schmidt import rows_beside
 from jaxchem_kernels.algebra.small import inverse, solve
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.multilinear.gaps import measured_gram
 from jaxchem_kernels.products import einsum, length, matmul, outside, ratio, root, squares, stored
 
 from ...core import thresholds
@@ -64,8 +65,7 @@ def _filled(mode: int, templates: Templates, x: Array, seen: Array, found: Predi
     peaks = einsum("gj,jt,jc->gtc", templates.members, templates.profiles, templates.spectra)
     peaks = peaks.reshape(len(peaks), *jnp.moveaxis(x, mode, 0).shape)
     peaks = jnp.moveaxis(peaks, 1, mode + 1).reshape(len(peaks), -1)
-    weighted = peaks * seen.reshape(1, -1)
-    amounts = solve(matmul(weighted, peaks.T), matmul(weighted, (x - others).ravel()))
+    amounts = solve(measured_gram(peaks, seen.ravel()), matmul(peaks, (x - seen * others).ravel()))
     return jnp.where(seen > 0, x, others + matmul(amounts, peaks).reshape(x.shape))
 
 

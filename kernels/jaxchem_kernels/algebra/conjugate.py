@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..products import ratio
+from ..products import matmul, ratio
 
 Linear = Callable[[Array], Array]
 
@@ -26,10 +26,10 @@ def conjugate_gradients(
 
     def turn(state: _Turn) -> _Turn:
         image = linear(state.direction)
-        stride = ratio(state.size, jnp.sum(state.direction * image))
+        stride = ratio(state.size, matmul(state.direction, image))
         rest = state.left - stride * image
         guess = nearly(rest)
-        size = jnp.sum(rest * guess)
+        size = matmul(rest, guess)
         return _Turn(
             turns=state.turns + 1,
             x=state.x + stride * state.direction,
@@ -40,7 +40,7 @@ def conjugate_gradients(
 
     guess = nearly(rhs)
     first = _Turn(
-        turns=jnp.zeros((), int), x=0 * rhs, left=rhs, direction=guess, size=jnp.sum(rhs * guess)
+        turns=jnp.zeros((), int), x=0 * rhs, left=rhs, direction=guess, size=matmul(rhs, guess)
     )
     return lax.while_loop(
         lambda s: (s.turns < most) & (s.size > left**2 * first.size), turn, first

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
@@ -17,6 +18,8 @@ from .spectral import svd
 from .tensor import unfold
 
 Bases = tuple[Array, ...]
+
+_LARGEST_CONSTANT = 2**14  # cells; a smaller array is written into the program, not computed by it
 
 
 class Tucker(NamedTuple):
@@ -28,7 +31,9 @@ def along(array: Array, matrix: Array, mode: int) -> Array:
     """Multiply one mode by `matrix`, (new, old)."""
     if mode == array.ndim - 1:
         return lax.dot_general(array, matrix, (((mode,), (1,)), ((), ())), lax.Precision.HIGHEST)
-    product = lax.dot_general(stored(matrix), array, (((1,), (mode,)), ((), ())), lax.Precision.HIGHEST)
+    product = lax.dot_general(
+        stored(matrix), array, (((1,), (mode,)), ((), ())), lax.Precision.HIGHEST
+    )
     return jnp.moveaxis(stored(product), 0, mode)
 
 
@@ -59,16 +64,20 @@ def _columns(matrix: Array, rank: Array | int | None) -> Array:
 
 def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
     """Constants that no data are orthogonal to, from which to iterate."""
-    sizes = list(zip(shape, widths, strict=True))
-    counts = (jnp.arange(1, size * width + 1, dtype=dtype) for size, width in sizes)
-    return tuple(
-        jnp.sin(n * jnp.sqrt(n)).reshape(size) for n, size in zip(counts, sizes, strict=True)
-    )
+
+    def basis(size: int, width: int) -> Any:
+        xp: Any = np if size * width <= _LARGEST_CONSTANT else jnp
+        counts = xp.arange(1, size * width + 1, dtype=dtype)
+        return xp.sin(counts * xp.sqrt(counts)).reshape(size, width)
+
+    return tuple(map(basis, shape, widths))
 
 
 def smooth_and_arbitrary(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
     """Starts for weak terms, which a level profile or an arbitrary one alone may miss."""
-    return tuple(basis.at[:, 0].set(1) for basis in arbitrary_bases(shape, widths, dtype))
+    bases = arbitrary_bases(shape, widths, dtype)
+    firsts = [np.arange(width, dtype=dtype)[None] == 0 for width in widths]
+    return tuple(basis * ~first + first for basis, first in zip(bases, firsts, strict=True))
 
 
 def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:
@@ -103,7 +112,10 @@ def flat(core: Array, parts: Sequence[Array]) -> Array:
 def row_spaces(core: Array, ranks: Array | None = None) -> Bases:
     """A change of a basis acts through the row space of the core. A matrix's core is square."""
     modes = range(core.ndim) if core.ndim > 2 else ()
-    return tuple(orthonormal_rows(unfold(core, mode), None if ranks is None else ranks[mode]).T for mode in modes)
+    return tuple(
+        orthonormal_rows(unfold(core, mode), None if ranks is None else ranks[mode]).T
+        for mode in modes
+    )
 
 
 def directions(array: Array, bases: Bases, spaces: Bases, settled: bool = False) -> Directions:

@@ -5,11 +5,13 @@
 What is left out is noise, as long as L has fewer profiles than are kept.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..algebra import tucker
@@ -17,9 +19,10 @@ from ..algebra.gram_schmidt import rows_beside
 from ..algebra.tensor import unfold
 from ..algebra.tucker import Bases, Tucker
 from ..products import epsilon, matmul, outside, squares, stored, unit
-from .problem import Sample, Signals
+from .problem import Fit, Sample, Signals, without_model
 
 _SPARE = 2  # profiles beyond L's, in which a further term shows
+_MARGIN = 1.1  # on a core's loss, for what a rough descent has yet to gain
 _SWEEPS = 2  # the first finds the strong profiles, and the second rids them of noise
 
 
@@ -43,7 +46,9 @@ def layout(signals: Signals, frames: Bases, spans: Bases, widths: Sequence[int])
         None if frame is None else jnp.pad(frame, ((0, 0), (0, more)))
         for frame, more in zip(kept, own, strict=True)
     ]
-    arrays = jax.vmap(lambda s: tucker.contract(tucker.compose(s, signals.frames or ()), padded))(signals.arrays)
+    arrays = jax.vmap(lambda s: tucker.contract(tucker.compose(s, signals.frames or ()), padded))(
+        signals.arrays
+    )
     flat = arrays.reshape(len(arrays), -1)
     gram = matmul(flat, flat.T) + jnp.diag(~jnp.any(flat != 0, axis=1))
     return Layout(
@@ -61,6 +66,21 @@ class Core(NamedTuple):
     bases: tuple[Any, ...]  # None for a mode that is whole
     spans: Bases
     centre: Array  # (k,) the coefficients about which the sample was compressed
+
+    def plain(self, widths: Sequence[int]) -> Fit:
+        """The fit at the centre, without L."""
+        loss = squares(self.sample.rest(self.centre)) + self.sample.outside
+        return without_model(self.centre, loss, self.sample.x.shape, widths)
+
+    def loss_for(self, loss: Array, ranks: Array) -> Array:
+        """A loss on the core beyond which the whole sample's is surely above `loss`.
+
+        Outside the core, each of L's profiles takes a variance from each point.
+        """
+        modes = zip(self.bases, self.sample.x.shape, strict=True)
+        sizes = [size if on is None else len(on) for on, size in modes]
+        left_out = np.subtract(sizes, self.sample.x.shape, dtype=loss.dtype)
+        return loss * (_MARGIN + jnp.sum(ranks.astype(loss.dtype) * left_out) / math.prod(sizes))
 
     def expanded(self, model: Tucker) -> Tucker:
         """A model of the core as one of the whole sample."""

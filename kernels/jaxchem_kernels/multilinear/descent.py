@@ -17,9 +17,9 @@ from ..products import epsilon, matmul, overlaps, squares
 from .problem import Fit, Sample, ran_away
 
 _MAX_STEPS = 200
-# A spare rank chases noise for long. After so many steps, this share of one cell's variance will do.
+# A spare rank chases noise for long. After so many steps, this share of a cell's variance will do.
 _PATIENCE, _NEAR_ENOUGH = 10, 0.05
-ROUGH = 1e-2  # of the loss, for a fit that only has to show that it is poor
+_ROUGH = 1e-2  # of the loss, for a fit that only has to show that it is poor
 
 
 class Goal(NamedTuple):
@@ -27,14 +27,14 @@ class Goal(NamedTuple):
 
     wanted: Array  # whether to take any step
     cells: int  # of the whole sample
-    gain: float  # the least that is worth a step, in variances of one cell
+    slight: float  # the least gain that is worth a step, as a share of the loss
     rough: Any = False
     wait: Any = 0  # steps in which L settles before t moves
 
     def is_met(self, sample: Sample, fit: Fit, gain: Array, steps: Array) -> Array:
-        variance = fit.loss / self.cells
-        slight = jnp.where(steps < _PATIENCE, self.gain * variance, _NEAR_ENOUGH * variance)
-        slight = jnp.where(self.rough, ROUGH * fit.loss, slight)
+        late = max(self.slight, _NEAR_ENOUGH / self.cells)
+        slight = jnp.where(steps < _PATIENCE, self.slight * fit.loss, late * fit.loss)
+        slight = jnp.where(self.rough, _ROUGH * fit.loss, slight)
         rounding = (8 * epsilon(gain) * sample.size) ** 2
         return (gain <= slight + rounding) & (steps >= self.wait)
 

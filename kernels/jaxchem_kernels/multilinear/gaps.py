@@ -16,7 +16,7 @@ from ..algebra.conjugate import conjugate_gradients
 from ..algebra.lowrank import interpolate
 from ..algebra.small import diagonal, inverse, solve
 from ..algebra.tucker import Tucker
-from ..batching import either
+from ..batching import either, map_samples
 from ..products import epsilon, matmul, squares
 from .descent import Goal, damped, hessian, is_better
 from .problem import Fit, Sample, without_model
@@ -24,6 +24,7 @@ from .problem import Fit, Sample, without_model
 # What conjugate gradients may leave of the right-hand side. Its square is the error of a variance.
 _LEFT = 1e-2
 _MOST_TURNS = 40
+_FEW_SIGNALS = 6  # whose products in pairs take little memory
 
 
 def bridged(array: Array, seen: Array) -> Array:
@@ -31,13 +32,20 @@ def bridged(array: Array, seen: Array) -> Array:
     return interpolate(array, seen > 0, max(range(array.ndim), key=array.shape.__getitem__))
 
 
+def measured_gram(signals: Array, seen: Array) -> Array:
+    """Of `signals` (k, cells) on the measured cells."""
+    if len(signals) > _FEW_SIGNALS:
+        return matmul(signals * seen[None], signals.T)
+    # The pairs are the same for all samples, which leaves each one product.
+    return matmul((signals[:, None] * signals[None]), seen)
+
+
 def least_squares(sample: Sample, seen: Array, widths: tuple[int, ...]) -> Fit:
     """The fit of the signals alone."""
     signals = sample.signals.arrays.reshape(len(sample.products), -1)
-    gram = matmul(signals * seen.reshape(1, -1), signals.T)
-    gram += jnp.diag(~jnp.any(signals != 0, axis=1))
+    gram = measured_gram(signals, seen.ravel()) + jnp.diag(~jnp.any(signals != 0, axis=1))
     t = solve(gram, sample.products)
-    loss = jnp.sum(seen * sample.rest(t) ** 2)
+    loss = squares(seen * sample.rest(t))
     return without_model(t, loss, seen.shape, widths)._replace(hessian=gram)
 
 
@@ -86,8 +94,10 @@ class _Descent(NamedTuple):
     damping: Array
 
 
-def descend(sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, most: Array) -> Fit:
-    """From `start`. It is only roughed out while the loss stays above `most`."""
+def descend(
+    sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, most: Array
+) -> tuple[Fit, Array]:
+    """The fit from `start`, and its residual. It is only roughed out while the loss stays above `most`."""
     k = len(start.coefficients)
 
     def step(state: _Descent) -> _Descent:
@@ -120,7 +130,8 @@ def descend(sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, m
         residual=residual,
         damping=jnp.zeros((), residual.dtype),
     )
-    return lax.while_loop(lambda s: goal.goes_on(sample, s.fit, s.steps), step, first).fit
+    last = lax.while_loop(lambda s: goal.goes_on(sample, s.fit, s.steps), step, first)
+    return last.fit, last.residual
 
 
 def variances(sample: Sample, seen: Array, fit: Fit, readout: Array, direct: Array | None) -> Array:
@@ -131,7 +142,7 @@ def variances(sample: Sample, seen: Array, fit: Fit, readout: Array, direct: Arr
     if direct is not None:
         direct = direct * seen.reshape(1, -1)
         sides = jnp.vstack([sides, jax.vmap(linear.pull)(direct.reshape(-1, *seen.shape))])
-    forms = jax.vmap(lambda side: jnp.sum(side * linear.solve(side, undamped)))(sides)
+    forms = map_samples(lambda side: matmul(side, linear.solve(side, undamped)), sides)
     if direct is None:
         return forms
     of_readout, absorbed = jnp.split(forms, 2)

@@ -15,10 +15,9 @@ from ..batching import anywhere, either
 from ..products import epsilon, matmul, squares
 from .core import Core
 from .descent import Goal, descend
-from .problem import Fit, ran_away, without_model
+from .problem import Fit, ran_away
 
 _SETTLING = 4  # steps
-_COARSE = 0.05  # of one cell's variance: the core's minimum is further than that from the sample's
 
 
 class _Search(NamedTuple):
@@ -35,9 +34,9 @@ def best_minimum(
     guess: Array,
     enough: Array,
     most: Array,
-    cells: int,
+    goal: Goal,
 ) -> tuple[Fit, Array]:
-    """From a start for each mode, then `guess`, then zero. With ranks of zero, the core's centre.
+    """From a start for each mode, then `guess`, then zero. Unless wanted, the core's centre.
 
     Last, the first start is tried again with L settling before t moves: with a weak term of L
     still unknown, the first step can leap out of the right valley.
@@ -48,7 +47,7 @@ def best_minimum(
     sample, x = core.sample, core.sample.x
     arbitrary = tucker.arbitrary_bases(x.shape, widths, x.dtype)
     rest, starts = sample.rest(core.centre), x.ndim + 2
-    plain = without_model(core.centre, squares(rest) + sample.outside, x.shape, widths)
+    plain = core.plain(widths)
 
     def attempt(search: _Search) -> _Search:
         index, best = search.tried, search.best
@@ -62,29 +61,27 @@ def best_minimum(
         near = jnp.sum(apart * (matmul(best.hessian, apart) + 1e-3 * apart)) < 0.1 * best.loss
         lost = ran_away(sample, best)
         confirmed = (index > 0) & (index < x.ndim) & near & ~lost
-        goal = Goal(
+        aim = goal._replace(
             wanted=~search.ended & ~confirmed,
-            cells=cells,
-            gain=_COARSE,
             rough=(index == 0) & (bound > most),
             wait=_SETTLING * (index == starts),
         )
         start = plain._replace(coefficients=t, model=plain.model._replace(bases=bases))
-        fit = descend(sample, start, ranks, goal)
+        fit = descend(sample, start, ranks, aim)
         # A later start must be clearly better, so that rounding never decides.
         better = fit.loss < best.loss * (1 - epsilon(x) ** 0.5)
         better = (index == 0) | jnp.where(lost == ran_away(sample, fit), better, lost)
-        best = either(better & goal.wanted, fit, best)
+        best = either(better & aim.wanted, fit, best)
         found = confirmed | ((best.loss <= enough) & ~ran_away(sample, best))
         return _Search(
             tried=index + 1,
             best=best,
-            rough=search.rough | (goal.rough & goal.wanted),
-            ended=search.ended | goal.rough | found,
+            rough=search.rough | (aim.rough & aim.wanted),
+            ended=search.ended | aim.rough | found,
         )
 
     first = _Search(
-        tried=jnp.zeros((), int), best=plain, rough=jnp.asarray(False), ended=ranks[0] == 0
+        tried=jnp.zeros((), int), best=plain, rough=jnp.asarray(False), ended=~goal.wanted
     )
     # All samples of a batch take the same start together, so that only that one is computed.
     last = lax.while_loop(lambda s: (s.tried <= starts) & anywhere(~s.ended), attempt, first)
