@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 
 from ..core import batch_lines, labelled, validation
@@ -99,7 +99,7 @@ def calibrate(
     )
 
 
-@jax.jit
+@compiled()
 def fitted(method: Method, standards: Standards) -> tuple[Any, Array]:
     """What the method learns, and the model's status."""
     X, Y, context = standards

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.compiling import compiled
 
 from ..core import batch_lines, validation
 from ..core.frozen import Frozen
@@ -73,7 +74,7 @@ def _rows(standards: Standards, index: Any) -> Standards:
     return jax.tree.map(lambda values: values[index], standards)
 
 
-@jax.jit(static_argnames="peaks")
+@compiled("peaks")
 def _in_folds(
     method: Method,
     steps: tuple[Step, ...],

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.compiling import compiled
 
 from ..core import labelled, parallel, validation
 from ..core.meshes import placed_by_sample
@@ -129,7 +130,7 @@ def _solve(model: Model, samples: Samples) -> Prediction:
     return follow(model._motion, modes(samples.X), samples.context, at_rest)
 
 
-@jax.jit
+@compiled()
 def _solve_at_rest(model: Model, samples: Samples, followed: Followed | None) -> Prediction:
     model, context = validation.in_precision(model, samples.X.dtype), samples.context
     method, errors = model.method, model._by_gradient

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxchem_kernels import batching
+from jaxchem_kernels.compiling import compiled
 
 from .settings import inheriting
 from .validation import is_tracing
@@ -121,7 +122,7 @@ def across_devices(
 @lru_cache(maxsize=64)
 def _mapped(function: Any, sharding: NamedSharding) -> Any:
     specs: Any = {"in_specs": (PartitionSpec(), sharding.spec), "out_specs": sharding.spec}
-    return jax.jit(jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs))
+    return compiled()(jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs))
 
 
 def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> Iterator[Any]:

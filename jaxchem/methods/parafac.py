@@ -9,7 +9,6 @@
 """
 
 import math
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -19,6 +18,7 @@ from jaxchem_kernels.algebra import tensor, tucker
 from jaxchem_kernels.algebra.lowrank import fibres
 from jaxchem_kernels.algebra.select import assign
 from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
@@ -167,7 +167,7 @@ class PARAFAC(Method):
         return last.prediction(found, fit._range[None], fit._precision.position(first.scores))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("k", "missing")
 def _resolve(method: PARAFAC, X: Array, k: int, missing: bool | None) -> tuple[ParafacFit, Array]:
     given = method.nonnegative
     bounded = jnp.asarray(looks_nonnegative(X, k) if given is None else given)

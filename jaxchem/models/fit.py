@@ -10,6 +10,7 @@ from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, normal_equations
 from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import epsilon, matmul, ratio, root
 
 from ..core import validation
@@ -64,7 +65,7 @@ def fit_hard_model(
     return fit
 
 
-@partial(jax.jit, static_argnames="missing")
+@compiled("missing")
 def fit_models(
     data: Array,
     models: tuple[PhysicalModel, ...],

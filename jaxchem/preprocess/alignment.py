@@ -3,10 +3,10 @@
 from functools import partial
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, median, unit
 from jaxchem_kernels.signals import register
@@ -144,7 +144,7 @@ def _knots(shape: tuple[int, ...], segments: int, dtype: Any) -> tuple[Array, Ar
     return jnp.linspace(0, rows - 1, segments + 1, dtype=dtype), across
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@compiled("reach", "segments")
 def _find(X: Array, reference: Array, reach: Any, segments: int) -> Shifts:
     plane, knots = _plane(reference.shape), _knots(reference.shape, segments, X.dtype)
     half = (max(reach[0], 12), 0) if reference.ndim == 1 else (3, max(reach[1], 8))
@@ -168,7 +168,7 @@ def _gentle(knots: Array, spacing: Array) -> Array:
     return jnp.cumsum(jnp.concatenate([knots[:1], steps]), axis=0)
 
 
-@jax.jit
+@compiled()
 def _undo(shifts: Shifts, X: Array) -> Array:
     shifts, (rows, columns) = validation.in_precision(shifts, X.dtype), _plane(shifts.shape)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra.banded import smoothed
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, median, ratio, root
 
@@ -63,7 +64,7 @@ class CurvedBaseline(Step):
         return X - jnp.moveaxis(baseline, 0, self.axis)
 
 
-@jax.jit
+@compiled()
 def _arpls(x: Array, stiffness: float) -> Array:
     """For each column of `x`. Derivatives take the final weights as given."""
     seen = ~jnp.isnan(x) & ~jnp.isinf(x)
@@ -107,7 +108,7 @@ class Despike(Step):
         return jnp.moveaxis(_despiked(lines, self.threshold), -1, self.axis)
 
 
-@jax.jit
+@compiled()
 def _despiked(X: Array, threshold: float) -> Array:
     points, held = X.shape[-1], constant(X)
     bends = jnp.abs(jnp.diff(held, 4)).reshape(len(X), -1)

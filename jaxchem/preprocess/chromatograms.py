@@ -2,12 +2,12 @@
 
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra.lowrank import interpolate
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import ratio
 from jaxchem_kernels.signals.resample import resample
 
@@ -126,7 +126,7 @@ class Baseline(Step):
         return jnp.moveaxis(_level(X, windows), -1, self.axis)
 
 
-@jax.jit(static_argnums=1)
+@compiled("windows")
 def _level(X: Array, windows: int) -> Array:
     points = X.shape[-1]
     size = -(-points // windows)

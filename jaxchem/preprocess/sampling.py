@@ -1,12 +1,11 @@
 """Choosing standards from a set of samples."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra.lowrank import fill_with_means
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul
 
 from ..core import validation
@@ -24,7 +23,7 @@ def kennard_stone(X: Any, count: int) -> Array:
     return _choose(X, count)
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("count")
 def _choose(X: Array, count: int) -> Array:
     X = fill_with_means(X.reshape(len(X), -1))
     X = X - jnp.mean(X, axis=0, keepdims=True)

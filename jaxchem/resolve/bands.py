@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
 
@@ -48,7 +49,7 @@ def feasible_bands(fit: MCRFit, *, slack: float = _SLACK) -> Bands:
     return _bands(constant(fit), slack)
 
 
-@jax.jit
+@compiled()
 def _bands(fit: MCRFit, slack: float) -> Bands:
     found = fit.concentrations.T, fit.spectra
     gaps, start = [jnp.isnan(f) for f in found], [jnp.nan_to_num(f) for f in found]

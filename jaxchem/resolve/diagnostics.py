@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.algebra import tensor, tucker
 from jaxchem_kernels.algebra.select import assign
 from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul, unit
 
 from ..core import thresholds, validation
@@ -32,7 +32,7 @@ def core_consistency(data: Any, fit: ParafacFit) -> Array:
     return _core_consistency(data, fit.factors)
 
 
-@jax.jit
+@compiled()
 def _core_consistency(data: Array, factors: Sequence[Array]) -> Array:
     profiles = [jnp.nan_to_num(factor).T for factor in factors]
     data = jnp.where(jnp.isnan(data), tensor.compose(profiles), data)

@@ -1,14 +1,13 @@
 """Multivariate curve resolution by alternating least squares."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.algebra.lowrank import fill_with_means, truncate
 from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length
 from jaxchem_kernels.solvers.iterate import default_tolerance
@@ -157,7 +156,7 @@ def rules_by_side(constraints: Any, components: int, sizes: Sizes, dtype: Any) -
     ]
 
 
-@partial(jax.jit, static_argnames=("components", "sizes", "missing", "pca", "accelerate"))
+@compiled("components", "sizes", "missing", "pca", "accelerate")
 def resolve(
     data: Array,
     weights: Array | None,

@@ -1,7 +1,6 @@
 """PARAFAC for an array of any order."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxchem_kernels.algebra.lowrank import leading_vectors
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, matmul, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
@@ -171,7 +171,7 @@ def rules_by_mode(constraints: ByMode, components: int, data: Array) -> list[Rul
     ]
 
 
-@partial(jax.jit, static_argnames=("components", "starts", "missing", "accelerate"))
+@compiled("components", "starts", "missing", "accelerate")
 def _parafac(
     data: Array,
     weights: Array | None,

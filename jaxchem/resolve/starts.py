@@ -1,15 +1,14 @@
 """Starting estimates for a resolution, and the number of components."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.select import independent_rows
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.algebra.spectral import singular_values
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, matmul, ratio
 
 from ..core import thresholds, validation
@@ -70,13 +69,13 @@ def _prepared(data: Any, components: int) -> tuple[Array, int]:
     return values, components
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("missing")
 def _rank(data: Array, missing: bool, misfit: float) -> Array:
     data = lowrank.complete(data) if missing else data
     return lowrank.signal_rank(singular_values(data), data.shape, misfit)
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("components")
 def pick_purest_rows(data: Array, components: int) -> Array:
     data = lowrank.fill_with_means(data)
     area = jnp.sum(jnp.abs(data), axis=1, keepdims=True)
@@ -85,7 +84,7 @@ def pick_purest_rows(data: Array, components: int) -> Array:
     return data[independent_rows(scaled, jnp.ones(len(data), data.dtype), components)]
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("components")
 def _simplisma(data: Array, components: int, noise: float) -> Array:
     data = lowrank.fill_with_means(data)
     mean, spread = jnp.mean(data, axis=0), jnp.std(data, axis=0)
@@ -96,7 +95,7 @@ def _simplisma(data: Array, components: int, noise: float) -> Array:
     return solve(matmul(pure, pure.T), matmul(pure, data))
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled("components")
 def _efa(data: Array, components: int) -> Array:
     data = lowrank.fill_with_means(data)
     # The leading scores carry every window's signal, in matrices small enough to batch.

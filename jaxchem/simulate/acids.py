@@ -3,7 +3,6 @@
 Sizes, the samples of Table 2 and the pKa values follow the paper. The spectra are invented.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import draws
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul
 
 from ..core import validation
@@ -62,7 +62,7 @@ def acids(key: Any = 0, *, noise: float = 0.01, noise_kind: str = "white") -> Ex
     return _acids(validation.keys(key, 5), noise, noise_kind)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("kind")
 def _acids(key: Array, noise: float, kind: str) -> Experiment:
     pure = 1e-3 * jnp.asarray([bands(_WAVENUMBER, peaks) for peaks in _BANDS])
     grid = [np.r_[11, 9, 7.5, np.linspace(6.5, 1, n - 3), [np.nan] * (35 - n)] for n in _ROWS]

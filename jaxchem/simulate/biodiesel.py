@@ -4,14 +4,13 @@ Sizes, ranges and designs follow the paper. The spectra are invented, with bands
 describes them.
 """
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import draws
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul
 
 from ..core import validation
@@ -55,7 +54,7 @@ def biodiesel(key: Any = 0, *, noise: float = 5e-4, noise_kind: str = "white") -
     )
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("kind")
 def _biodiesel(key: Array, noise: float, kind: str) -> Experiment:
     pure = jnp.asarray(np.stack([bands(_NIR, _BIODIESEL), bands(_NIR, _DIESEL)]))
     levels = np.concatenate([np.linspace(0, 20.5, 28), np.linspace(1, 20, 8)])
@@ -80,7 +79,7 @@ def antioxidant(key: Any = 0, *, noise: float = 1e-3, noise_kind: str = "white")
     return _antioxidant(validation.keys(key, 4), noise, noise_kind)
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("kind")
 def _antioxidant(key: Array, noise: float, kind: str) -> Experiment:
     pure = jnp.asarray(np.stack([bands(_VISIBLE, peaks) for peaks in _MIXTURE]))
     shares = draws.uniform(key[0], (62, 4))

@@ -4,7 +4,6 @@ Sizes, design and pKa values follow the paper. The spectra are invented, with ea
 where it is known to lie and a basic form much like the acid one.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import draws
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
@@ -60,7 +60,7 @@ def _forms(pka: Array) -> Array:
     return jnp.stack([1 - base, base], axis=-2)
 
 
-@partial(jax.jit, static_argnames=("kind", "samples"))
+@compiled("kind", "samples")
 def _drinks(key: Array, noise: float, kind: str, interferent: float, samples: int) -> Experiment:
     pure = jnp.asarray([[bands(_WAVELENGTH, form) for form in dye] for dye in _DYES])
     signals = einsum("asw,ast->awt", pure, _forms(jnp.asarray(_PKA)))

@@ -1,13 +1,12 @@
 """Liquid chromatography with a diode array, whose peaks move between runs."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import draws
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
@@ -52,7 +51,7 @@ def lc_dad(
     )
 
 
-@partial(jax.jit, static_argnames=("kind", "samples"))
+@compiled("kind", "samples")
 def _lc_dad(
     key: Array,
     noise: float,

@@ -5,14 +5,13 @@ are invented.
 """
 
 import itertools
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels import draws
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
@@ -69,7 +68,7 @@ def oils(
     )
 
 
-@partial(jax.jit, static_argnames=("kind", "samples"))
+@compiled("kind", "samples")
 def _oils(
     key: Array, noise: float, kind: str, interferent: float, jitter: float, samples: int
 ) -> Experiment:

@@ -3,7 +3,6 @@
 Sizes, compositions and drift follow the paper. The compounds are drawn at random.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
 from jaxchem_kernels import draws
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum, matmul
 
 from ..core import validation
@@ -56,7 +56,7 @@ def perfumes(
     return _perfumes(validation.keys(key, 3), noise, noise_kind, oil, float(rate))
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled("kind", "oil", "rate")
 def _perfumes(key: Array, noise: float, kind: str, oil: str, rate: float) -> Experiment:
     first, second, *sizes = draws.uniform(key[0], (5, 130))
     first = 230 + 3200 * first

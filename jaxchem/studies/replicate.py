@@ -1,19 +1,21 @@
 """One replicate of a study: simulate, then calibrate and predict with each method."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.compiling import compiled
 
 from ..calibration import standards
 from ..calibration.calibrate import calibrate
 from ..calibration.predict import predict
 from ..core import validation
 from ..core.method import Method, Prediction
+from ..separation.moving import on_demand
 from ..simulate.experiment import Experiment
 from .table import tally
 
@@ -66,34 +68,52 @@ def has_gaps(data: Experiment) -> Any:
     return xp.isnan(data.X_cal).any() | xp.isnan(data.X).any()
 
 
+class Scope(NamedTuple):
+    """What a program can handle. The less that is, the sooner it compiles."""
+
+    complete: bool = False  # only data without gaps
+    moving: frozenset[int] | None = None  # only peaks that move in these modes
+
+    def widened(self, gaps: np.ndarray, lacked: np.ndarray) -> "Scope":
+        """For replicates that a program of this scope has reported on."""
+        if self.complete and gaps.any():
+            return self._replace(complete=False)
+        modes = frozenset(lacked[lacked != on_demand.NONE].tolist())
+        return self if self.moving is None else self._replace(moving=self.moving | modes)
+
+
 def program(
     simulator: Callable[..., Any],
     methods: list[Any],
     fixed: Mapping[str, Any],
     options: Mapping[str, Any],
-    complete: bool,
-) -> Callable[[Any, Array], tuple[Array, Array]]:
-    """From (key, traced conditions) and replicates' numbers to their tallies, and any gaps.
+    scope: Scope,
+) -> Callable[[Any, Array], tuple[Array, Array, Array]]:
+    """From (key, traced conditions) and replicates' numbers to their tallies.
 
-    With `complete` it compiles only the path for data without gaps, which takes half as long.
+    Beside them come whether each has gaps, and for each method any mode that `scope` lacked.
     """
 
-    def apply(method: Any, data: Experiment) -> Prediction:
+    def apply(method: Any, data: Experiment) -> tuple[Prediction, Any]:
         if isinstance(method, Method):
             steps, interferents = options["preprocess"], options["interferents"]
-            return analyse(method, data, steps, complete, interferents=interferents)
+            with on_demand.provisional(scope.moving) as provision:
+                found = analyse(method, data, steps, scope.complete, interferents=interferents)
+            return found, provision.first_lacked()
         if not isinstance(found := method(data), Prediction):
             raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
-        return found
+        return found, on_demand.NONE
 
-    @jax.jit
-    def run(shared: Any, numbers: Array) -> tuple[Array, Array]:
-        def one(number: Array) -> tuple[Array, Array]:
+    @compiled()
+    def run(shared: Any, numbers: Array) -> tuple[Array, Array, Array]:
+        def one(number: Array) -> tuple[Array, Array, Array]:
             key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
             data = simulated(simulator, key, {**fixed, **shared[1]})
             # Else the compiler draws the noise again for each of its uses.
             data = jax.lax.optimization_barrier(data)
-            return jnp.stack([tally(apply(m, data), data.Y) for m in methods]), has_gaps(data)
+            found, lacked = zip(*(apply(method, data) for method in methods), strict=True)
+            tallies = jnp.stack([tally(prediction, data.Y) for prediction in found])
+            return tallies, has_gaps(data), jnp.array(lacked, jnp.int32)
 
         return map_samples(one, numbers)
 

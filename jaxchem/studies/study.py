@@ -151,15 +151,13 @@ class _Runner:
         self.key, self.grid, self.size = np.asarray(jax.random.key_data(key)), grid, size
         first = replicate.simulated(simulator, jax.random.fold_in(key, 0), grid[0])
         self.analytes = first.analytes or tuple(map(str, range(first.Y.shape[1])))
-        self.complete = not replicate.has_gaps(first)
+        self.scope = replicate.Scope(complete=not replicate.has_gaps(first), moving=frozenset())
         self.traced = [name for name in grid[0] if _can_trace(simulator, key, grid, name)]
         methods = [replicate.settled(method, first, options["preprocess"]) for method in methods]
 
         @cache
-        def program(index: int, complete: bool) -> Any:
-            return replicate.program(
-                simulator, methods, self._fixed(grid[index]), options, complete
-            )
+        def program(index: int, scope: replicate.Scope) -> Any:
+            return replicate.program(simulator, methods, self._fixed(grid[index]), options, scope)
 
         self._program = program
 
@@ -173,10 +171,10 @@ class _Runner:
         )
         shared = self.key, {name: condition[name] for name in self.traced}
         while start < stop:
-            program = self._program(alike, self.complete)
-            for tallies, gaps in parallel.numbered(program, shared, start, stop, self.size):
-                if self.complete and gaps.any():
-                    self.complete = False
+            program = self._program(alike, self.scope)
+            for tallies, *needs in parallel.numbered(program, shared, start, stop, self.size):
+                if (wider := self.scope.widened(*needs)) != self.scope:
+                    self.scope = wider
                     break
                 start += len(tallies)
                 yield tallies

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, median, ratio
 
 from ..core.method import Budget, Context, Method, Prediction
@@ -18,7 +19,7 @@ class GradientErrors(NamedTuple):
     alone: Array  # (analytes,) 1 / the norm of each analyte's signal at unit concentration
 
 
-@jax.jit
+@compiled()
 def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> GradientErrors:
     """From predicting the standards, taken as a linear calibration with an intercept."""
     found, flat = method.predict(fit, X, context), X.reshape(len(X), -1)

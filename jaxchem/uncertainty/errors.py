@@ -17,6 +17,7 @@ from jaxchem_kernels import draws
 from jaxchem_kernels.algebra.lowrank import fill_with_means
 from jaxchem_kernels.algebra.small import diagonal, orthonormal, solve
 from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, ratio, root
 
@@ -98,7 +99,7 @@ def out_of_range(standards_errors: Precision, found: Array) -> Array:
     )
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled("count")
 def treated_noise(steps: Sequence[Step], raw: Array, count: int) -> Array:
     """`count` draws of unit white noise on the first sample, as the steps leave them."""
     raw = jnp.repeat(raw[:1], count, axis=0)

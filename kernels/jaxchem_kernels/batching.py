@@ -83,7 +83,7 @@ def map_samples(function: Callable[..., T], *samples: Any) -> T:
 
 
 def map_batches(function: Callable[..., T], bytes_a_sample: int, *samples: Any) -> T:
-    """As `map_samples`, but a CPU takes batches too: for many small steps that all samples share."""
+    """As `map_samples`, but a CPU takes batches too: for steps that all samples share."""
     count = jax.tree.leaves(samples)[0].shape[0]
     batches = -(-count // batch_size(bytes_a_sample))
     size = -(-count // batches)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jaxchem_kernels import batching, draws
 from jaxchem_kernels.algebra import lowrank, small, tensor, tucker
-from jaxchem_kernels.solvers import multilinearise as rbl
+from jaxchem_kernels.multilinear import problem as rbl
 from jaxchem_kernels.solvers.follow import influence
 from jaxchem_kernels.solvers.unimodal import unimodal
 from scipy.optimize import isotonic_regression
@@ -86,10 +86,10 @@ def test_what_a_probe_of_the_residual_adds_is_its_part_outside_the_jacobian(shap
     parts = jax.tree.leaves(jax.jacfwd(lambda m: tucker.compose(*m).ravel())(model))
     jacobian = np.hstack([part.reshape(probe.size, -1) for part in parts])
     outside = scipy.linalg.null_space(jacobian.T, 1e-10)
-    basis = rbl.orthonormal_signals(signals, None, None)[0]
-    own = np.moveaxis(basis.stacked, 1, 0).reshape(2, -1) @ outside
+    basis = rbl.orthonormal_signals(signals, None)[0]
+    own = basis.arrays.reshape(2, -1) @ outside
     expected = np.sum((probe @ outside @ scipy.linalg.null_space(own)) ** 2)
     fit = rbl.Fit(None, model, None, None, own @ own.T)
-    found = rbl.unabsorbed(rbl.sample(signals[0], None, basis, ()), fit, probe)
+    found = rbl.unabsorbed(rbl.whole(signals[0], basis), fit, probe)
     gradient = influence(signals, None, model, np.zeros((1, 2)), probe)
     np.testing.assert_allclose([found[0], np.sum(gradient**2)], expected, rtol=1e-9)

@@ -132,7 +132,7 @@ def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
     twin = TWINS[name]
     method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)
     options = {"preprocess": twin.preprocess, "interferents": "auto"}
-    program = replicate.program(twin.simulator, [method], {}, options, complete=False)
+    program = replicate.program(twin.simulator, [method], {}, options, replicate.Scope())
     jaxpr = program.trace((np.zeros(2, np.uint32), {}), np.arange(2)).jaxpr.jaxpr
     assert not parallel._can_deadlock(jaxpr)
 

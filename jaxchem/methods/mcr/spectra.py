@@ -17,6 +17,7 @@ from jaxchem_kernels.algebra.nnls import Limits, nnls_gram
 from jaxchem_kernels.algebra.select import assign, independent_rows
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.algebra.spectral import svd
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, epsilon, length, matmul, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
@@ -241,7 +242,7 @@ class _References(Known):
         return {}
 
 
-@jax.jit
+@compiled()
 def _contradictions(method: Options, X: Array, Y: Array) -> Faults:
     assert method.components is not None
     k = method.components

@@ -2,13 +2,13 @@
 
 `learn` finds the standards' peaks along each mode, and puts the standards at rest if they move or
 drift. `follow` does the same for each sample that shows a change, and leaves the others exactly as
-they are. Each has a quick check and a slow fit; outside `jit` the fit compiles only when needed.
+they are. Each has a quick check, and a slow fit that runs on demand.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.batching import anywhere, branch, either, map_batches, map_samples
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, lengths
 from jaxchem_kernels.signals import moving
@@ -26,10 +27,9 @@ from ...core.method import Compounds, Context, Prediction
 from ...core.status import Status, first_of
 from . import screen, standards
 from .design import Design, spectral_span
+from .on_demand import fitted_modes, when_needed
 from .restore import restore
 from .templates import Run, Templates, foreign, on_channels, unfolded
-
-T = TypeVar("T")
 
 _LEAST_POINTS = 8  # of a mode in which a peak can be seen to move
 STILL = -1
@@ -75,13 +75,6 @@ def can_move(shape: tuple[int, ...], compounds: Compounds) -> tuple[bool, ...]:
     )
 
 
-def _when(condition: Array, slow: Callable[[], T], otherwise: T) -> T:
-    """`slow()` if the condition holds anywhere. A known condition spares its compilation."""
-    if validation.is_traced(condition):
-        return lax.cond(anywhere(condition), slow, lambda: otherwise)
-    return slow() if jax.device_get(condition).any() else otherwise
-
-
 def learn(
     X: Array, Y: Array, blanks: Array | None, compounds: Compounds, missing: bool | None
 ) -> tuple[Motion | None, Array, Array | None]:
@@ -92,7 +85,7 @@ def learn(
     found, imperfect = (motion, X, blanks), constant(imperfect)
     for mode in motion.modes:
         slow = partial(_align, *found, Y, imperfect[mode], compounds, missing, mode)
-        found = _when(imperfect[mode], slow, found)
+        found = when_needed(imperfect[mode], slow, found, mode)
     return found
 
 
@@ -128,7 +121,7 @@ def _design(X: Array, Y: Array, compounds: Compounds, mode: int) -> Design:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled("compounds", "missing")
 def _check_standards(
     X: Array, Y: Array, blanks: Array | None, compounds: Compounds, missing: bool | None
 ) -> tuple[Motion, Array]:
@@ -166,7 +159,7 @@ def _check_standards(
     return motion, imperfect & (jnp.arange(len(unexplained)) == chosen)
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7))
+@compiled("compounds", "missing", "mode")
 def _align(
     motion: Motion,
     X: Array,
@@ -232,18 +225,18 @@ def follow(
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solved, X, nothing))
         return blank, _as_standards(*constant((motion, X)))
 
-    nothing = _nothing_followed(constant(motion.top), X, ranks)
-    still = _known(motion.mode) == STILL
-    found, modes = branch(
-        still if validation.is_traced(still) else bool(still), as_they_are, all_moved
-    )
+    nothing, fitted = _nothing_followed(constant(motion.top), X, ranks), fitted_modes(motion.modes)
+    still = _known(motion.mode) == STILL if fitted else True
+    still = still if validation.is_traced(still) else bool(still)
+    found, modes = branch(still, as_they_are, all_moved)
     state = X, nothing
     for mode in motion.modes:
         wanted = _known(modes)[:, mode]
-        state = _when(
-            wanted, partial(_restore, motion, *state, wanted, ranks, missing, mode), state
-        )
-    return _when(_known(state[1].restored) | ~still, partial(solved, *state), found)
+        slow = partial(_restore, motion, *state, wanted, ranks, missing, mode)
+        state = when_needed(wanted, slow, state, mode)
+    if not fitted:
+        return found
+    return when_needed(_known(state[1].restored) | (still ^ True), partial(solved, *state), found)
 
 
 def _known(value: Array) -> Any:
@@ -257,13 +250,13 @@ def _run(motion: Motion, x: Array, mode: int, missing: bool | None) -> tuple[Tem
     return on_channels(templates, unfolded(x / size, mode, missing))
 
 
-@jax.jit
+@compiled()
 def _as_standards(motion: Motion, X: Array) -> Array:
     """(samples, modes): True for the mode in which the standards move."""
     return validation.usable(X)[:, None] & (jnp.arange(X.ndim - 1) == motion.mode)[None]
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled("ranks", "missing")
 def _suspects(
     motion: Motion, X: Array, found: Prediction, ranks: tuple[int, ...], missing: bool | None
 ) -> Array:
@@ -293,7 +286,7 @@ def _nothing_followed(top: Array, X: Array, ranks: tuple[int, ...]) -> Followed:
     )
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@compiled("ranks", "missing", "mode")
 def _restore(
     motion: Motion,
     X: Array,

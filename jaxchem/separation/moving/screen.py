@@ -110,6 +110,7 @@ def _judged(
     slight = changed < thresholds.MOST_LEFT * at_rest + misfit
     # Interferents can stand in for a large change only by sharing an analyte's spectrum, which
     # is flagged. So if further ones explain the run soundly, they are what the peaks leave.
+    assert found.interferents is not None
     explained = (found.status <= Status.MAX_ITER) & (found.interferents > others.number)
     large = ~explained & (share_left > thresholds.MUCH_LEFT)
     return (at_rest > misfit) & (slight | large), others.number

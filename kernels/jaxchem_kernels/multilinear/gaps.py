@@ -97,7 +97,7 @@ class _Descent(NamedTuple):
 def descend(
     sample: Sample, seen: Array, start: Fit, ranks: Array, goal: Goal, most: Array
 ) -> tuple[Fit, Array]:
-    """The fit from `start`, and its residual. It is only roughed out while the loss stays above `most`."""
+    """The fit from `start`, and its residual. With a loss above `most` it is only roughed out."""
     k = len(start.coefficients)
 
     def step(state: _Descent) -> _Descent:
