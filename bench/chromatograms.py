@@ -1,6 +1,5 @@
 """Whole GC×GC runs: resolution beside pyMCR, and how time and memory grow with the samples."""
 
-import ctypes
 import subprocess
 import sys
 import tempfile
@@ -12,6 +11,7 @@ import numpy as np
 import jaxchem as jc
 
 from .mcr import pymcr
+from .memory import from_idle, megabytes
 from .timing import compare, heading, timed
 
 pp = jc.preprocess
@@ -23,17 +23,11 @@ def align_and_resolve(images):
     return jc.mcr_als(aligned, spectra=np.asarray(aligned)[[4, 9, 14]], tol=0, max_iter=STEPS)
 
 
-def megabytes(name):
-    return int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0]) * 1024 / 1e6
-
-
 def child(path, copies):
     """In a process of its own: once with the compiler, then from idle again without it."""
     jax.block_until_ready(jax.jit(lambda x: x @ x)(np.ones((2, 2))))
     for label in ("cold", "warm"):
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        idle, images = megabytes("VmRSS"), np.concatenate([np.load(path) for _ in range(copies)])
+        idle, images = from_idle(), np.concatenate([np.load(path) for _ in range(copies)])
         seconds = timed(lambda images=images: align_and_resolve(images))[0]
         memory = (megabytes("VmHWM") - idle) / (images.nbytes / 1e6)
         each = 1e3 * seconds / len(images)

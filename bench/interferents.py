@@ -1,4 +1,7 @@
-"""RBL and RTL beside the published procedure and beside our algorithm in NumPy, on the twins."""
+"""RBL and RTL on the twins, beside the published procedure and beside Gauss-Newton in NumPy."""
+
+import itertools
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from .timing import compare, heading
 
 SAMPLES = 500
 PUBLISHED_SAMPLES = 8
+BAND = 0.1  # of each mode's length
 
 
 def calibrated(data, method):
@@ -25,16 +29,27 @@ def calibrated(data, method):
     return model, signals, mean, lambda scores: scores @ slopes + np.asarray(model.fit.y_mean)
 
 
-def case(label, data, method, rank, interferents, shifts=False):
-    model, signals, mean, read = calibrated(data, method)
+def with_gaps(X, kind):
+    """One missing cell in each sample, or a band across its first two modes, as scatter leaves."""
+    rows, columns = np.ix_(*(np.linspace(0, 1, size) for size in X.shape[1:3]))
+    X = np.array(X)
+    if kind == "band":
+        X[:, np.abs(rows - columns) < BAND / 2] = np.nan
+    elif kind == "one cell":
+        X[(slice(None), *(size // 2 for size in X.shape[1:]))] = np.nan
+    return X
+
+
+def case(label, data, calibration, rank, **options):
+    model, signals, mean, read = calibration
     X, own = np.asarray(data.X), Projected(signals, rank)
     peers = {"published": (lambda x: published(signals, x, rank), PUBLISHED_SAMPLES)}
-    if interferents != "auto":
+    if options:
         peers["NumPy"] = own.scores, SAMPLES // 2
     for name, (scores, count) in peers.items():
         _, found, expected = compare(
             f"{label}, {name}",
-            lambda: jc.predict(model, X, interferents=interferents, shifts=shifts),
+            lambda: jc.predict(model, X, **options),
             lambda scores=scores, count=count: [read(scores(x - mean)) for x in X[:count]],
             len(X) / count,
         )
@@ -48,8 +63,16 @@ def case(label, data, method, rank, interferents, shifts=False):
 def main():
     heading(f"predict on {SAMPLES} samples, with the peer's time scaled from fewer")
     drinks, oils = jc.simulate.drinks(samples=SAMPLES), jc.simulate.oils(samples=SAMPLES)
+    complete = []
     for name, data, species, rank in ("RBL", drinks, 2, 2), ("RTL", oils, 1, 1):
-        case(f"BLLS/{name}", data, jc.BLLS(species), rank, rank)
-        case(f"BLLS/{name}, auto", data, jc.BLLS(species), rank, "auto")
-        case(f"BLLS/{name}, defaults", data, jc.BLLS(species), rank, "auto", "auto")
-        case(f"U-PLS/{name}", data, jc.UPLS(4), rank, rank)
+        blls = calibrated(data, jc.BLLS(species))
+        case(f"BLLS/{name}", data, blls, rank)
+        case(f"BLLS/{name}, given", data, blls, rank, interferents=rank, shifts=False)
+        case(f"U-PLS/{name}", data, calibrated(data, jc.UPLS(4)), rank)
+        complete.append((name, blls[0], np.asarray(data.X)))
+    heading("the same with missing cells in every sample; the peer is our call without them")
+    for (name, model, X), kind in itertools.product(complete, ("one cell", "band")):
+        gappy = with_gaps(X, kind)
+        compare(
+            f"BLLS/{name}, {kind}", partial(jc.predict, model, gappy), partial(jc.predict, model, X)
+        )

@@ -45,9 +45,7 @@ def first_calls(name, data):
     facts = [fact for fact in facts if getattr(data, fact) is not None and fact in method.facts]
     standards = {fact: getattr(data, f"{fact}_cal") for fact in facts}
     samples = {fact: getattr(data, fact) for fact in facts}
-    first, model = timed(
-        lambda: jc.calibrate(method, data.X_cal, data.Y_cal, shifts=False, **standards)
-    )
+    first, model = timed(lambda: jc.calibrate(method, data.X_cal, data.Y_cal, **standards))
     return [first, timed(lambda: jc.predict(model, data.X, **samples))[0]]
 
 

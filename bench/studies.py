@@ -43,8 +43,9 @@ def measure(function):
 
 def rbl_study(replicates):
     def run():
-        options = {"replicates": replicates, "interferents": 2}
-        table = jc.study(jc.simulate.drinks, jc.BLLS(2), {"samples": SAMPLES}, **options)
+        table = jc.study(
+            jc.simulate.drinks, jc.BLLS(2), {"samples": SAMPLES}, replicates=replicates
+        )
         return np.sqrt(np.mean(table["rmsep"] ** 2))
 
     return measure(run)

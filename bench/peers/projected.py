@@ -1,7 +1,7 @@
-"""jaxchem's own algorithm for RBL and RTL, in NumPy: one complete sample at a time.
+"""RBL and RTL by damped Gauss-Newton with L projected out, in NumPy: a whole sample at a time.
 
-It takes the same start and the same damped Gauss-Newton steps to the same tolerance, with the
-signals held as small Tucker cores. It counts no interferents, and gives no errors or flags.
+It takes jaxchem's first start and its steps, without compressing the sample, and holds the
+signals as small Tucker cores. It counts no interferents, and gives no errors or flags.
 """
 
 import numpy as np

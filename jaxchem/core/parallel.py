@@ -20,7 +20,8 @@ from .validation import is_tracing
 
 T = TypeVar("T")
 
-_LEAST_SHARE = 16
+_LEAST_SHARE = 16  # samples
+_MOST_SHARE = 2**23  # bytes; the copies that a solver makes of its share are then small
 _ALIGNMENT = 64  # bytes; a CPU takes an array that starts on a multiple without a copy
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
 
@@ -78,7 +79,10 @@ def across_cores(function: Callable[[Any], T], samples: Any) -> T:
     if not batching.on_cpu() or shares < 2:
         return function(samples)
     samples = jax.tree.map(np.asarray, samples)
-    firsts, size = _shares(count, shares, jax.tree.leaves(samples)[0][:1].nbytes)
+    bytes_a_sample = jax.tree.leaves(samples)[0][:1].nbytes
+    each = count // shares
+    rounds = min(-(-each * bytes_a_sample // _MOST_SHARE), each // _LEAST_SHARE)
+    firsts, size = _shares(count, shares * rounds, bytes_a_sample)
 
     def share(first: int, following: int) -> Any:
         # Put once: each compiled call would make its own copy of what is not aligned.

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
@@ -52,7 +53,7 @@ def prepared(calibrated: CalibratedSignals, ranks: tuple[int, ...], gappy: bool)
     if gappy:
         # Holes in the signals would pass for selectivity, in the starts and the preconditioner.
         known = ~jnp.isnan(calibrated.origin)[None] | (arrays != 0)
-        arrays = jnp.stack([gaps.bridged(*pair) for pair in zip(arrays, known, strict=True)])
+        arrays = jax.vmap(gaps.bridged)(arrays, known)
     signals, to_scores = orthonormal_signals(arrays, None if gappy else frames)
     return Prepared(
         signals=signals,
@@ -75,7 +76,6 @@ def of_complete(shared: Prepared, x: Array, context: Context, cleared: Array) ->
     """A sample that is `cleared` is known to hold no interferent."""
     sample = whole(x, shared.signals)
     core = compressed(shared.layout, sample.rest(sample.products), sample.products, sample.size)
-
     fine = _FINE if shared.direct is None else _FINEST
 
     def attempt(count: Any, guess: Array, enough: Array, not_worth_starts: Array) -> Outcome:
@@ -116,9 +116,8 @@ def with_gaps(
             shared.layout, tucker.compose(*last.model) + filled, last.coefficients, sample.size
         )
         # What was filled in may be wrong by as much as it is, and so raise the core's loss.
-        surely = (
-            jnp.sqrt(core.loss_for(most, ranks)) + 2 * jnp.sqrt(squares((1 - seen) * filled))
-        ) ** 2
+        doubt = 2 * jnp.sqrt(squares((1 - seen) * filled))
+        surely = (jnp.sqrt(core.loss_for(most, ranks)) + doubt) ** 2
         goal = Goal(wanted=ranks[0] > 0, cells=x.size, slight=_OF_FILLED)
         fit, rough = best_minimum(
             core, ranks, context.ranks, last.coefficients, enough, surely, goal
@@ -152,7 +151,7 @@ def with_gaps(
         status,
     )
     return Separated(
-        trial=trial._replace(outcome=trial.outcome._replace(spread=spread, guess=fit.coefficients)),
+        trial=trial._replace(outcome=trial.outcome._replace(spread=spread)),
         residual=seen * sample.residual(fit),
         deviations=deviations,
         status=status,

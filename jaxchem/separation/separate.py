@@ -58,12 +58,10 @@ def separate(
     if not any(context.ranks):
         return _plain(calibrated, X - calibrated.origin[None], context, probes)
     held = constant(calibrated)
-    complete, gappy = (
-        None
-        if context.missing is unused
-        else interferents.prepared(held, context.ranks, unused is False)
-        for unused in (True, False)
-    )
+    complete = None if context.missing else interferents.prepared(held, context.ranks, gappy=False)
+    gappy = None
+    if context.missing is not False:
+        gappy = interferents.prepared(held, context.ranks, gappy=True)
 
     def solved(shared: Any, x: Array, seen: Array | None, cleared: Array) -> Separation:
         if seen is None:
