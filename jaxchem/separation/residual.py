@@ -46,7 +46,7 @@ def structure(residual: Array, noise: Array) -> Array:
 
 def leading_energy(residual: Array) -> Array:
     widths = (2,) * residual.ndim
-    bases = tucker.smooth_and_arbitrary(residual.shape, widths, residual.dtype)
+    bases = tucker.arbitrary_bases(residual.shape, widths, residual.dtype, level=True)
     rows = tucker.approximate(residual, bases, widths, 3).core.reshape(2, -1)
     # The larger eigenvalue of their 2 × 2 Gram matrix.
     first, second = jnp.sum(rows**2, axis=1)

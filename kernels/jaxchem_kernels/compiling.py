@@ -6,14 +6,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core
-import jaxlib
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
 
 # This release's older code generator for the CPU takes half as long, and its code is as fast.
 # Later releases lack it.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.lib.__version__.startswith("0.10.") else {}
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
 
 

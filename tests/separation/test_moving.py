@@ -12,6 +12,7 @@ import jaxchem as jc
 from bench.accuracy.moving import FAULTS, shares
 from bench.datasets import Aldehydes, cropped_aldehydes
 from bench.runs import Faults, runs
+from jaxchem.separation.moving import motion
 
 MOVING = Faults(jitter=1, shift=1.5, wider=0.12, drift=0.02)
 
@@ -89,6 +90,15 @@ def test_still_peaks_give_the_published_results_beside_ones_that_move():
         jc.predict(model, X, shifts="yes")
 
 
+@pytest.mark.slow
+def test_a_background_like_the_analytes_is_not_fitted_as_a_change(monkeypatch):
+    data = jc.simulate.drinks(samples=24)
+    model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
+    monkeypatch.delattr(motion, "restore")
+    found = jc.predict(model, data.X)
+    assert (found.interferents == 2).all() and not found.status.any()
+
+
 def test_the_interferent_is_reported_where_it_eluted():
     data, clean = runs(2, Faults(shift=3)), runs(2, Faults(shift=3), noise=0)
     found = analysed(data)
@@ -128,8 +138,9 @@ def test_missing_cells_are_left_out():
         X[:, :, 3] = X[-1, 30] = np.nan
         return X
 
-    data = runs(0, MOVING, samples=6)
-    assert_right(analysed(data, change=holed), data)
+    for seed in 0, 6, 8, 22:  # the time that is missing lies on a peak
+        data = runs(seed, MOVING, samples=6)
+        assert_right(analysed(data, change=holed), data)
     model = jc.calibrate(jc.BLLS(), holed(data.X_cal), data.Y_cal)
     assert names(jc.predict(model, np.nan * data.X).status) == ["NOT_FINITE"] * 6
 

@@ -15,6 +15,7 @@ import small_study
 from small_study import SPECTRUM, known_spectrum, run, simulator
 
 import jaxchem as jc
+from bench.runs import Faults, runs
 from jaxchem.core import parallel
 from jaxchem.studies import replicate
 from jaxchem.studies.twins import TWINS
@@ -170,3 +171,15 @@ def test_kinds_of_noise():
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jc.study(*arguments)
+
+
+@pytest.mark.slow
+def test_peaks_are_followed_from_the_replicate_in_which_they_first_move():
+    still, late = runs(0, Faults(), samples=4), runs(0, Faults(shift=2), samples=4)
+
+    def simulator(key, share):
+        moves = jax.random.uniform(key) < share
+        return still.X_cal, still.Y_cal, jnp.where(moves, late.X, still.X), still.Y
+
+    table = jc.study(simulator, jc.BLLS(), {"share": [0.0, 0.5, 1.0]}, replicates=6)
+    assert (table["rmsep"] < 0.01).all() and (table["coverage"] > 0.7).all()

@@ -71,7 +71,7 @@ def _filled(mode: int, templates: Templates, x: Array, seen: Array, found: Predi
 
 def _start(found: Prediction, times: int, most: int, mode: int) -> Array:
     """(times, most + 1): the interferents' profiles that are known, and others to fill up."""
-    (start,) = tucker.smooth_and_arbitrary([times], [most + 1], found.residual.dtype)
+    (start,) = tucker.arbitrary_bases([times], [most + 1], found.residual.dtype, level=True)
     if found.interferent_profiles is None:
         return start
     known = jnp.nan_to_num(jnp.pad(found.interferent_profiles[mode][:, :most], ((0, 0), (0, 1))))

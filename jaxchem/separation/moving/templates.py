@@ -93,7 +93,11 @@ def unfolded(x: Array, mode: int, missing: bool | None) -> Run:
     if missing is False:
         return Run(x, None)
     seen = ~jnp.isnan(x)
-    return Run(jnp.where(seen, x, lowrank.complete(constant(x))), seen.astype(x.dtype))
+    # Only its neighbours say anything of a time that is missing throughout.
+    held, times = constant(x), jnp.any(seen, axis=1, keepdims=True)
+    bridged = lowrank.interpolate(held, jnp.broadcast_to(times, x.shape), 0)
+    filled = lowrank.complete(jnp.where(times, held, bridged))
+    return Run(jnp.where(seen, x, filled), seen.astype(x.dtype))
 
 
 def on_channels(templates: Templates, run: Run) -> tuple[Templates, Run]:

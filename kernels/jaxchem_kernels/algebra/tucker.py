@@ -3,12 +3,12 @@
 A basis is (points, rank). Ranks may be traced: columns past a mode's rank are then zero.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
@@ -19,7 +19,7 @@ from .tensor import unfold
 
 Bases = tuple[Array, ...]
 
-_LARGEST_CONSTANT = 2**14  # cells; a smaller array is written into the program, not computed by it
+_LARGEST_CONSTANT = 2**12  # cells; a smaller array is written into the program, not computed by it
 
 
 class Tucker(NamedTuple):
@@ -62,22 +62,24 @@ def _columns(matrix: Array, rank: Array | int | None) -> Array:
     return orthonormal_rows(stored(matrix).T, rank).T
 
 
-def arbitrary_bases(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
-    """Constants that no data are orthogonal to, from which to iterate."""
+def arbitrary_bases(
+    shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype, level: bool = False
+) -> Bases:
+    """Constants that no data are orthogonal to, from which to iterate.
 
-    def basis(size: int, width: int) -> Any:
-        xp: Any = np if size * width <= _LARGEST_CONSTANT else jnp
-        counts = xp.arange(1, size * width + 1, dtype=dtype)
-        return xp.sin(counts * xp.sqrt(counts)).reshape(size, width)
+    With `level` the first profile is flat, since either kind alone may miss a weak term.
+    """
+
+    def basis(size: int, width: int) -> Array:
+        if 0 < size * width <= _LARGEST_CONSTANT:
+            cells = [math.sin(n * math.sqrt(n)) for n in range(1, size * width + 1)]
+            cells[::width] = [1.0] * size if level else cells[::width]
+            return jnp.array([cells[at : at + width] for at in range(0, len(cells), width)], dtype)
+        counts = jnp.arange(1, size * width + 1, dtype=dtype).reshape(size, width)
+        waves = jnp.sin(counts * jnp.sqrt(counts))
+        return waves.at[:, 0].set(1) if level else waves
 
     return tuple(map(basis, shape, widths))
-
-
-def smooth_and_arbitrary(shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype) -> Bases:
-    """Starts for weak terms, which a level profile or an arbitrary one alone may miss."""
-    bases = arbitrary_bases(shape, widths, dtype)
-    firsts = [np.arange(width, dtype=dtype)[None] == 0 for width in widths]
-    return tuple(basis * ~first + first for basis, first in zip(bases, firsts, strict=True))
 
 
 def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..algebra import tucker
@@ -79,7 +78,7 @@ class Core(NamedTuple):
         """
         modes = zip(self.bases, self.sample.x.shape, strict=True)
         sizes = [size if on is None else len(on) for on, size in modes]
-        left_out = np.subtract(sizes, self.sample.x.shape, dtype=loss.dtype)
+        left_out = jnp.array(sizes, loss.dtype) - jnp.array(self.sample.x.shape, loss.dtype)
         return loss * (_MARGIN + jnp.sum(ranks.astype(loss.dtype) * left_out) / math.prod(sizes))
 
     def expanded(self, model: Tucker) -> Tucker:
@@ -110,7 +109,9 @@ def compressed(layout: Layout, rest: Array, centre: Array, size: Array) -> Core:
     def first(frame: Any, width: int) -> Any:
         if frame is None:
             return None
-        (own,) = tucker.smooth_and_arbitrary([len(frame)], [width - frame.shape[1]], rest.dtype)
+        (own,) = tucker.arbitrary_bases(
+            [len(frame)], [width - frame.shape[1]], rest.dtype, level=True
+        )
         return jnp.concatenate([frame, unit(own, axis=0)], axis=1)
 
     core, bases = rest, layout.frames

@@ -21,8 +21,8 @@ from ..products import epsilon, matmul, squares
 from .descent import Goal, damped, hessian, is_better
 from .problem import Fit, Sample, without_model
 
-# What conjugate gradients may leave of the right-hand side. Its square is the error of a variance.
-_LEFT = 1e-2
+# What conjugate gradients may leave of the right-hand side. A variance is off by its square.
+_LEFT_OF_STEP, _LEFT_OF_VARIANCE = 1e-2, 2e-3
 _MOST_TURNS = 40
 _FEW_SIGNALS = 6  # whose products in pairs take little memory
 
@@ -55,7 +55,7 @@ class _Linearised(NamedTuple):
     hessian: Array  # (k, k), were the sample complete
     pull: Callable[[Array], Array]  # Jᵀ
     model_change: Callable[[Array], Array]
-    solve: Callable[[Array, Array], Array]  # (right-hand side, damping) to a step
+    solve: Callable[[Array, Array, float], Array]  # (right-hand side, damping, what may be left)
 
 
 def _linearised(sample: Sample, seen: Array, model: Tucker) -> _Linearised:
@@ -71,7 +71,7 @@ def _linearised(sample: Sample, seen: Array, model: Tucker) -> _Linearised:
     def model_change(step: Array) -> Array:
         return embed(step[k:] - matmul(step[:k], taken))[0]
 
-    def solved(rhs: Array, damping: Array) -> Array:
+    def solved(rhs: Array, damping: Array, left: float) -> Array:
         scale = jnp.concatenate([diagonal(complete), jnp.ones_like(rhs[k:])])
         ridge = damping * scale + 8 * epsilon(rhs)
         nearly = inverse(complete + jnp.diag(ridge[:k]))
@@ -79,10 +79,10 @@ def _linearised(sample: Sample, seen: Array, model: Tucker) -> _Linearised:
         def normal(step: Array) -> Array:
             return pull(seen * (signals.combined(step[:k]) + model_change(step))) + ridge * step
 
-        def precondition(left: Array) -> Array:
-            return jnp.concatenate([matmul(nearly, left[:k]), left[k:] / (1 + damping)])
+        def precondition(side: Array) -> Array:
+            return jnp.concatenate([matmul(nearly, side[:k]), side[k:] / (1 + damping)])
 
-        return conjugate_gradients(normal, rhs, precondition, _LEFT, _MOST_TURNS)
+        return conjugate_gradients(normal, rhs, precondition, left, _MOST_TURNS)
 
     return _Linearised(hessian=complete, pull=pull, model_change=model_change, solve=solved)
 
@@ -104,7 +104,7 @@ def descend(
         steps, fit, residual, damping = state
         linear = _linearised(sample, seen, fit.model)
         gradient = linear.pull(residual)
-        change = linear.solve(gradient, damping)
+        change = linear.solve(gradient, damping, _LEFT_OF_STEP)
         gain = jnp.sum(change * gradient) * (1 + damping)
 
         t = fit.coefficients + change[:k]
@@ -142,7 +142,9 @@ def variances(sample: Sample, seen: Array, fit: Fit, readout: Array, direct: Arr
     if direct is not None:
         direct = direct * seen.reshape(1, -1)
         sides = jnp.vstack([sides, jax.vmap(linear.pull)(direct.reshape(-1, *seen.shape))])
-    forms = map_samples(lambda side: matmul(side, linear.solve(side, undamped)), sides)
+    forms = map_samples(
+        lambda side: matmul(side, linear.solve(side, undamped, _LEFT_OF_VARIANCE)), sides
+    )
     if direct is None:
         return forms
     of_readout, absorbed = jnp.split(forms, 2)
