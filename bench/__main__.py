@@ -7,7 +7,7 @@ import jax
 from .timing import beside_cpu
 
 NAMES = ["mcr", "parafac", "interferents", "pls", "titration", "chromatograms", "startup"]
-SLOW = ["accuracy", "coverage", "memory", "studies"]
+SLOW = ["accuracy", "coverage", "studies"]
 
 
 def main():

@@ -11,8 +11,7 @@ import numpy as np
 import jaxchem as jc
 
 from .mcr import pymcr
-from .memory import from_idle, megabytes
-from .timing import compare, heading, timed
+from .timing import compare, from_idle, heading, megabytes, timed
 
 pp = jc.preprocess
 STEPS = 10

@@ -1,15 +1,20 @@
 """RBL and RTL on the twins, beside the published procedure and beside Gauss-Newton in NumPy."""
 
 import itertools
+import subprocess
+import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxchem as jc
 
 from .peers.projected import Projected
 from .peers.published import published
-from .timing import compare, heading
+from .timing import compare, from_idle, heading, megabytes
 
 SAMPLES = 500
 PUBLISHED_SAMPLES = 8
@@ -60,6 +65,31 @@ def case(label, data, calibration, rank, **options):
         print(f"{'':30}largest error on {count} samples: ours {ours:.3f}, peer {peer:.3f}")
 
 
+def peak_memory(folder, kind):
+    """The second call of each size, since the first includes the compiler's memory."""
+    model, samples = jc.load(Path(folder, "model")), with_gaps(np.load(Path(folder, "X.npy")), kind)
+    for copies in 1, 10:
+        jax.block_until_ready(jc.predict(model, np.tile(samples, (copies, 1, 1))))
+        idle, X = from_idle(), np.concatenate([samples] * copies)
+        jax.block_until_ready(jc.predict(model, X))
+        peak, size = megabytes("VmHWM") - idle, X.nbytes / 1e6
+        print(f"{kind:10}{len(X):6,} samples, {size:4.0f} MB: {peak / size:4.1f} times the data")
+        del X
+
+
+def memory(model, X):
+    """Each kind of sample in a process of its own."""
+    if sys.platform != "linux":
+        return
+    print("\nBLLS on drinks: peak memory above the idle process, data and results included")
+    with tempfile.TemporaryDirectory() as folder:
+        jc.save(model, Path(folder, "model"))
+        np.save(Path(folder, "X.npy"), X)
+        for kind in "complete", "band":
+            sys.stdout.flush()
+            subprocess.run([sys.executable, "-m", __name__, folder, kind], check=True)
+
+
 def main():
     heading(f"predict on {SAMPLES} samples, with the peer's time scaled from fewer")
     drinks, oils = jc.simulate.drinks(samples=SAMPLES), jc.simulate.oils(samples=SAMPLES)
@@ -76,3 +106,8 @@ def main():
         compare(
             f"BLLS/{name}, {kind}", partial(jc.predict, model, gappy), partial(jc.predict, model, X)
         )
+    memory(*complete[0][1:])
+
+
+if __name__ == "__main__":
+    peak_memory(*sys.argv[1:])

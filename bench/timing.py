@@ -1,10 +1,12 @@
-"""Timing, and the table that every benchmark prints."""
+"""Timing and peak memory, and the table that every benchmark prints."""
 
+import ctypes
 import math
 import os
 import statistics
 import time
 from functools import partial
+from pathlib import Path
 from typing import ClassVar
 from unittest import mock
 
@@ -50,6 +52,17 @@ def typical(function, seconds=0.3):
         elapsed, result = timed(function)
         times.append(elapsed)
     return statistics.median(times), result
+
+
+def megabytes(name):
+    return int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0]) * 1024 / 1e6
+
+
+def from_idle():
+    """The process's memory now, with its peak reset."""
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    return megabytes("VmRSS")
 
 
 def heading(title):

@@ -15,7 +15,8 @@ from ..core.meshes import placed
 from ..core.method import Compounds, Context, Method, Prediction
 from ..preprocess.steps import Step, apply_steps, as_steps, fit_steps, settle_steps
 from ..separation.moving.merge import with_motion
-from ..separation.moving.motion import STILL, Followed, follow
+from ..separation.moving.motion import STILL
+from ..separation.moving.samples import Followed, follow
 from .calibrate import fitted
 from .judge import on_usable
 from .samples import follows_shifts, modes, with_interferents

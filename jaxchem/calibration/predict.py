@@ -14,7 +14,7 @@ from ..core.meshes import placed_by_sample
 from ..core.method import Context, Prediction
 from ..preprocess.steps import apply_steps, colours_noise
 from ..separation.moving.merge import with_motion
-from ..separation.moving.motion import Followed, follow
+from ..separation.moving.samples import Followed, follow
 from ..uncertainty import by_gradient
 from ..uncertainty.errors import out_of_range, through_steps, with_figures
 from .chunks import in_chunks, is_bulk

@@ -142,9 +142,8 @@ class Counter(NamedTuple):
         noisy = (trial.loss > self._at_noise(trial.number)) & trial.structured
         if (floor := trial.outcome.floor) is not None:
             least_gain = self.noise.misfit_limit(jnp.zeros_like(floor)) ** 2
-            room &= (trial.loss - floor > least_gain) | (
-                trial.loss > thresholds.SURE_FALL**2 * floor
-            )
+            may_surely_fall = trial.loss > thresholds.SURE_FALL**2 * floor
+            room &= (trial.loss - floor > least_gain) | may_surely_fall
         return room & noisy & (True if self.cleared is None else ~self.cleared)
 
     def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:
@@ -164,9 +163,8 @@ class Counter(NamedTuple):
         trial = trial._replace(ambiguous=trial.ambiguous | second_minimum)
         # A term that mimics an analyte is more likely its misfit, so it must gain more.
         falls = fall > (jnp.where(trial.ambiguous & ~last.ambiguous, 2, 1) * limit) ** 2
-        falls |= (
-            trial.deviation < last.deviation / thresholds.SURE_FALL
-        )  # however badly the standards fit
+        # A vast fall counts however badly the standards fit.
+        falls |= trial.deviation < last.deviation / thresholds.SURE_FALL
         falls |= trial.number == 0
         chosen = either(falls | again, trial, last)
         growing = falls & ~again & self._can_grow(chosen, most)

@@ -7,7 +7,7 @@ from jaxchem_kernels.products import root
 from ...core import thresholds
 from ...core.method import Prediction
 from ...core.status import Status, apart_from, first_of
-from .motion import Followed
+from .samples import Followed
 
 
 def with_motion(found: Prediction, followed: Followed | None) -> Prediction:

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank
-from jaxchem_kernels.algebra.small import conjugate_steps, diagonal, inverse, orthonormal, solve
+from jaxchem_kernels.algebra.conjugate import conjugate_steps
+from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal, solve
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import at_fixed_point, constant
 from jaxchem_kernels.products import einsum, epsilon, length, lengths, matmul, outside, ratio, unit

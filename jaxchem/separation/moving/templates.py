@@ -100,6 +100,12 @@ def unfolded(x: Array, mode: int, missing: bool | None) -> Run:
     return Run(jnp.where(seen, x, filled), seen.astype(x.dtype))
 
 
+def folded(values: Array, like: Array, mode: int) -> Array:
+    """An unfolded run in the shape of the sample `like`, and with its missing cells."""
+    values = jnp.moveaxis(values.reshape(jnp.moveaxis(like, mode, 0).shape), 0, mode)
+    return jnp.where(jnp.isnan(like), jnp.nan, values)
+
+
 def on_channels(templates: Templates, run: Run) -> tuple[Templates, Run]:
     """Both without the channels that either lacks throughout."""
     if run.seen is None:

@@ -4,8 +4,6 @@ The systems lie along the last axis, so every operation is elementwise over them
 An unknown that depends on earlier ones to within rounding is set to zero.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -72,24 +70,6 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
 
     empty = jnp.zeros_like(rows), jnp.zeros((len(rows), len(rows)), rows.dtype)
     return lax.fori_loop(0, len(rows), add, empty)
-
-
-def conjugate_steps(
-    linear: Callable[[Array], Array], rhs: Array, nearly: Callable[[Array], Array], steps: int
-) -> Array:
-    """So many conjugate gradients towards `linear(x) = rhs`. `nearly` is close to the inverse."""
-
-    def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, direction, last = state
-        guess = nearly(residual)
-        size = jnp.sum(residual * guess)
-        direction = guess + ratio(size, last) * direction
-        image = linear(direction)
-        stride = ratio(size, jnp.sum(direction * image))
-        return x + stride * direction, residual - stride * image, direction, size
-
-    zero = jnp.zeros_like(rhs)
-    return lax.fori_loop(0, steps, step, (zero, rhs, zero, jnp.zeros((), rhs.dtype)))[0]
 
 
 def _usable(pivot: Array, original: Array, free: Array, k: int) -> Array:
