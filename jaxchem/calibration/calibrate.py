@@ -1,6 +1,7 @@
 """`calibrate`: read the standards, preprocess them, put them at rest, fit, judge."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +11,25 @@ from jaxchem_kernels.implicit import constant
 
 from ..core import batch_lines, labelled, validation
 from ..core.meshes import placed
-from ..core.method import Method
+from ..core.method import Context, Method
 from ..core.status import Status, first_of
-from ..preprocess.steps import as_steps, colours_noise
+from ..preprocess.steps import Step, as_steps, colours_noise
+from ..separation.moving.motion import Motion
 from ..uncertainty import by_gradient
 from ..uncertainty.errors import treated_noise
+from ..uncertainty.outliers import StandardsReport, judge_standards
 from .model import Model
 from .samples import follows_shifts, modes, with_interferents
-from .standards import Standards, at_rest, preprocessed, read_standards, settled, to_follow
+from .standards import (
+    Standards,
+    analyte_names,
+    at_rest,
+    preprocessed,
+    read_standards,
+    reference_errors,
+    settled,
+    to_follow,
+)
 
 
 @placed
@@ -34,6 +46,7 @@ def calibrate(
     reference_error: Any = 0.0,
     analytes: Any = None,
     shifts: Any = "auto",
+    outliers: str = "flag",
     _internal: tuple[str, float] | None = None,
 ) -> Model:
     """Fit `method` to standards.
@@ -43,6 +56,7 @@ def calibrate(
         X: (samples, ...): a spectrum, a matrix or a cube each, with NaN in missing cells. From
             pandas, xarray or `io.read` the model keeps the axes, and checks samples against them.
         Y: (samples, analytes), or (samples,) for one analyte. NaN marks an unknown value.
+            If the rows of X and Y both have names, they are paired by those.
         preprocess: steps, fitted here and applied again by `predict`.
         batch: a label for each sample, for methods that correct matrix effects.
         ph: for `Titration`, (samples, rows). X and ph may be lists of runs that differ in length.
@@ -54,6 +68,8 @@ def calibrate(
         analytes: their names. The default is the column names of Y.
         shifts: "auto" follows peaks that move or widen between runs, and baselines that drift,
             where the data show them. False is the published procedure.
+        outliers: "flag" names, in `model.standards`, each standard that the others contradict.
+            "drop" also fits again without them.
 
     >>> from jaxchem import UPLS, predict
     >>> model = calibrate(UPLS(1), [[1.0, 2], [2, 4], [3, 6]], [1.0, 2, 3])
@@ -62,18 +78,22 @@ def calibrate(
     """
     measured = read_standards(method, X, Y, batch=batch, ph=ph, pure=pure, blanks=blanks)
     axes, axis_names, channels = labelled.described(X)
-    names = _analyte_names(analytes, Y, measured.Y.shape[1])
-    reference_error = _reference_error(reference_error, measured.Y)
+    names = analyte_names(analytes, Y, measured.Y.shape[1])
+    reference_error = reference_errors(reference_error, measured.Y)
+    learn = partial(learned, method, as_steps(preprocess), follows_shifts(shifts), bool(_internal))
+    drop, found = drops(outliers), learn(measured)
 
-    steps, standards = preprocessed(method, as_steps(preprocess), measured)
-    peaks = to_follow(method, steps, standards, bool(_internal)) if follows_shifts(shifts) else None
-    motion, standards = at_rest(peaks, standards)
-    method = settled(method, standards)
+    report, status = judged(found, reference_error)
+    if drop:
+        kept, report = kept_standards(report), report._replace(_dropped=True)
+        if len(kept) < len(measured.X):
+            try:
+                found = learn(numbered(measured).rows(kept))
+            except ValueError as error:
+                raise ValueError(f"without the outliers among the standards, {error}") from None
+            status = found.status
 
-    if colours_noise(steps) and modes(standards.X).ndim > 2:
-        noise = modes(treated_noise(*constant((steps, measured.X)), 8))
-        standards = standards._replace(context=standards.context._replace(_treated_noise=noise))
-    fit, status = fitted(method, standards)
+    method, steps, motion, standards, fit, _ = found
     fit = fit if validation.is_traced(status) else method._trim(fit)
     errors = None
     if not hasattr(fit, "_precision"):
@@ -85,6 +105,7 @@ def calibrate(
         preprocess=steps,
         fit=fit,
         status=status,
+        standards=report,
         sample_shape=measured.X.shape[1:],
         batches=batch_lines.batch_labels(batch),
         analytes=names,
@@ -99,6 +120,32 @@ def calibrate(
     )
 
 
+class Learned(NamedTuple):
+    method: Method  # settled
+    steps: tuple[Step, ...]  # fitted
+    motion: Motion | None
+    standards: Standards  # preprocessed, and at rest
+    fit: Any
+    status: Array
+
+
+def learned(
+    method: Method, steps: tuple[Step, ...], shifts: bool, internal: bool, measured: Standards
+) -> Learned:
+    steps, standards = preprocessed(method, steps, measured)
+    peaks = to_follow(method, steps, standards, internal) if shifts else None
+    motion, standards = at_rest(peaks, standards)
+    method, context = settled(method, standards), standards.context
+    if colours_noise(steps):
+        if measured.X.shape == standards.X.shape:
+            context = context._replace(_measured=modes(measured.X))
+        if modes(standards.X).ndim > 2:
+            noise = modes(treated_noise(*constant((steps, measured.X)), 8))
+            context = context._replace(_treated_noise=noise)
+    fit, status = fitted(method, standards._replace(context=context))
+    return Learned(method, steps, motion, standards, fit, status)
+
+
 @compiled()
 def fitted(method: Method, standards: Standards) -> tuple[Any, Array]:
     """What the method learns, and the model's status."""
@@ -109,20 +156,32 @@ def fitted(method: Method, standards: Standards) -> tuple[Any, Array]:
     return fit, first_of((unusable, Status.NOT_FINITE), (True, getattr(fit, "status", 0)))
 
 
-def _analyte_names(given: Any, Y: Any, count: int) -> tuple[str, ...]:
-    names = labelled.analyte_names(Y) if given is None else tuple(np.atleast_1d(given).tolist())
-    if names and len(names) != count:
-        raise ValueError(f"analytes has {len(names)} names for the {count} columns of Y")
-    return names
+def judged(found: Learned, reference_error: Array) -> tuple[StandardsReport, Array]:
+    """The verdict on each standard, and the model's status if they are all kept."""
+    method, _, _, (X, Y, context), fit, status = constant(found)
+    X = modes(X)
+    if type(method)._comparable is not Method._comparable:  # else one program serves all methods
+        X = _comparable(method, fit, X, context)
+    return judge_standards(X, Y, reference_error, status, not method._additive, context.missing)
 
 
-def _reference_error(given: Any, Y: Array) -> Array:
-    error = validation.real_array(given, "reference_error", missing=False).astype(Y.dtype)
-    if error.shape not in [(), Y.shape[1:]] or (
-        not validation.is_traced(error) and np.min(error) < 0
-    ):
-        raise ValueError(
-            f"reference_error must be one deviation, zero or more, or one for each of the "
-            f"{Y.shape[1]} analytes, not {given}"
-        )
-    return error * np.ones(Y.shape[1], Y.dtype)
+@compiled()
+def _comparable(method: Method, fit: Any, X: Array, context: Context) -> Array:
+    return method._comparable(fit, X, context)
+
+
+def drops(outliers: Any) -> bool:
+    if not isinstance(outliers, str) or outliers not in ("flag", "drop"):
+        raise ValueError(f'outliers must be "flag" or "drop", not {outliers!r}')
+    return outliers == "drop"
+
+
+def kept_standards(report: StandardsReport) -> np.ndarray:
+    if validation.is_traced(report.status):
+        raise TypeError('outliers="drop" changes array shapes, so under jit or vmap pass "flag"')
+    return np.flatnonzero(np.asarray(report.status) != Status.OUTLIER)
+
+
+def numbered(standards: Standards) -> Standards:
+    """Each knows its place among them all, also once some are left out."""
+    return standards._replace(context=standards.context._replace(index=np.arange(len(standards.X))))

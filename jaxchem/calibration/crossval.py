@@ -2,25 +2,35 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 
-from ..core import batch_lines, validation
-from ..core.frozen import Frozen
+from ..core import batch_lines, labelled, validation
+from ..core.frozen import Frozen, static
 from ..core.meshes import placed
 from ..core.method import Compounds, Context, Method, Prediction
-from ..preprocess.steps import Step, apply_steps, as_steps, fit_steps, settle_steps
+from ..core.status import Status, first_of
+from ..preprocess.steps import Step, apply_steps, as_steps, settle_steps
 from ..separation.moving.merge import with_motion
 from ..separation.moving.motion import STILL
 from ..separation.moving.samples import Followed, follow
-from .calibrate import fitted
-from .judge import on_usable
+from .calibrate import drops, fitted, judged, kept_standards, learned, numbered
+from .judge import Calibration, on_usable
 from .samples import follows_shifts, modes, with_interferents
-from .standards import Standards, at_rest, preprocessed, read_standards, settled, to_follow
+from .standards import (
+    Standards,
+    analyte_names,
+    at_rest,
+    preprocessed,
+    read_standards,
+    reference_errors,
+    settled,
+    to_follow,
+    treated,
+)
 
 
 class CrossValidation(Frozen):
@@ -29,6 +39,7 @@ class CrossValidation(Frozen):
     concentrations: Array  # (samples, analytes), each predicted without its fold
     rmsecv: Array  # (analytes,)
     status: Array  # (samples,)
+    analytes: tuple[str, ...] = static(default=())  # empty where they have no names
 
 
 @placed
@@ -38,41 +49,57 @@ def cross_validate(
     Y: Any,
     *,
     folds: Any = None,
+    groups: Any = None,
     preprocess: Any = (),
     batch: Any = None,
     ph: Any = None,
+    pure: Any = None,
+    blanks: Any = None,
+    reference_error: Any = 0.0,
+    analytes: Any = None,
     shifts: Any = "auto",
+    outliers: str = "flag",
 ) -> CrossValidation:
     """Predict each standard from a calibration that left out its fold, in one compiled call.
 
-    `folds` is None to leave one out, a count to interleave that many, or a label for each
-    sample, which keeps replicates together. The other arguments are those of `calibrate`.
     Standards hold no interferents, so none are modelled.
+
+    Args:
+        folds: None to leave one out, a count to interleave that many, or a label for each sample.
+        groups: a label for each sample. Those of one label, such as replicates, share a fold.
+        outliers: "drop" keeps those that `calibrate` names out of every fit and of `rmsecv`.
+
+    The other arguments are those of `calibrate`.
     """
-    measured = read_standards(method, X, Y, batch=batch, ph=ph)
-    held_out = batch_lines.held_out(folds, len(measured.X))
-    steps = settle_steps(as_steps(preprocess), measured.X, measured.Y)
-    standards = preprocessed(method, steps, measured)[1]
+    measured = read_standards(method, X, Y, batch=batch, ph=ph, pure=pure, blanks=blanks)
+    names = analyte_names(analytes, Y, measured.Y.shape[1])
+    reference_error = reference_errors(reference_error, measured.Y)
+    folds, groups = labelled.by_rows(X, folds, "folds"), labelled.by_rows(X, groups, "groups")
+    held_out = batch_lines.held_out(folds, len(measured.X), groups)
+    measured, usable = numbered(measured), np.ones(len(measured.X), bool)
+    if drops(outliers):
+        found = learned(method, as_steps(preprocess), follows_shifts(shifts), False, measured)
+        usable = np.isin(measured.context.index, kept_standards(judged(found, reference_error)[0]))
+
+    sound = measured if usable.all() else measured.rows(usable)
+    steps = settle_steps(as_steps(preprocess), sound.X, sound.Y)
+    standards = preprocessed(method, steps, sound)[1]
     peaks = to_follow(method, steps, standards) if follows_shifts(shifts) else None
     motion, standards = at_rest(peaks, standards)
     method = settled(method, standards)
     if motion is None or (not validation.is_traced(motion.mode) and motion.mode == STILL):
         peaks = None  # where no standard moves, no fold does
 
-    context = with_interferents(standards.context, standards.X, 0, 0)._replace(
-        index=np.arange(len(measured.X))
-    )
-    sizes = held_out.sum(axis=1)
-    settled(method, _rows(standards._replace(context=context), ~held_out[np.argmax(sizes)]))
+    kept = ~held_out & usable[None]
+    sizes = np.column_stack([kept.sum(axis=1), held_out.sum(axis=1)])
+    settled(method, standards.rows(kept[np.argmin(sizes[:, 0]), usable]))
     splits = []
-    for size in np.unique(sizes):  # folds of one size share a program
-        alike = held_out[sizes == size]
-        splits.append([np.nonzero(part)[1].reshape(len(alike), -1) for part in (~alike, alike)])
-    return _in_folds(method, steps, measured._replace(context=context), splits, peaks)
-
-
-def _rows(standards: Standards, index: Any) -> Standards:
-    return jax.tree.map(lambda values: values[index], standards)
+    for size in np.unique(sizes, axis=0):  # folds of one size share a program
+        alike = np.all(sizes == size, axis=1)
+        splits.append([np.nonzero(p[alike])[1].reshape(alike.sum(), -1) for p in (kept, held_out)])
+    context = measured.context._replace(missing=standards.context.missing)
+    measured = measured._replace(context=with_interferents(context, standards.X, 0, 0))
+    return _in_folds(method, steps, measured, splits, usable, peaks)._replace(analytes=names)
 
 
 @compiled("peaks")
@@ -81,21 +108,27 @@ def _in_folds(
     steps: tuple[Step, ...],
     measured: Standards,
     splits: Any,
+    usable: Array,
     peaks: Compounds | None,
 ) -> CrossValidation:
     def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:
-        standards, samples = _rows(measured, kept), _rows(measured, left_out)
-        fitted_steps, X = fit_steps(steps, standards.X)
-        motion, standards = at_rest(peaks, standards._replace(X=X))
+        fitted_steps, standards = treated(steps, measured.rows(kept))
+        motion, standards = at_rest(peaks, standards)
+        X, _, context = measured.rows(left_out)
         fit, status = fitted(method, standards)
 
         def solve(X: Array, context: Context, followed: Followed | None) -> Prediction:
             def of_usable(X: Array) -> Prediction:
                 return with_motion(method.predict(fit, X, context), followed)
 
-            return on_usable(of_usable, status, X, context)
+            return on_usable(of_usable, Calibration(status), X, context)
 
-        found = follow(motion, modes(apply_steps(fitted_steps, samples.X)), samples.context, solve)
+        found = follow(
+            motion,
+            modes(apply_steps(fitted_steps, X)),
+            context._replace(pure=None, blanks=None),
+            solve,
+        )
         return found.concentrations, found.status
 
     Y = measured.Y
@@ -106,6 +139,10 @@ def _in_folds(
             concentrations.at[left_out].set(found),
             status.at[left_out].set(ended),
         )
-    referenced = ~jnp.isnan(Y)
+    referenced = ~jnp.isnan(Y) & usable[:, None]
     error = jnp.mean(jnp.where(referenced, concentrations - Y, 0) ** 2, axis=0, where=referenced)
-    return CrossValidation(concentrations=concentrations, rmsecv=jnp.sqrt(error), status=status)
+    return CrossValidation(
+        concentrations=concentrations,
+        rmsecv=jnp.sqrt(error),
+        status=first_of((~usable, Status.OUTLIER), status),
+    )

@@ -1,36 +1,79 @@
 """The last word on each sample: its status, and no number where there is none to give."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import either
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import ratio
 
-from ..core import validation
+from ..core import thresholds, validation
 from ..core.method import Context, Prediction
-from ..core.status import Status, first_of
+from ..core.status import Evidence, Status, first_of
+from ..uncertainty.errors import Precision
+from .model import Model
 from .samples import modes
 
 
-def on_usable(
-    solve: Callable[[Array], Prediction], calibration: Array, X: Array, context: Context
-) -> Prediction:
-    """Solve preprocessed samples, and blank those that are unusable.
+class Calibration(NamedTuple):
+    """A model's flag, which passes to its samples."""
 
-    `calibration` is the model's status, which passes to them all.
-    """
+    status: Array
+    off: Array | None = None  # (analytes,) the share of its range by which the standards are off
+    spared: Array | None = None  # (analytes,) whom the flag does not concern
+
+
+def calibration_of(model: Model, precision: Precision) -> Calibration:
+    off = ratio(precision.scatter, jnp.maximum(-precision.lowest, precision.highest))
+    # An error well within the limit also rules out an offset beyond it.
+    spared = (off < thresholds.CALIBRATION_ERROR / 4) & jnp.any(off > thresholds.CALIBRATION_ERROR)
+    spared &= model.status == Status.UNCALIBRATED
+    if model.standards is not None:
+        unmoved = model.standards._moves <= thresholds.MOVED_BY_OUTLIERS
+        outliers = model.status == Status.OUTLIER
+        off, spared = either(outliers, (model.standards._moves, unmoved), (off, spared))
+    return Calibration(model.status, constant(off), spared)
+
+
+def on_usable(
+    solve: Callable[[Array], Prediction], calibration: Calibration, X: Array, context: Context
+) -> Prediction:
+    """Solve preprocessed samples, and blank those that are unusable."""
     usable = jnp.ones(len(X), bool)
     if context.missing is not False:  # else every cell is known to be finite
         usable = validation.usable(X)
         X = either(usable, X, 0)
     found = solve(modes(X))
+    finite, nothing = jnp.isfinite(found.concentrations), jnp.zeros_like(found.concentrations)
+    evidence = found._evidence or Evidence(nothing[:, 0], nothing, nothing[:, 0])
+    of_model = calibration.status
+    if calibration.off is not None and calibration.spared is not None:
+        evidence = evidence._replace(calibration=nothing + calibration.off[None])
+        of_model = jnp.where(calibration.spared, 0, of_model)[None]
+    each = first_of(
+        (~usable[:, None], Status.NOT_FINITE),
+        of_model,
+        _by_analyte(found.status, evidence),
+        (~finite, Status.NOT_FINITE),
+    )
     status = first_of(
         (~usable, Status.NOT_FINITE),
-        calibration,
+        calibration.status,
         found.status,
-        (~jnp.all(jnp.isfinite(found.concentrations), axis=1), Status.NOT_FINITE),
+        (~jnp.all(finite, axis=1), Status.NOT_FINITE),
     )
-    sound = usable & (found.status != Status.UNDETERMINED) & (calibration != Status.NOT_FINITE)
+    sound = usable & (found.status != Status.UNDETERMINED)
+    sound &= calibration.status != Status.NOT_FINITE
+    found = found._replace(_evidence=constant(evidence))
     blank = jax.tree.map(lambda values: {"f": jnp.nan, "b": False}.get(values.dtype.kind, 0), found)
-    return either(sound, found, blank)._replace(status=status)
+    return either(sound, found, blank)._replace(status=status, analyte_status=each)
+
+
+def _by_analyte(status: Array, evidence: Evidence) -> Array:
+    """Ambiguity concerns only the analytes that could be far off. Other flags concern all."""
+    far = evidence.reach > thresholds.AMBIGUOUS
+    spared = ((status == Status.AMBIGUOUS) & jnp.any(far, axis=1))[:, None] & ~far
+    return jnp.where(spared, 0, status[:, None])

@@ -11,6 +11,7 @@ from ..core.method import Method
 from ..preprocess.steps import Step
 from ..separation.moving.motion import Motion
 from ..uncertainty.by_gradient import GradientErrors
+from ..uncertainty.outliers import StandardsReport
 
 
 class Model(Frozen):
@@ -20,6 +21,7 @@ class Model(Frozen):
     preprocess: tuple[Step, ...]  # as fitted on the standards
     fit: Any  # what the method learned
     status: Array
+    standards: StandardsReport | None  # None in a model from release 0.1.0
     sample_shape: tuple[int, ...] = static()
     batches: Labels = static()
     analytes: tuple[str, ...] = static()  # empty where they have no names

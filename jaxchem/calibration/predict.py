@@ -18,7 +18,7 @@ from ..separation.moving.samples import Followed, follow
 from ..uncertainty import by_gradient
 from ..uncertainty.errors import out_of_range, through_steps, with_figures
 from .chunks import in_chunks, is_bulk
-from .judge import on_usable
+from .judge import calibration_of, on_usable
 from .model import Model
 from .samples import follows_shifts, like_standards, modes, read_samples, with_interferents
 
@@ -63,6 +63,8 @@ def predict(
         shifts: as for `calibrate`.
     """
     _require_match(model, batch)
+    batch, ph = labelled.by_rows(X, batch, "batch"), labelled.by_rows(X, ph, "ph")
+    present = labelled.by_rows(X, present, "present")
     like = partial(labelled.like, axes=model.axes, names=model.axis_names, channels=model._channels)
     X = map(like, X) if isinstance(X, Iterator) else like(X)
     model = _for_solving(model, shifts)
@@ -105,6 +107,11 @@ def _for_solving(model: Model, shifts: Any) -> Model:
                 "this model finds its internal standard with the shifts: leave them on"
             )
         model = model._replace(_motion=None)
+    if model.standards is not None:  # nor must another count of standards
+        blank = jax.tree.map(lambda _: None, model.standards)
+        model = model._replace(
+            standards=blank._replace(_moves=model.standards._moves, _dropped=False)
+        )
     return model._replace(analytes=(), axes=(), axis_names=(), _channels=(), _internal=None)
 
 
@@ -145,12 +152,13 @@ def _solve_at_rest(model: Model, samples: Samples, followed: Followed | None) ->
         if found.shifts is None and X.ndim > 2 and method._compounds(len(precision.lowest)):
             found = found._replace(shifts=jnp.zeros_like(found.concentrations))
         if (budget := found._budget) is not None:
-            steps = None
-            if samples.measured is not None:
-                steps = through_steps(model.preprocess, samples.measured, budget.influence)
-            found = with_figures(found, budget, precision, model._reference_error, steps, X[0].size)
+            steps, measured = None, samples.measured
+            if measured is not None:
+                steps = through_steps(model.preprocess, measured, budget.influence)
+                X = modes(measured) if modes(measured).shape == X.shape else X
+            found = with_figures(found, budget, precision, model._reference_error, steps, X)
         return found._replace(
             out_of_range=out_of_range(precision, found.concentrations), _budget=None
         )
 
-    return on_usable(solve, model.status, samples.X, context)
+    return on_usable(solve, calibration_of(model, precision), samples.X, context)

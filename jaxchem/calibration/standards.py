@@ -21,6 +21,13 @@ class Standards(NamedTuple):
     Y: Array  # (standards, analytes)
     context: Context
 
+    def rows(self, index: Any) -> "Standards":
+        """Some of them, beside the same pure runs and blanks."""
+        shared = {"pure": self.context.pure, "blanks": self.context.blanks}
+        own = self._replace(context=self.context._replace(pure=None, blanks=None))
+        X, Y, context = jax.tree.map(lambda values: values[index], own)
+        return Standards(X, Y, context._replace(**shared))
+
 
 def read_standards(
     method: Method,
@@ -34,7 +41,7 @@ def read_standards(
 ) -> Standards:
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as MCR() or UPLS(), not {method!r}")
-    labelled.require_same_order(X, Y)
+    Y, batch, ph = (labelled.by_rows(X, *pair) for pair in ((Y, "Y"), (batch, "batch"), (ph, "ph")))
     axes, names, channels = labelled.described(X)
     X = labelled.like(X, axes if ph is None else axes[-1:], names, channels)
     batches = batch_lines.batch_labels(batch)
@@ -77,16 +84,24 @@ def preprocessed(
         raise ValueError(f"{name} models the signal itself, so it cannot follow preprocess.Center")
     X, Y, context = standards
     if steps:
-        steps, pure, blanks = settle_steps(steps, X, Y), context.pure, context.blanks
-        steps, X = jax.jit(fit_steps)(steps, X if pure is None else jnp.concatenate([X, pure]))
-        X, missing = validation.inspected(X, "X after preprocessing")
-        X, pure = (X, None) if pure is None else (X[: len(Y)], X[len(Y) :])
-        blanks = None if blanks is None else jax.jit(apply_steps)(steps, blanks)
-        context = context._replace(missing=missing, pure=pure, blanks=blanks)
+        steps, (X, _, context) = treated(settle_steps(steps, X, Y), standards)
+        runs = [runs for runs in (X, context.pure) if runs is not None]
+        gaps = [validation.inspected(own, "X after preprocessing")[1] for own in runs]
+        context = context._replace(missing=None if None in gaps else any(gaps))
     if context.missing and (empty := np.isnan(constant(X)).reshape(len(X), -1).all(axis=1)).any():
         after = " after preprocessing" if steps else ""
         raise ValueError(f"standard {np.argmax(empty)} has no measured cell{after}: leave it out")
     return steps, Standards(X, Y, context)
+
+
+@jax.jit
+def treated(steps: tuple[Step, ...], standards: Standards) -> tuple[tuple[Step, ...], Standards]:
+    """As `preprocessed`, for steps that are settled, and without checks."""
+    (X, Y, context), pure, blanks = standards, standards.context.pure, standards.context.blanks
+    steps, X = fit_steps(steps, X if pure is None else jnp.concatenate([X, pure]))
+    X, pure = (X, None) if pure is None else (X[: len(Y)], X[len(Y) :])
+    blanks = None if blanks is None else apply_steps(steps, blanks)
+    return steps, Standards(X, Y, context._replace(pure=pure, blanks=blanks))
 
 
 def to_follow(
@@ -119,6 +134,25 @@ def at_rest(
             "add a run of it alone, or more levels"
         )
     return found, Standards(still.reshape(X.shape), Y, context._replace(blanks=blanks))
+
+
+def analyte_names(given: Any, Y: Any, count: int) -> tuple[str, ...]:
+    names = labelled.analyte_names(Y) if given is None else tuple(np.atleast_1d(given).tolist())
+    if names and len(names) != count:
+        raise ValueError(f"analytes has {len(names)} names for the {count} columns of Y")
+    return names
+
+
+def reference_errors(given: Any, Y: Array) -> Array:
+    error = validation.real_array(given, "reference_error", missing=False).astype(Y.dtype)
+    if error.shape not in [(), Y.shape[1:]] or (
+        not validation.is_traced(error) and np.min(error) < 0
+    ):
+        raise ValueError(
+            f"reference_error must be one deviation, zero or more, or one for each of the "
+            f"{Y.shape[1]} analytes, not {given}"
+        )
+    return error * np.ones(Y.shape[1], Y.dtype)
 
 
 def settled(method: Method, standards: Standards) -> Method:

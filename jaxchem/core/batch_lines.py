@@ -42,8 +42,20 @@ def membership(batch: Any, labels: Labels) -> Array:
     return np.stack([given == label for label in labels], axis=1)  # type: ignore[return-value]
 
 
-def held_out(folds: Any, samples: int) -> np.ndarray:
-    """(folds, samples): leave one out for None, interleaved folds for a count, else by label."""
+def held_out(folds: Any, samples: int, groups: Any = None) -> np.ndarray:
+    """(folds, samples): leave one out for None, interleaved folds for a count, else by label.
+
+    With `groups`, a label for each sample, it is those that are left out or interleaved.
+    """
+    if groups is not None:
+        if np.ndim(folds):
+            raise ValueError("with groups, folds must be a count: labels would be groups too")
+        if np.shape(groups) != (samples,):
+            raise ValueError(f"groups must be {samples} labels, not shape {np.shape(groups)}")
+        members = np.asarray(membership(groups, batch_labels(groups)))
+        if members.shape[1] < max(2 if folds is None else count(folds, "folds", 2), 2):
+            raise ValueError(f"{members.shape[1]} groups are too few for {folds or 2} folds")
+        return held_out(folds, members.shape[1]) @ members.T
     if folds is None:
         folds = samples
     if np.ndim(folds) == 0:

@@ -1,5 +1,9 @@
 """Axes and names that come with data from pandas, xarray and `io`."""
 
+import inspect
+import warnings
+from collections import Counter
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -77,14 +81,52 @@ def analyte_names(Y: Any) -> tuple[str, ...]:
     return () if getattr(Y, "name", None) is None else (str(Y.name),)
 
 
-def require_same_order(X: Any, Y: Any) -> None:
-    """Rows are paired by position, which is wrong if both name the same samples in two orders."""
+def _labels(data: Any, axis: int) -> list[Any] | None:
+    """The names along an axis of a frame or a data array; None where it has none."""
+    if hasattr(data, "coords") and axis < data.ndim and data.dims[axis] in data.coords:
+        return data[data.dims[axis]].values.tolist()
+    return list(data.axes[axis]) if hasattr(data, "iloc") and axis < data.ndim else None
 
-    def samples(data: Any) -> list[Any]:
-        if hasattr(data, "coords"):
-            return data[data.dims[0]].values.tolist()
-        return list(data.index) if hasattr(data, "iloc") else []
 
-    first, second = samples(X), samples(Y)
-    if first != second and set(first) == set(second):
-        raise ValueError("X and Y list the same samples in different orders: sort them alike")
+def by_rows(first: Any, second: Any, name: str) -> Any:
+    """`second`, with its rows in the order in which `first` names the same samples."""
+    if name == "ph" and getattr(second, "ndim", 0) < 2:  # its rows are then those of every sample
+        return second
+    return _in_order(first, second, 0, f"the rows of {name}")
+
+
+def by_columns(first: Any, second: Any, name: str) -> Any:
+    return _in_order(first, second, 1, f"the columns of {name}")
+
+
+def _in_order(first: Any, second: Any, axis: int, what: str) -> Any:
+    wanted, given = _labels(first, axis), _labels(second, axis)
+    if wanted is None or given is None or wanted == given or len(wanted) != len(given):
+        return second
+    numbered = [all(isinstance(label, Real) for label in own) for own in (wanted, given)]
+    if any(numbered):
+        # Numbers are no names: a shuffle leaves them behind, and resetting them hides it.
+        if all(numbered):
+            _warn(
+                f"{what} are numbered differently, and are paired by position: to pair them by "
+                "those numbers, sort both by them"
+            )
+        return second
+    if Counter(wanted) != Counter(given):
+        odd = next(iter(Counter(given) - Counter(wanted)))
+        _warn(f"{what} have other names, such as {odd!r}, and are paired by position")
+        return second
+    places: dict[Any, list[int]] = {}
+    for place, label in enumerate(given):
+        places.setdefault(label, []).append(place)
+    # Replicates share a name, and keep their order.
+    index = (*[slice(None)] * axis, [places[label].pop(0) for label in wanted])
+    return second.iloc[index] if hasattr(second, "iloc") else second[index]
+
+
+def _warn(text: str) -> None:
+    """At the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "jaxchem":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, stacklevel=level)

@@ -2,9 +2,14 @@
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
+import numpy as np
 from jax import Array
 
 from .frozen import Frozen, keyword, static
+from .status import Evidence, Status, sentence
+
+_MOST_EXPLAINED = 5  # flagged samples in a `repr`
 
 
 class Context(Frozen):
@@ -18,6 +23,7 @@ class Context(Frozen):
     present: Array | None = keyword(default=None)  # in `predict`: (samples, interferents)
     blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
     _treated_noise: Array | None = keyword(default=None)  # in `fit`: white noise, preprocessed
+    _measured: Array | None = keyword(default=None)  # in `fit`: before steps that mix the noise
     # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
     ranks: tuple[int, ...] = static(default=(), kw_only=True)
     auto: bool = static(default=False, kw_only=True)
@@ -68,7 +74,33 @@ class Prediction(Frozen):
     species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
     pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
     shifts: Array | None = keyword(default=None)  # (samples, analytes): how late, in points
+    analyte_status: Array | None = keyword(
+        default=None
+    )  # (samples, analytes)
     _budget: Any = keyword(default=None)
+    _evidence: Evidence | None = keyword(default=None)
+
+    def reason(self, sample: int, analyte: int | None = None) -> str:
+        """Why a sample or one of its results is flagged, and what to try. Empty if it is not."""
+        status = int(np.asarray(self.status)[sample])
+        if self.analyte_status is not None:
+            each = np.asarray(self.analyte_status)[sample]
+            analyte = int(np.argmax(each == status)) if analyte is None else analyte
+            status = int(each[analyte])
+        evidence = jax.tree.map(lambda values: np.asarray(values)[sample], self._evidence)
+        return sentence(status, evidence, analyte or 0)
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or np.ndim(self.status) != 1:
+            return super().__repr__()
+        flagged = np.flatnonzero(self.status).tolist()
+        lines = [
+            f"sample {i} is {Status(int(self.status[i])).name}: {self.reason(i)}"
+            for i in flagged[:_MOST_EXPLAINED]
+        ]
+        if len(flagged) > len(lines):
+            lines.append(f"and {len(flagged) - len(lines)} more: see reason(sample)")
+        return "\n  ".join([super().__repr__(), *lines])
 
 
 class Method(Frozen):
@@ -98,6 +130,10 @@ class Method(Frozen):
     def _compounds(self, analytes: int) -> Compounds | None:
         """What the standards hold, for a method that needs each peak to stay in its place."""
         return None
+
+    def _comparable(self, fit: Any, X: Array, context: Context) -> Array:
+        """The standards in a form that is linear in their concentrations, with their residuals."""
+        return X
 
     def _trim(self, fit: Any) -> Any:
         """The same fit without padding, where its values are known."""

@@ -1,11 +1,13 @@
 """How a fit or a prediction ended."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from . import thresholds
 
 
 class Status(IntEnum):
@@ -32,6 +34,65 @@ class Status(IntEnum):
     """Very different values fit as well, as when an interferent mimics an analyte."""
     AT_BOUND = 10
     """A parameter ended on its bound, so the best fit lies beyond it."""
+    OUTLIER = 11
+    """The other standards contradict this one. For a sample: such a standard moves its result."""
+
+
+class Evidence(NamedTuple):
+    """What lies behind the flags. In a `Prediction` each has a first axis for the sample."""
+
+    residual: Any  # as a multiple of its limit
+    reach: Any  # (analytes,) the share of its range by which each result could be off
+    dip: Any  # of the interferents below zero, as a multiple of its limit
+    calibration: Any = None  # (analytes,) the share of its range by which the standards are off
+
+    def with_doubt(self, condition: Array) -> "Evidence":
+        """Where the condition holds, no analyte's result is known to be within any reach."""
+        return self._replace(reach=jnp.where(condition[..., None], jnp.inf, self.reach))
+
+
+_ADVICE = {
+    Status.MAX_ITER: "the fit did not finish: try fewer interferents or components",
+    Status.COLLAPSED: "a component vanished: use fewer",
+    Status.CONSTRAINTS_UNMET: "no profile obeyed all the constraints: relax one",
+    Status.UNDETERMINED: "too few cells were measured: mask less, or measure it again",
+    Status.NOT_FINITE: "it has no usable signal: check the file for empty or infinite cells",
+    Status.UNEXPLAINED: "the model does not fit its signal{}: look for a spike, saturation or a "
+    "compound that the standards lack",
+    Status.UNCALIBRATED: "the standards do not follow their concentrations{}: check them, their "
+    "batches and the method",
+    Status.DEGENERATE: "two components cancel each other: use fewer",
+    Status.AMBIGUOUS: "other concentrations fit as well{}: separate the compounds better, or "
+    "calibrate the interferent too",
+    Status.AT_BOUND: "a pKa ended on its bound: check the pH, or allow more drift",
+    Status.OUTLIER: "an outlier among the standards moves the results{}: mend it, or drop it",
+}
+
+
+def sentence(status: int, evidence: Evidence | None, analyte: int) -> str:
+    """What was seen in one sample, how large against its limit, and what to try."""
+    if status == Status.CONVERGED:
+        return ""
+    size = ""
+    if evidence is not None:
+        residual, reach, dip, calibration = evidence
+        if status == Status.AMBIGUOUS and dip > 1:
+            return (
+                f"an interferent is negative under the analytes, by {dip:.1f} times the limit: an "
+                "analyte's signal has changed, so dilute the sample or match the standards to it"
+            )
+        shares = {
+            Status.AMBIGUOUS: (reach, thresholds.AMBIGUOUS),
+            Status.UNCALIBRATED: (calibration, thresholds.CALIBRATION_ERROR),
+            Status.OUTLIER: (calibration, thresholds.MOVED_BY_OUTLIERS),
+        }
+        share, limit = shares.get(Status(status), (None, 0))
+        if share is not None and limit < share[analyte] < np.inf:
+            amount = f"{100 * share[analyte]:.0f} %" if share[analyte] < 1 else "all"
+            size = f", by up to {amount} of the range where {100 * limit:.0f} % is the limit"
+        if status == Status.UNEXPLAINED and 1 < residual < np.inf:
+            size = f", and leaves {residual:.1f} times the limit"
+    return _ADVICE[Status(status)].format(size)
 
 
 def first_of(*cases: Any) -> Array:

@@ -9,6 +9,13 @@ CHANCE = 5
 # Roundings that the arithmetic may leave in a fit of exact data.
 ROUNDING = 100
 
+# Noise grows with the signal if that raises twice the log-likelihood of a cell by this much.
+LEAST_GROWTH = 0.02
+# Deviations by which the noise that a result feels must differ from white noise to be believed.
+COLOURED = 2.5
+# A smooth term is a faint interferent beyond this many times the standards' mean, in squares.
+FAINT = 1.7
+
 # Misfit: what measured standards leave beyond their noise
 
 # Structure is an interferent beyond this many times the worst standard's. Less counts misfit as
@@ -56,12 +63,36 @@ TITRATION_MISFIT = 0.02
 # An interferent with one pure run has not shown how well it repeats; allow this share of it.
 UNREPEATED = 0.2
 
+# Outliers among them
+
+# The share of clean sets in which chance may contradict a concentration.
+FALSE_OUTLIER = 0.015
+# One that is off by less than this share of itself, and a tenth as much of the range, is let be.
+LEAST_MISLABELLED = 0.05
+# Times the median standard's residual deviation, and its largest cell, from which one stands out.
+NOISY_STANDARD, SPIKE = 3, 5
+# But not by less than this share of the largest standard.
+NEGLIGIBLE = 1e-3
+# Standards beyond one an analyte, below which their median shows nothing.
+LEAST_SPARE = 3
+# A standard is unchecked if its residual shows less than this share of its error.
+UNCHECKED = 0.02
+# Outliers that move results by this share of the range make them suspect too.
+MOVED_BY_OUTLIERS = 0.02
+
 # Results
 
 # A result is ambiguous if the residual could move it by this share of the calibrated range.
 AMBIGUOUS = 0.2
+# Noise counts towards that where interferents or gaps magnify it this many times. Else the result
+# is only imprecise, which its `std` shows.
+LOST_SELECTIVITY = 3
+# A cell lies under an analyte from this share of its height, and beside it below the square.
+UNDER_A_PEAK = 0.2
 # However low the noise, no model of a signal is trusted to less than this share of it.
 CREDIBLE = 1e-3
+# That signal counts up to this many times the analyte's own.
+MAJOR = 10
 # The share of the calibrated range by which a result may pass its ends unmarked.
 RANGE_MARGIN = 0.05
 # Below this share of its range an analyte is absent, and has no pKa or peak shape to judge.
@@ -80,6 +111,9 @@ SWALLOWED = 0.1
 # Peaks have changed if they leave this many times the worst standard's misfit of shape. It is
 # below MISFIT_MARGIN, so that a shift is tried before an interferent.
 SHAPE_MARGIN = 1.5
+# What mixing leaves of the standards is noise if its first singular value is within this many
+# times the median one.
+EVEN = 2.2
 # That the peaks changed at all must gain this many variances of the noise, so that chance does not
 # take a sample off the published procedure.
 FIRST_CHANGE = 12

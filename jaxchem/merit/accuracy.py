@@ -6,11 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.products import unit
 
-from ..core import validation
+from ..core import labelled, validation
 
 
 def paired(true: Any, found: Any) -> tuple[Array, Array]:
-    """Both as arrays of one shape; one analyte may be (samples,) or (samples, 1)."""
+    """Both as arrays of one shape; one analyte may be (samples,) or (samples, 1).
+
+    Frames and data arrays are paired by the names of their rows and columns.
+    """
+    found = labelled.by_columns(true, labelled.by_rows(true, found, "found"), "found")
     true, found = validation.real_array(true, "true"), validation.real_array(found, "found")
     if (*true.shape, 1) == found.shape or true.shape == (*found.shape, 1):
         found = found.reshape(true.shape)

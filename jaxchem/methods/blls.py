@@ -21,9 +21,9 @@ from jax import Array
 from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.spectral import svd
-from jaxchem_kernels.products import matmul, unit
+from jaxchem_kernels.products import epsilon, lengths, matmul, unit
 
-from ..core import validation
+from ..core import thresholds, validation
 from ..core.frozen import Frozen, static
 from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, apart_from, first_of
@@ -32,6 +32,7 @@ from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_
 from ..separation.separate import least_squares, separate, standard_scores
 from ..uncertainty.errors import Precision, precision
 from ..uncertainty.noise import learn_noise
+from ..uncertainty.pattern import learn_pattern
 from ..uncertainty.quality import calibration_error, follows_through_zero
 
 
@@ -51,7 +52,8 @@ class BLLS(Method):
     """Classical least squares on each analyte's signal, reduced to a few multilinear terms.
 
     The signals at unit concentration are Y⁺X. Each is cut to `species` terms: singular vectors
-    for matrices, PARAFAC components for cubes. Interferents are removed by RBL or RTL.
+    for matrices, PARAFAC components for cubes. Interferents are removed by RBL or RTL. A
+    background that all the standards share is subtracted from them and from the samples.
 
     Args:
         species: forms of each analyte that differ in both modes, such as an acid and its base;
@@ -79,20 +81,23 @@ class BLLS(Method):
 
     def fit(self, X: Array, Y: Array, context: Context) -> BLLSCalibration:
         missing, analytes = context.missing, Y.shape[1]
-        terms, ended = _species_terms(_unit_signals(X, Y, missing), self.species, missing)
+        background, has_background = _background(X, Y, missing)
+        net = X - background[None]
+        terms, ended = _species_terms(_unit_signals(net, Y, missing), self.species, missing)
         signals = jnp.stack([tensor.with_gaps(tensor.compose, factors) for factors in terms])
         profiles = [jnp.concatenate(mode) for mode in zip(*terms, strict=True)]
-        origin = zero_where_measured(signals, X)
+        origin = zero_where_measured(signals, X) + background
 
         def measured(arrays: Array) -> Array:
             return jnp.where(jnp.isnan(origin).reshape(1, -1), 0, arrays.reshape(len(arrays), -1))
 
         # Eq. 5 on the standards themselves shows the noise, and whether they follow Y.
         found, residuals = standard_scores(
-            measured(signals), (X + origin[None]).reshape(len(X), -1), missing
+            measured(signals), (X - origin[None]).reshape(len(X), -1), missing
         )
-        rmsec = calibration_error(found, Y, analytes)
-        noise = learn_noise(X, residuals.reshape(X.shape), 0, context, analytes)
+        residuals, spent = residuals.reshape(X.shape), analytes + has_background
+        rmsec = calibration_error(found, Y, spent)
+        noise = learn_noise(X, residuals, 0, context, analytes)
         independent = jnp.all(jnp.any(orthonormal(measured(signals))[1] != 0, axis=1))
         sound = independent & follows_through_zero(found, Y, rmsec)
 
@@ -101,7 +106,13 @@ class BLLS(Method):
         )
         top = jnp.max(jnp.abs(Y), axis=0)
         calibrated = calibrated_signals(signals, origin, noise, jnp.diag(1 / top), len(species))
-        errors = precision(Y, Y, noise.measured, top * calibrated.spread(), rmsec, analytes, False)
+        estimators = calibrated.estimators()
+        spread, pattern = (
+            top * lengths(estimators),
+            learn_pattern(X, Y, residuals, estimators, context),
+        )
+        design = jnp.column_stack([Y, jnp.full(len(Y), has_background, Y.dtype)])
+        errors = precision(design, Y, noise.measured, spread, rmsec, spent, False, pattern)
         return BLLSCalibration(
             profiles=tuple(profile.T for profile in profiles),
             rmsec=rmsec,
@@ -118,9 +129,27 @@ class BLLS(Method):
         """Eq. 5, or with interferents eq. 9-13."""
         found = separate(fit._signals, X, context, fit._by_species)
         tied = jnp.repeat(found.scores, np.array(self.species), axis=1)
-        position = fit._precision.position(found.scores)
+        terms = jnp.pad(found.scores, ((0, 0), (0, 1)), constant_values=1)
+        # A model from release 0.1.0 has no term for a background.
+        position = fit._precision.position(terms[:, : fit._precision.whiten.shape[-1]])
         prediction = found.prediction(found.scores, fit._range[None], position)
         return prediction._replace(species=tied + found.probed)
+
+
+def _background(X: Array, Y: Array, missing: bool | None) -> tuple[Array, Array]:
+    """The signal at zero concentration, and whether the standards show one; else zeros.
+
+    The paper has none. It is taken only if it explains most of what eq. 1 leaves, since it would
+    else follow noise and misfit.
+    """
+    cells, spare = X.reshape(len(X), -1).T, len(Y) - Y.shape[1] - 1
+    if spare < 1:
+        return jnp.zeros_like(X[0]), jnp.asarray(False)
+    fitted, left = least_squares(jnp.vstack([Y.T, jnp.ones_like(Y.T[:1])]), cells, missing)
+    without = jnp.nansum(least_squares(Y.T, cells, missing)[1] ** 2) / (spare + 1)
+    rounding = (thresholds.ROUNDING * epsilon(X)) ** 2 * jnp.nansum(X**2)
+    shown = jnp.nansum(left**2) / spare + rounding < thresholds.MOST_LEFT * without
+    return jnp.where(shown, jnp.nan_to_num(fitted[:, -1]), 0).reshape(X.shape[1:]), shown
 
 
 def _unit_signals(X: Array, Y: Array, missing: bool | None) -> Array:

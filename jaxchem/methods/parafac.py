@@ -20,7 +20,7 @@ from jaxchem_kernels.algebra.select import assign
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import length, matmul, ratio, root, unit
+from jaxchem_kernels.products import length, lengths, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ..core import thresholds, validation
@@ -36,6 +36,7 @@ from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_
 from ..separation.separate import separate
 from ..uncertainty.errors import Precision, precision
 from ..uncertainty.noise import learn_noise, looks_nonnegative
+from ..uncertainty.pattern import learn_pattern
 from ..uncertainty.quality import cosines, line_through_zero
 
 _MAX_ITER = 3000
@@ -124,9 +125,12 @@ class PARAFAC(Method):
         status = first_of(ended, (~follows, Status.UNCALIBRATED))
         calibrated = calibrated_signals(signals, origin, noise, readout, k)
         top = jnp.abs(top[analytes] / slope)
-        errors = precision(
-            scores.T, Y, noise.measured, top * calibrated.spread(), rmsec, 1, False
-        ).by_slope(False)
+        estimators = calibrated.estimators()
+        spread, pattern = (
+            top * lengths(estimators),
+            learn_pattern(X, Y, residuals, estimators, context),
+        )
+        errors = precision(scores.T, Y, noise.measured, spread, rmsec, 1, False, pattern)
         return ParafacCalibration(
             resolution=resolution,
             analyte_components=analytes,
@@ -137,7 +141,7 @@ class PARAFAC(Method):
             _nonnegative=bounded,
             _signals=calibrated,
             _range=top,
-            _precision=errors,
+            _precision=errors.by_slope(False),
         )
 
     def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
@@ -163,7 +167,8 @@ class PARAFAC(Method):
             ended,
             (moved > thresholds.MOST_MOVED, Status.AMBIGUOUS),
         )
-        last = first._replace(residual=residual, status=status, model=model)
+        evidence = first.evidence.with_doubt((moved > thresholds.MOST_MOVED) | (ended != 0))
+        last = first._replace(residual=residual, status=status, model=model, evidence=evidence)
         return last.prediction(found, fit._range[None], fit._precision.position(first.scores))
 
 

@@ -14,6 +14,7 @@ N-PLS differs only in `_shaper`, which makes each weight an outer product. Its R
 place of eq. 12, whose weights need not span the standards.
 """
 
+from operator import itemgetter
 from typing import Any, Self
 
 import jax
@@ -29,11 +30,12 @@ from ..core import batch_lines, thresholds, validation
 from ..core.batch_lines import held_out
 from ..core.frozen import Frozen, keyword, static
 from ..core.method import Compounds, Context, Method, Prediction
-from ..core.status import Status, first_of
+from ..core.status import Status, apart_from, first_of
 from ..separation.calibrated import CalibratedSignals, calibrated_signals
 from ..separation.separate import least_squares, separate
 from ..uncertainty.errors import per_unit, precision
 from ..uncertainty.noise import learn_noise
+from ..uncertainty.pattern import Pattern, learn_pattern
 from ..uncertainty.quality import calibration_error, follows, is_tolerable
 
 _MOST_TRIED = 20
@@ -118,7 +120,7 @@ class UPLS(Method):
             wanted = validation.per_analyte(self.components, "components", Y.shape[1])
             rmsecv, counts, width = None, jnp.array(wanted, jnp.int32), max(wanted)
 
-        def one(y: Array, count: Array) -> tuple[PLSCalibration, Array]:
+        def one(y: Array, count: Array) -> tuple[PLSCalibration, Array, Pattern]:
             use = (~jnp.isnan(y)).astype(x.dtype)
             share = ratio(use, jnp.sum(use)) * self.center
             x_mean, y_mean = matmul(share, x), jnp.sum(share * jnp.nan_to_num(y))
@@ -150,7 +152,8 @@ class UPLS(Method):
             spanned = calibrated_signals(loadings, origin, noise, effect[None] / top)._replace(
                 alone=ratio(1, top * length(signal))[None], direct=regression[None] / top
             )
-            return PLSCalibration(
+            pattern = learn_pattern(X, jnp.column_stack([y, Y]), residuals, regression, context)
+            fit = PLSCalibration(
                 components=jnp.sum(jnp.any(latent.scores != 0, axis=1) & kept, dtype=jnp.int32),
                 rmsecv=None,
                 rmsec=calibration_error(found[:, None], y[:, None], count + self.center)[0],
@@ -160,9 +163,10 @@ class UPLS(Method):
                 _coefficients=effect,
                 _signals=spanned,
                 _range=top,
-            ), scores.T
+            )
+            return fit, scores.T, jax.tree.map(itemgetter(0), pattern)
 
-        fit, scores = jax.vmap(one)(Y.T, counts)
+        fit, scores, pattern = jax.vmap(one)(Y.T, counts)
         error = fit.rmsec if rmsecv is None else rmsecv[jnp.arange(len(counts)), counts - 1]
         sound = follows(error, Y) if self.center else is_tolerable(error, Y)
         status = first_of((~sound, Status.UNCALIBRATED), jnp.max(fit.status))
@@ -170,7 +174,9 @@ class UPLS(Method):
         spent = fit.components + self.center
         scatter = jnp.maximum(fit.rmsec, error / jnp.sqrt(1 + spent.astype(x.dtype) / len(x)))
         noise, spread = fit._signals.noise.measured, length(fit.regression, axis=1)
-        errors = precision(self._terms(scores), Y, noise, spread, scatter, spent, self.center)
+        errors = precision(
+            self._terms(scores), Y, noise, spread, scatter, spent, self.center, pattern
+        )
         return fit._replace(rmsecv=rmsecv, status=status, _precision=errors)
 
     def _terms(self, scores: Array) -> Array:
@@ -221,7 +227,12 @@ class UPLS(Method):
         # Each analyte has its own residual. A sample reports the worst.
         worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
         found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))
-        return found._replace(concentrations=each.concentrations.T, _budget=budget)
+        other_flag = apart_from(each.status, Status.AMBIGUOUS) != 0
+        reach = jnp.where(other_flag, jnp.inf, each._evidence.reach[..., 0])
+        evidence = found._evidence._replace(reach=reach.T)
+        return found._replace(
+            concentrations=each.concentrations.T, _budget=budget, _evidence=evidence
+        )
 
 
 class NPLS(UPLS):

@@ -25,10 +25,10 @@ class CalibratedSignals(NamedTuple):
     alone: Array  # (analytes,) how far a unit of noise would move that share, with no others
     direct: Array | None  # (analytes, cells): what the residual adds to that share, if anything
 
-    def spread(self) -> Array:
-        """(analytes,): how far a unit of noise moves each share, in a complete standard."""
+    def estimators(self) -> Array:
+        """(analytes, ...): the gradient of each share in a complete standard."""
         measured = jnp.where(jnp.isnan(self.origin)[None], 0, self.signals)
-        return lengths(influence(measured, None, None, self.readout, self.direct))
+        return influence(measured, None, None, self.readout, self.direct)
 
 
 def calibrated_signals(

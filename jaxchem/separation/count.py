@@ -7,16 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.batching import anywhere, either
-from jaxchem_kernels.products import ratio
+from jaxchem_kernels.products import ratio, root
 
 from ..core import thresholds
-from ..core.status import Status, first_of
+from ..core.status import Evidence, Status, first_of
 from .residual import Noise, leading_energy
 
 
-def is_ambiguous(spread: Array, deviation: Array, bias: Any) -> Array:
-    """Noise moves a result by its deviation over the sensitivity, structure by up to its norm."""
-    return ~(spread * (thresholds.CHANCE * deviation + bias) <= thresholds.AMBIGUOUS)
+def reach_of(spread: Array, usual: Array, deviation: Array, bias: Any) -> Array:
+    """How far each result could be off. `usual` is its `spread` in a complete standard.
+
+    Noise moves it by its deviation over the sensitivity, and structure by up to its norm.
+    """
+    magnified = spread > thresholds.LOST_SELECTIVITY * usual
+    reach = spread * (thresholds.CHANCE * deviation * magnified + bias)
+    return jnp.where(jnp.isnan(reach), jnp.inf, reach)
+
+
+def is_ambiguous(reach: Array) -> Array:
+    return jnp.any(reach > thresholds.AMBIGUOUS, axis=-1)
 
 
 def misfit_error(spread: Array, bias: Array) -> Array:
@@ -48,7 +57,24 @@ class Trial(NamedTuple):
     structure: Array  # the norm of the residual's leading term beyond the noise
     structured: Array  # whether there may be such a term
     bias: Array  # the norm of what may have gone into the result unseen
-    ambiguous: Array
+    open: Array  # the part of that which `std` must allow for
+    reach: Array  # (analytes,)
+    rival: Array  # (analytes,) how far an interferent that was nearly taken would move each share
+
+    @property
+    def ambiguous(self) -> Array:
+        return is_ambiguous(self.reach)
+
+    def misfit(self, spread: Array) -> Array:
+        """(analytes,) the error from what the fit leaves open, in shares of the range."""
+        return root(misfit_error(spread, self.open) ** 2 + (self.rival / 2) ** 2)
+
+
+class Choice(NamedTuple):
+    trial: Trial  # the one taken
+    deviations: Array  # at each count tried
+    status: Array
+    evidence: Evidence
 
 
 class _Search(NamedTuple):
@@ -60,13 +86,13 @@ class _Search(NamedTuple):
 class Counter(NamedTuple):
     noise: Noise
     size: Array  # the norm of the sample
+    usual: Array  # (analytes,) the spread of each share in a complete standard
     freedom: Callable[[Any], Array]  # what is left with a count of interferents
     # (count, a guess, a loss that needs no more starts, one that is not worth them)
     solve: Callable[[Any, Any, Array, Array], Outcome]
     cleared: Array | None = None  # whether the interferents were taken out beforehand
 
-    def choose(self, most: int, auto: bool, guess: Any = None) -> tuple[Trial, Array, Array]:
-        """The trial taken, the deviation at each count tried, and the status."""
+    def choose(self, most: int, auto: bool, guess: Any = None) -> Choice:
         deviations = jnp.full(most + 1, jnp.nan, self.size.dtype)
         if auto and most:
             # The fit without interferents runs in the loop too, so that `solve` compiles once.
@@ -84,17 +110,18 @@ class Counter(NamedTuple):
                     count = jnp.where(self.cleared, 0, count)  # type: ignore[assignment]
                 chosen = self._attempt(count, guess, True)
                 guess, deviations = chosen.outcome.guess, deviations.at[count].set(chosen.deviation)
-        unexplained = chosen.deviation > self.noise.residual_limit(self.size)
+        excess = ratio(chosen.deviation, self.noise.residual_limit(self.size))
         if auto:
-            left_over = chosen.structure > self.noise.misfit_limit(self.size)
-            unexplained |= (chosen.number == most) & left_over
+            left_over = ratio(chosen.structure, self.noise.misfit_limit(self.size))
+            excess = jnp.maximum(excess, (chosen.number == most) * left_over)
         status = first_of(
             (self.freedom(chosen.number) < 0, Status.UNDETERMINED),
-            (unexplained, Status.UNEXPLAINED),
+            (excess > 1, Status.UNEXPLAINED),
             (chosen.ambiguous, Status.AMBIGUOUS),
             (~chosen.outcome.converged, Status.MAX_ITER),
         )
-        return chosen, deviations, status
+        evidence = Evidence(residual=excess, reach=chosen.reach, dip=jnp.zeros_like(excess))
+        return Choice(trial=chosen, deviations=deviations, status=status, evidence=evidence)
 
     def _at_noise(self, count: Array) -> Array:
         """The largest loss that the standards' noise explains."""
@@ -118,7 +145,6 @@ class Counter(NamedTuple):
             outcome = outcome._replace(residual=0 * loss)
         # Structure may hide in the interferents' model, so the standards' misfit counts too.
         bias = jnp.maximum(jnp.where(count > 0, term, term / 2), noise.misfit / 3)
-        ambiguous = is_ambiguous(jnp.max(outcome.spread), deviation, bias)
         return Trial(
             number=count,
             outcome=outcome,
@@ -127,7 +153,9 @@ class Counter(NamedTuple):
             structure=term,
             structured=structured,
             bias=bias,
-            ambiguous=ambiguous,
+            open=noise.bias(jnp.where(count > 0, term, term / 2), self.size),
+            reach=reach_of(outcome.spread, self.usual, deviation, bias),
+            rival=jnp.zeros_like(outcome.spread),
         )
 
     def _attempt(self, count: Any, guess: Any, thorough: Any) -> Trial:
@@ -155,17 +183,23 @@ class Counter(NamedTuple):
         fall = last.loss - trial.loss - self.noise.term_limit(trial.deviation, trial.outcome.size)
         limit = self.noise.misfit_limit(trial.outcome.size)
         # A large change of result for a small gain is a second minimum, which no Hessian shows.
-        jump = jnp.max(jnp.abs(trial.outcome.shares - last.outcome.shares))
-        credible = jnp.maximum(limit, thresholds.CREDIBLE * trial.outcome.size)
+        jump = jnp.abs(trial.outcome.shares - last.outcome.shares)
+        # A major analyte must not set the scale for a minor one.
+        size = jnp.minimum(trial.outcome.size, ratio(thresholds.MAJOR, self.usual))
+        credible = jnp.maximum(limit, thresholds.CREDIBLE * size)
         second_minimum = (
             ~again & (trial.number > 0) & ((jump * credible) ** 2 > thresholds.AMBIGUOUS**2 * fall)
         )
-        trial = trial._replace(ambiguous=trial.ambiguous | second_minimum)
+        # A term that passes the standards' misfit, if not by the margin, may yet be a compound.
+        nearly = (fall > (limit / thresholds.SHAPE_MARGIN) ** 2) & ~trial.ambiguous
+        rival = jnp.where(nearly & ~trial.outcome.rough, jump, 0)
+        trial = trial._replace(reach=jnp.where(second_minimum, jnp.inf, trial.reach))
         # A term that mimics an analyte is more likely its misfit, so it must gain more.
         falls = fall > (jnp.where(trial.ambiguous & ~last.ambiguous, 2, 1) * limit) ** 2
         # A vast fall counts however badly the standards fit.
         falls |= trial.deviation < last.deviation / thresholds.SURE_FALL
         falls |= trial.number == 0
-        chosen = either(falls | again, trial, last)
+        short = last._replace(rival=rival, reach=jnp.maximum(last.reach, rival))
+        chosen = either(falls | again, trial._replace(rival=again * last.rival), short)
         growing = falls & ~again & self._can_grow(chosen, most)
         return _Search(chosen, growing, search.deviations.at[trial.number].set(trial.deviation))

@@ -27,7 +27,7 @@ from jaxchem_kernels.products import length, matmul, root, squares
 from ..core.method import Context
 from ..core.status import Status, apart_from, first_of
 from .calibrated import CalibratedSignals
-from .count import Counter, Outcome, Trial, is_ambiguous
+from .count import Choice, Counter, Outcome, is_ambiguous, reach_of
 from .residual import Noise
 
 # The gain of the last step, in one cell's variances. What it leaves is so little that finite
@@ -66,10 +66,9 @@ def prepared(calibrated: CalibratedSignals, ranks: tuple[int, ...], gappy: bool)
 
 
 class Separated(NamedTuple):
-    trial: Trial  # its outcome's spread includes what the residual adds to a result
+    choice: Choice
+    spread: Array  # (analytes,) with what the residual adds to a result
     residual: Array
-    deviations: Array
-    status: Array
 
 
 def of_complete(shared: Prepared, x: Array, context: Context, cleared: Array) -> Separated:
@@ -91,16 +90,12 @@ def of_complete(shared: Prepared, x: Array, context: Context, cleared: Array) ->
             fit = descend(sample, fit, ranks, goal)
         return _outcome(shared, sample, fit, rough, left, left)._replace(guess=fit.coefficients)
 
-    trial, deviations, status = _counter(shared, sample, x.size, context, attempt, cleared).choose(
-        max(context.ranks), context.auto, sample.products
-    )
-    outcome = trial.outcome
+    counter = _counter(shared, sample, x.size, context, attempt, cleared)
+    choice = counter.choose(max(context.ranks), context.auto, sample.products)
+    fit, spread = choice.trial.outcome.fit, choice.trial.outcome.spread
     if shared.direct is not None:
-        spread = root(outcome.spread**2 + unabsorbed(sample, outcome.fit, shared.direct))
-        trial = trial._replace(outcome=outcome._replace(spread=spread))
-    return Separated(
-        trial=trial, residual=sample.residual(outcome.fit), deviations=deviations, status=status
-    )
+        spread = root(spread**2 + unabsorbed(sample, fit, shared.direct))
+    return Separated(choice=choice, spread=spread, residual=sample.residual(fit))
 
 
 def with_gaps(
@@ -140,22 +135,19 @@ def with_gaps(
         return outcome._replace(guess=fit, floor=outcome.floor * (ranks[0] > 0))
 
     counter = _counter(shared, sample, jnp.sum(seen), context, attempt, cleared)
-    trial, deviations, status = counter.choose(max(context.ranks), context.auto, plain)
+    choice = counter.choose(max(context.ranks), context.auto, plain)
     # The search judged by the complete sample's spread, and the gaps can only widen it.
-    fit = trial.outcome.fit
+    trial, fit = choice.trial, choice.trial.outcome.fit
     spread = root(gaps.variances(sample, seen, fit, shared.readout, shared.direct))
     spread = jnp.where(jnp.isinf(trial.outcome.spread), jnp.inf, spread)
+    reach = jnp.maximum(trial.reach, reach_of(spread, counter.usual, trial.deviation, trial.bias))
     status = first_of(
-        apart_from(status, Status.MAX_ITER),
-        (is_ambiguous(jnp.max(spread), trial.deviation, trial.bias), Status.AMBIGUOUS),
-        status,
+        apart_from(choice.status, Status.MAX_ITER),
+        (is_ambiguous(reach), Status.AMBIGUOUS),
+        choice.status,
     )
-    return Separated(
-        trial=trial._replace(outcome=trial.outcome._replace(spread=spread)),
-        residual=seen * sample.residual(fit),
-        deviations=deviations,
-        status=status,
-    )
+    choice = choice._replace(status=status, evidence=choice.evidence._replace(reach=reach))
+    return Separated(choice=choice, spread=spread, residual=seen * sample.residual(fit))
 
 
 def _may_hold_any(count: Any) -> bool:
@@ -173,7 +165,12 @@ def _counter(
         return cells - tucker.parameters(sample.x.shape, ranks)
 
     return Counter(
-        noise=shared.noise, size=sample.size, freedom=freedom, solve=attempt, cleared=cleared
+        noise=shared.noise,
+        size=sample.size,
+        usual=length(shared.readout, axis=1),
+        freedom=freedom,
+        solve=attempt,
+        cleared=cleared,
     )
 
 

@@ -1,11 +1,12 @@
 """What a sample's residual may look like when nothing is wrong."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.products import epsilon, ratio
+from jaxchem_kernels.batching import either
+from jaxchem_kernels.products import epsilon, lengths, median, ratio, root
 
 from ..core import thresholds
 
@@ -18,6 +19,10 @@ class Noise(NamedTuple):
     edge: Array  # the most that one term takes from the noise, in variances
     leverage: Array  # of a sample as large as the largest standard
     measured: Array  # as `typical`, but zero where no residual had any freedom
+    # The rest is None in a model from release 0.1.0.
+    carried: Array | None  # the part of `misfit` that the pattern of the noise carries into `std`
+    smooth: Array | None  # the most that a smooth term takes from the noise, in variances
+    height: Array | None  # the standards' largest cell; infinite if their signal has both signs
 
     @property
     def rounding(self) -> Array:
@@ -35,6 +40,16 @@ class Noise(NamedTuple):
         inherited = self.leverage * (self.typical * ratio(size, self.size)) ** 2
         return self.edge * (jnp.minimum(deviation, self.residual_limit(size)) ** 2 + inherited)
 
+    def bias(self, term: Any, size: Any) -> Array:
+        """The norm of the structure that `std` must allow for, where a fit leaves this term."""
+        carried = 0 if self.carried is None else self.carried
+        usual = carried * jnp.maximum(1, ratio(size, self.size))
+        return jnp.maximum(root(jnp.maximum(term**2 - usual**2, 0)), (self.misfit - carried) / 3)
+
+    def least_dip(self, deviation: Array) -> Array:
+        """How far below zero noise and misfit may take the interferents."""
+        return thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * self.height
+
     def misfit_limit(self, size: Array) -> Array:
         return thresholds.MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
 
@@ -51,3 +66,25 @@ def leading_energy(residual: Array) -> Array:
     # The larger eigenvalue of their 2 × 2 Gram matrix.
     first, second = jnp.sum(rows**2, axis=1)
     return (first + second) / 2 + jnp.hypot((first - second) / 2, jnp.sum(rows[0] * rows[1]))
+
+
+def beside_the_others(residuals: Array, X: Array) -> tuple[Array, Array]:
+    """Each standard's deviation. Then that and its largest cell over their limits, (standards, 2).
+
+    The limits follow the median standard, so that a bad one cannot move them. Misfit grows with
+    the signal, so a larger standard gets more. `residuals` are NaN where not measured or not used.
+    """
+    flat, sizes = residuals.reshape(len(X), -1), lengths(jnp.nan_to_num(X))
+    deviation = jnp.sqrt(jnp.nanmean(flat**2, axis=1))
+    found = jnp.stack([deviation, jnp.nanmax(jnp.abs(flat), axis=1)], axis=1)
+    margins = jnp.array([[thresholds.NOISY_STANDARD, thresholds.SPIKE]], X.dtype)
+    limits = margins * median(found, axis=0, skip_nan=True)[None]
+    limits *= jnp.maximum(ratio(sizes, median(sizes)), 1)[:, None]
+    least = max(thresholds.NEGLIGIBLE, thresholds.ROUNDING * epsilon(X)) * jnp.max(sizes)
+    least *= jnp.array([[flat.shape[1] ** -0.5, 1]], X.dtype)
+    return deviation, jnp.nan_to_num(ratio(found, jnp.maximum(limits, least)))
+
+
+def sound_residuals(residuals: Array, X: Array) -> Array:
+    """With NaN for a standard that stands out, which would else set every limit."""
+    return either(jnp.all(beside_the_others(residuals, X)[1] <= 1, axis=1), residuals, jnp.nan)

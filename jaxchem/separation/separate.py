@@ -1,5 +1,7 @@
 """Splitting samples into calibrated signals, interferents and a residual, for every method."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +10,16 @@ from jax import Array
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.nnls import normal_equations
 from jaxchem_kernels.algebra.small import orthonormal, solve_masked
-from jaxchem_kernels.batching import each_its_own, map_samples, with_missing
+from jaxchem_kernels.batching import each_its_own, map_batches, map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
 
 from ..core.method import Budget, Context, Prediction
-from ..core.status import Status, first_of
-from . import interferents
+from ..core.status import Evidence, Status, apart_from, first_of
+from . import hidden, interferents
 from .calibrated import CalibratedSignals
-from .count import is_ambiguous, misfit_error
+from .count import is_ambiguous, misfit_error, reach_of
 
 
 class Separation(NamedTuple):
@@ -29,6 +31,8 @@ class Separation(NamedTuple):
     trials: Array  # (samples, counts)
     model: Any  # a Tucker model of each sample's interferents
     budget: Budget | None  # in shares of the range
+    evidence: Evidence
+    smooth: Any = None  # the smooth part of each residual
 
     def prediction(self, concentrations: Array, range: Array, position: Array) -> Prediction:
         """`range` broadcasts to (samples, analytes)."""
@@ -48,6 +52,7 @@ class Separation(NamedTuple):
             interferent_profiles=profiles,
             interferent_core=core,
             _budget=budget,
+            _evidence=self.evidence,
         )
 
 
@@ -68,7 +73,8 @@ def separate(
             found = interferents.of_complete(shared, constant(x), context, cleared)
         else:
             found = interferents.with_gaps(shared, constant(x), seen, context, cleared)
-        trial, fit = found.trial, found.trial.outcome.fit
+        choice, trial = found.choice, found.choice.trial
+        fit = trial.outcome.fit
         minimum = matmul(fit.coefficients, shared.to_scores), fit.model, found.residual
         solution = minimum[0], shared.to_scores, calibrated.signals
         scores, model, residuals = followed(_signal, minimum, x, seen, solution)
@@ -78,11 +84,13 @@ def separate(
             residual=differentiated_as(
                 _in_proportion, trial.deviation, (trial.deviation, residuals)
             ),
-            status=found.status,
+            status=choice.status,
             interferents=trial.number.astype(jnp.int32),
-            trials=found.deviations,
+            trials=choice.deviations,
             model=tucker.principal_axes(fit.model),
-            budget=_budget(calibrated, seen, model, context, trial.outcome.spread, trial.bias),
+            budget=_budget(calibrated, seen, model, context, found.spread, trial.misfit),
+            evidence=choice.evidence,
+            smooth=hidden.smooth_part(found.residual),
         )
 
     def one(x: Array, cleared: Array) -> Separation:
@@ -101,7 +109,32 @@ def separate(
         )
 
     cleared = jnp.zeros(len(X), bool) if context._cleared is None else context._cleared
-    return map_samples(one, X, cleared)
+    return _with_hidden(held, map_samples(one, X, cleared), context)
+
+
+def _with_hidden(calibrated: CalibratedSignals, found: Separation, context: Context) -> Separation:
+    """With a flag for a negative interferent, and the error from one too faint to count."""
+    noise, signals, budget = calibrated.noise, calibrated.signals, found.budget
+    if noise.smooth is None:
+        return found
+    deviation, model = constant((jnp.maximum(found.residual, noise.typical), found.model))
+    if budget is not None and context.auto:
+        smooth = map(jax.vmap(hidden.smooth_part), (signals, calibrated.estimators()))
+        bias = jax.vmap(hidden.faint_bias, (0, None, None, 0))(
+            found.smooth, *smooth, noise.smooth * deviation**2
+        )
+        budget = budget._replace(misfit=root(budget.misfit**2 + bias**2))
+    dip = map_batches(
+        lambda model, least: hidden.dip(model, signals, least),
+        2 * signals[0].nbytes,
+        model,
+        noise.least_dip(deviation),
+    )
+    status = first_of(
+        apart_from(found.status, Status.MAX_ITER), (dip > 1, Status.AMBIGUOUS), found.status
+    )
+    evidence = found.evidence._replace(dip=dip).with_doubt(dip > 1)
+    return found._replace(status=status, budget=budget, evidence=evidence)
 
 
 def _in_proportion(inputs: tuple[Array, Array]) -> Array:
@@ -125,9 +158,9 @@ def _budget(
     model: Any,
     context: Context,
     spread: Any,
-    bias: Array,
+    misfit: Callable[[Array], Array],
 ) -> Budget | None:
-    """Of one sample. `spread` is what its solver found, if it did."""
+    """Of one sample. `spread` is what its solver found, if it did, and `misfit` follows from it."""
     if not context._errors:
         return None
     inputs = calibrated.signals, seen, model, calibrated.readout, calibrated.direct
@@ -140,7 +173,7 @@ def _budget(
     return Budget(
         spread=spread,
         alone=calibrated.alone,
-        misfit=misfit_error(spread, bias),
+        misfit=misfit(spread),
         influence=gradient if context._coloured else None,
     )
 
@@ -187,17 +220,20 @@ def _plain(
     freedom = jnp.sum(~jnp.isnan(X), axis=1) - jnp.sum(jnp.any(signals != 0, axis=1))
     residuals, noise = jnp.nan_to_num(residuals), calibrated.noise
     residual = root(ratio(jnp.sum(residuals**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
-    doubtful = is_ambiguous(jnp.max(spread, axis=1), jnp.maximum(residual, noise.typical), 0)
+    usual = length(matmul(calibrated.readout, orthonormal(signals)[1].T), axis=1)
+    reach = reach_of(spread, usual[None], jnp.maximum(residual, noise.typical)[:, None], 0)
+    excess = ratio(residual, noise.residual_limit(length(jnp.nan_to_num(X), axis=1)))
     status = first_of(
         (freedom < 0, Status.UNDETERMINED),
-        (residual > noise.residual_limit(length(jnp.nan_to_num(X), axis=1)), Status.UNEXPLAINED),
-        (doubtful, Status.AMBIGUOUS),
+        (excess > 1, Status.UNEXPLAINED),
+        (is_ambiguous(reach), Status.AMBIGUOUS),
     )
     probed = None if probes is None else matmul(residuals, probes.T)
 
     def one(seen: Array | None, spread: Array) -> Budget | None:
         given_spread = spread if calibrated.direct is None else None
-        return _budget(calibrated, seen, None, context, given_spread, noise.misfit / 3)
+        misfit = partial(misfit_error, bias=noise.bias(0, 0))
+        return _budget(calibrated, seen, None, context, given_spread, misfit)
 
     def budgets(_: Array, seen: Array | None) -> Budget | None:
         if seen is None:
@@ -214,4 +250,5 @@ def _plain(
         trials=residual[:, None],
         model=None,
         budget=budget,
+        evidence=constant(Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess))),
     )

@@ -30,7 +30,7 @@ def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> Gra
         rough = median(jnp.abs(jnp.diff(flat, 2)), skip_nan=True) / (0.6745 * 6**0.5)
         noise = jnp.where(noise > 0, noise, rough)
     scatter = calibration_error(found.concentrations, Y, spent)
-    errors = precision(terms, Y, noise, None, scatter, spent, True)
+    errors = precision(terms, Y, noise, None, scatter, spent, True, None)
     return GradientErrors(errors, ratio(1, length(signals, axis=0)))
 
 

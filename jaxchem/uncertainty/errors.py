@@ -24,6 +24,7 @@ from jaxchem_kernels.products import einsum, length, matmul, ratio, root
 from ..core import thresholds
 from ..core.method import Budget, Prediction
 from ..preprocess.steps import Step, apply_steps
+from .pattern import Felt, Pattern, felt
 
 _PROBED_CELLS = 8000
 
@@ -43,11 +44,12 @@ class Precision(NamedTuple):
     slope_leverage: (
         Array | None
     )  # of the references at unit concentration, if they set only a slope
+    pattern: Pattern | None  # of the noise; None if it is taken as white
 
     def by_slope(self, together: bool) -> "Precision":
-        """For multilinear models. `together` says that the terms are all analytes' references."""
+        """For multilinear models. `together` says that the terms begin with all the references."""
         return self._replace(
-            slope_leverage=diagonal(jnp.sum(self.whiten**2, axis=1))
+            slope_leverage=diagonal(jnp.sum(self.whiten**2, axis=1)[:, : len(self.whiten)])
             if together
             else 1 / self.squares
         )
@@ -67,7 +69,14 @@ def per_unit(terms: Array, y: Array, Y: Array, intercept: bool) -> Array:
 
 
 def precision(
-    terms: Array, Y: Array, noise: Array, spread: Any, scatter: Array, spent: Any, intercept: bool
+    terms: Array,
+    Y: Array,
+    noise: Array,
+    spread: Any,
+    scatter: Array,
+    spent: Any,
+    intercept: bool,
+    pattern: Pattern | None,
 ) -> Precision:
     """`terms` describe each standard, as for `position`. The fit `spent` that many parameters."""
     referenced = ~jnp.isnan(Y)
@@ -89,6 +98,7 @@ def precision(
         lowest=low if intercept else jnp.minimum(low, 0),
         highest=high if intercept else jnp.maximum(high, 0),
         slope_leverage=None,
+        pattern=pattern,
     )
 
 
@@ -122,31 +132,46 @@ def through_steps(steps: Sequence[Step], raw: Array, influence: Array) -> tuple[
     return map_samples(one, raw, influence)
 
 
+def _believed(pattern: Pattern, white: Any) -> Array:
+    """The colour that the residuals show, unless `white` noise through the steps explains it.
+
+    Both are in deviations. The latter is exact, and is known for each sample.
+    """
+    shown, doubt = pattern.colour[None], pattern.doubt[None]
+    apart = jnp.abs(jnp.log(ratio(shown, constant(white) ** 2))) > thresholds.COLOURED * doubt
+    # An estimate from few waves is widened as Student's t would be.
+    return jnp.where(apart & (shown > 0), jnp.sqrt(shown * (1 + jnp.minimum(doubt, 1) ** 2)), white)
+
+
 def with_figures(
     found: Prediction,
     budget: Budget,
     standards_errors: Precision,
     reference_error: Array,
     raw: Any,
-    cells: int,
+    X: Array,
 ) -> Prediction:
-    """`raw` is the result of `through_steps`, where they change the noise."""
+    """`raw` is the result of `through_steps`, where they change the noise. That grows with `X`."""
+    pattern, cells = standards_errors.pattern, X[0].size
     standards_errors = jax.tree.map(lambda values: values[None], standards_errors)
     spread, gain = (budget.spread, 1) if raw is None else (raw[0], raw[1][:, None])
     # A derivative or a filter correlates the noise, which then counts more or less than white.
     colour = 1 if raw is None else ratio(spread, gain * budget.spread)
-    residual = constant(found.residual)[:, None]
-    noise = jnp.where(
-        residual > standards_errors.noise * (1 + (2 / cells) ** 0.5),
-        residual,
-        standards_errors.noise,
+    variance, in_standards = Felt(*[jnp.ones_like(spread)] * 3), standards_errors.noise
+    if pattern is not None:
+        variance = felt(pattern, X, found.concentrations)
+        in_standards *= jnp.sqrt(pattern.in_standards)[None]
+        colour = _believed(pattern, colour)
+    residual, usual = constant(found.residual)[:, None], standards_errors.noise * variance.mean**0.5
+    noise = jnp.where(residual > usual * (1 + (2 / cells) ** 0.5), residual, usual)
+    test, of_blank = (
+        noise * jnp.sqrt(ratio(weighted, variance.mean)) * budget.spread * colour
+        for weighted in (variance.result, variance.blank)
     )
-    test, standards = (level * spread / gain for level in (noise, standards_errors.noise))
-    alone = (
-        standards
-        if standards_errors.spread is None
-        else standards_errors.noise * standards_errors.spread * colour
-    )
+    standards = in_standards * budget.spread * colour
+    alone = standards
+    if standards_errors.spread is not None:
+        alone = in_standards * standards_errors.spread * colour
     reference = reference_error[None] ** 2
     # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
     chance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
@@ -163,7 +188,7 @@ def with_figures(
         standards_errors.freedom == 0
     )  # nothing was left over to show any error
 
-    def deviation(position: Array, result: Any) -> Array:
+    def deviation(position: Array, result: Any, test: Array) -> Array:
         leverage = jnp.sum(position**2, axis=2) + (0 if budget.extra is None else budget.extra)
         labels = reference * (
             leverage
@@ -173,9 +198,11 @@ def with_figures(
         calibration = leverage * (inherited * standards**2 + scatter) + labels
         return jnp.where(unknown, jnp.nan, root(test**2 + scatter + calibration + budget.misfit**2))
 
-    blank = deviation(budget.position - found.concentrations[..., None] * standards_errors.unit, 0)
+    blank = deviation(
+        budget.position - found.concentrations[..., None] * standards_errors.unit, 0, of_blank
+    )
     return found._replace(
-        std=deviation(budget.position, found.concentrations),
+        std=deviation(budget.position, found.concentrations, test),
         sensitivity=1 / spread,
         analytical_sensitivity=jnp.where(noise == 0, jnp.nan, ratio(1, test)),
         selectivity=jnp.minimum(budget.alone / budget.spread, 1),

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra.lowrank import complete
 from jaxchem_kernels.algebra.spectral import singular_values, svd
-from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.batching import either, map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, lengths, matmul, ratio
 
 from ..core import thresholds
 from ..core.method import Context
-from ..separation.residual import Noise, structure
+from ..separation.hidden import smooth_part, smooth_term
+from ..separation.residual import Noise, sound_residuals, structure
 
 
 def learn_noise(
@@ -28,6 +29,7 @@ def learn_noise(
     X, residuals, blanks = constant((X, residuals, context.blanks))
     standards = jnp.sum(jnp.any(~jnp.isnan(residuals.reshape(len(X), -1)), axis=1))
     spare = (standards - fitted).astype(X.dtype)
+    residuals = either(spare >= thresholds.LEAST_SPARE, sound_residuals(residuals, X), residuals)
     # A standard helped to fit the model, so its residual is smaller than a new sample's.
     residuals = residuals * jnp.sqrt(ratio(standards.astype(X.dtype), spare))
     if blanks is not None:
@@ -48,6 +50,7 @@ def learn_noise(
     if X.ndim > 2 and (context._coloured or context._treated_noise is not None):
         edge = jnp.maximum(edge, _coloured_edge(residuals, deviation, context._treated_noise))
     edge *= thresholds.EDGE_MARGIN
+    carried, smooth = jnp.zeros_like(size), None
     if X.ndim > 2:
         excess = map_samples(
             lambda residual, one: structure(residual, edge * one**2), residuals, deviation
@@ -57,6 +60,8 @@ def learn_noise(
         misfit = jnp.where(
             unreplicated, jnp.maximum(misfit, thresholds.UNREPLICATED * size), misfit
         )
+        carried = jnp.where(unreplicated, 0, misfit - rounding)
+        smooth = _smooth_edge(residuals, deviation)
     typical = jnp.sort(jnp.where(freedom > 0, deviation, jnp.inf))[jnp.sum(freedom > 0) // 2]
     typical = jnp.where(jnp.isinf(typical), 0, typical)
     leverage = jnp.minimum(per_sample / standards.astype(X.dtype), 1)
@@ -71,7 +76,23 @@ def learn_noise(
         edge=edge,
         leverage=leverage,
         measured=typical * jnp.any(freedom > 0),
+        carried=carried,
+        smooth=smooth,
+        height=_height(X, worst),
     )
+
+
+def _smooth_edge(residuals: Array, deviation: Array) -> Array:
+    parts = jax.vmap(smooth_part)(jax.vmap(ratio)(residuals, deviation))
+    terms = lengths(jax.vmap(smooth_term, (0, None))(parts, 0 * parts[:1])) ** 2
+    white = sum(size**0.5 for size in parts.shape[1:]) ** 2
+    return jnp.maximum(thresholds.FAINT * ratio(jnp.sum(terms), jnp.sum(jnp.sign(terms))), white)
+
+
+def _height(X: Array, deviation: Array) -> Array:
+    highest = jnp.nanmax(X)
+    dips = -jnp.nanmin(X) > thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * highest
+    return jnp.where(dips, jnp.inf, highest)
 
 
 def _coloured_edge(residuals: Array, deviation: Array, noise: Array | None) -> Array:

@@ -66,13 +66,18 @@ _FORMAT_1 = {
     "NonNegativeWhere": ("non-negative if", ""),
     "_References": ("references", ""),
 }
+_NEW_IN_2 = {
+    "model": "motion internal_standard standards",
+    "noise": "misfit_carried largest_smooth_term largest_cell",
+    "errors": "pattern",
+}
 
 
 def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
-    """Such a model knows nothing of moving peaks, and so predicts as it did."""
+    """Such a model knows nothing of moving peaks or coloured noise, and so predicts as it did."""
     kind, pairs = _FORMAT_1.get(kind, (kind, ""))
     names = dict(pair.split(">") for pair in pairs.split())
-    added = {"motion": None, "internal_standard": None} if kind == "model" else {}
+    added = dict.fromkeys(_NEW_IN_2.get(kind, "").split())
     return kind, {names.get(name, name): value for name, value in fields.items()} | added
 
 

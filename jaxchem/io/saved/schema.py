@@ -21,7 +21,7 @@ from ...resolve.mcr import MCRFit
 from ...resolve.parafac import ParafacFit
 from ...separation import calibrated, residual
 from ...separation.moving import motion, templates
-from ...uncertainty import by_gradient, errors
+from ...uncertainty import by_gradient, errors, outliers, pattern
 
 VERSION = 2
 
@@ -58,7 +58,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     "HardModel": _record(hard.HardModel, f"{_SCOPE} model free", one_model="_single"),
     "model": _record(
         model.Model,
-        "method preprocess fit status sample_shape batches analytes axes axis_names",
+        "method preprocess fit status standards sample_shape batches analytes axes axis_names",
         column_names="_channels",
         standards_have_gaps="_missing",
         reference_error="_reference_error",
@@ -136,13 +136,28 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         measured_deviation="measured",
         largest_norm="size",
         largest_term="edge",
+        misfit_carried="carried",
+        largest_smooth_term="smooth",
+        largest_cell="height",
     ),
     "errors": _record(
         errors.Precision,
-        "noise spread scatter freedom lowest highest slope_leverage",
+        "noise spread scatter freedom lowest highest slope_leverage pattern",
         whitening="whiten",
         per_unit="unit",
         sum_of_squares="squares",
+    ),
+    "noise pattern": _record(
+        pattern.Pattern, "growth weights signals in_standards colour", colour_deviation="doubt"
+    ),
+    "standards": _record(
+        outliers.StandardsReport,
+        "status concentrations residual leverage",
+        references="_references",
+        limits="_limits",
+        residual_over_limits="_excess",
+        results_moved="_moves",
+        dropped="_dropped",
     ),
     "errors by gradient": _record(
         by_gradient.GradientErrors, errors="precision", spread_alone="alone"

@@ -21,7 +21,7 @@ from ...resolve.constraints.base import Layout
 from ...resolve.constraints.linear import Known, NonNegative, NonNegativeWhere
 from ...resolve.constraints.rules import Rules
 from ...resolve.constraints.shapes import Unimodal
-from ...separation.count import Counter, Outcome, Trial, misfit_error
+from ...separation.count import Choice, Counter, Outcome, Trial, misfit_error
 from ...separation.separate import least_squares
 from .matrices import MatrixCalibration, dual_spectra, in_time, tolerance
 from .options import Options
@@ -40,7 +40,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         seen = ~jnp.isnan(x + origin)
         # A channel that the sample lacks throughout is zero in `filled`, so it must be here too.
         measured = constant(spectra) * jnp.any(seen, axis=0, keepdims=True)
-        chosen, deviations, status = _count(held, measured, filled, seen, context)
+        chosen, deviations, status, evidence = _count(held, measured, filled, seen, context)
         count = chosen.number
         start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
@@ -54,13 +54,18 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         shapes, sized = unit(found, axis=1), profiles * sizes[:, None]
         free = least_squares(shapes, x + origin, context.missing)[0].T
         areas = jnp.sum(free[:k], axis=1)
+        excess = constant(ratio(residual, 2 * fit._noise.residual_limit(length(filled))))
+        entangled = (count > 0) & (_entangled(held, constant(sized)) | ~_bounded(method, fit))
+        evidence = evidence._replace(
+            residual=jnp.maximum(evidence.residual, excess),
+            reach=jnp.where(entangled | (ended != 0), jnp.inf, evidence.reach),
+        )
         status = first_of(
             (jnp.any(jnp.all(jnp.isnan(x), axis=1)), Status.UNDETERMINED),  # areas need all times
             status,
-            (residual > 2 * fit._noise.residual_limit(length(filled)), Status.UNEXPLAINED),
+            (excess > 1, Status.UNEXPLAINED),
             ended,
-            ((count > 0) & _entangled(held, constant(sized)), Status.AMBIGUOUS),
-            ((count > 0) & ~_bounded(method, fit), Status.AMBIGUOUS),
+            (jnp.any(entangled), Status.AMBIGUOUS),
         )
         modes = constant((profiles[k:].T, found[k:].T))
         prediction = Prediction(
@@ -71,6 +76,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
             trial_residuals=deviations,
             interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
             interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
+            _evidence=constant(evidence),
         )
         if not context._errors:
             return prediction
@@ -112,7 +118,7 @@ def _with_budget(
     budget = Budget(
         spread=spread,
         alone=length(alone, axis=1) * rows**0.5 / jnp.abs(fit.slope),
-        misfit=root(ambiguity / 3 + misfit_error(spread, chosen.bias) ** 2),
+        misfit=root(ambiguity / 3 + misfit_error(spread, chosen.open) ** 2),
         influence=in_time(method, duals) if context._coloured else None,
         position=fit._precision.position(jnp.sum(profiles[:k], axis=1)[None])[0],
     )
@@ -120,7 +126,7 @@ def _with_budget(
 
 
 def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
-    """Whether an analyte's profile is distorted, or lies under an interferent's.
+    """(analytes,): whether its profile is distorted, or lies under an interferent's.
 
     Non-negativity separates the two only where one elutes without the other. Elsewhere part of
     the interferent's shape is added to the analyte's, or cut from it.
@@ -138,12 +144,12 @@ def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
         return unlike | jnp.any(overlap > thresholds.UNDER_ANOTHER)
 
     flagged = jax.vmap(one)(profiles[: len(fit._shapes)], fit._shapes)
-    return jnp.any(flagged & jnp.any(fit.members > 0, axis=0))
+    return jnp.any(flagged[None] & (fit.members > 0), axis=1)
 
 
 def _count(
     fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
-) -> tuple[Trial, Array, Array]:
+) -> Choice:
     """Interferents are the rank of what the calibrated spectra cannot make."""
     outside, most = lowrank.outside_span(x, spectra), max(context.ranks)
     rows, k = len(x), len(spectra)
@@ -167,9 +173,9 @@ def _count(
     def freedom(count: Array) -> Array:
         return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (channels - k - count)
 
-    return Counter(noise=fit._noise, size=length(x), freedom=freedom, solve=attempt).choose(
-        most, context.auto
-    )
+    return Counter(
+        noise=fit._noise, size=length(x), usual=spread, freedom=freedom, solve=attempt
+    ).choose(most, context.auto)
 
 
 def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxchem_kernels.algebra.select import assign
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import length, matmul, ratio
+from jaxchem_kernels.products import length, lengths, matmul, ratio
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ...core.frozen import Frozen
@@ -20,6 +20,7 @@ from ...separation.residual import Noise
 from ...separation.separate import least_squares
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
+from ...uncertainty.pattern import learn_pattern
 from ...uncertainty.quality import cosines, line_through_zero
 from .options import Options
 
@@ -88,9 +89,13 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
     blanks = None if context.blanks is None else in_time(method, context.blanks)
     ended = apart_from(resolution.status, Status.UNDETERMINED)
     noise = learn_noise(X, residuals, 0, context._replace(blanks=blanks), k * X.shape[1])
-    spread = (
-        length(dual_spectra(members, unit_spectra), axis=1) * X.shape[1] ** 0.5 / jnp.abs(slope)
+    duals = jnp.repeat(dual_spectra(members, unit_spectra)[:, None], X.shape[1], axis=1)
+    X, residuals, duals = (in_time(method, arrays) for arrays in (X, residuals, duals))
+    spread, pattern = (
+        lengths(duals) / jnp.abs(slope),
+        learn_pattern(X, Y, residuals, duals, context),
     )
+    errors = precision(areas.T, Y, noise.measured, spread, rmsec, 1, False, pattern)
     return MatrixCalibration(
         resolution=resolution._replace(concentrations=profiles, spectra=spectra),
         members=members,
@@ -103,8 +108,16 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
         ],
         _nonnegative=nonnegative,
         _noise=noise,
-        _precision=precision(areas.T, Y, noise.measured, spread, rmsec, 1, False).by_slope(False),
+        _precision=errors.by_slope(False),
     )
+
+
+def comparable(method: Options, fit: MatrixCalibration, X: Array) -> Array:
+    """Peaks may move, so each standard's fit is spread evenly over its times."""
+    X, resolution = in_time(method, X), fit.resolution
+    fitted = matmul(*map(jnp.nan_to_num, (resolution.concentrations, resolution.spectra)))
+    fitted = fitted.reshape(X.shape)
+    return X - fitted + jnp.mean(fitted, axis=1, keepdims=True)
 
 
 def _has_pure(Y: Array) -> Array:

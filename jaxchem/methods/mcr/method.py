@@ -78,6 +78,9 @@ class MCR(Options):
     def fit(self, X: Array, Y: Array, context: Context) -> Any:
         return (spectra if X.ndim == 2 else matrices).fit(self, X, Y, context)
 
+    def _comparable(self, fit: Any, X: Array, context: Context) -> Array:
+        return spectra.comparable(fit, X, context) if X.ndim == 2 else matrices.comparable(self, fit, X)
+
     def predict(self, fit: Any, X: Array, context: Context) -> Prediction:
         if X.ndim == 2:
             return spectra.predict(fit, X, context)

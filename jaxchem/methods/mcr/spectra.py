@@ -19,7 +19,7 @@ from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, epsilon, length, matmul, root, unit
+from jaxchem_kernels.products import einsum, epsilon, length, lengths, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ...core import batch_lines, thresholds, validation
@@ -35,6 +35,7 @@ from ...separation.calibrated import CalibratedSignals, calibrated_signals
 from ...separation.separate import Separation, least_squares, separate, standard_scores
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
+from ...uncertainty.pattern import learn_pattern
 from ...uncertainty.quality import calibration_error, follows
 from .options import Options
 
@@ -148,11 +149,13 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration
     calibrated = calibrated_signals(spectra, origin, noise, readout)
     spent = k + 2 * len(slope) - 1 - by_pure * (k - 1)
     scatter = jnp.maximum(rmsec, calibration_error(found, Y, spent))
+    estimators = calibrated.estimators()
+    pattern = learn_pattern(X, Y, residuals, estimators, context)
     spread = (
-        top * calibrated.spread() * jnp.sqrt(jnp.mean(slope[jnp.argmax(member, 1)] ** -2, axis=0))
+        top * lengths(estimators) * jnp.sqrt(jnp.mean(slope[jnp.argmax(member, 1)] ** -2, axis=0))
     )
     errors = precision(
-        _terms(scores, analytes, member), Y, noise.measured, spread, scatter, spent, True
+        _terms(scores, analytes, member), Y, noise.measured, spread, scatter, spent, True, pattern
     )
     return MCRCalibration(
         resolution=resolution,
@@ -166,6 +169,18 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration
         _precision=errors,
         _by_pure=by_pure,
     )
+
+
+def comparable(fit: MCRCalibration, X: Array, context: Context) -> Array:
+    """Each batch has its own line, so the analytes' signals are put on that of the first."""
+    if context.batch is None:
+        return X
+    signals, analytes = fit._signals.signals, fit.analyte_components
+    used = signals[: len(analytes)] if fit._by_pure else signals
+    scores = least_squares(used, X + fit._signals.origin[None], context.missing)[0][:, analytes]
+    found = batch_lines.read_lines(scores, fit.slope, fit.offset, context.batch)
+    change = fit.offset[:1] + fit.slope[:1] * found - scores
+    return X + matmul(jnp.nan_to_num(change), signals[analytes])
 
 
 def _terms(scores: Array, analytes: Array, member: Array) -> Array:
@@ -225,12 +240,13 @@ def _with_presence(
         thresholds.UNREPEATED**2 * jnp.sum(others * matmul(others, gram), axis=1) / X.shape[1]
     )
     limit = fit._signals.noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
-    unexplained = residual**2 > limit**2 + allowance
+    excess = constant(ratio(residual, root(limit**2 + allowance)))
     ended = apart_from(found.status, Status.UNEXPLAINED)
     return found._replace(
         scores=scores,
         residual=residual,
-        status=first_of(ended, (unexplained, Status.UNEXPLAINED)),
+        status=first_of(ended, (excess > 1, Status.UNEXPLAINED)),
+        evidence=found.evidence._replace(residual=excess),
         interferents=jnp.sum(scores[:, analytes:] > 0, axis=1, dtype=jnp.int32),
     )
 

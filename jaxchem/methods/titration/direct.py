@@ -11,14 +11,15 @@ from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
 from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio
+from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
 from jaxchem_kernels.solvers.levenberg import Minimum, levenberg
 
 from ...core.method import Budget, Context, Prediction
 from ...models.acid_base import AcidBase
 from ...models.minimum import moved
-from ...separation.count import Counter, Outcome, Trial, misfit_error
+from ...separation import hidden
+from ...separation.count import Choice, Counter, Outcome
 from ...separation.residual import Noise
 from ...uncertainty.errors import Precision
 
@@ -85,7 +86,9 @@ def direct_fit(
 ) -> Prediction:
     """`whiten` turns the standards' profiles into orthonormal ones."""
     analytes, most = len(run.pka), max(context.ranks)
-    chosen, deviations, status = _search(constant(run), noise, most, context.auto)
+    usual = precision.spread / run.range
+    choice = _search(*constant((run, noise, usual)), most, context.auto)
+    chosen = choice.trial
     (parameters, scale, found), residual = chosen.outcome.fit, chosen.outcome.residual
     found = found if most else None
     if found is not None:
@@ -97,17 +100,25 @@ def direct_fit(
     core, profiles = (None, None) if found is None else tucker.principal_axes(found)
     budget = None
     if context._errors:
-        budget = _budget(run, parameters, model, precision, whiten, chosen.bias)
+        signals, budget = _budget(run, parameters, model, precision, whiten)
+        misfit = run.range * chosen.misfit(budget.spread / run.range)
+        if context.auto and noise.smooth is not None:
+            arrays = constant((residual[None], signals, budget.influence))
+            smooth, *others = map(jax.vmap(hidden.smooth_part), arrays)
+            limit = noise.smooth * jnp.maximum(chosen.deviation, noise.typical) ** 2
+            misfit = root(misfit**2 + hidden.faint_bias(smooth[0], *others, limit) ** 2)
+        budget = budget._replace(misfit=misfit)
     return Prediction(
         parameters[:analytes] * run.range,
         chosen.deviation * ratio(length(residual), constant(length(residual))),
-        status,
+        choice.status,
         interferents=chosen.number.astype(jnp.int32),
-        trial_residuals=deviations,
+        trial_residuals=choice.deviations,
         interferent_profiles=profiles,
         interferent_core=core,
         pka=parameters[analytes:],
         _budget=budget,
+        _evidence=choice.evidence,
     )
 
 
@@ -130,9 +141,9 @@ def _signal(step: Array, solution: Any) -> tuple[Array, Array]:
 
 
 def _budget(
-    run: Run, parameters: Array, model: Any, precision: Precision, whiten: Array, bias: Array
-) -> Budget:
-    """A pKa that may drift counts as unknown, also where it rests on its bound."""
+    run: Run, parameters: Array, model: Any, precision: Precision, whiten: Array
+) -> tuple[Array, Budget]:
+    """With the signal's Jacobian. A pKa that may drift counts as unknown, even on its bound."""
     analytes, (lower, upper) = len(run.pka), run.bounds()
     signals = jnp.moveaxis(jax.jacfwd(run.signal)(parameters), -1, 0)
     signals *= (lower < upper)[:, None, None]
@@ -143,11 +154,10 @@ def _budget(
     # The standards' noise acts only through the spectra.
     through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
     inherited = ratio(jnp.sum(through**2, axis=(1, 2)), spread**2 * jnp.sum(position**2, axis=1))
-    misfit = misfit_error(spread, bias)
-    return Budget(
+    return signals, Budget(
         spread=spread,
         alone=run.range / alone,
-        misfit=misfit,
+        misfit=0 * spread,
         influence=gradient,
         position=position,
         extra=None,
@@ -160,7 +170,7 @@ class _Search(NamedTuple):
     best: Minimum
 
 
-def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array, Array]:
+def _search(run: Run, noise: Noise, usual: Array, most: int, auto: bool) -> Choice:
     analytes, total, (lower, upper) = len(run.pka), jnp.sum(run.x**2), run.bounds()
     is_pka = jnp.arange(len(lower)) >= analytes
     # Only the analytes' spectra and the strongest other directions matter, so fit in those.
@@ -248,6 +258,6 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Trial, Array
             rough=rough,
         )
 
-    return Counter(noise=noise, size=jnp.sqrt(total), freedom=run.freedom, solve=attempt).choose(
-        most, auto
-    )
+    return Counter(
+        noise=noise, size=jnp.sqrt(total), usual=usual, freedom=run.freedom, solve=attempt
+    ).choose(most, auto)

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
+from jaxchem_kernels.algebra.small import inverse, orthonormal
 from jaxchem_kernels.batching import map_samples
-from jaxchem_kernels.products import matmul, root
+from jaxchem_kernels.products import einsum, matmul, root
 
 from ...core import thresholds, validation
 from ...core.frozen import Frozen, keyword, static
@@ -27,6 +27,7 @@ from ...models.model import Free
 from ...separation.residual import Noise
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise
+from ...uncertainty.pattern import learn_pattern
 from ...uncertainty.quality import calibration_error, follows_through_zero
 from .direct import Run, direct_fit, prepare
 from .two_steps import two_steps
@@ -96,7 +97,7 @@ class Titration(Method):
         model = AcidBase(self.pka, jnp.where(jnp.isnan(ph), jnp.nanmin(ph), ph), totals)
         fit = fit_models(flat, (model,), ({"pka": Free()},), None, 200, missing=context.missing)
         pka = fit.model[0].pka
-        found, spread, residuals = _each_standard(X, context.ph, pka, fit.spectra)
+        found, estimators, residuals = _each_standard(X, context.ph, pka, fit.spectra)
         scatter = calibration_error(found, Y, Y.shape[1])
         spent = fit.spectra.size // len(X)
         # Titrations are often differentiated before they get here.
@@ -109,17 +110,27 @@ class Titration(Method):
             (noise.misfit > thresholds.TITRATION_MISFIT * noise.size, Status.UNCALIBRATED),
             (~follows_through_zero(found, Y, scatter), Status.UNCALIBRATED),
         )
-        errors = precision(Y, Y, noise.measured, spread, scatter, Y.shape[1], False).by_slope(True)
+        spread = root(jnp.mean(jnp.sum(estimators**2, axis=2), axis=0))
+        pattern = learn_pattern(X, Y, residuals, jnp.mean(estimators, axis=0), context)
+        errors = precision(Y, Y, noise.measured, spread, scatter, Y.shape[1], False, pattern)
         return TitrationCalibration(
             pka=pka,
             spectra=fit.spectra,
             status=status,
             _range=jnp.max(jnp.abs(Y), axis=0),
             _noise=noise,
-            _precision=errors,
+            _precision=errors.by_slope(True),
             _whiten=orthonormal(fit.concentrations.T)[1],
             _standards=standards,
         )
+
+    def _comparable(self, fit: TitrationCalibration, X: Array, context: Context) -> Array:
+        """Each standard has its own pH values, so its fit is drawn anew on common ones."""
+        assert context.ph is not None
+        found, _, residuals = _each_standard(X, context.ph, fit.pka, fit.spectra)
+        ph = jnp.linspace(jnp.nanmin(context.ph), jnp.nanmax(context.ph), X.shape[1], dtype=X.dtype)
+        fitted = einsum("na,arc->nrc", found, _unit_signals(ph, fit.pka, fit.spectra))
+        return fitted + jnp.nan_to_num(residuals)
 
     def predict(self, fit: TitrationCalibration, X: Array, context: Context) -> Prediction:
         def one(x: Array, ph: Array) -> Prediction:
@@ -132,27 +143,30 @@ class Titration(Method):
         return map_samples(one, X, context.ph)
 
 
-def _each_standard(X: Array, ph: Array, pka: Any, spectra: Array) -> tuple[Array, ...]:
-    """The concentrations that each gives, how far a unit of noise moves them, and the residuals."""
+def _unit_signals(ph: Array, pka: Any, spectra: Array) -> Array:
+    """(analytes, rows, channels)"""
     edges = np.cumsum([len(acid) + 1 for acid in pka[:-1]]).tolist()
+    pairs = zip(pka, jnp.split(jnp.nan_to_num(spectra), edges), strict=True)
+    return jnp.stack([matmul(fractions(acid, jnp.nan_to_num(ph)), forms) for acid, forms in pairs])
+
+
+def _each_standard(X: Array, ph: Array, pka: Any, spectra: Array) -> tuple[Array, ...]:
+    """The concentrations that each gives, their gradients (analytes, cells), and the residuals."""
 
     def one(x: Array, ph: Array) -> tuple[Array, ...]:
         seen = ~jnp.isnan(x + jnp.sum(spectra, axis=0, keepdims=True))
-        pairs = zip(pka, jnp.split(jnp.nan_to_num(spectra), edges), strict=True)
-        signals = jnp.stack([seen * matmul(fractions(p, jnp.nan_to_num(ph)), s) for p, s in pairs])
-        signals = signals.reshape(len(pka), -1)
-        covariance = inverse(matmul(signals, signals.T))
-        found = matmul(covariance, matmul(signals, jnp.nan_to_num(x).ravel()))
+        signals = (seen[None] * _unit_signals(ph, pka, spectra)).reshape(len(pka), -1)
+        estimators = matmul(inverse(matmul(signals, signals.T)), signals)
+        found = matmul(estimators, jnp.nan_to_num(x).ravel())
         residuals = jnp.where(seen, x - matmul(found, signals).reshape(x.shape), jnp.nan)
-        return found, diagonal(covariance), residuals
+        return found, estimators, residuals
 
-    found, variance, residuals = jax.vmap(one)(X, ph)
-    return found, root(jnp.mean(variance, axis=0)), residuals
+    return jax.vmap(one)(X, ph)
 
 
 def _with_pka_checked(run: Run, found: Prediction) -> Prediction:
     """An absent analyte has no pKa. One that is present must not have pressed on its bound."""
-    assert found.pka is not None
+    assert found.pka is not None and found._evidence is not None
     protons = np.array([len(acid) for acid in run.pka])
     present = jnp.repeat(found.concentrations > thresholds.ABSENT * run.range, protons)
     lower, upper = (bound[len(protons) :] for bound in run.bounds())
@@ -160,9 +174,11 @@ def _with_pka_checked(run: Run, found: Prediction) -> Prediction:
     # Without its transition in the run, nothing tells an analyte from an interferent.
     ph = jnp.where(run.rows > 0, run.ph, jnp.nan)
     seen = [jnp.any((acid > jnp.nanmin(ph)) & (acid < jnp.nanmax(ph))) for acid in run.pka]
-    status = first_of(
-        found.status,
-        ((found.interferents != 0) & ~jnp.all(jnp.stack(seen)), Status.AMBIGUOUS),
-        (jnp.any(bound), Status.AT_BOUND),
+    unseen = (found.interferents != 0) & ~jnp.all(jnp.stack(seen))
+    return found._replace(
+        pka=jnp.where(present, found.pka, jnp.nan),
+        status=first_of(
+            found.status, (unseen, Status.AMBIGUOUS), (jnp.any(bound), Status.AT_BOUND)
+        ),
+        _evidence=found._evidence.with_doubt(unseen | jnp.any(bound)),
     )
-    return found._replace(pka=jnp.where(present, found.pka, jnp.nan), status=status)

@@ -1,5 +1,6 @@
 """A method's result on restored samples, with what restoring them found and cost."""
 
+import jax
 import jax.numpy as jnp
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.products import root
@@ -41,4 +42,10 @@ def with_motion(found: Prediction, followed: Followed | None) -> Prediction:
     status = first_of(
         followed.status, either(borne_out, apart_from(status, Status.AMBIGUOUS), status)
     )
-    return found._replace(**interferents, shifts=followed.shifts, status=status, _budget=budget)
+    evidence = found._evidence
+    if evidence is not None:
+        both = jax.tree.map(jnp.maximum, evidence, followed.evidence)
+        evidence = either(borne_out, followed.evidence, both)
+    return found._replace(
+        **interferents, shifts=followed.shifts, status=status, _budget=budget, _evidence=evidence
+    )

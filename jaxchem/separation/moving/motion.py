@@ -10,6 +10,8 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.algebra.lowrank import fill_with_means
+from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
@@ -120,6 +122,7 @@ def _check_standards(
         jnp.where(unexplained <= thresholds.MODE_MARGIN * jnp.min(unexplained), breadth, jnp.inf)
     )
     imperfect = misfit[chosen] > 2 * thresholds.ROUNDING * epsilon(X)
+    imperfect &= (misfit[chosen] > thresholds.MEASURED_MISFIT) | ~_leave_noise(X, compounds)
     imperfect |= blanks is not None or compounds.internal or X.ndim == 2
     motion = Motion(
         templates=tuple(templates),
@@ -130,6 +133,18 @@ def _check_standards(
         status=jnp.zeros((), jnp.int32),
     )
     return motion, imperfect & (jnp.arange(len(unexplained)) == chosen)
+
+
+def _leave_noise(X: Array, compounds: Compounds) -> Array | bool:
+    """Whether what mixing leaves of the standards differs in each, as noise of any colour does.
+
+    Peaks that move leave the same few shapes in all.
+    """
+    listed = len(compounds.species)
+    if min(len(X), X[0].size) < listed + 2 * thresholds.LEAST_SPARE:
+        return False
+    values = singular_values(fill_with_means(constant(X).reshape(len(X), -1)))[listed:]
+    return values[0] < thresholds.EVEN * values[len(values) // 2]
 
 
 @compiled("compounds", "missing", "mode")

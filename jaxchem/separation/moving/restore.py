@@ -18,7 +18,8 @@ from jaxchem_kernels.signals import moving, warp
 from jaxchem_kernels.signals.moving import Fit, Parameters, Peaks
 
 from ...core import thresholds
-from ...core.status import Status, first_of
+from ...core.status import Evidence, Status, first_of
+from ..count import is_ambiguous, reach_of
 from .explain import explain
 from .templates import Foreign, Run, Templates, room, shape_limit
 
@@ -34,6 +35,7 @@ class Restored(NamedTuple):
     number: Array  # of the interferents
     deviations: Array  # of the residual with 0, 1, ... of them
     status: Array
+    evidence: Evidence
 
 
 def restore(
@@ -64,29 +66,31 @@ def restore(
     deviations = _deviations(held, run, best.fit, best.number)
     whole = length(moving.levelled(constant(run.values), held.baseline))
     changes = moving.changes(peaks, parameters)
-    unexplained = misfit > _tolerated(peaks, parameters.amounts, changes) * size + shape_limit(
-        held, whole
+    tolerated = _tolerated(peaks, parameters.amounts, changes) * size + shape_limit(held, whole)
+    beside = root(jnp.maximum(deviations[best.number] ** 2 - best.structure / run.values.size, 0))
+    excess = jnp.fmax(
+        jnp.where(tolerated < 0, jnp.inf, ratio(misfit, tolerated)),
+        ratio(beside, held.normal.residual_limit(whole, run.values.size)),
     )
-    unexplained |= (
-        deviations[best.number] ** 2 - best.structure / run.values.size
-        > held.normal.residual_limit(whole, run.values.size) ** 2
-    )
-    reach = thresholds.CHANCE * spread * jnp.sqrt(others.variance) / injected + 2 * doubt
+    usual = root(diagonal(inverse(templates.gram())))
+    reach = reach_of(spread / injected, usual, jnp.sqrt(others.variance), 0) + 2 * doubt
+    reach = jnp.where(jnp.isnan(reach), jnp.inf, reach)
     return Restored(
         values=put_back(templates, run, parameters, fit.residual, others.variance, internal),
         changed=best.changed,
         amounts=parameters.amounts / injected,
         shifts=changes[:, warp.SHIFT] * peaks.width,
-        inflation=jnp.maximum(ratio(spread, root(diagonal(inverse(templates.gram())))), 1),
+        inflation=jnp.maximum(ratio(spread, usual), 1),
         doubt=doubt,
         interferents=matmul(best.fit.point.unknown.T, best.fit.unknown_spectra),
         number=best.number,
         deviations=deviations,
         status=first_of(
-            (unexplained, Status.UNEXPLAINED),
-            (~(jnp.max(reach) <= thresholds.AMBIGUOUS), Status.AMBIGUOUS),
+            (excess > 1, Status.UNEXPLAINED),
+            (is_ambiguous(reach), Status.AMBIGUOUS),
             (~best.converged, Status.MAX_ITER),
         ),
+        evidence=constant(Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess))),
     )
 
 

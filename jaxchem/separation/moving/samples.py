@@ -15,7 +15,7 @@ from jaxchem_kernels.implicit import constant
 
 from ...core import validation
 from ...core.method import Context, Prediction
-from ...core.status import Status
+from ...core.status import Evidence, Status
 from . import screen
 from .motion import STILL, Motion
 from .on_demand import fitted_modes, when_needed
@@ -36,6 +36,7 @@ class Followed(NamedTuple):
     deviations: Array  # (samples, counts)
     interferents: tucker.Tucker | None
     status: Array
+    evidence: Evidence
 
 
 def follow(
@@ -125,6 +126,7 @@ def _nothing_followed(top: Array, X: Array, ranks: tuple[int, ...]) -> Followed:
         deviations=zeros(max(ranks) + 1),
         interferents=tucker.Tucker(zeros(*ranks), bases) if any(ranks) else None,
         status=zeros(dtype=np.int32),
+        evidence=Evidence(residual=zeros(), reach=zeros(analytes), dip=zeros()),
     )
 
 
@@ -169,6 +171,7 @@ def _restore(
                 folded(found.interferents * size, jnp.zeros_like(x), mode), found.number, ranks
             ),
             status=found.status,
+            evidence=found.evidence._replace(reach=found.evidence.reach[:analytes]),
         )
         changed = folded(found.values * size, x, mode), after
         return either(restored, changed, (x, before))

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.conjugate import conjugate_steps
 from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal, solve
+from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import at_fixed_point, constant
 from jaxchem_kernels.products import einsum, epsilon, length, lengths, matmul, outside, ratio, unit
@@ -66,7 +67,7 @@ def unmoved(runs: Run, design: Design) -> Templates:
     profiles, spectra = still_peaks(runs.values, lowrank.fill_with_means(design.amounts), design)
     templates = _templates(profiles, _measured(spectra, runs), design, 0 * design.polynomials)
     residuals = _residuals_at_rest(*constant((templates, runs)))
-    return templates._replace(normal=learn_normal(templates, residuals, runs.seen))
+    return templates._replace(normal=learn_normal(templates, residuals, runs))
 
 
 def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> Aligned:
@@ -114,8 +115,14 @@ def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> A
     moves = (
         jnp.sum(moving.levelled(beside, profiles) ** 2) - jnp.sum(residuals**2) > chance + structure
     )
-    changed = moves | jnp.any(baseline != 0) | design.internal
-    normal = learn_normal(templates, jnp.where(changed, residuals, at_rest), runs.seen)
+    # Compounds of several species, or a background, need more terms than the templates have.
+    # Yet if nothing moves, the standards are mixtures of that few signals.
+    compounds = jnp.sum(jnp.any(matmul(design.members, templates.spectra) != 0, axis=1))
+    still = _beyond_mixtures(x, compounds + 1, variance) < thresholds.MOST_LEFT**2 * (
+        structure - chance
+    )
+    changed = (moves | jnp.any(baseline != 0)) & ~still | design.internal
+    normal = learn_normal(templates, jnp.where(changed, residuals, at_rest), runs)
     if design.internal:  # a small injection gives a noisy peak, which a large one then magnifies
         energy = jnp.sum(constant(parameters.amounts) ** 2, axis=0) * diagonal(
             constant(templates).gram()
@@ -138,6 +145,14 @@ def aligned(runs: Run, blanks: Array | None, design: Design, narrow: Array) -> A
         changed=changed,
         proportional=proportional,
     )
+
+
+def _beyond_mixtures(x: Array, signals: Array, variance: Array) -> Array:
+    """The squares beyond noise that mixtures of so many signals leave of the standards `x`."""
+    energies, spare = singular_values(x.reshape(len(x), -1)) ** 2, len(x) - signals
+    left = jnp.sum(jnp.where(jnp.arange(len(energies)) < signals, 0, energies))
+    beyond = jnp.maximum(ratio(left * len(x), spare.astype(x.dtype)) - variance * x.size, 0)
+    return jnp.where(spare > 2, beyond, jnp.inf)
 
 
 def _negative_share(signal: Array) -> Array:

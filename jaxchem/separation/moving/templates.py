@@ -20,6 +20,7 @@ from jaxchem_kernels.products import epsilon, length, matmul, outside, ratio, ro
 from jaxchem_kernels.signals import moving, warp
 
 from ...core import thresholds
+from ..residual import beside_the_others
 
 
 class Normal(NamedTuple):
@@ -214,10 +215,10 @@ def shape_limit(templates: Templates, size: Array) -> Array:
     return thresholds.SHAPE_MARGIN * templates.normal.shape * jnp.maximum(size, 1)
 
 
-def learn_normal(templates: Templates, residuals: Array, seen: Array | None) -> Normal:
-    """From the standards' `residuals` (standards, times, channels), zero where not `seen`."""
+def learn_normal(templates: Templates, residuals: Array, runs: Run) -> Normal:
+    """From the standards' `residuals` (standards, times, channels), zero where not measured."""
     templates, residuals = constant((templates, residuals))
-    basis, standards = templates.basis, len(residuals)
+    basis, standards, seen = templates.basis, len(residuals), runs.seen
     groups = jnp.sum(jnp.any(matmul(templates.members, templates.profiles) != 0, axis=1))
     rounding = thresholds.ROUNDING * epsilon(residuals)
 
@@ -243,6 +244,10 @@ def learn_normal(templates: Templates, residuals: Array, seen: Array | None) -> 
         return whole, variance, term - _edge(times, channels) * variance, inside - chance * variance
 
     whole, variance, spectral, shape = map_samples(one, residuals, seen)
+    if standards >= len(templates.members) + thresholds.LEAST_SPARE:
+        sound = jnp.all(beside_the_others(residuals, constant(runs.values))[1] <= 1, axis=1)
+        whole, spectral, shape = either(sound, (whole, spectral, shape), (0, 0, 0))
+        variance = jnp.mean(variance, where=sound)
     spectral, shape = (root(jnp.maximum(jnp.max(excess), 0)) for excess in (spectral, shape))
     unreplicated = (standards <= groups) & (spectral > rounding)
     least = jnp.where(unreplicated, thresholds.UNREPLICATED, jnp.asarray(rounding, shape.dtype))

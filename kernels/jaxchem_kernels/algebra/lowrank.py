@@ -72,17 +72,17 @@ def rank_one(array: Array) -> Array:
 
     def sweep(state: _Iteration[list[Array]]) -> _Iteration[list[Array]]:
         count, before, _ = state
-        bases = _power_sweep(before, held)
+        bases = power_sweep(before, held)
         return _Iteration(count + 1, bases, length(bases[-1] - before[-1]) > epsilon(array) ** 0.6)
 
     bases = [jnp.zeros((len(array), 1), array.dtype), *map(leading, range(1, array.ndim))]
     start = _Iteration(jnp.zeros((), int), bases, jnp.asarray(True))
     bases = lax.while_loop(lambda state: state.going & (state.sweeps < 300), sweep, start).value
-    bases = at_fixed_point(_power_sweep, bases, array)
+    bases = at_fixed_point(power_sweep, bases, array)
     return jnp.moveaxis(compose(jnp.ones((1,) * array.ndim, array.dtype), bases), 0, longest)
 
 
-def _power_sweep(bases: list[Array], array: Array) -> list[Array]:
+def power_sweep(bases: list[Array], array: Array) -> list[Array]:
     bases = list(bases)
     for mode in range(array.ndim):
         bases[mode] = unit(unfold(contract(array, bases, mode), mode))

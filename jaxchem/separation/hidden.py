@@ -1,0 +1,65 @@
+"""Two things that a good fit can hide: an interferent too faint to count, and one below zero."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.lowrank import power_sweep
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.products import matmul, ratio
+
+from ..core import thresholds
+
+_POINTS_A_WAVE, _MOST_WAVES = 4, 16
+_SWEEPS = 12
+
+
+def smooth_part(array: Array) -> Array:
+    """Its slowest cosines in each mode. A compound keeps its size there, and white noise little."""
+    bases = []
+    for points in array.shape:
+        waves = min(max(points // _POINTS_A_WAVE, min(points, 3)), _MOST_WAVES)
+        basis = np.cos(np.pi * np.outer(np.arange(points) + 0.5, np.arange(waves)) / points)
+        bases.append(jnp.asarray(basis / np.linalg.norm(basis, axis=0), array.dtype))
+    return tucker.contract(array, bases)
+
+
+def smooth_term(residual: Array, signals: Array) -> Array:
+    """The one term L of min ‖residual + t · signals − L‖, for the smooth parts of both.
+
+    This is RBL with one more interferent, where so little noise is left that a faint one shows.
+    """
+    basis = orthonormal(signals.reshape(len(signals), -1))[0]
+
+    def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        profiles, term = state
+        whole = residual + matmul(matmul(basis, term.ravel()), basis).reshape(term.shape)
+        profiles = power_sweep(profiles, whole)
+        return profiles, tucker.compose(tucker.contract(whole, profiles), profiles)
+
+    start = [1 / jnp.arange(1, size + 1, dtype=residual.dtype)[:, None] for size in residual.shape]
+    return lax.fori_loop(0, _SWEEPS, sweep, (start, jnp.zeros_like(residual)))[1]
+
+
+def faint_bias(residual: Array, signals: Array, estimators: Array, limit: Array) -> Array:
+    """(analytes,): how far a term above `limit`, in squares, has moved each result.
+
+    All are smooth parts. `estimators` (analytes, ...) are ∂ŷ/∂x.
+    """
+    term = smooth_term(residual, signals).ravel()
+    bias = matmul(estimators.reshape(len(estimators), -1), term)
+    return jnp.where(jnp.sum(term**2) > limit, jnp.abs(bias), 0)
+
+
+def dip(model: tucker.Tucker, signals: Array, least: Array) -> Array:
+    """How far the interferents go below zero under the analytes, as a multiple of `least`.
+
+    No compound does that, so such a term makes up for a change in an analyte's signal. A baseline
+    that lies lower than the standards' does it beside the analytes too, and is not counted.
+    """
+    shapes = jax.vmap(lambda signal: ratio(jnp.abs(signal), jnp.max(jnp.abs(signal))))(signals)
+    reach, interferents = jnp.max(shapes, axis=0), tucker.compose(*model)
+    under = jnp.min(jnp.where(reach > thresholds.UNDER_A_PEAK, interferents, 0))
+    beside = jnp.min(jnp.where((reach > 0) & (reach < thresholds.UNDER_A_PEAK**2), interferents, 0))
+    return ratio(jnp.maximum(2 * beside - under, 0), least)

@@ -1,0 +1,118 @@
+"""Which standards the others contradict, and why."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.algebra import lowrank
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.compiling import compiled
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import lengths, ratio
+
+from ..core import thresholds, validation
+from ..core.frozen import Frozen, static
+from ..core.status import Status, first_of
+from ..separation.residual import beside_the_others
+from .left_out import references_left_out, signals_left_out
+
+
+class StandardsReport(Frozen):
+    """`model.standards`: each standard as the others have it, also if it was dropped."""
+
+    status: Array  # (standards,) OUTLIER, or AMBIGUOUS if two disagree and either may be wrong
+    concentrations: Array  # (standards, analytes) left out; NaN where no other can tell
+    residual: Array  # (standards,) the deviation of what the others cannot make of its signal
+    leverage: Array  # (standards,) from 0 to 1: how far it lies from the others
+    _references: Array  # (standards, analytes)
+    _limits: Array  # (standards, analytes): how far the two may differ
+    _excess: Array  # (standards, 2): the residual, and its largest cell, over their limits
+    _moves: Array  # (analytes,) the share of the range by which the flagged ones move results
+    _dropped: bool = static()
+
+    def reason(self, standard: int, analytes: Sequence[str] = ()) -> str:
+        """What was seen in a flagged standard, and what to try. Empty for a sound one."""
+        if (status := int(self.status[standard])) == Status.CONVERGED:
+            return ""
+        if status == Status.AMBIGUOUS:
+            return "it disagrees with the only standard that can check it: add a third"
+        listed, found, limits, (residual, cell) = (
+            np.asarray(values)[standard]
+            for values in (self._references, self.concentrations, self._limits, self._excess)
+        )
+        seen = [
+            f"{analytes[a] if analytes else f'analyte {a}'} is listed as {listed[a]:.4g} but reads "
+            f"{found[a]:.4g}, where ±{limits[a]:.2g} is normal"
+            for a in np.flatnonzero(np.abs(listed - found) > limits)
+        ]
+        mend = "check its label and its concentration" if seen else "look at it, or measure it anew"
+        if cell > max(residual, 1):  # which spoils what it reads, too
+            return f"it has a spike of {cell:.1f} times the limit: mask it, or measure it anew"
+        if residual > 1:
+            seen.append(f"its noise or a foreign signal is {residual:.1f} times the limit")
+        return f"{', and '.join(seen)}: {mend}"
+
+    def __repr__(self) -> str:
+        if validation.is_traced(self.status) or np.ndim(self.status) != 1:
+            return super().__repr__()
+        verb = "was dropped" if self._dropped else "is an OUTLIER"
+        lines = (
+            f"\n  standard {i} {verb if self.status[i] == Status.OUTLIER else 'is AMBIGUOUS'}: "
+            + self.reason(i)
+            for i in np.flatnonzero(self.status).tolist()
+        )
+        return super().__repr__() + "".join(lines)
+
+
+@compiled("intercept", "missing")
+def judge_standards(
+    X: Array, Y: Array, reference_error: Array, status: Array, intercept: bool, missing: bool | None
+) -> tuple[StandardsReport, Array]:
+    """`X` (standards, ...) is linear in `Y`, but for what is wrong with it.
+
+    Beside the report comes the model's `status`, which an outlier that moves results changes.
+    """
+    X, Y, reference_error = constant((X.reshape(len(X), -1), Y, reference_error))
+    seen, analytes = ~jnp.isnan(X), Y.shape[1]
+    X = with_missing(lambda x, seen: x if seen is None else lowrank.complete(X), X, missing)
+    top = jnp.nanmax(jnp.abs(Y), axis=0)
+    X, shares = jnp.where(jnp.isfinite(X), X, 0), (Y / top[None]).T
+
+    signals = signals_left_out(X, analytes)
+    deviation, excess = beside_the_others(jnp.where(seen, signals.residuals, jnp.nan), X)
+    # Nothing can make a standard that alone holds an analyte.
+    design = orthonormal(lowrank.fill_with_means(shares.T).T)[0]
+    checked = jnp.sum(design**2, axis=0) < 1 - thresholds.UNCHECKED
+    excess *= (checked & (len(X) >= analytes + thresholds.LEAST_SPARE))[:, None]
+    sound = jnp.all(excess <= 1, axis=1)
+
+    least = thresholds.LEAST_MISLABELLED * (jnp.abs(jnp.nan_to_num(shares)) + 0.1)
+    least = jnp.maximum(least, thresholds.CHANCE * (reference_error / top)[:, None])
+    lines, kept, unchecked = references_left_out(signals, shares, sound, least, intercept)
+    found = jnp.nan_to_num(shares) - lines.errors
+    wrong = ~kept[None] & (jnp.abs(lines.errors) > lines.limits)
+    undecided = jnp.any(unchecked) & (unchecked | (sound & ~kept))
+    # Noise averages out of the calibrated signals, but a spike stays in them.
+    spikes = ratio(jnp.max(jnp.abs(signals.residuals), axis=1), jnp.max(lengths(X))) * ~sound
+    moves = lines.pull * jnp.maximum(wrong * jnp.abs(lines.errors), spikes[None] * ~jnp.isnan(shares))
+    report = StandardsReport(
+        status=first_of((undecided, Status.AMBIGUOUS), (~kept, Status.OUTLIER)),
+        concentrations=jnp.where((lines.spare > 0) & checked[None], found, jnp.nan).T * top[None],
+        residual=deviation,
+        leverage=jnp.where(checked, signals.leverage, 1),
+        _references=Y,
+        _limits=lines.limits.T * top[None],
+        _excess=excess,
+        _moves=jnp.max(moves, axis=1),
+        _dropped=False,
+    )
+    moved = jnp.any(report._moves > thresholds.MOVED_BY_OUTLIERS)
+    return report, first_of(status, (moved, Status.OUTLIER))
+
+
+def errors_over_limits(report: StandardsReport) -> Array:
+    """(standards,): the largest left-out error of each, as a multiple of its limit."""
+    errors = jnp.nan_to_num(jnp.abs(report._references - report.concentrations))
+    return jnp.max(ratio(errors, report._limits), axis=1)

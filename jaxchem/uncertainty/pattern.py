@@ -1,0 +1,151 @@
+"""Noise as instruments make it: growing with the signal, and correlated along each mode.
+
+    variance of a cell     ∝ D²(x) = 1 + (|x| / knee)^power
+    variance of a result   = that under white noise · colour · Σ g² D²(x) / (Σ g² · mean D²(x))
+    colour                 = Σ_f |G(f)|² P(f) / (Σ_f |G(f)|² · mean P)
+
+g is the estimator ∂ŷ/∂x of the standards, G its Fourier transform, and P the power spectrum of
+their residuals. Misfit is smooth and grows with the signal too, so it is carried the same way.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxchem_kernels.algebra.lowrank import fill_with_means
+from jaxchem_kernels.algebra.small import orthonormal, solve
+from jaxchem_kernels.batching import anywhere, map_batches
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import einsum, length, matmul, median, ratio, unit
+
+from ..core import thresholds
+from ..core.method import Context
+from ..separation.residual import sound_residuals
+
+_SAMPLED_CELLS = 8192  # are enough to show the growth
+# The laws that are tried, with the knee as a share of the largest signal. The first is no growth.
+_STEEPNESS = np.r_[0, np.tile(np.logspace(0, 3, 7), 2)]  # 1 / knee
+_SQUARED = np.arange(len(_STEEPNESS)) > 7  # the power is 2, as for flicker; else 1, as for photons
+
+
+class Pattern(NamedTuple):
+    """Each has one entry an analyte."""
+
+    growth: Array  # (analytes, 3): D² in powers of |x|, with a mean of 1 in the typical standard
+    weights: Array  # (analytes, ...): g², with a sum of 1
+    signals: Array  # (analytes, ...): what a unit of the analyte adds to x
+    in_standards: Array  # the mean of Σ g² D² / Σ g²
+    colour: Array
+    doubt: Array  # the relative deviation of that estimate
+
+
+def learn_pattern(
+    X: Array, Y: Array, residuals: Array, estimators: Array, context: Context
+) -> Pattern:
+    """From the standards' `residuals`, NaN where not used, and `estimators` (analytes, ...)."""
+    X, Y, residuals, estimators, context = constant((X, Y, residuals, estimators, context))
+    residuals, estimators = sound_residuals(residuals, X), estimators.reshape(-1, *X.shape[1:])
+    levels = X - jnp.nan_to_num(residuals) if context._measured is None else context._measured
+    growth = _growth(levels, residuals)
+    variances = _variance(growth, levels).reshape(len(X), -1)
+    typical = median(jnp.nanmean(variances, axis=1), skip_nan=True)
+    flat = unit(jnp.nan_to_num(estimators).reshape(len(estimators), -1), axis=1)
+    if context.blanks is not None:
+        scatter = context.blanks - jnp.nanmean(context.blanks, axis=0, keepdims=True)
+        residuals = jnp.concatenate([residuals, scatter])
+    colour, doubt = _colour(residuals, flat)
+    amounts, filled = fill_with_means(Y), fill_with_means(levels.reshape(len(X), -1))
+    signals = solve(matmul(amounts.T, amounts), matmul(amounts.T, filled))[: len(flat)]
+    return Pattern(
+        growth=jnp.tile(growth / typical, (len(flat), 1)),
+        weights=flat.reshape(estimators.shape) ** 2,
+        signals=signals.reshape(estimators.shape),
+        in_standards=matmul(flat**2, jnp.mean(fill_with_means(variances), axis=0)) / typical,
+        colour=colour,
+        doubt=doubt,
+    )
+
+
+def _variance(growth: Array, x: Array) -> Array:
+    return growth[0] + jnp.abs(x) * (growth[1] + growth[2] * jnp.abs(x))
+
+
+def _growth(levels: Array, residuals: Array) -> Array:
+    """The likeliest law, if it is clearly likelier than none."""
+    cells = np.random.default_rng(0).choice(levels.size, min(levels.size, _SAMPLED_CELLS), False)
+    peak = jnp.nanmax(jnp.abs(levels))
+    x, squares = ratio(levels.ravel()[cells], peak), residuals.ravel()[cells] ** 2
+    seen = ~jnp.isnan(x + squares)
+    x, squares, count = (
+        jnp.where(seen, x, 0),
+        jnp.where(seen, squares, 0),
+        jnp.sum(seen, dtype=x.dtype),
+    )
+    laws = np.column_stack([1 + 0 * _STEEPNESS, _STEEPNESS * ~_SQUARED, _STEEPNESS**2 * _SQUARED])
+    laws = jnp.asarray(laws, x.dtype)
+    variances = jax.vmap(_variance, (0, None))(laws, x)
+    scale = ratio(matmul(1 / variances, squares), jnp.sum(squares))
+    deviance = count * jnp.log(jnp.where(scale > 0, scale, 1)) + jnp.sum(jnp.log(variances), axis=1)
+    clear = jnp.min(deviance) < -(thresholds.CHANCE**2 + thresholds.LEAST_GROWTH * count)
+    law = laws[jnp.where(clear, jnp.argmin(deviance), 0)]
+    return ratio(law, jnp.stack([jnp.ones_like(peak), peak, peak**2]))
+
+
+def _colour(residuals: Array, estimators: Array) -> tuple[Array, Array]:
+    """How many times as much of this noise as of white noise the unit `estimators` feel."""
+    shape, cells = residuals.shape[1:], math.prod(residuals.shape[1:])
+
+    def power(arrays: Array) -> Array:
+        waves = jax.vmap(_transform)(arrays.reshape(-1, *shape)).reshape(len(arrays), -1)
+        return (waves.real**2 + waves.imag**2) / cells
+
+    residuals = unit(jnp.nan_to_num(residuals))
+    energies = length(residuals.reshape(len(residuals), -1), axis=1) ** 2
+    felt, shown = power(estimators), cells * jnp.sum(power(residuals), axis=0)
+    # The fit took the noise along the estimators, so the residuals lack it.
+    left = jnp.maximum(1 - jnp.sum(power(orthonormal(estimators)[0]), axis=0), 0)
+    seen = matmul(felt, left)
+    doubt = ratio(jnp.sqrt(2 * matmul(felt**2, left) * jnp.sum(energies**2)), seen)
+    known = (seen > thresholds.UNCHECKED) & jnp.any(energies > 0)
+    return jnp.where(known, ratio(matmul(felt, shown), seen), 1), jnp.where(known, doubt, jnp.inf)
+
+
+def _transform(array: Array) -> Array:
+    for axis in range(array.ndim):  # `fftn` takes three at most
+        array = jnp.fft.fft(array, axis=axis)
+    return array
+
+
+class Felt(NamedTuple):
+    """Variances in each sample over that of the typical standard, each (samples, analytes)."""
+
+    mean: Array  # of its cells
+    result: Array  # as the estimator weighs them
+    blank: Array  # the same without the analyte
+
+
+def felt(pattern: Pattern, X: Array, concentrations: Array) -> Felt:
+    """For samples `X`, as measured if the pattern was learned so."""
+    X, concentrations = constant((X, jnp.nan_to_num(concentrations)))
+    weights, signals = pattern.weights, pattern.signals
+    if X.shape[1:] != weights.shape[1:]:  # a titration of another length
+        weights, signals = (jnp.mean(a, axis=1, keepdims=True) for a in (weights, signals))
+
+    def one(x: Array, growth: Array, weights: Array, added: Array) -> Felt:
+        seen, x = ~jnp.isnan(x), jnp.nan_to_num(x)
+        variances = jnp.stack([_variance(growth, x), _variance(growth, x - added)])
+        weighted = einsum("k...,...->k", variances, ratio(weights * seen, jnp.sum(weights * seen)))
+        return Felt(jnp.mean(variances[0], where=seen), *weighted)
+
+    def of_sample(x: Array, found: Array) -> Felt:
+        added = jax.vmap(jnp.multiply)(found, signals)
+        return jax.vmap(one, (None, 0, 0, 0))(x, pattern.growth, weights, added)
+
+    return lax.cond(
+        anywhere(pattern.growth[:, 1:] != 0),
+        lambda: map_batches(of_sample, 4 * len(weights) * X[0].nbytes, X, concentrations),
+        lambda: Felt(*[jnp.ones_like(concentrations)] * 3),
+    )
