@@ -1,6 +1,6 @@
 """Figures, drawn with Matplotlib. Each takes an `ax` to draw on, and returns it."""
 
-from .results import ejcr, found_against_nominal, residuals
+from .results import ejcr, found_against_nominal, influence, residuals
 from .signals import landscape, profiles
 
-__all__ = ["ejcr", "found_against_nominal", "landscape", "profiles", "residuals"]
+__all__ = ["ejcr", "found_against_nominal", "influence", "landscape", "profiles", "residuals"]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import merit
+from ..calibration.model import Model
 from ..core.method import Prediction
 from .canvas import canvas, legend, names_or, titled
 
@@ -73,6 +74,28 @@ def ejcr(
     ax.locator_params(axis="x", nbins=5)
     legend(ax, handles, shown)
     return titled(ax, "slope", "intercept (% of the largest value)")
+
+
+def influence(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Each standard's misfit against its leverage. One above the line is an outlier.
+
+    Dots show the left-out concentration that is furthest off, and crosses the signal's residual.
+    The further right a standard lies, the more it moves the results.
+    """
+    if (report := model.standards) is None:
+        raise ValueError("this model is from release 0.1.0, which judged no standards: calibrate anew")
+    ax, leverage = canvas(ax), np.asarray(report.leverage)
+    errors = np.abs(np.asarray(report._references) - report.concentrations) / report._limits
+    heights = np.maximum([np.nan_to_num(errors).max(axis=1), np.max(report._excess, axis=1)], 0.01)
+    handles = [ax.plot(leverage, y, mark, ms=5)[0] for y, mark in zip(heights, "ox", strict=True)]
+    ax.axhline(1, color="0.6", lw=0.8, zorder=0)
+    names = list(map(str, range(len(leverage)))) if names is None else names_or(names, len(leverage), "standard")
+    for i in np.flatnonzero(report.status):
+        place = {"xy": (leverage[i], heights[:, i].max()), "textcoords": "offset points"}
+        ax.annotate(names[i], xytext=(5, 3), parse_math=False, **place)
+    ax.set(xlim=(-0.03, 1.1), yscale="log")
+    legend(ax, handles, ["concentration", "signal"])
+    return titled(ax, "leverage", "misfit, as a multiple of its limit")
 
 
 def residuals(found: Prediction, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:

@@ -34,6 +34,7 @@ class Stopping(NamedTuple):
     max_iter: Any
     accelerate: bool
     polish: Any = 0
+    creeping: Any = 0
 
 
 class Resolution(NamedTuple):
@@ -115,6 +116,7 @@ def alternate(
         descends=descends,
         from_residuals=from_residuals,
         polish=stopping.polish,
+        creeping=stopping.creeping,
     )
     factors, updates = (step.extra[0].factor, *step.point), step.extra
     finite = jnp.isfinite(total) & ~jnp.isnan(step.move) & ~jnp.isnan(step.loss)

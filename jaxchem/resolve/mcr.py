@@ -23,6 +23,9 @@ from .constraints.rules import Rules, all_faults, as_constraints
 from .starts import pick_purest_rows
 
 _NONNEGATIVE = (NonNegative(),)
+# Once the fit has settled, cells that noise or a baseline made negative still pull the profiles
+# along their rotational freedom. Plain steps hardly follow; extrapolation would go all the way.
+_CREEPING = 1e-6
 
 
 class MCRFit(Frozen):
@@ -74,7 +77,8 @@ def mcr_als(
         pca: fit the data as reproduced by their first principal components. The lack of fit
             still refers to the data given.
         tol: stop when a sweep changes the fitted data by less than this share of the residual
-            sum of squares. The default is 1e-9, or 1e-6 in float32.
+            sum of squares. The default is 1e-9, or 1e-6 in float32 and where extrapolation only
+            creeps along the rotational freedom.
         max_iter: the most sweeps.
         accelerate: extrapolate between sweeps, and go back where that is worse.
 
@@ -106,6 +110,7 @@ def mcr_als(
         missing=False if pca else missing,
         pca=bool(pca),
         accelerate=bool(accelerate),
+        creeping=_CREEPING * (tol is None),
     )
     validation.raise_faults(faults)
     return fit
@@ -173,10 +178,11 @@ def resolve(
     pca: bool = False,
     accelerate: bool = True,
     polish: Any = 0,
+    creeping: Any = 0,
 ) -> tuple[MCRFit, Faults]:
     """`mcr_als` on checked arguments, with the contradictions that it found."""
     rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype)
-    stopping = als.Stopping(tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish)
+    stopping = als.Stopping(tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish, creeping=creeping)
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
     given = spectra if concentrations is None else concentrations.T

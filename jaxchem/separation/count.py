@@ -47,6 +47,7 @@ class Outcome(NamedTuple):
     loss: Any = None  # if it is more than the residual's sum of squares
     points_left_out: Any = 0  # of all modes, by that core; a term takes a variance from each
     floor: Any = None  # a loss that one more interferent cannot pass, if such is known
+    leverage: Any = 0  # of the calibrated part among the standards, if that is known
 
 
 class Trial(NamedTuple):
@@ -128,6 +129,10 @@ class Counter(NamedTuple):
         spare = jnp.maximum(self.freedom(count), 1)
         return self.noise.typical**2 * (spare + 3 * jnp.sqrt(2 * spare))
 
+    def _term_limit(self, deviation: Array, outcome: Outcome, size: Array) -> Array:
+        leverage = outcome.leverage * jnp.minimum(ratio(self.size, outcome.size), 1) ** 2
+        return self.noise.term_limit(deviation, size, leverage)
+
     def _judge(self, count: Array, outcome: Outcome) -> Trial:
         noise, loss = self.noise, outcome.loss
         if loss is None:
@@ -138,7 +143,7 @@ class Counter(NamedTuple):
             anywhere(~white), lambda: leading_energy(outcome.residual), lambda: 0 * loss
         )
         # A fit whose signals grow while the interferents cancel them must not excuse its residual.
-        energy -= noise.term_limit(deviation, jnp.minimum(outcome.size, self.size))
+        energy -= self._term_limit(deviation, outcome, jnp.minimum(outcome.size, self.size))
         term = jnp.sqrt(jnp.maximum(energy, 0))
         structured = energy + outcome.points_left_out * deviation**2 > noise.rounding**2
         if outcome.loss is not None:  # the search need not carry it
@@ -180,7 +185,7 @@ class Counter(NamedTuple):
         # Under `vmap` a sample that has ended runs on with the others, so it asks for no work.
         count = (last.number + search.growing) * (search.growing | last.outcome.rough)
         trial = attempt(count, last.outcome.guess, again)
-        fall = last.loss - trial.loss - self.noise.term_limit(trial.deviation, trial.outcome.size)
+        fall = last.loss - trial.loss - self._term_limit(trial.deviation, trial.outcome, trial.outcome.size)
         limit = self.noise.misfit_limit(trial.outcome.size)
         # A large change of result for a small gain is a second minimum, which no Hessian shows.
         jump = jnp.abs(trial.outcome.shares - last.outcome.shares)

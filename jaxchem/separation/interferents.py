@@ -182,6 +182,8 @@ def _outcome(
     spread = jnp.sqrt(jnp.sum(matmul(shared.readout, covariance) * shared.readout, axis=1))
     # A signal that the interferents can make entirely is dropped from the inverse.
     dropped = jnp.any(diagonal(covariance) == 0)
+    # The standards' scores on the loadings of PLS are orthonormal.
+    leverage = (shared.direct is not None) * squares(matmul(t, shared.to_scores))
     return Outcome(
         fit=fit,
         residual=residual,
@@ -194,4 +196,5 @@ def _outcome(
         points_left_out=jnp.asarray(sum(sample.x.shape) - sum(residual.shape), t.dtype),
         # A further term is in the core, and takes little from outside it.
         floor=jnp.maximum(fit.loss - jnp.sum(on_core**2), 0) / 2,
+        leverage=leverage,
     )

@@ -32,12 +32,14 @@ class Noise(NamedTuple):
         """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
         return thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
-    def term_limit(self, deviation: Array, size: Array) -> Array:
+    def term_limit(self, deviation: Array, size: Array, leverage: Any) -> Array:
         """The most that one term takes from noise, in a sample of this deviation and norm.
 
-        The standards' noise is in the calibrated signals, and a large sample magnifies it.
+        The standards' noise is in the calibrated signals, and a large sample magnifies it: by its
+        `leverage` if that is known, and no less than its norm suggests.
         """
-        inherited = self.leverage * (self.typical * ratio(size, self.size)) ** 2
+        leverage = jnp.maximum(leverage, self.leverage * ratio(size, self.size) ** 2)
+        inherited = leverage * self.typical**2
         return self.edge * (jnp.minimum(deviation, self.residual_limit(size)) ** 2 + inherited)
 
     def bias(self, term: Any, size: Any) -> Array:

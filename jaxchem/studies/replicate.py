@@ -112,7 +112,7 @@ def program(
             # Else the compiler draws the noise again for each of its uses.
             data = jax.lax.optimization_barrier(data)
             found, lacked = zip(*(apply(method, data) for method in methods), strict=True)
-            tallies = jnp.stack([tally(prediction, data.Y) for prediction in found])
+            tallies = jnp.stack([tally(prediction, data.Y, data.Y_cal) for prediction in found])
             return tallies, has_gaps(data), jnp.array(lacked, jnp.int32)
 
         return map_samples(one, numbers)

@@ -20,7 +20,7 @@ from ..io.progress import bar
 from ..io.saved import checkpoint as stored
 from ..preprocess.steps import as_steps
 from . import replicate
-from .table import COLUMNS, Cell, Table, added, table
+from .table import COLUMNS, Cell, Table, added, resumed, table
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2
 
@@ -192,17 +192,14 @@ def _can_trace(simulator: Any, key: Any, grid: Sequence[dict[str, Any]], name: s
 
 def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: int) -> list[Cell]:
     saved = stored.read(path, settings) or stored.Saved([], "")
-    cells = [
-        Cell(entry["done"], np.array(entry["first"]), np.array(entry["products"]))
-        for entry in saved.cells
-    ]
+    cells = [resumed(entry["done"], entry["first"], entry["products"]) for entry in saved.cells]
     parallel.require_agreement([cell.done for cell in cells], f"every host must see {path}")
     moved = False
     for index, (condition, cell) in enumerate(zip(runner.grid, cells, strict=False)):
         if cell.done > replicates:
             raise stored.another_study(path, f"it holds {cell.done} replicates, not {replicates}")
         # No name tells whether a function was edited, but its results do.
-        again = next(runner.run(condition, 0, 1))[0].astype(np.float64)
+        again = next(runner.run(condition, 0, 1))[0, ..., : cell.first.shape[-1]].astype(np.float64)
         scale = np.abs(cell.first) + np.sqrt(cell.first[..., 4:5])
         if again.shape != scale.shape or np.any(np.abs(again - cell.first) > 1e-4 * scale):
             if again.shape != scale.shape or saved.release == version("jaxchem"):

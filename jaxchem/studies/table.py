@@ -12,12 +12,16 @@ from ..core.method import Prediction
 COLUMNS = (
     *("method", "analyte", "predictions", "failures", "not_finite"),
     *(f"{n}{s}" for n in ("bias", "rmsep", "coverage", "failure_rate") for s in ("", "_mce")),
+    *("right_rate", "wrong_unflagged_rate", "right_flagged_rate"),
 )
+_SUMS = 12
 _ONE, _ALL, _FINITE, _ERROR, _SQUARE, _JUDGED, _COVERED, _FAILED = range(8)
+_SORTED, _RIGHT, _SILENT, _ALARM = range(8, _SUMS)  # which a checkpoint of format 1 lacks
+_TOLERATED = 0.03  # a result is right within this share of the range
 
 
-def tally(found: Prediction, true: Array) -> Array:
-    """(analytes, 8): one replicate's sums over its samples."""
+def tally(found: Prediction, true: Array, references: Any) -> Array:
+    """(analytes, sums) of one replicate. The standards' `references` set the range."""
     if found.concentrations.shape != true.shape:
         raise ValueError(
             f"a method gave concentrations of shape {found.concentrations.shape}, but the "
@@ -30,7 +34,14 @@ def tally(found: Prediction, true: Array) -> Array:
         jnp.where(finite, error, 0),
         referenced & (~finite | (found.status != 0)[:, None]),
     )
-    terms = referenced, finite, error, error**2, judged, covered, failed
+    top = jnp.nanmax(jnp.abs(true), axis=0)
+    if np.ndim(references) and np.size(references) == len(references) * len(top):
+        top = jnp.fmax(top, jnp.nanmax(jnp.abs(jnp.reshape(references, (-1, len(top)))), axis=0))
+    right = finite & (jnp.abs(error) <= _TOLERATED * top[None])
+    flagged = (found.status[:, None] if found.analyte_status is None else found.analyte_status) != 0
+    # An error that its own `std` admits is no surprise.
+    silent = finite & ~right & ~flagged & ~(jnp.abs(error) <= 3 * (0 if found.std is None else found.std))
+    terms = referenced, finite, error, error**2, judged, covered, failed, referenced, right, silent, right & flagged
     sums = [jnp.sum(term, axis=0, dtype=error.dtype) for term in terms]
     return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
 
@@ -41,6 +52,13 @@ class Cell(NamedTuple):
     done: int
     first: np.ndarray  # the first replicate's tally, by which a checkpoint knows its study
     products: np.ndarray  # the sum of each tally's outer product with itself
+
+
+def resumed(done: int, first: Any, products: Any) -> Cell:
+    """From a checkpoint. Sums that it lacks begin at zero."""
+    products = np.array(products)
+    more = [(0, 0)] * (products.ndim - 2) + [(0, _SUMS - products.shape[-1])] * 2
+    return Cell(done, np.array(first), np.pad(products, more))
 
 
 def added(cell: Cell | None, tallies: np.ndarray) -> Cell:
@@ -96,6 +114,7 @@ def table(
                 *(square**0.5, error / (2 * square**0.5) if square else error),
                 *_mean(products, _COVERED, _JUDGED),
                 *_mean(products, _FAILED, _ALL),
+                *(_mean(products, kind, _SORTED)[0] for kind in (_RIGHT, _SILENT, _ALARM)),
             )
             rows.append({**condition, **dict(zip(COLUMNS, figures, strict=True))})
     return Table({name: _column([row[name] for row in rows]) for name in rows[0]})

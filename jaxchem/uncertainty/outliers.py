@@ -110,9 +110,3 @@ def judge_standards(
     )
     moved = jnp.any(report._moves > thresholds.MOVED_BY_OUTLIERS)
     return report, first_of(status, (moved, Status.OUTLIER))
-
-
-def errors_over_limits(report: StandardsReport) -> Array:
-    """(standards,): the largest left-out error of each, as a multiple of its limit."""
-    errors = jnp.nan_to_num(jnp.abs(report._references - report.concentrations))
-    return jnp.max(ratio(errors, report._limits), axis=1)

@@ -10,6 +10,8 @@ from jax import Array, lax
 from ..batching import either
 from ..products import epsilon
 
+_LONG_RUN = 30  # sweeps with unbroken momentum, which go as far as some 130 plain ones
+
 
 class Step(NamedTuple):
     """One sweep's outcome. `loss` and `move` are shares of the data's sum of squares."""
@@ -49,6 +51,7 @@ def iterate(
     descends: bool,
     from_residuals: bool,
     polish: Any = 0,
+    creeping: Any = 0,
 ) -> Outcome:
     """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.
 
@@ -56,12 +59,14 @@ def iterate(
     the loss is thrown away and the momentum dropped. Where a plain sweep may itself raise the
     loss (`descends=False`), it is thrown away only if it also moves further than the last.
     `from_residuals` says that the loss is summed from them, and so rounds far more finely.
-    For the first `polish` sweeps the tolerance is far finer, in float64.
+    For the first `polish` sweeps the tolerance is far finer, in float64. `creeping` is a
+    coarser one, for when the momentum has long carried the point along a nearly flat valley.
     """
     eps = epsilon(start.loss)
 
     def converged(state: _State) -> Array:
         limit = jnp.where(state.sweeps < polish, 1e-16, tol) if eps < 1e-10 else tol
+        limit = jnp.maximum(limit, jnp.where(state.run >= _LONG_RUN, creeping, 0 * limit))
         small = state.step.move < limit * jnp.maximum(state.step.loss, 100 * eps)
         at_rounding = (tol > 0) & (state.stalled > 20) & (state.step.move < eps**1.5)
         return small | at_rounding
