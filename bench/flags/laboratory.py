@@ -46,6 +46,7 @@ def faulty(key, standards):
 
 def laboratory(
     key,
+    *,
     kind="matrix",
     standards=12,
     samples=10,

@@ -74,9 +74,7 @@ class Prediction(Frozen):
     species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
     pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
     shifts: Array | None = keyword(default=None)  # (samples, analytes): how late, in points
-    analyte_status: Array | None = keyword(
-        default=None
-    )  # (samples, analytes)
+    analyte_status: Array | None = keyword(default=None)  # (samples, analytes)
     _budget: Any = keyword(default=None)
     _evidence: Evidence | None = keyword(default=None)
 

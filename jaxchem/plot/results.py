@@ -83,13 +83,19 @@ def influence(model: Model, *, names: Sequence[str] | None = None, ax: Any = Non
     The further right a standard lies, the more it moves the results.
     """
     if (report := model.standards) is None:
-        raise ValueError("this model is from release 0.1.0, which judged no standards: calibrate anew")
+        raise ValueError(
+            "this model is from release 0.1.0, which judged no standards: calibrate anew"
+        )
     ax, leverage = canvas(ax), np.asarray(report.leverage)
     errors = np.abs(np.asarray(report._references) - report.concentrations) / report._limits
     heights = np.maximum([np.nan_to_num(errors).max(axis=1), np.max(report._excess, axis=1)], 0.01)
     handles = [ax.plot(leverage, y, mark, ms=5)[0] for y, mark in zip(heights, "ox", strict=True)]
     ax.axhline(1, color="0.6", lw=0.8, zorder=0)
-    names = list(map(str, range(len(leverage)))) if names is None else names_or(names, len(leverage), "standard")
+    names = (
+        list(map(str, range(len(leverage))))
+        if names is None
+        else names_or(names, len(leverage), "standard")
+    )
     for i in np.flatnonzero(report.status):
         place = {"xy": (leverage[i], heights[:, i].max()), "textcoords": "offset points"}
         ax.annotate(names[i], xytext=(5, 3), parse_math=False, **place)

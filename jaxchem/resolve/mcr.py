@@ -182,7 +182,9 @@ def resolve(
 ) -> tuple[MCRFit, Faults]:
     """`mcr_als` on checked arguments, with the contradictions that it found."""
     rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype)
-    stopping = als.Stopping(tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish, creeping=creeping)
+    stopping = als.Stopping(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish, creeping=creeping
+    )
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
     given = spectra if concentrations is None else concentrations.T

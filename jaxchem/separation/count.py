@@ -185,7 +185,11 @@ class Counter(NamedTuple):
         # Under `vmap` a sample that has ended runs on with the others, so it asks for no work.
         count = (last.number + search.growing) * (search.growing | last.outcome.rough)
         trial = attempt(count, last.outcome.guess, again)
-        fall = last.loss - trial.loss - self._term_limit(trial.deviation, trial.outcome, trial.outcome.size)
+        fall = (
+            last.loss
+            - trial.loss
+            - self._term_limit(trial.deviation, trial.outcome, trial.outcome.size)
+        )
         limit = self.noise.misfit_limit(trial.outcome.size)
         # A large change of result for a small gain is a second minimum, which no Hessian shows.
         jump = jnp.abs(trial.outcome.shares - last.outcome.shares)

@@ -7,12 +7,12 @@ from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.lowrank import power_sweep
 from jaxchem_kernels.algebra.small import orthonormal
-from jaxchem_kernels.products import matmul, ratio
+from jaxchem_kernels.products import length, matmul, outside, ratio
 
 from ..core import thresholds
 
 _POINTS_A_WAVE, _MOST_WAVES = 4, 16
-_SWEEPS = 12
+_SWEEPS = 16
 
 
 def smooth_part(array: Array) -> Array:
@@ -25,12 +25,12 @@ def smooth_part(array: Array) -> Array:
     return tucker.contract(array, bases)
 
 
-def smooth_term(residual: Array, signals: Array) -> Array:
-    """The one term L of min ‖residual + t · signals − L‖, for the smooth parts of both.
+def smooth_term(residual: Array, basis: Array) -> Array:
+    """The one term L of min ‖residual + t · basis − L‖, for orthonormal rows `basis`.
 
-    This is RBL with one more interferent, where so little noise is left that a faint one shows.
+    On smooth parts this is RBL with one more interferent, with so little noise left that a
+    faint one shows.
     """
-    basis = orthonormal(signals.reshape(len(signals), -1))[0]
 
     def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         profiles, term = state
@@ -43,13 +43,20 @@ def smooth_term(residual: Array, signals: Array) -> Array:
 
 
 def faint_bias(residual: Array, signals: Array, estimators: Array, limit: Array) -> Array:
-    """(analytes,): how far a term above `limit`, in squares, has moved each result.
+    """(analytes,): how far a faint interferent has moved each result.
 
-    All are smooth parts. `estimators` (analytes, ...) are ∂ŷ/∂x.
+    There is one if a term passes `limit`, in squares. It may have a second species, which then
+    need not. All are smooth parts, and `estimators` (analytes, ...) are ∂ŷ/∂x.
     """
-    term = smooth_term(residual, signals).ravel()
-    bias = matmul(estimators.reshape(len(estimators), -1), term)
-    return jnp.where(jnp.sum(term**2) > limit, jnp.abs(bias), 0)
+    basis = orthonormal(signals.reshape(len(signals), -1))[0]
+
+    def take(residual: Array, _: None) -> tuple[Array, Array]:
+        term = smooth_term(residual, basis).ravel()
+        return residual - outside(term, basis).reshape(residual.shape), term
+
+    terms = lax.scan(take, residual, length=2)[1]
+    biases = matmul(estimators.reshape(len(estimators), -1), terms.T)
+    return jnp.where(jnp.sum(terms[0] ** 2) > limit, length(biases, axis=1), 0)
 
 
 def dip(model: tucker.Tucker, signals: Array, least: Array) -> Array:

@@ -40,8 +40,25 @@ def tally(found: Prediction, true: Array, references: Any) -> Array:
     right = finite & (jnp.abs(error) <= _TOLERATED * top[None])
     flagged = (found.status[:, None] if found.analyte_status is None else found.analyte_status) != 0
     # An error that its own `std` admits is no surprise.
-    silent = finite & ~right & ~flagged & ~(jnp.abs(error) <= 3 * (0 if found.std is None else found.std))
-    terms = referenced, finite, error, error**2, judged, covered, failed, referenced, right, silent, right & flagged
+    silent = (
+        finite
+        & ~right
+        & ~flagged
+        & ~(jnp.abs(error) <= 3 * (0 if found.std is None else found.std))
+    )
+    terms = (
+        referenced,
+        finite,
+        error,
+        error**2,
+        judged,
+        covered,
+        failed,
+        referenced,
+        right,
+        silent,
+        right & flagged,
+    )
     sums = [jnp.sum(term, axis=0, dtype=error.dtype) for term in terms]
     return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
 

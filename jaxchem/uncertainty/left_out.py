@@ -156,6 +156,12 @@ def _line(terms: Array, shares: Array, kept: Array, least: Array, tests: int) ->
     freedom = jnp.sum(variance * use)
     scatter = root(ratio(jnp.sum(residuals**2 * use), freedom))
     scatter = jnp.where(freedom > 0.9, _critical(freedom, tests) * scatter, jnp.inf)
+    # Standards without the analyte show nothing of how well it is weighed out.
+    holds = jnp.nan_to_num(shares) != 0
+    weighed = root(ratio(jnp.sum(residuals**2 * (use & holds)), jnp.sum(variance * (use & holds))))
+    scatter = jnp.maximum(scatter, thresholds.CHANCE * weighed)
+    # Nor can a few contradict as many by a little: the line may only be bent.
+    least *= jnp.where(jnp.sum(use & holds) > jnp.sum(~kept & holds), 1, 4)
     own = jnp.where(own > epsilon(y) ** 0.5, own, 0)
     limits = jnp.maximum(size * ratio(scatter * root(variance), own), least)
     return Lines(

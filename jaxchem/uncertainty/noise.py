@@ -84,7 +84,8 @@ def learn_noise(
 
 def _smooth_edge(residuals: Array, deviation: Array) -> Array:
     parts = jax.vmap(smooth_part)(jax.vmap(ratio)(residuals, deviation))
-    terms = lengths(jax.vmap(smooth_term, (0, None))(parts, 0 * parts[:1])) ** 2
+    nothing = jnp.zeros((1, parts[0].size), parts.dtype)
+    terms = lengths(jax.vmap(smooth_term, (0, None))(parts, nothing)) ** 2
     white = sum(size**0.5 for size in parts.shape[1:]) ** 2
     return jnp.maximum(thresholds.FAINT * ratio(jnp.sum(terms), jnp.sum(jnp.sign(terms))), white)
 

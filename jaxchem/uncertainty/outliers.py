@@ -96,7 +96,9 @@ def judge_standards(
     undecided = jnp.any(unchecked) & (unchecked | (sound & ~kept))
     # Noise averages out of the calibrated signals, but a spike stays in them.
     spikes = ratio(jnp.max(jnp.abs(signals.residuals), axis=1), jnp.max(lengths(X))) * ~sound
-    moves = lines.pull * jnp.maximum(wrong * jnp.abs(lines.errors), spikes[None] * ~jnp.isnan(shares))
+    moves = lines.pull * jnp.maximum(
+        wrong * jnp.abs(lines.errors), spikes[None] * ~jnp.isnan(shares)
+    )
     report = StandardsReport(
         status=first_of((undecided, Status.AMBIGUOUS), (~kept, Status.OUTLIER)),
         concentrations=jnp.where((lines.spare > 0) & checked[None], found, jnp.nan).T * top[None],

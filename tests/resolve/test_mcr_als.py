@@ -195,3 +195,12 @@ INFINITE = np.where(np.arange(40) == 7, np.inf, D)
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jc.mcr_als(**{"data": D, "components": 3, **arguments})
+
+
+def test_extrapolation_does_not_creep_away_from_a_measured_spectrum(measured):
+    X = measured("amino-eem")["X"]
+    pure = np.abs([np.linalg.svd(x)[2][0] for x in X[:3]])
+    default, exhaustive = (jc.mcr_als(X[4], 3, tol=tol) for tol in (None, 1e-9))
+    cosines = [np.max(fit.spectra @ pure.T, axis=0).min() for fit in (default, exhaustive)]
+    assert default.status == 0 and cosines[0] > 0.985 > cosines[1]
+    assert default.lack_of_fit < 1.001 * exhaustive.lack_of_fit

@@ -79,7 +79,7 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
     profiles = jnp.where(jnp.isnan(resolution.concentrations), jnp.nan, profiles)
     origin = 0 * jnp.sum(constant(spectra), axis=0, keepdims=True)
     # As in a sample, areas are free in sign: noise clipped at zero would add to them.
-    areas = least_squares(unit_spectra, data + origin, context.missing)[0]
+    areas, unclipped = least_squares(unit_spectra, data + origin, context.missing)
     areas = jnp.where(jnp.isnan(profiles), jnp.nan, areas)
     areas = jnp.sum(areas.reshape(len(X), -1, k), axis=1).T
     chosen = assign(cosines(jnp.nan_to_num(areas), Y)[owner])
@@ -90,10 +90,10 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
     ended = apart_from(resolution.status, Status.UNDETERMINED)
     noise = learn_noise(X, residuals, 0, context._replace(blanks=blanks), k * X.shape[1])
     duals = jnp.repeat(dual_spectra(members, unit_spectra)[:, None], X.shape[1], axis=1)
-    X, residuals, duals = (in_time(method, arrays) for arrays in (X, residuals, duals))
+    X, unclipped, duals = (in_time(method, a) for a in (X, unclipped.reshape(X.shape), duals))
     spread, pattern = (
         lengths(duals) / jnp.abs(slope),
-        learn_pattern(X, Y, residuals, duals, context),
+        learn_pattern(X, Y, unclipped, duals, context),
     )
     errors = precision(areas.T, Y, noise.measured, spread, rmsec, 1, False, pattern)
     return MatrixCalibration(

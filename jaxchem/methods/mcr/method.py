@@ -79,7 +79,11 @@ class MCR(Options):
         return (spectra if X.ndim == 2 else matrices).fit(self, X, Y, context)
 
     def _comparable(self, fit: Any, X: Array, context: Context) -> Array:
-        return spectra.comparable(fit, X, context) if X.ndim == 2 else matrices.comparable(self, fit, X)
+        return (
+            spectra.comparable(fit, X, context)
+            if X.ndim == 2
+            else matrices.comparable(self, fit, X)
+        )
 
     def predict(self, fit: Any, X: Array, context: Context) -> Prediction:
         if X.ndim == 2:

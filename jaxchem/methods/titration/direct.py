@@ -107,6 +107,9 @@ def direct_fit(
             smooth, *others = map(jax.vmap(hidden.smooth_part), arrays)
             limit = noise.smooth * jnp.maximum(chosen.deviation, noise.typical) ** 2
             misfit = root(misfit**2 + hidden.faint_bias(smooth[0], *others, limit) ** 2)
+            if most > 1:
+                conjugate = _conjugate_bias(*constant((run, signals, model, residual)))
+                misfit = root(misfit**2 + (chosen.number == 1) * conjugate**2)
         budget = budget._replace(misfit=misfit)
     return Prediction(
         parameters[:analytes] * run.range,
@@ -163,6 +166,17 @@ def _budget(
         extra=None,
         inherited=inherited,
     )
+
+
+def _conjugate_bias(run: Run, signals: Array, model: Any, residual: Array) -> Array:
+    """How far each result would move if a lone interferent had a conjugate, too faint to count.
+
+    The two would add up to a constant, so that profile is given a spectrum too.
+    """
+    profiles = orthonormal(jnp.stack([model.bases[0][:, 0], run.rows]))[0].T
+    both = tucker.Tucker(model.core[:2, :2], (profiles, model.bases[1][:, :2]))
+    readout = run.range[:, None] * jnp.eye(len(run.pka), len(signals), dtype=signals.dtype)
+    return einsum("arc,rc->a", influence(signals, None, both, readout, None), residual)
 
 
 class _Search(NamedTuple):
