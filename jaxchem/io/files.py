@@ -8,8 +8,10 @@ import numpy as np
 
 from ..core.plugins import modules_in
 from . import formats, source
+from .formats import agilent
 from .formats.base import File, Sign
 from .measurement import Measurement, stack
+from .progress import counted
 from .source import FileError
 from .tables.numerals import require_mark
 
@@ -25,8 +27,9 @@ def read(
     """Read a spectrum, a trace, a matrix or a larger array, with its axes, units and labels.
 
     Args:
-        path: a file, or a list of them to stack as samples. Those on reversed axes are turned.
-        variable: where a file holds several: a variable, a worksheet or an OPUS block.
+        path: a file or an Agilent .D folder, or a list of them to stack as samples. Those on reversed axes are turned.
+        variable: where a file holds several: a variable, a worksheet, a section, a block, a
+            column, or a file of the folder.
         decimal: "." or ",", for text in which it cannot be told.
         encoding: for text that is not Unicode. The default is Windows-1252, with a warning.
         axes: whether a table's first column, and its first row, are axes. By default the numbers
@@ -36,10 +39,14 @@ def read(
         if not (paths := list(path)):
             raise ValueError("the list of files is empty")
         options: Any = {"decimal": decimal, "encoding": encoding, "axes": axes}
-        return stack([read(one_path, variable, **options) for one_path in paths], paths)
+        return stack(
+            [read(one_path, variable, **options) for one_path in counted(paths, "files")], paths
+        )
     if axes is not None and np.shape(axes) != (2,):
         raise ValueError(f"axes must be (first column, first row), each True or False, not {axes}")
     require_mark(decimal)
+    if Path(path).is_dir():
+        path, variable = agilent.signal_in(Path(path), variable), None
     start = source.first_bytes(Path(path))
     found = _read(
         File(

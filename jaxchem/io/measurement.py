@@ -97,6 +97,15 @@ def _quantity(unit: str) -> str:
     return next((word for word in ("abs", "transm", "reflect") if word in unit.lower()), "")
 
 
+def is_alike(spectrum: Measurement, other: Measurement) -> bool:
+    """Whether two spectra of one file are the same quantity over the same range."""
+    own, wanted = np.sort(spectrum.axes[0]), np.sort(other.axes[0])
+    ends = np.abs(own[[0, -1]] - wanted[[0, -1]]).max() <= 0.05 * np.ptp(wanted)
+    # Masses are sticks, between which nothing can be interpolated.
+    sticks = other.units == ("m/z",) and not np.array_equal(own, wanted)
+    return (spectrum.units, spectrum.unit) == (other.units, other.unit) and ends and not sticks
+
+
 def stack(parts: Sequence[Measurement], places: Sequence[Any]) -> Measurement:
     """Along a new first axis, which is labelled by the places."""
     index = max(range(len(parts)), key=lambda i: sum(a is not None for a in parts[i].axes))

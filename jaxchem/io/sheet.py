@@ -14,11 +14,13 @@ from .measurement import Measurement, stack
 from .progress import counted
 from .samples import Loaded, joined, loaded
 from .source import FileError
-from .tables import grid as grids
 from .tables.body import not_a_number
 from .tables.columns import Columns, find_columns
+from .tables.decoding import decoded
 from .tables.grid import Grid
 from .tables.numerals import is_number
+from .tables.text import from_text
+from .tables.workbook import from_workbook, is_workbook
 
 ROLES = "standard", "test", "unknown", "pure", "blank"
 _SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
@@ -72,15 +74,18 @@ def read_sheet(
 
 
 def sheet_grid(path: Path, how: Reading) -> Grid:
-    if grids.is_workbook(path, source.first_bytes(path)):
-        return grids.from_workbook(path, None, how.decimal, first=True)
-    return grids.from_text(path, grids.decoded(path, how.encoding), how.decimal, spaces=False)
+    if is_workbook(path, source.first_bytes(path)):
+        return from_workbook(path, None, how.decimal, first=True)
+    return from_text(path, decoded(path, how.encoding), how.decimal, spaces=False)
 
 
 def files_as_sheet(paths: Sequence[Path], how: Reading, like: Loaded, runs: bool) -> Sheet:
     """Each file as an unknown."""
     names, count = tuple(map(str, paths)), len(paths)
-    samples = [loaded(name, lambda n: Loaded(how.read(Path(n)), n), name) for name in names]
+    samples = [
+        loaded(name, lambda n: Loaded(how.read(Path(n)), n), name)
+        for name in counted(names, "files")
+    ]
     X, ph, problems = joined(samples, [False] * count, like, runs)
     return Sheet(
         names=names,
@@ -144,15 +149,14 @@ def sheet_from(
 
 
 def _is_comment(grid: Grid, row: int) -> bool:
-    return grid.text(row, 0).startswith("#") and not any(cell != "" for cell in grid.rows[row][1:])
+    return not grid.filled[row, 1:].any() and grid.text(row, 0).startswith("#")
 
 
-def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> list[float]:
-    cells = grid.rows[row]
-    values = [grid.numerals.value(cells[c] if c < len(cells) else "") for c in columns]
-    if None in values:
-        raise not_a_number(grid, row, columns[values.index(None)])
-    return values  # type: ignore[return-value]
+def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> np.ndarray:
+    at: Any = slice(columns.start, columns.stop) if isinstance(columns, range) else columns
+    if (words := grid.words[row, at]).any():
+        raise not_a_number(grid, row, columns[int(np.argmax(words))])
+    return grid.numbers[row, at]
 
 
 def _role(grid: Grid, row: int, given: str, references: np.ndarray) -> str:
@@ -186,11 +190,11 @@ def _sample(
 ) -> Loaded:
     if not columns.files:
         listed, axis, unit, _ = columns.channels
-        if grid.is_text and len(grid.rows[row]) < listed.stop:
+        if grid.is_text and grid.lengths[row] < listed.stop:
             raise FileError(
                 grid.place(row), "it is shorter than the header: is the file cut short?"
             )
-        values = np.array(_numbers(grid, row, listed))
+        values = _numbers(grid, row, listed)
         return Loaded(Measurement(values, (axis,), units=(unit,)), grid.place(row))
     names = [n.strip() for c in columns.files for n in grid.text(row, c).split(";") if n.strip()]
     if not names:

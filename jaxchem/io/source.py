@@ -1,14 +1,17 @@
 """What every reader shares: limits on size, and errors that name the file."""
 
+import importlib
 import math
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 MOST_BYTES = 2**31
 MOST_TEXT_BYTES = 2**28
 MOST_CELLS = 2**28
+MOST_LINES = 2**25
 MOST_SAMPLES = 100_000
 
 
@@ -42,6 +45,23 @@ def require_cells(path: object, shape: Sequence[int]) -> None:
         raise FileError(path, f"it holds {cells:,} values, over the limit of {MOST_CELLS:,}")
 
 
+class Budget:
+    """The limits, for a file of many arrays that each keep within them."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._cells, self._bytes = path, 0, 0
+
+    def unpack(self, size: int) -> None:
+        self._bytes += size
+        require_size(self._path, self._bytes, MOST_BYTES)
+
+    def spend(self, shape: Sequence[int], chunk: Sequence[int] | None = None) -> None:
+        """HDF5 unpacks a whole `chunk` to give any part of it."""
+        require_cells(self._path, chunk or ())
+        self._cells += math.prod(map(abs, shape))
+        require_cells(self._path, [self._cells])
+
+
 def members(path: Path, limit: int = MOST_BYTES) -> list[str]:
     """The names in a zip archive that is within the limit once unpacked."""
     with damaged(path, "zip archive"), zipfile.ZipFile(path) as archive:
@@ -59,6 +79,14 @@ def damaged(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         detail = str(error)[:120] or type(error).__name__
         raise FileError(path, f"this {kind} is damaged or cut short ({detail})") from error
+
+
+def library(path: Path, module: str, kind: str) -> ModuleType:
+    """A reader that comes with the `instruments` extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise FileError(path, f'to read {kind} files: pip install "jaxchem[instruments]"') from None
 
 
 def chosen(path: Path, sizes: Mapping[str, int], variable: str | None) -> str:

@@ -232,8 +232,8 @@ def test_a_table_of_spectra_takes_no_sum_and_no_broken_header_for_data(tmp_path)
     assert jc.io.read_sheet(saved(tmp_path / "a.csv", rows)).names == ("a", "b")
     with pytest.raises(ValueError, match='line 4: "Total" sums up'):
         jc.io.read_sheet(saved(tmp_path / "a.csv", [*rows, ["Total", 3, *SPECTRA[2]]]))
-    rows[0][3] = "#REF!"
-    with pytest.raises(ValueError, match='column 3: "400" is no analyte'):
+    rows[0][3] = "?"
+    with pytest.raises(ValueError, match='column 3: "400" '):
         jc.io.read_sheet(saved(tmp_path / "a.csv", rows))
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..measurement import Measurement
-from ..tables.grid import decoded
+from ..tables.decoding import decoded
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 ZIP = b"PK\x03\x04"

@@ -3,13 +3,17 @@
 It is parsed here because a failed check must stop the reading, where the libraries only print.
 """
 
+import contextlib
 import re
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ...core.grids import is_monotonic
 from .. import source
-from ..measurement import Measurement, stack
+from ..measurement import Measurement, is_alike, stack
 from ..source import FileError
 from .base import File, Format, Sign
 
@@ -23,12 +27,38 @@ _DIGITS = {
     **{letter: ("step", f"-{i}") for i, letter in enumerate("jklmnopqr", 1)},
     **{letter: ("repeat", str(i)) for i, letter in enumerate("STUVWXYZs", 1)},
 }
+_DECIMALS = "FIRSTX", "LASTX", "FIRSTY", "DELTAX", "XFACTOR", "YFACTOR"
 Lines = list[tuple[int, str]]
 
 
-def jcamp(path: Path, text: str) -> Measurement:
-    """Several blocks give (spectra, points)."""
-    spectra, titles, fields, table, label = [], [], {}, [], ""
+class _Start(NamedTuple):
+    line: int
+    point: int  # the index of its first value
+    abscissa: str
+
+
+def _read(file: File) -> Measurement:
+    """Several blocks give (spectra, points). `variable` is one block's title or number."""
+    path, blocks = file.path, _blocks(file.path, file.text)
+    titles = [fields.get("TITLE") or f"block {n}" for n, (fields, _) in enumerate(blocks, 1)]
+    if file.variable is not None and len(blocks) > 1:
+        numbers = [str(n) for n in range(1, len(blocks) + 1)]
+        names = numbers if file.variable in numbers or len(set(titles)) < len(titles) else titles
+        blocks = [blocks[names.index(source.chosen(path, dict.fromkeys(names, 1), file.variable))]]
+    source.require_cells(path, [sum(abs(int(_number(path, own, "NPOINTS"))) for own, _ in blocks)])
+    spectra = [_in_either_mark(path, *block, file.decimal) for block in blocks]
+    if len(spectra) == 1:
+        return spectra[0]
+    for other in spectra[1:]:
+        if not is_alike(other, spectra[0]):
+            listed = ", ".join(f"{n} ({title})" for n, title in enumerate(titles[:30], 1))
+            raise FileError(path, f"its blocks differ in axis or unit: set variable to {listed}")
+    return stack(spectra, titles)
+
+
+def _blocks(path: Path, text: str) -> list[tuple[dict[str, str], Lines]]:
+    """Those with a spectrum. Blocks of links, structures and peaks have none."""
+    blocks, fields, table, label, due = [], {}, [], "", 0
     for number, line in enumerate(text.split("\n"), 1):
         line = line.split("$$")[0].strip()
         if not line.startswith("##"):
@@ -39,33 +69,59 @@ def jcamp(path: Path, text: str) -> Measurement:
         label = re.sub(r"[\s_/-]", "", label).upper()
         if label == "NTUPLES":
             raise FileError(f"{path}, line {number}", "NTUPLES are not read: export one spectrum")
+        if label == "TITLE" and table:
+            raise FileError(f"{path}, line {number}", "the block before this one has no ##END")
         fields[label] = value.strip()
+        if label == "BLOCKS" and fields[label].isdecimal():
+            due += int(fields[label])
         if label == "END":
-            if table:
-                spectra.append(_block(path, fields, table))
-                titles.append(fields.get("TITLE") or f"{path}, block {len(spectra)}")
-            fields, table = {}, []
-    if table or label != "END":
+            blocks += [(fields, table)] * bool(table)
+            fields, table, due = {}, [], due - 1
+    if table or label != "END" or due > 0:
         raise FileError(path, "there is no ##END: is the file cut short?")
-    if not spectra:
+    if not blocks:
         raise FileError(path, "it holds no ##XYDATA or ##XYPOINTS")
-    return spectra[0] if len(spectra) == 1 else stack(spectra, titles)
+    return blocks
+
+
+def _number(path: Path, fields: dict[str, str], label: str, default: float | None = None) -> float:
+    try:
+        value = float(fields.get(label, str(default)).replace(",", "."))
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        raise FileError(path, f"##{label} is missing, or no number")
+    return value
+
+
+def _in_either_mark(
+    path: Path, fields: dict[str, str], table: Lines, decimal: str | None
+) -> Measurement:
+    """A comma separates numbers, by the standard. Some programs write it for the decimal point.
+
+    Only one of the two readings can give the count of ##NPOINTS.
+    """
+    pointed = [(at, re.sub(r"(?<=[\d@%A-Za-s]),(?=\d)", ".", line)) for at, line in table]
+    if pointed == table or any("." in line for _, line in table):
+        return _block(path, fields, table)
+    stated = decimal == "," or any("," in fields.get(label, "") for label in _DECIMALS)
+    likely, other = (pointed, table) if stated else (table, pointed)
+    try:
+        return _block(path, fields, likely)
+    except FileError:
+        with contextlib.suppress(FileError):
+            return _block(path, fields, other)
+        raise
 
 
 def _block(path: Path, fields: dict[str, str], table: Lines) -> Measurement:
-    def number(label: str, default: float | None = None) -> float:
-        try:
-            value = float(fields.get(label, str(default)).replace(",", "."))
-        except ValueError:
-            value = np.nan
-        if not np.isfinite(value):
-            raise FileError(path, f"##{label} is missing, or no number")
-        return value
-
-    source.require_cells(path, [points := int(number("NPOINTS"))])
+    number = partial(_number, path, fields)
+    points = int(number("NPOINTS"))
     if "++" in fields.get("XYDATA", ""):
-        y = np.array(_ordinates(path, table, points))
-        x = np.linspace(number("FIRSTX"), number("LASTX"), len(y))
+        ordinates, starts = _ordinates(path, table, points)
+        y, x = np.array(ordinates), np.linspace(number("FIRSTX"), number("LASTX"), len(ordinates))
+        if len(y) == points > 1 and starts:
+            x = _checked(path, x, starts, number("XFACTOR", 1) or 1)
     else:
         pairs = [_free(token) for at, line in table for token in _tokens(path, at, line, _FREE)]
         x, y = np.array(pairs[::2]) * number("XFACTOR", 1), np.array(pairs[1::2])
@@ -73,6 +129,30 @@ def _block(path: Path, fields: dict[str, str], table: Lines) -> Measurement:
         raise FileError(path, f"it holds {len(y)} points, but ##NPOINTS is {points}")
     units, unit = (fields.get("XUNITS", ""),), fields.get("YUNITS", "").lower()
     return Measurement(y * number("YFACTOR", 1), (x,), units=units, unit=unit)
+
+
+def _checked(path: Path, x: np.ndarray, starts: list[_Start], factor: float) -> np.ndarray:
+    """The X check: each line begins with the abscissa of its first value.
+
+    Writers round it, count it from the value before, or scale it wrongly throughout. A line that is
+    lost or out of place is off by its whole length.
+    """
+    at = np.array([start.point for start in starts])
+    stated = np.array([_free(start.abscissa) for start in starts]) * factor
+    digits = max(len(start.abscissa.partition(".")[2]) for start in starts)
+    length = np.median(np.diff(at)) if len(at) > 1 else np.inf
+    slack = abs(x[1] - x[0]) * (0.6 * length) + abs(factor) * 10.0**-digits / 2
+    wrong = np.abs(stated - x[at]) > slack
+    if not wrong.any():
+        return x
+    if len(at) == len(x) and is_monotonic(stated) and not (wrong[0] or wrong[-1]):
+        return stated  # a value a line, on an uneven axis
+    own = np.interp(at, at[[0, -1]], stated[[0, -1]])
+    if np.all(np.abs(stated - own) <= slack * abs((own[-1] - own[0]) / (x[at[-1]] - x[0] or 1))):
+        return x
+    first = int(np.argmax(wrong))
+    cause = f"its X value is {stated[first]:g}, where {x[at[first]]:g} is due"
+    raise FileError(f"{path}, line {starts[first].line}", f"{cause}: a line is lost or repeated")
 
 
 def _free(token: str) -> float:
@@ -85,14 +165,17 @@ def _tokens(path: Path, number: int, line: str, pattern: re.Pattern[str]) -> lis
     return pattern.findall(line)
 
 
-def _ordinates(path: Path, table: Lines, points: int) -> list[float]:
+def _ordinates(path: Path, table: Lines, points: int) -> tuple[list[float], list[_Start]]:
     # "E" begins a squeezed number, or an exponent. Only squeezed data have a line with no gap.
     packed = any(re.search(r"[@%A-DF-Za-df-s]|^[\d.]+[Ee][\dEe]*$", line) for _, line in table)
     values: list[float] = []
-    step = None
+    step, starts = None, []
     for number, line in table:
         place, check = f"{path}, line {number}", step is not None
-        for token in _tokens(path, number, line, _PACKED if packed else _FREE)[1:]:
+        abscissa, *tokens = _tokens(path, number, line, _PACKED if packed else _FREE) or [""]
+        if tokens and abscissa[0] not in _DIGITS:
+            starts.append(_Start(number, len(values) - check, abscissa))
+        for token in tokens:
             kind, digit = _DIGITS.get(token[0], ("value", token[0]))
             value = _free(digit + token[1:])
             if kind != "value" and (check or not values):
@@ -112,11 +195,11 @@ def _ordinates(path: Path, table: Lines, points: int) -> list[float]:
             else:
                 step = None
                 values.append(value)
-    return values
+    return values, starts
 
 
 def _is_jcamp(file: File) -> bool:
     return bool(re.match(r"\s*(\$\$.*\s*)*##\s*(TITLE|JCAMP)", file.text[:4096], re.I))
 
 
-FORMATS = (Format("JCAMP-DX", _is_jcamp, lambda file: jcamp(file.path, file.text), sign=Sign.TEXT),)
+FORMATS = (Format("JCAMP-DX", _is_jcamp, _read, sign=Sign.TEXT),)

@@ -1,5 +1,7 @@
 """MATLAB files, with the DataSet objects of PLS_Toolbox."""
 
+import io
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +11,25 @@ from .. import source
 from ..measurement import Measurement, name_and_unit
 from ..source import FileError
 from .base import HDF5, File, Format
-from .numpy_files import is_real, with_axes
+from .matlab_sizes import require_limits
+from .numpy_files import is_real, picked, with_axes
 
 
 def _read(file: File) -> Measurement:
     path, variable, hdf5 = file.path, file.variable, file.start[512:520] == HDF5
     with source.damaged(path, "MATLAB file"):
-        found = _version_73(path) if hdf5 else _version_5(path)
+        found = _version_73(path) if hdf5 else _before_73(file)
         arrays = {name: value for name, value in found.items() if is_real(value)}
         sets = {name: value for name, value in found.items() if isinstance(value, dict)}
-        sizes = {name: value.size for name, value in arrays.items()}
-        sizes |= {name: value["data"].size for name, value in sets.items()}
-        name = source.chosen(path, sizes, variable)
+        shapes = {name: value.shape for name, value in arrays.items()}
+        shapes |= {name: value["data"].shape for name, value in sets.items()}
+        unread = {name: kind for name, value in found.items() if (kind := _unread(value))}
+        name = picked(path, shapes, unread, variable)
         if name in sets:
             return _data_set(sets[name])
+        source.require_cells(path, shapes[name])
+        arrays[name] = _full(arrays[name])
+        arrays = {n: array for n, array in arrays.items() if isinstance(array, np.ndarray)}
         # The N-way toolbox keeps an array unfolded, with its shape beside it.
         shape = arrays.get(f"Dim{name}", np.zeros(1)).ravel().astype(int)
         if shape.prod() == arrays[name].size:
@@ -30,17 +37,44 @@ def _read(file: File) -> Measurement:
         return with_axes(name, arrays)
 
 
-def _version_5(path: Path) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
+def _full(array: Any) -> np.ndarray:
+    if isinstance(array, np.ndarray):
+        return array
+    if hasattr(array, "check_format"):
+        array.check_format()  # SciPy trusts a sparse matrix's indices
+    return array.toarray()
 
-    for _, shape, _ in whosmat(path):
-        source.require_cells(path, shape)
+
+def _unread(value: Any) -> str:
+    """What it is, if it may hold a measurement and is no real array."""
+    if isinstance(value, str):
+        return value
+    kind = getattr(value, "dtype", np.dtype(float)).kind
+    if kind == "O" and any(is_real(cell) for cell in value.flat):
+        return "a cell array"
+    return {"c": "complex", "V": "an object or an array of structures"}.get(kind, "")
+
+
+def _before_73(file: File) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    # From memory, where asking for more bytes than there are allocates none.
+    raw = io.BytesIO(file.path.read_bytes())
+    if file.start.startswith(b"MATLAB"):
+        raw.seek(128)
+        order = "<" if file.start[126:128] == b"IM" else ">"
+        require_limits(file.path, raw, order, source.Budget(file.path))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate variable")  # SciPy calls each object "None"
+        variables = loadmat(raw)
     found: dict[str, Any] = {}
-    for name, value in loadmat(path).items():
+    for name, value in variables.items():
         fields = getattr(getattr(value, "dtype", None), "names", None)
-        if fields and value.size == 1:
+        if type(value).__name__ == "MatlabOpaque":
+            found["a variable"] = "an object, such as a table"
+        elif fields and value.size == 1:
             found |= _from_structure(name, {field: value.flat[0][field] for field in fields})
-        elif isinstance(value, np.ndarray) and not name.startswith("__"):
+        elif not name.startswith("__"):
             found[name] = value
     return found
 
@@ -48,19 +82,32 @@ def _version_5(path: Path) -> dict[str, Any]:
 def _from_structure(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     if is_real(fields.get("data")) and "axisscale" in fields:
         return {name: fields}
-    return {f"{name}.{field}": value for field, value in fields.items() if is_real(value)}
+    return {
+        f"{name}.{field}": value
+        for field, value in fields.items()
+        if is_real(value) or _unread(value)
+    }
 
 
 def _version_73(path: Path) -> dict[str, Any]:
     """HDF5, in which MATLAB's axes are in reverse order."""
     import h5py
+    from scipy.sparse import csc_matrix
+
+    budget = source.Budget(path)
 
     def value(node: Any, depth: int = 0) -> Any:
         if not isinstance(node, h5py.Dataset) or node.attrs.get("MATLAB_empty") or depth > 2:
             return np.empty(0)
-        if node.external or node.is_virtual or "MATLAB_object_decode" in node.attrs:
+        if "MATLAB_object_decode" in node.attrs:
+            return "an object, which is read only from -v7 files or as a struct"
+        if node.external or node.is_virtual:
             return np.empty(0)
-        source.require_cells(path, node.shape)
+        if node.dtype.names == ("real", "imag"):
+            return "complex"
+        if node.dtype.itemsize > 8:
+            return np.empty(0)
+        budget.spend(node.shape, node.chunks)
         array = np.asarray(node[()]).T
         if node.attrs.get("MATLAB_class") == b"char":
             return np.array(["".join(map(chr, row)) for row in np.atleast_2d(array)])
@@ -80,9 +127,16 @@ def _version_73(path: Path) -> dict[str, Any]:
         for name, node in own(file).items():
             if not isinstance(node, h5py.Group):
                 found[name] = value(node)
-            elif "MATLAB_sparse" not in node.attrs:
-                found |= _from_structure(name, {k: value(v) for k, v in own(node).items()})
-    if not any(is_real(v) or isinstance(v, dict) for v in found.values()):
+                continue
+            parts = {part: value(inner) for part, inner in own(node).items()}
+            if "MATLAB_sparse" not in node.attrs:
+                found |= _from_structure(name, parts)
+            elif is_real(parts.get("data")):
+                shape = int(node.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1
+                found[name] = csc_matrix((parts["data"], parts["ir"], parts["jc"]), shape)
+            else:
+                found[name] = "sparse, and complex or empty"
+    if not any(is_real(v) or isinstance(v, dict | str) for v in found.values()):
         raise FileError(path, "it holds no plain arrays: save objects with -v7, or as a struct")
     return found
 
@@ -120,6 +174,8 @@ def _data_set(fields: dict[str, Any]) -> Measurement:
 
 
 def _is_matlab(file: File) -> bool:
+    if file.path.suffix.lower() == ".mat" and 0 in file.start[:4]:  # version 4 has no signature
+        return True
     return file.start.startswith(b"MATLAB") and file.start[126:128] in (b"IM", b"MI")
 
 

@@ -1,8 +1,10 @@
 """NumPy files, and named arrays of any origin."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,13 +22,46 @@ def is_real(array: Any) -> bool:
     return getattr(array, "dtype", np.dtype(object)).kind in "fiub" and array.size > 0
 
 
+def _may_be_axis(name: str, shape: tuple[int, ...]) -> bool:
+    return bool(_AXIS_NAMES.search(name)) and math.prod(shape) in shape
+
+
+def picked(
+    path: Path,
+    shapes: Mapping[str, tuple[int, ...]],
+    unread: Mapping[str, str],
+    variable: str | None,
+) -> str:
+    """The variable to read. An axis never stands in for values that cannot be read.
+
+    `unread` says what each of those is, such as "complex".
+    """
+    sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+    if variable is None:
+        vectors = {name for name, shape in shapes.items() if _may_be_axis(name, shape)}
+        values = {name: size for name, size in sizes.items() if name not in vectors and size > 1}
+        lengths = {length for name in values for length in shapes[name]}
+        if "X" in unread or (unread and not values):
+            variable = "X" if "X" in unread else next(iter(unread))
+        elif values:
+            sizes = {
+                n: size for n, size in sizes.items() if n not in vectors or size not in lengths
+            }
+            if "X" not in sizes and (lost := [n for n in unread if unread[n] == "complex"]):
+                cause = f"{lost[0]} is complex, so name the variable to read, one of "
+                raise FileError(path, cause + ", ".join(sizes))
+    if variable in unread:
+        raise FileError(path, f"{variable} is {unread[variable]}: save it as a real, full array")
+    return source.chosen(path, sizes, variable)
+
+
 def with_axes(name: str, arrays: Mapping[str, Any]) -> Measurement:
     """Axes come from the other variables that are named like one, and fit only one way."""
     found = Measurement(arrays[name])._squeezed()
     vectors = {
         variable_name: np.ravel(array)
         for variable_name, array in arrays.items()
-        if variable_name != name and _AXIS_NAMES.search(variable_name) and array.size in array.shape
+        if variable_name != name and _may_be_axis(variable_name, array.shape)
     }
     axes, titles = [], []
     for size in found.values.shape:
@@ -58,22 +93,28 @@ def _npz(file: File) -> Measurement:
     path, variable = file.path, file.variable
     if not all(name.endswith(".npy") for name in source.members(path)):
         raise FileError(path, "this archive is neither an xlsx workbook nor NumPy's npz")
-    arrays = {}
     with source.damaged(path, "NumPy archive"), np.load(path) as archive:
-        for name in archive.files:
-            try:
-                array = archive[name]
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                continue
-            if is_real(array) and array.ndim:
-                arrays[name] = array
-    name = source.chosen(
-        path, {variable_name: array.size for variable_name, array in arrays.items()}, variable
-    )
-    source.require_cells(path, arrays[name].shape)
-    return with_axes(name, arrays)
+        found = {name: _declared(archive, name) for name in archive.files}
+        arrays = {name: array for name, array in found.items() if is_real(array) and array.ndim}
+        unread = {name: "complex" for name, array in found.items() if array.dtype.kind == "c"}
+        unread |= {n: "pickled" for n, a in found.items() if a.dtype.kind == "O" and a.size > 1}
+        name = picked(path, {n: array.shape for n, array in arrays.items()}, unread, variable)
+        wanted, budget = (
+            [n for n in arrays if n == name or _may_be_axis(n, arrays[n].shape)],
+            source.Budget(path),
+        )
+        for other in wanted:
+            budget.spend(arrays[other].shape)
+        return with_axes(name, {other: archive[other] for other in wanted})
+
+
+def _declared(archive: Any, name: str) -> np.ndarray:
+    """An array of the member's shape and kind that takes no memory."""
+    with archive.zip.open(f"{name}.npy") as member:
+        old = np.lib.format.read_magic(member) == (1, 0)
+        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = header(member)
+    return np.broadcast_to(np.zeros((), dtype if dtype.kind in "fiubcO" else "S1"), shape)
 
 
 FORMATS = (

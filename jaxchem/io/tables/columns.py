@@ -3,10 +3,12 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from ...core.grids import is_monotonic
 from ..source import FileError
 from .grid import Grid
-from .header import NO_CHANNELS, Channels, channels
+from .header import NO_CHANNELS, Channels, channels, require_unspoiled
 from .numerals import is_number
 
 _KINDS = {
@@ -17,27 +19,57 @@ _KINDS = {
     "role": r"role",
     "ignored": r"(note|comment|remark)s?|description|date|operator|#|no|index|unnamed0",
 }
+# The corrections of a fluorescence matrix. The first three name files.
+_CORRECTIONS = {
+    "blank": r"blank(file)?",
+    "absorbance": r"abs(orbance)?(file)?",
+    "raman": r"raman(file)?",
+    "raman area": r"ramanarea",
+    "path length": r"pathlength([(\[]?cm[)\]]?)?",
+}
 _LEAST_CHANNELS = 4
 
 
 class Columns(NamedTuple):
     row: int  # of the header
-    single: dict[str, int]  # the name, batch, pH and role, where present
+    single: dict[str, int]  # the name, batch, pH, role and corrections, where present
     files: list[int]
     analytes: dict[str, int]
     channels: Channels
 
 
-def _kind(title: str) -> str | None:
+def _kind(title: str, kinds: dict[str, str] = _KINDS) -> str | None:
     word = re.sub(r"[\s_.:-]", "", title).casefold()
-    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, word)), None)
+    return next((kind for kind, pattern in kinds.items() if re.fullmatch(pattern, word)), None)
+
+
+def _correction(grid: Grid, row: int, column: int, title: str) -> str | None:
+    """A column of numbers headed "absorbance" is an analyte."""
+    kind, below = _kind(title, _CORRECTIONS), slice(row + 1, None)
+    names_files = grid.words[below, column].any() and np.isnan(grid.numbers[below, column]).all()
+    return kind if names_files or kind in ("raman area", "path length") else None
+
+
+def _is_spoiled_channel(grid: Grid, row: int, column: int, listed: range) -> bool:
+    """Whether a column beside the channels has a mistyped number above it, and continues them."""
+    title = grid.text(row, column)
+    if (
+        not listed
+        or column not in (listed.start - 1, listed.stop)
+        or not re.match(r"\W*\w?\d", title)
+    ):
+        return False
+    inwards = column + np.arange(4) * (1 if column < listed.start else -1)
+    own, *others = np.diff(grid.numbers[row + 1 :, inwards], axis=1).T
+    complete = np.isfinite(own + sum(others)) | np.isnan(others[0])
+    return bool(complete.all() and np.nansum(own**2) <= 9 * np.nansum(np.square(others)))
 
 
 def find_header(grid: Grid) -> tuple[int, Channels] | None:
     """The first row that names a column of files, or spans the table with channels."""
-    widths = [sum(cell != "" for cell in row) for row in grid.rows]
+    widths = grid.filled.sum(axis=1).tolist()
     for row, width in enumerate(widths[:200]):
-        titles = [grid.text(row, column) for column in range(len(grid.rows[row]))]
+        titles = grid.texts(row)
         if width < max(widths[row : row + 4]) - 1:
             continue
         if "file" in map(_kind, titles) and (width > 1 or max(widths) == 1):
@@ -56,14 +88,25 @@ def find_columns(grid: Grid) -> Columns:
         header,
         Columns(row=header[0], single={}, files=[], analytes={}, channels=header[1]),
     )
-    titles = [grid.text(row, column) for column in range(len(grid.rows[row]))]
+    titles = grid.texts(row)
+    require_unspoiled(grid, row, range(len(titles)))
     kinds = list(map(_kind, titles))
+    for column, title in enumerate(titles):
+        kinds[column] = kinds[column] or _correction(grid, row, column, title)
+    if "absorbance" not in kinds:
+        kinds = [None if kind == "path length" else kind for kind in kinds]
     below = range(row + 1, len(grid.rows))
-    for column in range(max(map(len, grid.rows[row:]))):
+    for column in range(grid.lengths[row:].max()):
         title, kind = (titles[column], kinds[column]) if column < len(titles) else ("", "name")
-        used = next((r for r in below if grid.text(r, column)), None)
-        if column in run.columns or kind == "ignored" or (not title and used is None):
+        if column in run.columns or kind == "ignored":
             continue
+        filled = grid.filled[row + 1 :, column]
+        used = below[int(np.argmax(filled))] if filled.any() else None
+        if not title and used is None:
+            continue
+        if _is_spoiled_channel(grid, row, column, run.columns):
+            cause = f'"{title}" heads what looks like one more channel: mend it, or move the column'
+            raise FileError(grid.place(row, column), cause)
         if not title and any(titles[:column]):
             raise FileError(grid.place(used or row, column), "this column has no heading")
         if kind is None and (is_number(title) or grid.numerals.value(title) is not None):

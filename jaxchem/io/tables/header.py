@@ -9,11 +9,21 @@ import numpy as np
 
 from ...core.grids import is_monotonic
 from ..measurement import is_unit, name_and_unit
-from .body import Body, Cells
+from ..source import FileError
+from .body import Body
+from .grid import Grid
+from .numerals import is_error
 
 _HEADER_ROWS = 30
 _UNIT_ROWS = 12
 _LAST_NUMBER = re.compile(r"(.*?)((?:(?<![\w.])-)?\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)(\D*)")
+# What may stand before and after a channel's number, as in "EX_220.00", "X400" or "5 mM".
+_BEFORE = re.compile(
+    r"(?:^|[\W_])(ex\w*|em\w*|wave\w*|wl|wn|nm|lambda|λ|abs|od|m/?z|ph|t|time|temp\w*|sig)[\W_]*$",
+    re.I,
+)
+_AFTER = re.compile(r"[mµμunp]?M|°?[CK]|m?V|h|eq\.?|%|[mµμun]?g/m?[lL]|[kM]?Hz|k?eV|m?bar")
+_LEAST_UNNAMED = 8  # headings that are channels by their even spacing alone
 
 Header = list[list[str]]  # some rows, each with a cell for every column of the body
 
@@ -51,36 +61,70 @@ def channels(labels: Sequence[str]) -> Channels:
     )
 
 
-def names_columns(cells: Cells, body: Body, row: int) -> bool:
+def heading(header: Header, column: int) -> str:
+    """Its title, with the unit from a row of them below."""
+    cells = [row[column] for row in header[-2:] if row[column]]
+    if len(cells) == 2 and (is_unit(cells[1]) or re.fullmatch(r"[(\[].*[)\]]", cells[1])):
+        return f"{cells[0]} ({cells[1].strip('()[]')})"
+    return cells[-1] if cells else ""
+
+
+def _measures(found: Channels, first: str) -> bool:
+    """Whether the headings' numbers are a quantity, and not part of names such as "lot 7"."""
+    before, _, after = _LAST_NUMBER.fullmatch(first[:200]).groups()  # type: ignore[union-attr]
+    if (
+        found.bare
+        or found.unit
+        or _BEFORE.search(before)
+        or _AFTER.fullmatch(after.strip(" _()[]"))
+    ):
+        return True
+    if re.fullmatch(r"[AXxw]?[\W_]*", before) and not after and found.numbers.min() >= 180:
+        return True  # wavelengths as R and plate readers head them
+    steps = np.abs(np.diff(found.numbers))
+    even = len(found.numbers) >= _LEAST_UNNAMED and np.ptp(steps) < 0.2 * steps.mean()
+    return bool(even and np.any(found.numbers % 1))
+
+
+def require_unspoiled(grid: Grid, row: int, columns: range) -> None:
+    for column, title in enumerate(grid.texts(row)):
+        if title.startswith(("#", "Err")) and column in columns and is_error(title):
+            cause = f'the heading "{title}" is a spreadsheet error: type it again'
+            raise FileError(grid.place(row, column), cause)
+
+
+def names_columns(grid: Grid, body: Body, row: int) -> bool:
     """Whether a row above the body has a cell for each column, or for each pair of them."""
     if row < 0:
         return False
-    filled, width = cells.filled[row, body.columns.start :], len(body.columns)
+    filled, width = grid.filled[row, body.columns.start :], len(body.columns)
     if width <= 2:  # here "Points, 3351" is a note, and no header
         lone = width == 2 and not filled[0] and filled[1]
-        return bool(lone or cells.text[row, body.columns.start :].sum() == filled.sum() == width)
+        return bool(lone or grid.words[row, body.columns.start :].sum() == filled.sum() == width)
     paired = width % 2 == 0 and filled[:width:2].all() and not filled[1:width:2].any()
-    cornerless = filled.sum() == width - 1 and (not filled[0] or cells.text[row].sum() == width - 1)
+    cornerless = filled.sum() == width - 1 and (not filled[0] or grid.words[row].sum() == width - 1)
     return bool(paired or cornerless or width <= filled.sum() <= width + 1)
 
 
-def header_rows(cells: Cells, body: Body, *, last_is_one: bool) -> Header:
-    grid, start, stop, header = cells.grid, body.rows.start, body.columns.stop, []
+def header_rows(grid: Grid, body: Body, *, last_is_one: bool) -> Header:
+    start, stop, header = body.rows.start, body.columns.stop, []
     for row in range(start - 1, max(start - _HEADER_ROWS, 0) - 1, -1):
         # R leaves out the corner.
-        shift = grid.is_text and len(grid.rows[row]) == cells.filled[row].sum() == stop - 1 > 1
-        if shift or names_columns(cells, body, row) or (last_is_one and row == start - 1):
-            header.append([grid.text(row, c - shift) if c >= shift else "" for c in body.columns])
+        shift = grid.is_text and grid.lengths[row] == grid.filled[row].sum() == stop - 1 > 1
+        if shift or names_columns(grid, body, row) or (last_is_one and row == start - 1):
+            require_unspoiled(grid, row, body.columns)
+            cells = [""] * int(shift) + grid.texts(row) + [""] * stop
+            header.append(cells[body.columns.start : stop])
         elif start - row > 2:  # only a row of units may lie between
             break
     return header[::-1]
 
 
-def axis_title(cells: Cells, body: Body, header: Header) -> tuple[str, str]:
+def axis_title(grid: Grid, body: Body, header: Header) -> tuple[str, str]:
     """The first column's name and unit: from the header, or a line above that is only a unit."""
     titles = [name_and_unit(row[0]) for row in reversed(header)]
     above = range(body.rows.start - 1, max(body.rows.start - _UNIT_ROWS, 0) - 1, -1)
-    lone = filter(is_unit, (cells.grid.text(row, body.columns.start) for row in above))
+    lone = filter(is_unit, (grid.text(row, body.columns.start) for row in above))
     name = next((name for name, _ in titles if name), "")
     return name, next((unit for _, unit in titles if unit), "") or next(lone, "")
 
@@ -95,6 +139,8 @@ def column_axis(
         count, numbers = len(found.columns), found.numbers
         counted = count < 2 or (numbers[0] <= 1 and np.all(np.diff(numbers) == 1))  # "V1", "V2"
         if not count or not is_monotonic(numbers) or (counted and not found.bare):
+            continue
+        if not _measures(found, row[found.columns.start]):
             continue
         if count == width or (count > max(width - count, 3) and (found.bare or found.unit)):
             listed.append((found, None if found.bare else tuple(row[c] for c in found.columns)))

@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 
 from ..source import FileError
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "null"}
+_MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "#n/a", "null"}
 _SPACES = "' \u00a0\u202f\u2009\u2019"
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # "1,234" may be a thousand and more, or one and a bit.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
+# What a spreadsheet shows in place of a result, in any of its languages.
+_ERROR = re.compile(r"#(?:#{2,}|[¡¿]?[^\W\d_][\w/. ]*[!?]|N/?[ADVB])|Err:\d+")
+
 
 def _patterns(mark: str, other: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
     plain = rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}"
-    grouped = rf"[+-]?[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+(?:[{mark}]\d*)?"
+    # One number has one kind of separator, so the comma of "2 204,802" marks decimals.
+    grouped = rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACES}])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?"
     return re.compile(plain, re.ASCII), re.compile(grouped, re.ASCII)
 
 
@@ -54,18 +58,31 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pair in _PATTERNS.values() for pattern in pair)
 
 
+def is_error(cell: str) -> bool:
+    return bool(_ERROR.fullmatch(cell))
+
+
 def require_mark(decimal: str | None) -> None:
     if decimal is not None and decimal not in _PATTERNS:
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
 
 
-def numerals(cells: Iterable[tuple[int, Any]], path: object, decimal: str | None) -> Numerals:
-    """How these (line, cell) pairs write numbers."""
+def telling_cell(text: str, mark: str) -> str:
+    """Of plain numbers that have this `mark`: the first that cannot be thousands, or the first."""
+    dot = re.escape(mark)
+    sure = rf"{dot}(?:(?!\d{{3}}(?![\deE]))|(?<=\d{{4}}.)|(?<!\d.)|(?<=0.)(?<!\d0.))"
+    at = found.start() if (found := re.search(sure, text)) else text.index(mark)
+    whole = re.split(r"\D", text[max(at - 20, 0) : at])[-1]
+    return whole + mark + re.split(r"[^\deE+-]", text[at + 1 : at + 40])[0]
+
+
+def numerals(cells: Iterable[tuple[int, Any, int]], path: object, decimal: str | None) -> Numerals:
+    """How a table writes numbers, from (line, cell, the count of cells that it stands for)."""
     require_mark(decimal)
     if decimal is not None:
         return Numerals(decimal, True)
     votes, grouped, doubtful = {".": 0, ",": 0}, set(), None
-    for line, cell in cells:
+    for line, cell, count in cells:
         if not isinstance(cell, str) or ("," not in cell and "." not in cell):
             continue
         if _EITHER.fullmatch(cell := cell.replace("\u2212", "-")):
@@ -73,7 +90,7 @@ def numerals(cells: Iterable[tuple[int, Any]], path: object, decimal: str | None
             continue
         for mark, (plain, thousands) in _PATTERNS.items():
             if plain.fullmatch(cell) or thousands.fullmatch(cell):
-                votes[mark] += 1
+                votes[mark] += count
                 if ",."[mark == ","] in cell:
                     grouped.add(mark)
                 break

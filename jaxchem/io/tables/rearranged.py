@@ -5,34 +5,47 @@ import numpy as np
 from ...core.grids import is_monotonic
 from ..measurement import Measurement, name_and_unit
 from ..source import FileError
-from .body import Body, Cells
-from .header import Header, column_axis
+from .body import Body
+from .grid import Grid
+from .header import Header, column_axis, heading
 
 
 def _title(header: Header, column: int) -> tuple[str, str]:
-    return name_and_unit(header[-1][column]) if header else ("", "")
+    return name_and_unit(heading(header, column))
 
 
-def from_pairs(cells: Cells, body: Body, header: Header) -> Measurement | None:
+def from_pairs(grid: Grid, body: Body, header: Header) -> Measurement | None:
     """Each scan has a column for its axis, and one for its values."""
-    values = body.values(cells)
+    values = body.values(grid)
+    if values.shape[1] % 2 and np.array_equal(values[:, -1], values[:, 0]):  # an empty last scan
+        values = np.column_stack([values, np.full(len(values), np.nan)])
+        header = [[*row, row[1] if row[0] == row[-1] else ""] for row in header]
     count, width = values.shape
     if width < 4 or width % 2 or count < 3 or not is_monotonic(values[:, 0]):
         return None
     titled = bool(header) and len(set(header[-1][::2])) == 1 != len(set(header[-1]))
     step = np.median(np.abs(np.diff(values[:, 0])))
-    apart = np.abs(values - values[:, :1]).max(axis=0) / step
+    if not titled and abs(values[0, 2] - values[0, 0]) > step * count / 20:
+        return None
+    # A scan that was stopped early has neither axis nor values from there on.
+    axes = np.where(
+        np.isnan(values[:, ::2]) & np.isnan(values[:, 1::2]), values[:, :1], values[:, ::2]
+    )
+    apart = np.full(width, np.inf)
+    apart[::2] = np.abs(axes - values[:, :1]).max(axis=0) / step
+    apart[1::2] = np.nan_to_num(np.abs(values[:, 1::2] - values[:, :1]), nan=np.inf).max(axis=0)
+    apart[1::2] = np.minimum(apart[1::2], 2 * count * step) / step
     if not (apart[::2] <= 0.05).all() or (apart[1::2] <= 0.05).any():
-        near = all(map(is_monotonic, values.T[::2])) and apart[::2].max() < count / 20
+        near = all(map(is_monotonic, axes.T)) and apart[::2].max() < count / 20
         if (apart[::2] <= 0.05).all():
             return None
         if titled or (near and count > 20 and apart[1::2].min() > count):
-            row, scan = np.argwhere(~(np.abs(values[:, ::2] - values[:, :1]) <= 0.05 * step))[0]
-            place = cells.grid.place(body.rows[row], body.columns[2 * scan])
+            row, scan = np.argwhere(~(np.abs(axes - values[:, :1]) <= 0.05 * step))[0]
+            place = grid.place(body.rows[row], body.columns[2 * scan])
             raise FileError(place, "this scan has another axis than the first")
         return None
     labels = [[a or b for a, b in zip(row[::2], row[1::2], strict=True)] for row in header]
-    found, names = column_axis(labels, width // 2, cells.grid.path)
+    found, names = column_axis(labels, width // 2, grid.path)
     if found is not None and len(found.columns) < width // 2:
         found, names = None, tuple(labels[0])
     name, unit = _title(header, 0) if titled else ("", "")
@@ -46,9 +59,9 @@ def from_pairs(cells: Cells, body: Body, header: Header) -> Measurement | None:
     )
 
 
-def from_scans(cells: Cells, body: Body, header: Header) -> Measurement | None:
+def from_scans(grid: Grid, body: Body, header: Header) -> Measurement | None:
     """One column runs through its axis again and again. Another may say which scan it is."""
-    values = body.values(cells)
+    values = body.values(grid)
     count, width = values.shape
     for fast in range(width - 1) if width in (2, 3) else ():
         line = values[:, fast]
@@ -62,7 +75,7 @@ def from_scans(cells: Cells, body: Body, header: Header) -> Measurement | None:
         expected = np.resize(line[:period], count), np.repeat(slow[::period], period)[:count]
         wrong = np.flatnonzero((line != expected[0]) | (slow != expected[1]))
         if wrong.size or count % period:
-            place = cells.grid.place(body.rows[wrong[0] if wrong.size else -1])
+            place = grid.place(body.rows[wrong[0] if wrong.size else -1])
             cause = f"this scan lacks some of the first one's {period} points: is it cut short?"
             raise FileError(place, cause)
         titles = _title(header, 1 - fast) if width == 3 else ("", ""), _title(header, fast)

@@ -2,41 +2,56 @@
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 
 from ...core.grids import is_monotonic
 from ..measurement import Measurement, is_unit, name_and_unit
 from ..source import FileError
-from .body import Body, Cells, find_body, not_a_number, parsed
+from .body import Body, find_body, not_a_number
+from .coordinates import doubtful_columns, from_long_map, from_wide_map, is_row_number, named_column
 from .grid import Grid
-from .header import Header, axis_title, channels, column_axis, header_rows, names_columns
+from .header import Header, axis_title, channels, column_axis, header_rows, heading, names_columns
 from .rearranged import from_pairs, from_scans
 
 _AXIS_WORDS = re.compile(r"wave|lambda|time|shift|emis|excit|reten|m/z|^(ph|x|em|ex|rt|t)$", re.I)
 _SAMPLE_WORDS = re.compile(r"(sample|name|id|label|file|spectrum)s?([ _]?(name|id))?", re.I)
 
 
-def from_grid(grid: Grid, axes: tuple[bool, bool] | None) -> Measurement:
-    """`axes` says whether the first column and the first row are axes, if the caller knows."""
-    cells = parsed(grid)
-    body, header = _below_header(cells, find_body(cells), axes)
-    if not np.isfinite(values := body.values(cells)).any():
+def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) -> Measurement:
+    """`axes` says whether the first column and the first row are axes, if the caller knows.
+
+    `variable` names the column to read, where some might be coordinates.
+    """
+    body = find_body(grid)
+    guess = body.labels is None and axes is None
+    if guess and (found := from_wide_map(grid, body)):
+        return found
+    body, header = _below_header(grid, body, axes)
+    if not np.isfinite(body.values(grid)).any():
         raise FileError(grid.path, "it holds no numbers")
-    if body.labels is None and axes is None:
-        if found := from_pairs(cells, body, header) or from_scans(cells, body, header):
+    if guess and is_row_number(body.values(grid), header):
+        body, header = body._replace(columns=body.columns[1:]), [row[1:] for row in header]
+    for layout in (from_pairs, from_scans, from_long_map) if guess else ():
+        if found := layout(grid, body, header):
             return found
-    axis, (name, unit) = None, ("", "")
-    if body.labels is None and values.shape[1] > 1:
-        if _column_is_axis(cells, body, header) if axes is None else axes[0]:
-            name, unit = axis_title(cells, body, header)
-            axis, values, header = values[:, 0], values[:, 1:], [row[1:] for row in header]
-            if (gaps := np.flatnonzero(np.isnan(axis))).size:
-                raise FileError(grid.place(body.rows[gaps[0]]), "this row has no place on the axis")
+    values, axis, (name, unit) = body.values(grid), None, ("", "")
+    has_axis = body.labels is None and values.shape[1] > 1
+    has_axis = has_axis and (_column_is_axis(grid, body, header) if axes is None else axes[0])
+    signals: Any = slice(int(has_axis), None)
+    if guess and (doubtful := doubtful_columns(values, header, has_axis)):
+        column = named_column(grid, body, header, doubtful, variable)
+        signals = slice(column, column + 1)
+    if has_axis:
+        axis, (name, unit) = values[:, 0].copy(), axis_title(grid, body, header)
+        if (gaps := np.flatnonzero(np.isnan(axis))).size:
+            raise FileError(grid.place(body.rows[gaps[0]]), "this row has no place on the axis")
+    values, header = values[:, signals], [row[signals] for row in header]
     rows = None if body.labels is None else tuple(grid.text(r, body.labels) for r in body.rows)
     listed, labels = column_axis(header, values.shape[1], grid.path)
     if listed is None and values.shape[1] == 1:
-        quantity, heading_unit = name_and_unit(header[-1][0]) if header else ("", "")
+        quantity, heading_unit = name_and_unit(heading(header, 0))
         return Measurement(
             values=values[:, 0],
             axes=(axis,),
@@ -55,7 +70,7 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None) -> Measurement:
         )
     if others := [label for c, label in enumerate(header[-1]) if c not in listed.columns]:
         warnings.warn(f"{grid.path}: left out {others}, which are no channels", stacklevel=2)
-    values, units = values[:, listed.columns], (unit, listed.unit)
+    values, units = values[:, listed.columns.start : listed.columns.stop], (unit, listed.unit)
     return Measurement(
         values=values,
         axes=(axis, listed.numbers),
@@ -85,20 +100,25 @@ def _is_axis(lines: np.ndarray) -> bool:
     return bool((apart and len(line) > 3) or (unrelated and len(line) > 9))
 
 
-def _below_header(cells: Cells, body: Body, axes: tuple[bool, bool] | None) -> tuple[Body, Header]:
-    grid, above, first = cells.grid, body.rows.start - 1, body.columns.start
-    values = body.values(cells)
-    short = grid.is_text and len(grid.rows[body.rows.start]) < body.columns.stop
+def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tuple[Body, Header]:
+    above, first = body.rows.start - 1, body.columns.start
+    values = body.values(grid)
+    short = grid.is_text and grid.lengths[body.rows.start] < body.columns.stop
+    gaps = np.isnan(values[0, 1:]) & (not short)
+    if axes is None and gaps.any() and len(values) > 2 and _is_axis(values[:3, 1:][:, ~gaps]):
+        if np.isfinite(values[1:, 1:][:, gaps]).any() and not names_columns(grid, body, above):
+            place = grid.place(body.rows.start, first + 1 + int(np.argmax(gaps)))
+            raise FileError(place, "this column has no place on the axis")
     # A row of numbers with an empty corner is the axis, whatever lies above it.
     bare = np.isnan(values[0, 0]) and values.shape[1] > 2 and is_monotonic(values[0, 1:])
     bare = bare and body.labels is None and axes is None and is_monotonic(values[1:, 0])
-    if bare or (axes is None and _row_is_header(cells, body) and not _touches(grid, above)):
+    if bare or (axes is None and _row_is_header(grid, body) and not _touches(grid, above)):
         is_header = True
-    elif names_columns(cells, body, above):
+    elif names_columns(grid, body, above):
         # A first row of data with one bad cell looks like a header.
-        if cells.text[above, body.columns].tolist() == [True] + [False] * (len(body.columns) - 1):
+        if grid.words[above, body.columns].tolist() == [True] + [False] * (len(body.columns) - 1):
             row, corner = (
-                cells.numbers[above, first + 1 : body.columns.stop],
+                grid.numbers[above, first + 1 : body.columns.stop],
                 grid.text(above, first),
             )
             named = _AXIS_WORDS.search(corner) or _SAMPLE_WORDS.fullmatch(corner)
@@ -108,11 +128,11 @@ def _below_header(cells: Cells, body: Body, axes: tuple[bool, bool] | None) -> t
                 raise not_a_number(grid, above, first)
         is_header = False
     else:
-        is_header = (short or _row_is_header(cells, body)) if axes is None else axes[1]
+        is_header = (short or _row_is_header(grid, body)) if axes is None else axes[1]
     if short and not is_header:
         raise FileError(grid.place(body.rows.start), "it has a cell fewer than the other lines")
     body = body._replace(rows=body.rows[is_header:])
-    header = header_rows(cells, body, last_is_one=bool(is_header))
+    header = header_rows(grid, body, last_is_one=bool(is_header))
     if is_header and not short and body.labels is None and len(values) > 1:
         # A number in the corner is a filler, unless it continues the row above plain values.
         if axes[0] if axes else not _is_axis(values) or _is_axis(values[1:].T):
@@ -125,12 +145,12 @@ def _touches(grid: Grid, row: int) -> bool:
     return row >= 0 and grid.lines[row] + 1 == grid.lines[row + 1]
 
 
-def _row_is_header(cells: Cells, body: Body) -> bool:
-    values = body.values(cells)
+def _row_is_header(grid: Grid, body: Body) -> bool:
+    values = body.values(grid)
     if min(values.shape) < 2:
         return False
     if body.labels is not None:
-        corner = cells.grid.text(body.rows.start, body.labels)
+        corner = grid.text(body.rows.start, body.labels)
         unnamed = not any(map(str.isalnum, corner)) or _SAMPLE_WORDS.fullmatch(corner)
         return bool(unnamed) or _is_axis(values)
     if np.isnan(values[0, 0]) and (is_monotonic(values[1:, 0]) or values.shape[1] > 3):
@@ -138,12 +158,12 @@ def _row_is_header(cells: Cells, body: Body) -> bool:
     return _is_axis(values[:, 1:]) or _is_axis(values)
 
 
-def _column_is_axis(cells: Cells, body: Body, header: Header) -> bool:
-    values, (name, unit) = body.values(cells), axis_title(cells, body, header)
+def _column_is_axis(grid: Grid, body: Body, header: Header) -> bool:
+    values, (name, unit) = body.values(grid), axis_title(grid, body, header)
     listed = [channels(row) for row in header]
-    if any(heading.columns == range(values.shape[1]) for heading in listed):
+    if any(run.columns == range(values.shape[1]) for run in listed):
         return False
-    if any(heading.bare and heading.columns == range(1, values.shape[1]) for heading in listed):
+    if any(run.bare and run.columns == range(1, values.shape[1]) for run in listed):
         return True
     if is_unit(unit) or unit == "s" or _AXIS_WORDS.search(name) or (header and not name):
         return True
@@ -155,6 +175,6 @@ def _column_is_axis(cells: Cells, body: Body, header: Header) -> bool:
     usual = np.nanmedian(steps) if np.isfinite(steps).any() else 0
     even = len(steps) > 7 and usual and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.75
     if even and not is_monotonic(values[:, 0]):
-        place = cells.grid.place(body.rows[np.argmax(~(steps / usual > 0)) + 1], body.columns.start)
+        place = grid.place(body.rows[np.argmax(~(steps / usual > 0)) + 1], body.columns.start)
         raise FileError(place, "the axis is broken here: a value is missing, repeated or misplaced")
     return False

@@ -1,0 +1,1 @@
+"""Text exports that are known by their header, and read by their vendor's rules."""

@@ -1,0 +1,169 @@
+"""Columns that say where a value was measured: those of a map, and those that may be anything."""
+
+import re
+
+import numpy as np
+
+from ...core.grids import is_monotonic
+from ..measurement import Measurement, name_and_unit
+from ..source import FileError
+from .body import Body
+from .grid import Grid
+from .header import Header, heading
+
+_POSITION = re.compile(r"#?\s*([xyz]([ _-]?(axis|pos\w*|coord\w*))?|map_[xyz]|row|col(umn)?)", re.I)
+_COUNTER = re.compile(
+    r"(unnamed: 0|index|pixel|point|scan|no\.?|nr\.?|#)( ?(no\.?|number|#))?", re.I
+)
+_COORDINATE = re.compile(
+    r"wave ?(length|number)?s?|lambda|raman ?shift|((ret\w*\.?|r\.|integr\.|elapsed) ?)?time|step"
+    r"|energy|frequency|m/z|emission|excitation|temp(erature|\.)?",
+    re.I,
+)
+_LEAST_PIXELS = 6  # fewer rows may form a grid by chance
+_LEAST_EVEN = 8  # and fewer may be evenly spaced
+Title = tuple[str, str]  # a name and a unit
+
+
+def lattice(positions: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """If the rows are each point of a grid once: its axes, and the rows in the grid's order."""
+    axes, places = [], []
+    for column in positions.T:
+        levels, first, level = np.unique(column, return_index=True, return_inverse=True)
+        falls = first[0] > first[-1]
+        axes.append(levels[::-1] if falls else levels)
+        places.append(len(levels) - 1 - level if falls else level)
+    shape = [len(axis) for axis in axes]
+    if np.prod(shape, dtype=float) != len(positions) or np.isnan(positions).any():
+        return None
+    flat = np.ravel_multi_index(places, shape)
+    order = np.argsort(flat, kind="stable")
+    return (axes, order) if np.array_equal(flat[order], np.arange(len(flat))) else None
+
+
+def as_map(
+    positions: np.ndarray, spectra: np.ndarray, axis: np.ndarray, titles: list[Title]
+) -> Measurement:
+    """(x, y, ..., channels), or (pixels, channels) for a line or scattered points."""
+    if found := lattice(positions):
+        axes, order = found
+        kept = [mode for mode, levels in enumerate(axes) if len(levels) > 1]
+        names, units = zip(*(titles[mode] for mode in (*kept, -1)), strict=True)
+        values = spectra[order].reshape(*(len(axes[mode]) for mode in kept), -1)
+        return Measurement(values, (*(axes[mode] for mode in kept), axis), names, units)
+    labels = tuple(", ".join(f"{at:g}" for at in position) for position in positions)
+    name, unit = titles[-1]
+    return Measurement(spectra, (None, axis), ("", name), ("", unit), (labels, None))
+
+
+def _is_raster(positions: np.ndarray) -> bool:
+    found = len(positions) >= _LEAST_PIXELS and lattice(positions)
+    return bool(found) and sum(len(axis) > 1 for axis in found[0]) > 1  # type: ignore[index]
+
+
+def from_wide_map(grid: Grid, body: Body) -> Measurement | None:
+    """A pixel in each row: two or three coordinates, then its spectrum, under a row of channels."""
+    first, stop = body.columns.start, body.columns.stop
+    for top, count in np.add(list(np.ndindex(2, 2)), (body.rows.start - 1, 2)).tolist():
+        axis = grid.numbers[top, first + count : stop]
+        if top < 0 or len(axis) < 3 or not is_monotonic(axis) or top + 1 == body.rows.stop:
+            continue
+        rows = grid.numbers[top + 1 : body.rows.stop, first:stop]
+        corner = [grid.text(top, first + column) for column in range(count)]
+        titles = [name_and_unit(cell) for cell in corner]
+        named = all(_POSITION.fullmatch(name) for name, _ in titles)
+        filler = set(corner) == {"0"} and _is_raster(rows[:, :count])
+        if (named or filler or not any(corner)) and np.isfinite(rows[:, :count]).all():
+            titles = titles if named else [(name, "") for name in "xyz"[:count]]
+            return as_map(rows[:, :count], rows[:, count:], axis, [*titles, ("", "")])
+    return None
+
+
+def from_long_map(grid: Grid, body: Body, header: Header) -> Measurement | None:
+    """A value in each row, after two or three coordinates and its channel."""
+    values = body.values(grid)
+    count, width = values.shape
+    if width not in (4, 5) or count < _LEAST_PIXELS:
+        return None
+    positions, line = values[:, :-2], values[:, -2]
+    titles = [name_and_unit(heading(header, column)) for column in range(width - 1)]
+    if not header:
+        titles[:-1] = [(name, "") for name in "xyz"[: width - 2]]
+    period = int(np.argmax(np.any(positions != positions[0], axis=1))) or count
+    repeats = period < count and line[period] == line[0]
+    if period > 2 and is_monotonic(line[:period]) and repeats:
+        due = np.repeat(positions[::period], period, axis=0)[:count]
+        wrong = (line != np.resize(line[:period], count)) | np.any(positions != due, axis=1)
+        if wrong.any() or count % period:
+            place = grid.place(body.rows[int(np.argmax(wrong)) if wrong.any() else -1])
+            cause = f"this pixel lacks some of the first one's {period} points: is it cut short?"
+            raise FileError(place, cause)
+        return as_map(positions[::period], values[:, -1].reshape(-1, period), line[:period], titles)
+    if _is_raster(values[:, :-1]) and (found := lattice(values[:, :-1])):  # image after image
+        spectra = values[found[1]].reshape(-1, len(found[0][-1]), width)
+        return as_map(spectra[:, 0, :-2], spectra[..., -1], found[0][-1], titles)
+    return None
+
+
+def _is_even(line: np.ndarray) -> bool:
+    """Allowing for the rounding of a printed axis."""
+    if len(line) < _LEAST_EVEN or not is_monotonic(line):
+        return False
+    straight = np.linspace(line[0], line[-1], len(line))
+    return bool(np.abs(line - straight).max() < 0.01 * abs(straight[1] - straight[0]))
+
+
+def _counts(line: np.ndarray) -> bool:
+    return line[0] in (0, 1) and np.array_equal(line, line[0] + np.arange(len(line)))
+
+
+def is_row_number(values: np.ndarray, header: Header) -> bool:
+    """Whether the first column only numbers the rows, before an axis that is headed as one."""
+    if values.shape[1] < 3 or not header or not _counts(values[:, 0]):
+        return False
+    name, (second, unit) = heading(header, 0), name_and_unit(heading(header, 1))
+    is_axis = _COORDINATE.fullmatch(second) or unit in ("nm", "cm-1", "1/cm", "min")
+    return bool((not name or _COUNTER.fullmatch(name)) and is_axis and is_monotonic(values[:, 1]))
+
+
+def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list[int]:
+    """Those that would pass for signals, and are as likely coordinates or settings."""
+    count, width = values.shape
+    if width < 3:
+        return []
+    names = [name_and_unit(heading(header, column))[0] for column in range(width)]
+    kinds = _COORDINATE, _COUNTER
+    titled = [c for c in range(1, width) if any(kind.fullmatch(names[c]) for kind in kinds)]
+    if 0 < len(titled) < width - 1:
+        return titled
+    if not any(names[:2]) or all(map(_POSITION.fullmatch, names[:2])):
+        if _is_raster(values[:, :2]):
+            return [0, 1]
+    if not has_axis or count < _LEAST_EVEN:
+        return []
+    second, last = values[:, 1], values[:, -1]
+    if _is_even(second) and not (is_monotonic(last) and is_monotonic(values[:, 2])):
+        return [1]
+    if width == 3 and not header and second[-1] != 0 and np.ptp(second[1:]) == 0 < np.ptp(last):
+        return [1]
+    again = 1 + np.flatnonzero((values[:_LEAST_EVEN, 1:] == values[:_LEAST_EVEN, :1]).all(axis=0))
+    return again.tolist() if len(again) < width - 1 else []
+
+
+def named_column(
+    grid: Grid, body: Body, header: Header, doubtful: list[int], variable: str | None
+) -> int:
+    """The column that `variable` names, by its heading or its number. Else the doubt is raised."""
+    titles = [heading(header, column) for column in range(len(body.columns))]
+    for column, title in enumerate(titles):
+        names = title, name_and_unit(title)[0], str(body.columns[column] + 1)
+        if variable and variable in names:
+            return column
+    shown = ", ".join(
+        f"{body.columns[c] + 1}" + f' ("{titles[c]}")' * bool(titles[c]) for c in doubtful[:5]
+    )
+    cause = (
+        f"column{'s' * (len(doubtful) > 1)} {shown} may be coordinates or signals: set variable "
+        "to the heading or number of the column to read, or axes to read them all"
+    )
+    raise FileError(grid.path, cause)
