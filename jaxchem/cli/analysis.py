@@ -14,6 +14,7 @@ from ..core.status import Status
 from ..io.measurement import with_samples
 from ..io.progress import bar
 from ..io.sheet import Sheet
+from ..preprocess.fluorescence import Corrected
 from .internal import Added
 
 _CHUNK_CELLS = 2**23
@@ -51,7 +52,19 @@ def calibrated(
     Y = sheet.Y[standards]
     if added is not None:
         Y, options["_internal"] = Y / added.factors[standards, None], (added.name, added.usual)
+    steps = [Corrected(sheet._corrections), *steps] if sheet._corrections else steps
     return calibrate(method, X, Y, preprocess=steps, **options, **facts)
+
+
+def _require_same_corrections(sheet: Sheet, model: Model) -> None:
+    """A model from Python does not say what was done to its standards."""
+    for step in model.preprocess:
+        if isinstance(step, Corrected) and step.by != sheet._corrections:
+            raise ValueError(
+                f"the model's standards were corrected ({', '.join(step.by)}), and these samples "
+                f"otherwise ({', '.join(sheet._corrections) or 'not at all'}): give a sheet with "
+                "the same columns"
+            )
 
 
 class Analysis(NamedTuple):
@@ -122,6 +135,7 @@ class Analysis(NamedTuple):
 def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None = None) -> Analysis:
     if not (rows := sheet.having("standard", "test", "unknown")).size:
         raise ValueError("the sheet has no sample to predict")
+    _require_same_corrections(sheet, model)
     X, problems = sheet.X.values, [sheet.problems[row] for row in rows]
     facts = {} if sheet.ph is None else {"ph": sheet.ph[rows]}
     lost = np.zeros(len(rows), bool)

@@ -95,7 +95,10 @@ def parser() -> argparse.ArgumentParser:
 
     subparser = command("resolve", "resolve mixtures into pure profiles, by MCR-ALS or PARAFAC")
     subparser.add_argument(
-        "files", type=Path, nargs="+", help="matrices that share channels, or spectra"
+        "files",
+        type=Path,
+        nargs="+",
+        help="matrices that share channels, spectra, or a sheet that lists them",
     )
     subparser.add_argument(
         "--method", choices=["mcr", "parafac"], default="mcr", help="(default: mcr)"
@@ -108,6 +111,8 @@ def parser() -> argparse.ArgumentParser:
         "--closure", type=float, metavar="TOTAL", help="concentrations add up to this"
     )
     subparser.add_argument("--signed", action="store_true", help="spectra may be negative")
+    text = "also write a parafac model of fluorescence as openfluor.txt"
+    subparser.add_argument("--openfluor", action="store_true", help=text)
     _steps(subparser.add_argument)
     _reading(subparser)
     _writing(subparser, "results", folder)

@@ -11,6 +11,9 @@ import numpy as np
 from .. import methods, preprocess
 from ..core.frozen import Frozen
 from ..core.method import Method
+from ..io import eems
+from ..io.files import read
+from ..io.measurement import Measurement, aligned
 from ..methods.titration.method import Titration
 
 METHODS = [
@@ -21,6 +24,8 @@ _STEPS = [
     for step in map(vars(preprocess).get, preprocess.__all__)
     if isinstance(step, type) and issubclass(step, preprocess.Step) and step is not preprocess.Step
 ]
+_MEASURED = "signal", "absorbance", "wavelengths", "water", "X_other", "X_reference"
+_FROM_FILES = preprocess.Blank, preprocess.InnerFilter, preprocess.RamanUnits
 
 
 def _parsed(text: str, classes: Sequence[type], what: str) -> tuple[Any, list[Any], dict[str, Any]]:
@@ -56,17 +61,44 @@ def method_from(text: str, **flags: Any) -> Method:
 
 
 def steps_from(texts: Sequence[str], axes: Sequence[Any]) -> list[preprocess.Step]:
-    """`MaskScatter` takes its wavelengths from a sample's `axes`."""
+    """A step takes wavelengths from a sample's `axes`, and measurements from the files it names."""
     steps = []
     for cls, given, named in (_parsed(text, _STEPS, "step") for text in texts):
-        if cls is preprocess.MaskScatter and not given and "emission" not in named:
-            if len(axes) < 2 or axes[0] is None or axes[1] is None:
-                raise ValueError("MaskScatter needs files with emission and excitation wavelengths")
-            # Emission lies at the longer wavelengths.
-            order = named.setdefault("axes", (0, 1) if axes[0].mean() > axes[1].mean() else (1, 0))
-            given = [axes[mode] for mode in order]
+        shape = [1 if axis is None else len(axis) for axis in axes]
+        sample = Measurement(np.broadcast_to(np.nan, shape), tuple(axes))
+        file = given[0] if given and isinstance(given[0], str) else None
+        if file and cls is preprocess.Blank:
+            blank = read(file)
+            if any(axis is None for axis in axes):
+                sample = (
+                    dataclasses.replace(blank, axes=tuple(axes))
+                    if len(axes) == len(blank.axes)
+                    else sample
+                )
+            given = [aligned(blank, sample, file, "the samples")]
+        elif file and cls is preprocess.RamanUnits:
+            given = list(eems.as_water(read(file), file))
+        elif file and cls is preprocess.InnerFilter:
+            given = [*_wavelengths(cls, sample, named), *eems.as_absorbance(read(file), file)]
+        elif issubclass(cls, preprocess.MaskScatter) and not given and "emission" not in named:
+            given = _wavelengths(cls, sample, named)
+        elif not given and not named and cls in _FROM_FILES:
+            raise ValueError(f"{cls.__name__} needs a file, as in \"{cls.__name__}('a.csv')\"")
         steps.append(cls(*given, **named))
     return steps
+
+
+def _wavelengths(cls: type, sample: Measurement, named: dict[str, Any]) -> list[Any]:
+    """Emission and excitation. Their axes are entered in `named`, unless it has them."""
+    order = named.get("axes") or eems.optical_axes(sample)
+    if (
+        order is None
+        or max(order) >= len(sample.axes)
+        or any(sample.axes[m] is None for m in order)
+    ):
+        raise ValueError(f"{cls.__name__} needs files with emission and excitation wavelengths")
+    named["axes"] = order
+    return [sample.axes[mode] for mode in order]
 
 
 def written(value: Any) -> str:
@@ -82,7 +114,7 @@ def written(value: Any) -> str:
     shown = []
     for field in dataclasses.fields(value):
         setting = getattr(value, field.name)
-        learned = (field.default is None or field.name == "signal") and hasattr(setting, "shape")
+        learned = (field.default is None or field.name in _MEASURED) and hasattr(setting, "shape")
         constraints = any(
             isinstance(item, Frozen) for item in (setting if isinstance(setting, tuple) else ())
         )

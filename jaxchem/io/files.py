@@ -27,7 +27,8 @@ def read(
     """Read a spectrum, a trace, a matrix or a larger array, with its axes, units and labels.
 
     Args:
-        path: a file or an Agilent .D folder, or a list of them to stack as samples. Those on reversed axes are turned.
+        path: a file or an Agilent .D folder, or a list of them to stack as samples. Those on
+            reversed axes are turned.
         variable: where a file holds several: a variable, a worksheet, a section, a block, a
             column, or a file of the folder.
         decimal: "." or ",", for text in which it cannot be told.

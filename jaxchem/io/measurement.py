@@ -70,7 +70,7 @@ def aligned(
     try:
         if measurement.values.ndim == first.values.ndim:
             require_same_units(measurement.units, first.units)
-            if len({_quantity(measurement.unit), _quantity(first.unit)} - {""}) > 1:
+            if len({quantity(measurement.unit), quantity(first.unit)} - {""}) > 1:
                 raise ValueError(f"it holds {measurement.unit}, not {first.unit}")
             values = in_line(values, measurement.axes, first.axes, interpolate=True)
         if values.shape != first.values.shape:
@@ -93,7 +93,7 @@ def shared(first: Measurement, others: Sequence[Measurement]) -> Measurement:
     return replace(first, values=first.values[parts], axes=axes, labels=labels)
 
 
-def _quantity(unit: str) -> str:
+def quantity(unit: str) -> str:
     return next((word for word in ("abs", "transm", "reflect") if word in unit.lower()), "")
 
 

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import source
+from .eems import FILES, corrected
 from .files import read
 from .measurement import Measurement, stack
 from .progress import counted
@@ -23,6 +25,8 @@ from .tables.text import from_text
 from .tables.workbook import from_workbook, is_workbook
 
 ROLES = "standard", "test", "unknown", "pure", "blank"
+_CORRECTIONS = {"blank": "blank", "absorbance": "inner filter"}  # by the column that asks for it
+_CORRECTIONS |= dict.fromkeys(["raman", "raman area"], "Raman units")
 _SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
 
 
@@ -38,6 +42,7 @@ class Sheet:
     batch: np.ndarray | None
     ph: np.ndarray | None  # (samples, rows)
     problems: tuple[str, ...]  # why a sample could not be read; else ""
+    _corrections: tuple[str, ...] = ()  # those that its columns made of X
 
     def having(self, *roles: str) -> np.ndarray:
         """The indices of the samples with these roles."""
@@ -67,6 +72,7 @@ def read_sheet(
 
     With `titrations`, or a list or file in a pH column, each sample is a run with a pH for each
     row, by default from its first column. The other options are those of `read`.
+    Columns `blank`, `absorbance` and `raman` name the files that each sample is corrected by.
     A sample that is no standard may be unreadable: it is then NaN, with the cause in `problems`.
     """
     how = Reading(variable, decimal, encoding)
@@ -114,6 +120,7 @@ def sheet_from(
             grid.text(row, columns.single[kind]) if kind in columns.single else "" for row in rows
         ]
 
+    @lru_cache(8)  # many rows name one blank
     def reader(name: str) -> Measurement:
         return how.read(_located(grid.path.parent, name))
 
@@ -130,9 +137,18 @@ def sheet_from(
             raise FileError(grid.place(row), f'"{name}" sums up other rows: remove or rename it')
     batch = _batches(grid, rows, cells("batch"))
     runs |= any(cell and grid.numerals.value(cell) is None for cell in cells("ph"))
+    corrections = _corrections(grid, columns, roles)
+
+    def load(row: int, role: str, ph: str) -> Loaded:
+        found = _sample(grid, columns, row, reader, ph if runs else None)
+        if not corrections:
+            return found
+        asked = _asked(grid, columns, row, role)
+        return found._replace(sample=corrected(found.sample, found.place, *asked, reader))
+
     samples = [
-        loaded(grid.place(row), _sample, grid, columns, row, reader, ph if runs else None)
-        for row, ph in zip(counted(rows, "samples"), cells("ph"), strict=True)
+        loaded(grid.place(row), load, row, role, ph)
+        for row, role, ph in zip(counted(rows, "samples"), roles, cells("ph"), strict=True)
     ]
     needed = [like is None and role in ("standard", "pure", "blank") for role in roles]
     X, ph, problems = joined(samples, needed, like, runs)
@@ -145,7 +161,36 @@ def sheet_from(
         batch=batch,
         ph=ph,
         problems=problems,
+        _corrections=corrections,
     )
+
+
+def _corrections(grid: Grid, columns: Columns, roles: list[str]) -> tuple[str, ...]:
+    given = columns.single.keys()
+    if given >= {"raman", "raman area"}:
+        raise FileError(grid.place(columns.row), 'give "raman" or "raman area", not both')
+    if "absorbance" in given and "blank" in roles and "blank" not in given:
+        cause = 'the blank must be subtracted before the inner filter: name it in a column "blank"'
+        raise FileError(grid.place(columns.row), cause)
+    return tuple(name for kind, name in _CORRECTIONS.items() if kind in given)
+
+
+def _asked(
+    grid: Grid, columns: Columns, row: int, role: str
+) -> tuple[dict[str, str], dict[str, float]]:
+    """A row's files and numbers for `corrected`. An empty cell is likely an oversight."""
+    files, numbers = {}, {}
+    for kind, column in columns.single.items():
+        cell = grid.text(row, column)
+        if kind in FILES and cell.casefold() != "none":
+            if not cell and (role, kind) != ("blank", "absorbance"):
+                raise FileError(grid.place(row, column), f'name its {kind} file, or write "none"')
+            files[kind] = cell
+        elif kind == "raman area" or (kind == "path length" and cell):
+            numbers[kind] = float(_numbers(grid, row, [column])[0])
+            if not numbers[kind] > 0:
+                raise FileError(grid.place(row, column), f"the {kind} must be a positive number")
+    return files, numbers
 
 
 def _is_comment(grid: Grid, row: int) -> bool:

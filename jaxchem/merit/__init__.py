@@ -1,4 +1,4 @@
-"""Figures of merit. Each takes (samples,) or (samples, analytes) and gives one value an analyte."""
+"""Figures of merit, from (samples,) or (samples, analytes), and what a PLS model uses."""
 
 from .accuracy import (
     bias,
@@ -13,10 +13,12 @@ from .accuracy import (
     similarity,
 )
 from .ellipse import ejcr
+from .importance import importance
 
 __all__ = [
     "bias",
     "ejcr",
+    "importance",
     "r_squared",
     "recovery",
     "relative_error",

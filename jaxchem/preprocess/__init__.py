@@ -3,9 +3,11 @@
 from .alignment import Align, align, find_shifts
 from .backgrounds import Blank, CurvedBaseline, Despike
 from .chromatograms import Baseline, Fold, Unfold
+from .fluorescence import InnerFilter, RamanUnits
 from .sampling import kennard_stone
-from .scatter import MaskScatter
+from .scatter import InterpolateScatter, MaskScatter
 from .steps import MSC, SNV, Center, Offset, SavitzkyGolay, Step
+from .transfer import Transfer
 from .windows import Crop, Windows
 
 __all__ = [
@@ -19,10 +21,14 @@ __all__ = [
     "CurvedBaseline",
     "Despike",
     "Fold",
+    "InnerFilter",
+    "InterpolateScatter",
     "MaskScatter",
     "Offset",
+    "RamanUnits",
     "SavitzkyGolay",
     "Step",
+    "Transfer",
     "Unfold",
     "Windows",
     "align",

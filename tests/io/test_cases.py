@@ -1,4 +1,4 @@
-"""Small files in the vendors' layouts, each with its right answer. They live outside the project."""
+"""Small files in the vendors' layouts, each with its right answer, from outside the project."""
 
 import json
 import re

@@ -20,18 +20,15 @@ def require_limits(path: Path, stream: BinaryIO, order: str, budget: source.Budg
         kind, size = struct.unpack(f"{order}II", tag)
         if kind == _COMPRESSED:
             inflated = _Inflated(stream.read(size), budget)
-            require_limits(path, io.BufferedReader(inflated), order, budget)  # type: ignore[type-var]
+            require_limits(path, io.BufferedReader(inflated), order, budget)
         elif kind == _MATRIX and size:  # its parts follow as elements, the flags and shape first
             flags, _, second, length = struct.unpack(f"{order}8x4I", stream.read(24))
-            shape = (
-                np.frombuffer(stream.read(min(length + -length % 8, 1024))[:length], f"{order}i4")
-                if second == _INT32
-                else []
-            )
-            if second != _INT32 and not second >> 16:  # an object has its name here
+            if second == _INT32:
+                sizes = stream.read(min(length + -length % 8, 1024))[:length]
+                if flags & 0xFF != _SPARSE:
+                    budget.spend(np.frombuffer(sizes, f"{order}i4").tolist())
+            elif not second >> 16:  # an object has its name here
                 _pass(stream, length)
-            if flags & 0xFF != _SPARSE:
-                budget.spend([int(length) for length in shape])
         elif not kind >> 16:  # a small element lies in its tag
             source.require_size(path, size, source.MOST_BYTES)
             _pass(stream, size)

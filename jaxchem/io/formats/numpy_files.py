@@ -50,7 +50,7 @@ def picked(
             if "X" not in sizes and (lost := [n for n in unread if unread[n] == "complex"]):
                 cause = f"{lost[0]} is complex, so name the variable to read, one of "
                 raise FileError(path, cause + ", ".join(sizes))
-    if variable in unread:
+    if variable and variable in unread:
         raise FileError(path, f"{variable} is {unread[variable]}: save it as a real, full array")
     return source.chosen(path, sizes, variable)
 

@@ -29,7 +29,7 @@ def _read(file: File) -> Measurement:
 
 def _require_whole(file: File, raw: bytes) -> None:
     """The library allocates what the directory says, and of several spectra gives the last."""
-    points, sizes = [], []
+    points, sizes = 0, []
     for entry in range(_DIRECTORY, len(raw), _ENTRY):
         key, place, size = struct.unpack_from("<BxII", raw, entry)
         if key < _HEADER:
@@ -37,12 +37,12 @@ def _require_whole(file: File, raw: bytes) -> None:
         if key in (_HEADER, _VALUES, 4, 27) and place + size > len(raw):  # 4 and 27 are texts
             raise FileError(file.path, "it is shorter than its directory says: is it cut short?")
         if key == _HEADER:
-            points += struct.unpack_from("<I", raw, place + 4)
+            (points,) = struct.unpack_from("<I", raw, place + 4)
         elif key == _VALUES:
             sizes.append(size // 4)
     if len(sizes) > 1:
         raise FileError(file.path, f"it is a group of {len(sizes)} spectra: save each as .spa")
-    if not sizes or points[-1:] != sizes:
+    if sizes != [points]:
         raise FileError(file.path, "it does not hold the points that its header says")
     source.require_cells(file.path, sizes)
 

@@ -75,7 +75,8 @@ def _read(file: File) -> Measurement:
     units, unit = (_AXES.get(header.x_kind, ""),), _VALUES.get(header.y_kind, "")
     for index in range(header.subfiles):
         at = directory[index] if directory else at
-        exponent, *z, points = struct.unpack(f"{order}xb2x2f4xI12x", numbers("u1", _SUBHEADER, at))
+        subheader = numbers("u1", _SUBHEADER, at).tobytes()
+        exponent, *z, points = struct.unpack(f"{order}xb2x2f4xI12x", subheader)
         at += _SUBHEADER
         if own_x:
             x, at = numbers("f4", points, at), at + 4 * points

@@ -136,9 +136,10 @@ def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list
     titled = [c for c in range(1, width) if any(kind.fullmatch(names[c]) for kind in kinds)]
     if 0 < len(titled) < width - 1:
         return titled
-    if not any(names[:2]) or all(map(_POSITION.fullmatch, names[:2])):
-        if _is_raster(values[:, :2]):
-            return [0, 1]
+    if all(map(_POSITION.fullmatch, names[:2])) and not is_monotonic(values[:, 0]):
+        return [0, 1]
+    if not any(names[:2]) and _is_raster(values[:, :2]):
+        return [0, 1]
     if not has_axis or count < _LEAST_EVEN:
         return []
     second, last = values[:, 1], values[:, -1]

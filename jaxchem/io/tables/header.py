@@ -114,6 +114,8 @@ def header_rows(grid: Grid, body: Body, *, last_is_one: bool) -> Header:
         if shift or names_columns(grid, body, row) or (last_is_one and row == start - 1):
             require_unspoiled(grid, row, body.columns)
             cells = [""] * int(shift) + grid.texts(row) + [""] * stop
+            if any(cells[stop:]) and grid.filled[row].sum() == len(body.columns) == stop:
+                cells = list(filter(None, cells))  # lined up by doubled tabs
             header.append(cells[body.columns.start : stop])
         elif start - row > 2:  # only a row of units may lie between
             break

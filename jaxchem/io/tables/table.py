@@ -40,7 +40,10 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
     has_axis = body.labels is None and values.shape[1] > 1
     has_axis = has_axis and (_column_is_axis(grid, body, header) if axes is None else axes[0])
     signals: Any = slice(int(has_axis), None)
-    if guess and (doubtful := doubtful_columns(values, header, has_axis)):
+    listed, labels = column_axis(
+        [row[signals] for row in header], values.shape[1] - has_axis, grid.path
+    )
+    if guess and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
         column = named_column(grid, body, header, doubtful, variable)
         signals = slice(column, column + 1)
     if has_axis:
@@ -49,7 +52,6 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
             raise FileError(grid.place(body.rows[gaps[0]]), "this row has no place on the axis")
     values, header = values[:, signals], [row[signals] for row in header]
     rows = None if body.labels is None else tuple(grid.text(r, body.labels) for r in body.rows)
-    listed, labels = column_axis(header, values.shape[1], grid.path)
     if listed is None and values.shape[1] == 1:
         quantity, heading_unit = name_and_unit(heading(header, 0))
         return Measurement(

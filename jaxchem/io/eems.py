@@ -1,0 +1,85 @@
+"""Excitation-emission matrices: which axis is which, and the corrections that a sheet asks for."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..preprocess.fluorescence import inner_filter, raman_area
+from .measurement import Measurement, aligned, quantity
+from .source import FileError
+
+FILES = "blank", "absorbance", "raman"  # the sheet's columns that name one
+_LIGHT = 180, 1700  # nm
+
+
+def optical_axes(sample: Measurement) -> tuple[int, int] | None:
+    """Those of emission and excitation, if a sample's first two can be that."""
+    axes, names = sample.axes[:2], [name.casefold() for name in sample.names[:2]]
+    if len(axes) < 2 or any(axis is None for axis in axes) or set(sample.units[:2]) - {"", "nm"}:
+        return None
+    if not all(_LIGHT[0] <= axis.min() and axis.max() <= _LIGHT[1] for axis in axes):
+        return None
+    for first, second in (0, 1), (1, 0):
+        if re.match(r"em(ission)?(ax)?$", names[first]) or re.match(
+            r"ex(citation)?(ax)?$", names[second]
+        ):
+            return first, second
+    # Emission reaches the longer wavelengths, though its scan may begin at shorter ones.
+    return (0, 1) if (axes[0].max(), axes[0].mean()) > (axes[1].max(), axes[1].mean()) else (1, 0)
+
+
+def wavelengths_of(
+    sample: Measurement, what: object
+) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
+    """Emission, excitation, and their axes."""
+    if (order := optical_axes(sample)) is None:
+        raise FileError(what, "it needs a matrix with emission and excitation wavelengths in nm")
+    return sample.axes[order[0]], sample.axes[order[1]], order
+
+
+def as_absorbance(spectrum: Measurement, place: object) -> tuple[np.ndarray, np.ndarray]:
+    """Its values and wavelengths."""
+    spectrum = spectrum._squeezed()
+    if spectrum.values.ndim != 1 or spectrum.axes[0] is None or spectrum.units[0] not in ("", "nm"):
+        raise FileError(place, "an absorbance must be one spectrum, with its wavelengths in nm")
+    if quantity(spectrum.unit) not in ("", "abs") or re.fullmatch(
+        r"%\s?[TR]|[TR]\s?%", spectrum.unit
+    ):
+        raise FileError(place, f"it holds {spectrum.unit}, not absorbance")
+    return spectrum.values / (1000 if spectrum.unit == "mAU" else 1), spectrum.axes[0]
+
+
+def as_water(water: Measurement, place: object) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The arguments of `RamanUnits`. A single scan is taken to be excited at 350 nm."""
+    if water.values.ndim == 1 and water.axes[0] is not None:
+        return water.axes[0], np.array([350.0]), water.values
+    emission, excitation, order = wavelengths_of(water, place)
+    return emission, excitation, np.moveaxis(water.values, order, (0, 1))
+
+
+def corrected(
+    sample: Measurement,
+    place: str,
+    files: Mapping[str, str],
+    numbers: Mapping[str, float],
+    read: Callable[[str], Measurement],
+) -> Measurement:
+    """(sample − blank) × inner filter / Raman area. `files` and `numbers` are by column."""
+    values, at = sample.values, place
+    try:
+        if at := files.get("blank", ""):
+            values = values - aligned(read(at), sample, at, place)
+        if at := files.get("absorbance", ""):
+            emission, excitation, order = wavelengths_of(sample, place)
+            path = numbers.get("path length", 1)
+            factor = inner_filter(emission, excitation, *as_absorbance(read(at), at), path)
+            values = (values.T * factor.transpose(order).T).T
+        if at := files.get("raman", ""):
+            values = values / raman_area(*as_water(read(at), at))
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(at, str(error)) from None
+    return replace(sample, values=values / numbers.get("raman area", 1))
