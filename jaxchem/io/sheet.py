@@ -16,8 +16,8 @@ from .measurement import Measurement, stack
 from .progress import counted
 from .samples import Loaded, joined, loaded
 from .source import FileError
-from .tables.body import not_a_number
-from .tables.columns import Columns, find_columns
+from .tables.body import SUMMARIES, not_a_number
+from .tables.columns import Columns, find_columns, find_header
 from .tables.decoding import decoded
 from .tables.grid import Grid
 from .tables.numerals import is_number
@@ -27,7 +27,6 @@ from .tables.workbook import from_workbook, is_workbook
 ROLES = "standard", "test", "unknown", "pure", "blank"
 _CORRECTIONS = {"blank": "blank", "absorbance": "inner filter"}  # by the column that asks for it
 _CORRECTIONS |= dict.fromkeys(["raman", "raman area"], "Raman units")
-_SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,7 @@ def read_sheet(
 
 def sheet_grid(path: Path, how: Reading) -> Grid:
     if is_workbook(path, source.first_bytes(path)):
-        return from_workbook(path, None, how.decimal, first=True)
+        return from_workbook(path, None, how.decimal, lambda grid: bool(find_header(grid)))
     return from_text(path, decoded(path, how.encoding), how.decimal, spaces=False)
 
 
@@ -133,7 +132,7 @@ def sheet_from(
         for row, name in zip(rows, cells("name"), strict=True)
     ]
     for row, name in zip(rows, names, strict=True):
-        if not columns.files and name.casefold() in _SUMMARIES:
+        if not columns.files and name.casefold() in SUMMARIES:
             raise FileError(grid.place(row), f'"{name}" sums up other rows: remove or rename it')
     batch = _batches(grid, rows, cells("batch"))
     runs |= any(cell and grid.numerals.value(cell) is None for cell in cells("ph"))
@@ -194,7 +193,7 @@ def _asked(
 
 
 def _is_comment(grid: Grid, row: int) -> bool:
-    return not grid.filled[row, 1:].any() and grid.text(row, 0).startswith("#")
+    return not grid.filled[row, 1:].any() and grid.text(row, 0).startswith(("#", "```"))
 
 
 def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> np.ndarray:

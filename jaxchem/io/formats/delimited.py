@@ -12,7 +12,7 @@ def _text(file: File) -> Measurement:
 
 
 def _workbook(file: File) -> Measurement:
-    cells = from_workbook(file.path, file.variable, file.decimal, first=False)
+    cells = from_workbook(file.path, file.variable, file.decimal)
     return from_grid(cells, file.axes, None)
 
 

@@ -1,5 +1,6 @@
 """Finding the block of numbers in a table, among titles, headers and logs."""
 
+import re
 import warnings
 from typing import NamedTuple
 
@@ -9,6 +10,9 @@ from ...core.grids import is_monotonic
 from ..source import FileError
 from .grid import Grid
 from .numerals import is_number
+
+SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
+_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # as accountants write it
 
 
 class Body(NamedTuple):
@@ -40,16 +44,27 @@ def find_body(grid: Grid) -> Body:
         if all(is_number(grid.text(row, column)) for row in run[1:]) and len(run) > 1:
             raise not_a_number(grid, run[np.flatnonzero(grid.words[within, column])[-1]], column)
 
+        if np.isfinite(grid.numbers[within, column]).any():  # else they are names, such as "(1)"
+            for row in run.start + np.flatnonzero(grid.words[within, column]):
+                if _NEGATIVE.fullmatch(grid.text(row, column)):
+                    raise not_a_number(grid, row, column)
+
     # A row that begins with text is a header or a summary. So is one number above several.
     usual, plain = int(np.median(counts[within])), ~grid.words[within, columns.start]
     for index, row in enumerate(run):
-        note = grid.words[row].any() or grid.lengths[row] == 1
+        line = grid.numbers[row : row + 3, columns.start]
+        continues = len(line) == 3 and abs(np.diff(line, 2)[0]) < 0.1 * abs(line[2] - line[1])
+        note = grid.words[row].any() or (grid.lengths[row] == 1 and not continues)
         if usual == 1 or counts[row] > 1 or not note:
             break
         plain[index] = False
     kept = np.flatnonzero(plain)
     rows = range(run.start + kept[0], run.start + kept[-1] + 1) if kept.size else run
     body = Body(rows, columns, int(named[0]) if named.size else None)
+    while len(rows) > 2 and named.size and grid.text(rows[-1], named[0]).casefold() in SUMMARIES:
+        warnings.warn(f"{grid.place(rows[-1])}: left out, as it sums up other rows", stacklevel=2)
+        rows, run = rows[:-1], run[:-1]
+    body = body._replace(rows=rows)
     require_whole(grid, body)
     for row in range(rows.stop, run.stop):
         # Text can stand in for a place on an axis, but not for a value.
@@ -57,7 +72,7 @@ def find_body(grid: Grid) -> Body:
             raise not_a_number(grid, row, columns.start)
         warnings.warn(f"{grid.place(row)}: left out, as no row of the table", stacklevel=2)
     _require_no_spoiled_row(grid, body)
-    _require_only(grid, body, [other for other in runs if other != run])
+    _require_only(grid, body, [other for other in runs if other.start != run.start])
     return body
 
 

@@ -51,18 +51,23 @@ def _correction(grid: Grid, row: int, column: int, title: str) -> str | None:
 
 
 def _is_spoiled_channel(grid: Grid, row: int, column: int, listed: range) -> bool:
-    """Whether a column beside the channels has a mistyped number above it, and continues them."""
-    title = grid.text(row, column)
-    if (
-        not listed
-        or column not in (listed.start - 1, listed.stop)
-        or not re.match(r"\W*\w?\d", title)
-    ):
+    """Whether a column beside the channels continues them, in every sample.
+
+    A concentration may do so roughly, by chance. So it must be close, unless the heading looks like
+    a mistyped number.
+    """
+    if not listed or column not in (listed.start - 1, listed.stop):
         return False
     inwards = column + np.arange(4) * (1 if column < listed.start else -1)
-    own, *others = np.diff(grid.numbers[row + 1 :, inwards], axis=1).T
-    complete = np.isfinite(own + sum(others)) | np.isnan(others[0])
-    return bool(complete.all() and np.nansum(own**2) <= 9 * np.nansum(np.square(others)))
+    values = grid.numbers[row + 1 :, inwards]
+    values = values[np.isfinite(values[:, 1:]).all(axis=1)]
+    own, *others = np.sum(np.diff(values, axis=1) ** 2, axis=0)
+    title, first = grid.text(row, column), grid.text(row, inwards[1])
+    mistyped = 2 * sum(map(str.isdigit, title)) > sum(map(str.isdigit, first)) > 1
+    # In a close one, the step to its neighbour is that from there to the next.
+    bend, *bends = np.sum(np.diff(values, 2, axis=1) ** 2, axis=0)
+    close = len(values) > 3 and bend < 9 * bends[0] and bend < 0.02 * np.sum(values[:, 1] ** 2)
+    return bool(close or (mistyped and len(values) and own <= 9 * sum(others)))
 
 
 def find_header(grid: Grid) -> tuple[int, Channels] | None:
@@ -104,7 +109,7 @@ def find_columns(grid: Grid) -> Columns:
         used = below[int(np.argmax(filled))] if filled.any() else None
         if not title and used is None:
             continue
-        if _is_spoiled_channel(grid, row, column, run.columns):
+        if kind is None and _is_spoiled_channel(grid, row, column, run.columns):
             cause = f'"{title}" heads what looks like one more channel: mend it, or move the column'
             raise FileError(grid.place(row, column), cause)
         if not title and any(titles[:column]):

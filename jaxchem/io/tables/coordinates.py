@@ -10,6 +10,7 @@ from ..source import FileError
 from .body import Body
 from .grid import Grid
 from .header import Header, heading
+from .numerals import is_number
 
 _POSITION = re.compile(r"#?\s*([xyz]([ _-]?(axis|pos\w*|coord\w*))?|map_[xyz]|row|col(umn)?)", re.I)
 _COUNTER = re.compile(
@@ -61,19 +62,26 @@ def _is_raster(positions: np.ndarray) -> bool:
     return bool(found) and sum(len(axis) > 1 for axis in found[0]) > 1  # type: ignore[index]
 
 
+def _is_stepped(line: np.ndarray) -> bool:
+    """As a stage moves: to the same places again and again, or along a straight line."""
+    steps = np.diff(line)
+    return 2 * len(np.unique(line)) <= len(line) or np.ptp(steps) <= 0.1 * abs(steps.mean())
+
+
 def from_wide_map(grid: Grid, body: Body) -> Measurement | None:
     """A pixel in each row: two or three coordinates, then its spectrum, under a row of channels."""
     first, stop = body.columns.start, body.columns.stop
     for top, count in np.add(list(np.ndindex(2, 2)), (body.rows.start - 1, 2)).tolist():
         axis = grid.numbers[top, first + count : stop]
-        if top < 0 or len(axis) < 3 or not is_monotonic(axis) or top + 1 == body.rows.stop:
+        if top < 0 or len(axis) < 3 or not is_monotonic(axis) or top + 3 > body.rows.stop:
             continue
         rows = grid.numbers[top + 1 : body.rows.stop, first:stop]
         corner = [grid.text(top, first + column) for column in range(count)]
         titles = [name_and_unit(cell) for cell in corner]
         named = all(_POSITION.fullmatch(name) for name, _ in titles)
         filler = set(corner) == {"0"} and _is_raster(rows[:, :count])
-        if (named or filler or not any(corner)) and np.isfinite(rows[:, :count]).all():
+        bare = not any(corner) and all(map(_is_stepped, rows[:, :count].T))
+        if (named or filler or bare) and np.isfinite(rows[:, :count]).all():
             titles = titles if named else [(name, "") for name in "xyz"[:count]]
             return as_map(rows[:, :count], rows[:, count:], axis, [*titles, ("", "")])
     return None
@@ -89,6 +97,8 @@ def from_long_map(grid: Grid, body: Body, header: Header) -> Measurement | None:
     titles = [name_and_unit(heading(header, column)) for column in range(width - 1)]
     if not header:
         titles[:-1] = [(name, "") for name in "xyz"[: width - 2]]
+    elif not (_POSITION.fullmatch(titles[0][0]) or _COORDINATE.fullmatch(titles[-1][0])):
+        return None  # a factorial design is a grid too
     period = int(np.argmax(np.any(positions != positions[0], axis=1))) or count
     repeats = period < count and line[period] == line[0]
     if period > 2 and is_monotonic(line[:period]) and repeats:
@@ -126,6 +136,31 @@ def is_row_number(values: np.ndarray, header: Header) -> bool:
     return bool((not name or _COUNTER.fullmatch(name)) and is_axis and is_monotonic(values[:, 1]))
 
 
+def headed_axis(grid: Grid, body: Body, header: Header) -> int | None:
+    """The one column that is headed as an axis and runs one way, wherever it stands."""
+    values, columns = body.values(grid), range(len(body.columns))
+    above = grid.texts(body.rows.start - 1)[body.columns.start :] if body.rows.start else []
+    if len(columns) == 1 and any(above[1:]) and _COORDINATE.fullmatch(name_and_unit(above[0])[0]):
+        if grid.words[body.rows.start - 1, body.columns.stop] and is_monotonic(values[:, 0]):
+            raise FileError(grid.path, f'it has no values beside "{above[0]}"')
+    titled = [c for c in columns if _COORDINATE.fullmatch(name_and_unit(heading(header, c))[0])]
+    if len(titled) != 1 or not is_monotonic(values[:, titled[0]]):
+        return None
+    return titled[0] if len(columns) > 1 and not any(map(is_number, header[-1])) else None
+
+
+def _cycles(line: np.ndarray) -> bool:
+    """Whether it runs through one axis again and again, but for a few rows."""
+    again = np.flatnonzero(line == line[0])
+    period = int(again[1]) if len(again) > 1 else 0
+    return (
+        period > 3
+        and is_monotonic(line[:period])
+        and np.mean(line[period:] == line[:-period]) > 0.8
+        and len(line) > 1.5 * period
+    )
+
+
 def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list[int]:
     """Those that would pass for signals, and are as likely coordinates or settings."""
     count, width = values.shape
@@ -140,6 +175,10 @@ def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list
         return [0, 1]
     if not any(names[:2]) and _is_raster(values[:, :2]):
         return [0, 1]
+    if width <= 5 and (
+        cycling := [c for c in range(width) if not names[c] and _cycles(values[:, c])]
+    ):
+        return list(range(cycling[0] + 1))
     if not has_axis or count < _LEAST_EVEN:
         return []
     second, last = values[:, 1], values[:, -1]

@@ -93,6 +93,22 @@ def require_unspoiled(grid: Grid, row: int, columns: range) -> None:
             raise FileError(grid.place(row, column), cause)
 
 
+def require_unbroken(header: Header, grid: Grid, first: int) -> None:
+    """A row of evenly spaced numbers is an axis, and a heading that is out of line is a slip."""
+    for row in header[-1:]:
+        line = np.array([grid.numerals.value(cell) for cell in row], float)
+        if len(line) < 6 or np.isfinite(steps := np.diff(line)).sum() < 3:
+            continue
+        step = np.nanmedian(steps)
+        if not step or np.mean(np.abs(steps / step - 1) < 0.1) < 0.6 or np.nanmin(line) in (0, 1):
+            continue
+        inner = np.flatnonzero(np.isfinite(line))
+        wrong = inner[0] + 1 + np.flatnonzero(~(steps[inner[0] : inner[-1]] / step > 0))
+        if 0 < wrong.size <= 2 and (abs(step) != 1 or np.isnan(line[wrong[0]])):
+            place = f"{grid.path}, column {first + wrong[0] + 1}"
+            raise FileError(place, f'the heading "{row[wrong[0]]}" breaks the axis of the others')
+
+
 def names_columns(grid: Grid, body: Body, row: int) -> bool:
     """Whether a row above the body has a cell for each column, or for each pair of them."""
     if row < 0:
@@ -103,7 +119,9 @@ def names_columns(grid: Grid, body: Body, row: int) -> bool:
         return bool(lone or grid.words[row, body.columns.start :].sum() == filled.sum() == width)
     paired = width % 2 == 0 and filled[:width:2].all() and not filled[1:width:2].any()
     cornerless = filled.sum() == width - 1 and (not filled[0] or grid.words[row].sum() == width - 1)
-    return bool(paired or cornerless or width <= filled.sum() <= width + 1)
+    listed = np.isfinite(grid.numbers[row, body.columns.start : body.columns.stop]).sum()
+    gapped = grid.words[row, body.columns.start] and listed > max(0.75 * width, 3)
+    return bool(paired or cornerless or gapped or width <= filled.sum() <= width + 1)
 
 
 def header_rows(grid: Grid, body: Body, *, last_is_one: bool) -> Header:

@@ -17,7 +17,8 @@ def _title(header: Header, column: int) -> tuple[str, str]:
 def from_pairs(grid: Grid, body: Body, header: Header) -> Measurement | None:
     """Each scan has a column for its axis, and one for its values."""
     values = body.values(grid)
-    if values.shape[1] % 2 and np.array_equal(values[:, -1], values[:, 0]):  # an empty last scan
+    lone = values.shape[1] % 2 and values.shape[1] > 1
+    if lone and np.array_equal(values[:, -1], values[:, 0]):  # an empty last scan
         values = np.column_stack([values, np.full(len(values), np.nan)])
         header = [[*row, row[1] if row[0] == row[-1] else ""] for row in header]
     count, width = values.shape

@@ -10,9 +10,25 @@ from ...core.grids import is_monotonic
 from ..measurement import Measurement, is_unit, name_and_unit
 from ..source import FileError
 from .body import Body, find_body, not_a_number
-from .coordinates import doubtful_columns, from_long_map, from_wide_map, is_row_number, named_column
+from .coordinates import (
+    doubtful_columns,
+    from_long_map,
+    from_wide_map,
+    headed_axis,
+    is_row_number,
+    named_column,
+)
 from .grid import Grid
-from .header import Header, axis_title, channels, column_axis, header_rows, heading, names_columns
+from .header import (
+    Header,
+    axis_title,
+    channels,
+    column_axis,
+    header_rows,
+    heading,
+    names_columns,
+    require_unbroken,
+)
 from .rearranged import from_pairs, from_scans
 
 _AXIS_WORDS = re.compile(r"wave|lambda|time|shift|emis|excit|reten|m/z|^(ph|x|em|ex|rt|t)$", re.I)
@@ -39,11 +55,17 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
     values, axis, (name, unit) = body.values(grid), None, ("", "")
     has_axis = body.labels is None and values.shape[1] > 1
     has_axis = has_axis and (_column_is_axis(grid, body, header) if axes is None else axes[0])
+    if guess and not has_axis and (place := headed_axis(grid, body, header)):
+        order = [place, *range(place), *range(place + 1, values.shape[1])]
+        values, header = values[:, order], [[row[c] for c in order] for row in header]
+        has_axis = True
     signals: Any = slice(int(has_axis), None)
     listed, labels = column_axis(
         [row[signals] for row in header], values.shape[1] - has_axis, grid.path
     )
-    if guess and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
+    if axes is None and not (listed and len(listed.columns) == values.shape[1] - has_axis):
+        require_unbroken([row[signals] for row in header], grid, body.columns.start + has_axis)
+    if axes is None and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
         column = named_column(grid, body, header, doubtful, variable)
         signals = slice(column, column + 1)
     if has_axis:

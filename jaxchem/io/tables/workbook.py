@@ -3,6 +3,7 @@
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,10 @@ def is_workbook(path: Path, start: bytes) -> bool:
     return start.startswith(b"PK\x03\x04") and "xl/workbook.xml" in source.members(path)
 
 
-def from_workbook(path: Path, sheet: str | None, decimal: str | None, *, first: bool) -> Grid:
-    """The named sheet; else of those that show, the `first` with content or much the largest."""
+def from_workbook(
+    path: Path, sheet: str | None, decimal: str | None, suits: Callable[[Grid], bool] | None = None
+) -> Grid:
+    """The named sheet; else of those that show, the first that `suits`, or much the largest."""
     import openpyxl
 
     source.members(path)
@@ -35,23 +38,29 @@ def from_workbook(path: Path, sheet: str | None, decimal: str | None, *, first: 
             stale = re.search(rb"fullCalcOnLoad=.(1|true)", archive.read("xl/workbook.xml"))
         pages = openpyxl.load_workbook(file, read_only=True).worksheets
         named = [page for page in pages if page.title == sheet]
-        book, room = {}, _MOST_CELLS
+
+        def grid(name: str) -> Grid:
+            rows, formulas = book[name]
+            if formulas:
+                page = openpyxl.load_workbook(file, read_only=True, data_only=True)[name]
+                rows, texts, _ = _cells(path, page, _MOST_CELLS, "str")
+                _require_results(path, rows, formulas, set(texts), stale=bool(stale))
+            cells = ((line, cell, 1) for line in rows for cell in rows[line])
+            style, listed = numerals(cells, path, decimal), list(rows.values())
+            return assembled(
+                path, listed, list(rows), style, dict(enumerate(listed)), is_text=False
+            )
+
+        book: dict[str, tuple[dict[int, list[Any]], list[Place]]] = {}
+        room = _MOST_CELLS
         for page in named or [page for page in pages if sheet or page.sheet_state == "visible"]:
             rows, formulas, room = _cells(path, page, room, "f")
             if rows:
                 book[page.title] = rows, formulas
-                if first:
-                    break
+                if suits and suits(found := grid(page.title)):
+                    return found
         sizes = {name: sum(map(len, rows.values())) for name, (rows, _) in book.items()}
-        name = source.chosen(path, sizes, sheet)
-        rows, formulas = book[name]
-        if formulas:
-            page = openpyxl.load_workbook(file, read_only=True, data_only=True)[name]
-            rows, texts, _ = _cells(path, page, _MOST_CELLS, "str")
-            _require_results(path, rows, formulas, set(texts), stale=bool(stale))
-    style = numerals(((line, cell, 1) for line in rows for cell in rows[line]), path, decimal)
-    listed = list(rows.values())
-    return assembled(path, listed, list(rows), style, dict(enumerate(listed)), is_text=False)
+        return grid(source.chosen(path, sizes, next(iter(book), None) if suits else sheet))
 
 
 def _cells(
