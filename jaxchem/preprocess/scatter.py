@@ -64,19 +64,23 @@ class InterpolateScatter(MaskScatter):
     _keeps_noise = False
 
     def apply(self, X: Array) -> Array:
-        scatter, axis = self._scatter(X), self.axes[0] + 1
-        emission, excitation = (w.astype(X.dtype) for w in wavelengths_along(self, X))
-        order = jnp.argsort(emission.ravel())
-        lines = jnp.moveaxis(jnp.where(scatter, jnp.nan, X), axis, -1)[..., order]
-        filled = _pchip(emission.ravel()[order], lines)[..., jnp.argsort(order)]
-        filled = jnp.moveaxis(filled, -1, axis)
-        first = jnp.min(jnp.where(scatter | jnp.isnan(X), jnp.inf, emission), axis, keepdims=True)
-        rising = (emission < first) & (first > excitation) & jnp.isfinite(first)
-        share = jnp.clip(ratio(emission - excitation, jnp.where(rising, first - excitation, 1)), 0)
-        return jnp.where(scatter, filled * jnp.where(rising, share, 1), X)
+        return _bridged(self, X)
 
 
 @compiled()
+def _bridged(step: InterpolateScatter, X: Array) -> Array:
+    scatter, axis = step._scatter(X), step.axes[0] + 1
+    emission, excitation = (w.astype(X.dtype) for w in wavelengths_along(step, X))
+    order = jnp.argsort(emission.ravel())
+    lines = jnp.moveaxis(jnp.where(scatter, jnp.nan, X), axis, -1)[..., order]
+    filled = _pchip(emission.ravel()[order], lines)[..., jnp.argsort(order)]
+    filled = jnp.moveaxis(filled, -1, axis)
+    first = jnp.min(jnp.where(scatter | jnp.isnan(X), jnp.inf, emission), axis, keepdims=True)
+    rising = (emission < first) & (first > excitation) & jnp.isfinite(first)
+    share = jnp.clip(ratio(emission - excitation, jnp.where(rising, first - excitation, 1)), 0)
+    return jnp.where(scatter, filled * jnp.where(rising, share, 1), X)
+
+
 def _pchip(x: Array, y: Array) -> Array:
     """The NaN of `y`, along its last axis, from cubics between the known points on either side.
 

@@ -72,18 +72,22 @@ class Transfer(Step):
         if X.shape[1:] != self.X_other.shape[1:]:
             channels = self.X_other.shape[1]
             raise ValueError(f"Transfer takes spectra of {channels} channels, not {X.shape[1:]}")
-        other, reference, weights = (
-            jnp.asarray(values, X.dtype)
-            for values in (self.X_other, self.X_reference, self._weights)
-        )
-        x, half = X - jnp.mean(other, axis=0, keepdims=True), self.window // 2
-        padded, found = (
-            jnp.pad(x, ((0, 0), (half, half))),
-            x + jnp.mean(reference, 0, keepdims=True),
-        )
-        for offset, weight in enumerate(weights.T[:, None]):
-            found += weight * jnp.where(weight != 0, padded[:, offset : offset + x.shape[1]], 0)
-        return found
+        return _transferred(self, X)
+
+
+@compiled()
+def _transferred(step: Transfer, X: Array) -> Array:
+    other, reference, weights = (
+        jnp.asarray(values, X.dtype) for values in (step.X_other, step.X_reference, step._weights)
+    )
+    x, half = X - jnp.mean(other, axis=0, keepdims=True), step.window // 2
+    padded, found = (
+        jnp.pad(x, ((0, 0), (half, half))),
+        x + jnp.mean(reference, 0, keepdims=True),
+    )
+    for offset, weight in enumerate(weights.T[:, None]):
+        found += weight * jnp.where(weight != 0, padded[:, offset : offset + x.shape[1]], 0)
+    return found
 
 
 def _windows(x: Array, window: int) -> Array:

@@ -165,7 +165,7 @@ def test_numbers_as_they_are_written(tmp_path, text, expected):
         ("n.d.,.5,.2\n.3,.6,.1\n.1,.1,.9\n.8,.1,.2\n", 'line 1, column 1: "n.d."'),
         ('1,.5\n2,"0.6\n3,.1\n', "line 2: a quote is never closed"),
         ("t,Step,A\n0,1,.5\n1,1,.7\n2,1,.1\n", r'column 2 \("Step"\) may be coordinates'),
-        ("".join(f"{i},{400 + i},{i % 3}.5\n" for i in range(9)), "column 2 may be coordinates"),
+        ("".join(f"{i},{400 + i},{i % 3}.5\n" for i in range(9)), "columns 1, 2 may be"),
         ("".join(f"{i // 3},{i % 3},.{i},.3,.{i}1,.2\n" for i in range(9)), "columns 1, 2 may be"),
         ("t,400,#BEZUG!,404\n0,.1,.5,.2\n1,.3,.7,.1\n", "column 3: the heading .* spreadsheet"),
         ("t,400,402,4O4,406,408,410,412\n" + "0,.1,.5,.2,.1,.5,.2,.1\n" * 2, 'column 4.*"4O4"'),

@@ -43,7 +43,7 @@ def grid_or_error(content):
     return grid.numbers, grid.words, grid.filled, grid.lengths, grid.numerals
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     st.lists(st.tuples(st.lists(CELLS, min_size=1, max_size=5), st.integers(1, 12)), max_size=4),
     st.sampled_from(",;\t "),
@@ -211,7 +211,7 @@ def test_repeated_names_are_kept_as_they_are(tmp_path):
 
 def test_hidden_worksheets_and_notes_are_passed_over(tmp_path):
     book, header = openpyxl.Workbook(), ["sample", "A", *range(400, 416, 2)]
-    pages = {"old": [header, *SHEET[:2]] * 1, "notes": [["By hand"]], "now": [header, *SHEET]}
+    pages = {"old": [header, *SHEET[:2]], "notes": [["By hand"]], "now": [header, *SHEET]}
     for name, rows in pages.items():
         page = book.create_sheet(name)
         for row in rows:

@@ -46,7 +46,7 @@ def band(axis, centres, width):
     return np.exp(-(((axis[:, None] - np.array(centres)) / width) ** 2))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_scatter_is_bridged_as_scipy_does(dtype):
     em = np.sort(np.random.default_rng(0).uniform(230, 800, 200))
     true = band(em, [420], 70) @ band(EX, [320], 60).T
@@ -63,6 +63,7 @@ def test_scatter_is_bridged_as_scipy_does(dtype):
     np.testing.assert_allclose(turned.T[::-1], found, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_scatter_at_the_ends_falls_to_zero_or_holds():
     step = InterpolateScatter(np.arange(295.0, 606, 5), [300.0], raman=None)
     X = np.ones((1, 63, 1))

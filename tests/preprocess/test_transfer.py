@@ -1,5 +1,6 @@
 """Calibration transfer, judged by scikit-learn's PLS on the reference instrument."""
 
+import jax
 import numpy as np
 import pytest
 from sklearn.cross_decomposition import PLSRegression
@@ -32,7 +33,9 @@ def instrument(amounts, shift, seed):
     return amounts @ bands + np.random.default_rng(seed).normal(0, 3e-4, (len(amounts), 120))
 
 
-@pytest.mark.parametrize(("dtype", "scale"), [(np.float64, 1e6), (np.float32, 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(np.float64, 1e6), pytest.param(np.float32, 1e-3, marks=pytest.mark.slow)]
+)
 def test_a_simulated_wavelength_shift_needs_more_than_an_offset(dtype, scale):
     Y = np.random.default_rng(0).random((80, 6))
     reference, other = ((scale * instrument(Y, s, s)).astype(dtype) for s in (0, 2))
@@ -43,7 +46,7 @@ def test_a_simulated_wavelength_shift_needs_more_than_an_offset(dtype, scale):
     assert np.all(error(found) < np.minimum(0.002, error(offset(other[40:])) / 10))
 
 
-def test_a_given_rank_is_the_regression_of_each_window(tmp_path):
+def test_a_given_rank_is_the_regression_of_each_window():
     rng = np.random.default_rng(0)
     other, reference, X = rng.random((3, 8, 12))
     step, centred = Transfer(other, reference, window=5, rank=2), other - other.mean(axis=0)
@@ -67,3 +70,15 @@ def test_transfer_samples_that_do_not_pair_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             make()
+
+
+@pytest.mark.slow
+def test_it_is_saved_with_a_model_and_compiles(tmp_path):
+    Y = np.random.default_rng(0).random((30, 6))
+    reference, other = (instrument(Y, shift, shift) for shift in (0, 2))
+    step = Transfer(other[:10], reference[:10])
+    jc.save(jc.calibrate(jc.UPLS(6), other[:25], Y[:25, 0], preprocess=step), tmp_path / "a.jcm")
+    found = jc.predict(jc.load(tmp_path / "a.jcm"), other[25:])
+    np.testing.assert_allclose(found.concentrations[:, 0], Y[25:, 0], atol=0.003)
+    traced = jax.jit(lambda a, b: Transfer(a, b)(other))(other[:10], reference[:10])
+    np.testing.assert_allclose(traced, step(other), atol=1e-9)

@@ -179,11 +179,11 @@ def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list
         cycling := [c for c in range(width) if not names[c] and _cycles(values[:, c])]
     ):
         return list(range(cycling[0] + 1))
-    if not has_axis or count < _LEAST_EVEN:
+    if count < _LEAST_EVEN or not (has_axis or _is_even(values[:, 0])):
         return []
     second, last = values[:, 1], values[:, -1]
     if _is_even(second) and not (is_monotonic(last) and is_monotonic(values[:, 2])):
-        return [1]
+        return [1] if has_axis else [0, 1]
     if width == 3 and not header and second[-1] != 0 and np.ptp(second[1:]) == 0 < np.ptp(last):
         return [1]
     again = 1 + np.flatnonzero((values[:_LEAST_EVEN, 1:] == values[:_LEAST_EVEN, :1]).all(axis=0))

@@ -117,7 +117,7 @@ def names_columns(grid: Grid, body: Body, row: int) -> bool:
     if width <= 2:  # here "Points, 3351" is a note, and no header
         lone = width == 2 and not filled[0] and filled[1]
         return bool(lone or grid.words[row, body.columns.start :].sum() == filled.sum() == width)
-    paired = width % 2 == 0 and filled[:width:2].all() and not filled[1:width:2].any()
+    paired = filled[:width:2].all() and not filled[1:width:2].any()
     cornerless = filled.sum() == width - 1 and (not filled[0] or grid.words[row].sum() == width - 1)
     listed = np.isfinite(grid.numbers[row, body.columns.start : body.columns.stop]).sum()
     gapped = grid.words[row, body.columns.start] and listed > max(0.75 * width, 3)

@@ -127,7 +127,7 @@ def _is_axis(lines: np.ndarray) -> bool:
 def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tuple[Body, Header]:
     above, first = body.rows.start - 1, body.columns.start
     values = body.values(grid)
-    short = grid.is_text and grid.lengths[body.rows.start] < body.columns.stop
+    short = grid.is_text and bool(grid.lengths[body.rows.start] < body.columns.stop)
     gaps = np.isnan(values[0, 1:]) & (not short)
     if axes is None and gaps.any() and len(values) > 2 and _is_axis(values[:3, 1:][:, ~gaps]):
         if np.isfinite(values[1:, 1:][:, gaps]).any() and not names_columns(grid, body, above):
@@ -155,7 +155,7 @@ def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tup
         is_header = (short or _row_is_header(grid, body)) if axes is None else axes[1]
     if short and not is_header:
         raise FileError(grid.place(body.rows.start), "it has a cell fewer than the other lines")
-    body = body._replace(rows=body.rows[is_header:])
+    body = body._replace(rows=body.rows[int(is_header) :])
     header = header_rows(grid, body, last_is_one=bool(is_header))
     if is_header and not short and body.labels is None and len(values) > 1:
         # A number in the corner is a filler, unless it continues the row above plain values.
