@@ -1,16 +1,12 @@
-"""Excitation-emission matrices: which axis is which, and the corrections that a sheet asks for."""
+"""Excitation-emission matrices: which axis is which, and the spectra that correct them."""
 
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from ..preprocess.fluorescence import inner_filter, raman_area
-from .measurement import Measurement, aligned, quantity
+from .measurement import Measurement, quantity
 from .source import FileError
 
-FILES = "blank", "absorbance", "raman"  # the sheet's columns that name one
 _LIGHT = 180, 1700  # nm
 
 
@@ -57,29 +53,3 @@ def as_water(water: Measurement, place: object) -> tuple[np.ndarray, np.ndarray,
         return water.axes[0], np.array([350.0]), water.values
     emission, excitation, order = wavelengths_of(water, place)
     return emission, excitation, np.moveaxis(water.values, order, (0, 1))
-
-
-def corrected(
-    sample: Measurement,
-    place: str,
-    files: Mapping[str, str],
-    numbers: Mapping[str, float],
-    read: Callable[[str], Measurement],
-) -> Measurement:
-    """(sample − blank) × inner filter / Raman area. `files` and `numbers` are by column."""
-    values, at = sample.values, place
-    try:
-        if at := files.get("blank", ""):
-            values = values - aligned(read(at), sample, at, place)
-        if at := files.get("absorbance", ""):
-            emission, excitation, order = wavelengths_of(sample, place)
-            path = numbers.get("path length", 1)
-            factor = inner_filter(emission, excitation, *as_absorbance(read(at), at), path)
-            values = (values.T * factor.transpose(order).T).T
-        if at := files.get("raman", ""):
-            values = values / raman_area(*as_water(read(at), at))
-    except FileError:
-        raise
-    except ValueError as error:
-        raise FileError(at, str(error)) from None
-    return replace(sample, values=values / numbers.get("raman area", 1))

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import source
-from .eems import FILES, corrected
+from . import corrections, source
 from .files import read
 from .measurement import Measurement, stack
 from .progress import counted
@@ -25,8 +24,6 @@ from .tables.text import from_text
 from .tables.workbook import from_workbook, is_workbook
 
 ROLES = "standard", "test", "unknown", "pure", "blank"
-_CORRECTIONS = {"blank": "blank", "absorbance": "inner filter"}  # by the column that asks for it
-_CORRECTIONS |= dict.fromkeys(["raman", "raman area"], "Raman units")
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,14 +133,16 @@ def sheet_from(
             raise FileError(grid.place(row), f'"{name}" sums up other rows: remove or rename it')
     batch = _batches(grid, rows, cells("batch"))
     runs |= any(cell and grid.numerals.value(cell) is None for cell in cells("ph"))
-    corrections = _corrections(grid, columns, roles)
+    made = corrections.listed(grid, columns, roles)
 
     def load(row: int, role: str, ph: str) -> Loaded:
         found = _sample(grid, columns, row, reader, ph if runs else None)
-        if not corrections:
+        if not made:
             return found
-        asked = _asked(grid, columns, row, role)
-        return found._replace(sample=corrected(found.sample, found.place, *asked, reader))
+        asked = corrections.asked(grid, columns, row, role)
+        return found._replace(
+            sample=corrections.corrected(found.sample, found.place, *asked, reader)
+        )
 
     samples = [
         loaded(grid.place(row), load, row, role, ph)
@@ -160,36 +159,8 @@ def sheet_from(
         batch=batch,
         ph=ph,
         problems=problems,
-        _corrections=corrections,
+        _corrections=made,
     )
-
-
-def _corrections(grid: Grid, columns: Columns, roles: list[str]) -> tuple[str, ...]:
-    given = columns.single.keys()
-    if given >= {"raman", "raman area"}:
-        raise FileError(grid.place(columns.row), 'give "raman" or "raman area", not both')
-    if "absorbance" in given and "blank" in roles and "blank" not in given:
-        cause = 'the blank must be subtracted before the inner filter: name it in a column "blank"'
-        raise FileError(grid.place(columns.row), cause)
-    return tuple(name for kind, name in _CORRECTIONS.items() if kind in given)
-
-
-def _asked(
-    grid: Grid, columns: Columns, row: int, role: str
-) -> tuple[dict[str, str], dict[str, float]]:
-    """A row's files and numbers for `corrected`. An empty cell is likely an oversight."""
-    files, numbers = {}, {}
-    for kind, column in columns.single.items():
-        cell = grid.text(row, column)
-        if kind in FILES and cell.casefold() != "none":
-            if not cell and (role, kind) != ("blank", "absorbance"):
-                raise FileError(grid.place(row, column), f'name its {kind} file, or write "none"')
-            files[kind] = cell
-        elif kind == "raman area" or (kind == "path length" and cell):
-            numbers[kind] = float(_numbers(grid, row, [column])[0])
-            if not numbers[kind] > 0:
-                raise FileError(grid.place(row, column), f"the {kind} must be a positive number")
-    return files, numbers
 
 
 def _is_comment(grid: Grid, row: int) -> bool:

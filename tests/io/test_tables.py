@@ -141,6 +141,10 @@ def test_any_bytes_give_an_array_or_one_line(folder, content):
         ("1;2'204.802\n2;1'569.460\n", [2204.802, 1569.46]),
         (",Wavelength,A\n0,400,.5\n1,402,.7\n2,404,.1\n", [0.5, 0.7, 0.1]),
         ("A,Wavelength (nm)\n.5,400\n.7,402\n.1,404\n", [0.5, 0.7, 0.1]),
+        (
+            "".join(f"{12 + i / 120:.5f},{i * i},{9 * i * i}\n" for i in range(12)),
+            [[i * i, 9 * i * i] for i in range(12)],
+        ),
         ("sep=;\n400;1 234,5\n401;2\n", [1234.5, 2]),
     ],
 )

@@ -1,6 +1,7 @@
 """The header of a sample sheet: which column is what."""
 
 import re
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +63,13 @@ def _is_spoiled_channel(grid: Grid, row: int, column: int, listed: range) -> boo
     values = grid.numbers[row + 1 :, inwards]
     values = values[np.isfinite(values[:, 1:]).all(axis=1)]
     own, *others = np.sum(np.diff(values, axis=1) ** 2, axis=0)
-    title, first = grid.text(row, column), grid.text(row, inwards[1])
-    mistyped = 2 * sum(map(str.isdigit, title)) > sum(map(str.isdigit, first)) > 1
+    title, beside = grid.text(row, column), channels([grid.text(row, c) for c in inwards[1:3]])
+    due = f"{2 * beside.numbers[0] - beside.numbers[1]:g}"
+    mistyped = len(due) > 2 and (due in title or SequenceMatcher(None, title, due).ratio() > 0.6)
     # In a close one, the step to its neighbour is that from there to the next.
     bend, *bends = np.sum(np.diff(values, 2, axis=1) ** 2, axis=0)
-    close = len(values) > 3 and bend < 9 * bends[0] and bend < 0.02 * np.sum(values[:, 1] ** 2)
+    close = len(values) > 3 and bend < 9 * bends[0] and own < 0.25 * np.sum(values[:, 1] ** 2)
+    close = close and bend < 0.02 * np.sum(values[:, 1] ** 2)
     return bool(close or (mistyped and len(values) and own <= 9 * sum(others)))
 
 

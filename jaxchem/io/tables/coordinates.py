@@ -115,12 +115,13 @@ def from_long_map(grid: Grid, body: Body, header: Header) -> Measurement | None:
     return None
 
 
-def _is_even(line: np.ndarray) -> bool:
-    """Allowing for the rounding of a printed axis."""
-    if len(line) < _LEAST_EVEN or not is_monotonic(line):
+def is_even(line: np.ndarray) -> bool:
+    """A long axis may have been rounded in print."""
+    if not is_monotonic(line):
         return False
     straight = np.linspace(line[0], line[-1], len(line))
-    return bool(np.abs(line - straight).max() < 0.01 * abs(straight[1] - straight[0]))
+    slack = 0.02 if len(line) >= _LEAST_EVEN else 1e-6
+    return bool(np.abs(line - straight).max() <= slack * abs(straight[1] - straight[0]))
 
 
 def _counts(line: np.ndarray) -> bool:
@@ -179,10 +180,10 @@ def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list
         cycling := [c for c in range(width) if not names[c] and _cycles(values[:, c])]
     ):
         return list(range(cycling[0] + 1))
-    if count < _LEAST_EVEN or not (has_axis or _is_even(values[:, 0])):
+    if count < _LEAST_EVEN or not (has_axis or is_even(values[:, 0])):
         return []
     second, last = values[:, 1], values[:, -1]
-    if _is_even(second) and not (is_monotonic(last) and is_monotonic(values[:, 2])):
+    if is_even(second) and not (is_monotonic(last) and is_monotonic(values[:, 2])):
         return [1] if has_axis else [0, 1]
     if width == 3 and not header and second[-1] != 0 and np.ptp(second[1:]) == 0 < np.ptp(last):
         return [1]

@@ -15,6 +15,7 @@ from .coordinates import (
     from_long_map,
     from_wide_map,
     headed_axis,
+    is_even,
     is_row_number,
     named_column,
 )
@@ -104,10 +105,6 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
     )
 
 
-def _is_even(line: np.ndarray) -> bool:
-    return is_monotonic(line) and np.ptp(np.diff(line)) <= 1e-6 * abs(line[1] - line[0])
-
-
 def _is_axis(lines: np.ndarray) -> bool:
     """Whether the first of these rows is one, by the numbers alone.
 
@@ -116,7 +113,7 @@ def _is_axis(lines: np.ndarray) -> bool:
     line, (second, *rest) = lines[0], np.nan_to_num(lines[1:3])
     if len(line) < 3 or not is_monotonic(line):
         return False
-    if _is_even(line) and not _is_even(second):
+    if is_even(line) and not is_even(second):
         return True
     usual = np.linalg.norm(rest[0] - second) if rest else np.linalg.norm(second)
     unrelated = np.ptp(second) > 0 and abs(np.corrcoef(line, second)[0, 1]) < 0.8
