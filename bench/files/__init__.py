@@ -31,6 +31,9 @@ def forms(text):
         "all three, title and log": f"Run 7, µL\n{commas}Lamp;on\n".replace("\n", "\r\n").encode(
             "utf-16"
         ),
+        "quoted decimal commas": "".join(
+            f'"{line}"\n' for line in commas.replace(";", '","').splitlines()
+        ).encode(),
         "a comma ends each line": text.replace("\n", ",\n").encode(),
     }
 

@@ -45,7 +45,7 @@ def find_body(grid: Grid) -> Body:
             raise not_a_number(grid, run[np.flatnonzero(grid.words[within, column])[-1]], column)
 
         if np.isfinite(grid.numbers[within, column]).any():  # else they are names, such as "(1)"
-            for row in run.start + np.flatnonzero(grid.words[within, column]):
+            for row in (run.start + np.flatnonzero(grid.words[within, column])).tolist():
                 if _NEGATIVE.fullmatch(grid.text(row, column)):
                     raise not_a_number(grid, row, column)
 

@@ -139,7 +139,8 @@ def _parsed(lines: list[str], row: int, leading: int, delimiter: str) -> _Parsed
         names = [split(start, delimiter)[:leading] for start in starts]
         lines = [line[len(start) :] for line, start in zip(lines, starts, strict=True)]
     text = "\n".join(lines)
-    # A comma between quotes is a decimal mark, which the parser refuses below.
+    if delimiter == "," and '"' in text and ";" not in text and text.isascii():
+        text, delimiter = _with_semicolons(text), ";"  # a comma between quotes marks decimals
     marks = [mark for mark in ".," if mark != delimiter and mark in text]
     if len(marks) > 1 or not text.isascii() or not text.strip():
         return None
@@ -172,6 +173,13 @@ def _loaded(text: str, delimiter: str) -> np.ndarray | None:
         )
     except (ValueError, TypeError):
         return None
+
+
+def _with_semicolons(text: str) -> str:
+    """In place of the commas outside quotes."""
+    codes = np.frombuffer(text.encode(), np.uint8)
+    parts = (codes == ord(",")) & ~np.logical_xor.accumulate(codes == ord('"'))
+    return (codes + parts * np.uint8(ord(";") - ord(","))).tobytes().decode()
 
 
 def _with_gaps_marked(text: str, delimiter: str) -> str:
