@@ -9,6 +9,7 @@ from ..source import FileError
 
 _MISSING = {"", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "#n/a", "null"}
 _SPACES = "' \u00a0\u202f\u2009\u2019"
+_COUNTED = 2048  # characters of a block, from which its votes are estimated
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # "1,234" may be a thousand and more, or one and a bit.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -67,13 +68,18 @@ def require_mark(decimal: str | None) -> None:
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
 
 
-def telling_cell(text: str, mark: str) -> str:
-    """Of plain numbers that have this `mark`: the first that cannot be thousands, or the first."""
+def telling_cell(text: str, mark: str) -> tuple[str, int]:
+    """Of plain numbers with this `mark`: the first that cannot be thousands, and about how many.
+
+    If all can, it is the first of all.
+    """
     dot = re.escape(mark)
     sure = rf"{dot}(?:(?!\d{{3}}(?![\deE]))|(?<=\d{{4}}.)|(?<!\d.)|(?<=0.)(?<!\d0.))"
     at = found.start() if (found := re.search(sure, text)) else text.index(mark)
     whole = re.split(r"\D", text[max(at - 20, 0) : at])[-1]
-    return whole + mark + re.split(r"[^\deE+-]", text[at + 1 : at + 40])[0]
+    cell = whole + mark + re.split(r"[^\deE+-]", text[at + 1 : at + 40])[0]
+    counted = text[:_COUNTED]
+    return cell, max(len(re.findall(sure, counted)) * len(text) // len(counted), 1)
 
 
 def numerals(cells: Iterable[tuple[int, Any, int]], path: object, decimal: str | None) -> Numerals:

@@ -44,8 +44,7 @@ class _Parsed(NamedTuple):
     block: Block
     leading: list[list[str]]  # each row's cells before the block
     mark: str  # taken for the decimal mark; "" among whole numbers
-    example: str  # a cell that has it
-    marked: int  # how many cells have it
+    vote: tuple[str, int]  # a cell that shows it, and how many do
 
 
 def from_text(
@@ -90,7 +89,7 @@ def _grid(path: Path, lines: list[str], numbers: Any, delimiter: str, decimal: s
     loose |= {row: split(lines[row], delimiter) for row in np.flatnonzero(~in_block).tolist()}
 
     def cells() -> Iterator[tuple[int, str, int]]:
-        yield from ((numbers[part.block.row], part.example, part.marked) for part in parsed)
+        yield from ((numbers[part.block.row], *part.vote) for part in parsed)
         yield from ((numbers[row], cell, 1) for row in loose for cell in loose[row])
 
     style, blocks = numerals(cells(), path, decimal), []
@@ -157,8 +156,7 @@ def _parsed(lines: list[str], row: int, leading: int, delimiter: str) -> _Parsed
         block=Block(row=row, column=leading, numbers=values, filled=filled),
         leading=names,
         mark=mark,
-        example=mark and telling_cell(text, mark),
-        marked=int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord(mark or "\0"))),
+        vote=telling_cell(text, mark) if mark else ("", 0),
     )
 
 
