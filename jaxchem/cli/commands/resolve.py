@@ -18,12 +18,12 @@ from ...resolve.diagnostics import choose_components, core_consistency
 from ...resolve.mcr import mcr_als
 from ...resolve.parafac import parafac
 from ...resolve.starts import estimate_rank
-from .. import specs
+from .. import fluorescence, specs
 from ..crops import cropped, crops_from
+from ..inputs import read_samples
 from ..output import require_free, write
 from ..report import figures
 from ..report.page import Page
-from .quantify import reading
 
 _RESULTS = "profiles.csv", "report.html"
 _MOST_CHOSEN = 6
@@ -32,8 +32,9 @@ Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (
 
 def resolve(options: Namespace) -> int:
     require_free((options.out / name for name in _RESULTS), options, options.files)
-    parts, page = list(map(reading(options).read, options.files)), Page("Resolution")
+    parts, page = read_samples(options), Page("Resolution")
     parts = _cropped(parts, options)
+    fluorescence.planned_files(parts, options)
     fit, modes, details = (_mcr if options.method == "mcr" else _parafac)(parts, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
     rows = [
@@ -130,6 +131,7 @@ def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[
     for mode, factor in enumerate(fit.factors):
         axis = data.axes[mode] if mode else None, data._title(mode)
         figures.add_profiles(page, f"Profiles along axis {mode + 1}.", factor.T, axis)
+    write(fluorescence.results(data, fit.factors, page, options))
     page.heading("Signals")
     figures.add_samples(page, replace(data, values=X), {"The first sample, as fitted.": 0}, ())
     modes = [

@@ -11,6 +11,7 @@ from ..analysis import Analysis
 from ..crops import cropped
 from ..specs import written
 from . import figures
+from .importance import add_importance
 from .page import Page
 
 _COLUMNS = (
@@ -72,6 +73,7 @@ def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
             caption, plot.residuals, jax.tree.map(lambda x: x[shown], analysis.found), names=names
         )
     figures.add_model(page, model, cropped(sheet.X, model.preprocess), analysis.analytes)
+    add_importance(page, analysis)
 
     page.heading("Signals")
     strongest = {}

@@ -16,6 +16,7 @@ from ...methods.mcr.options import Options
 from ...methods.titration import method as titration
 from ...models import acid_base, kinetics
 from ...models.model import Free, PhysicalModel
+from ...preprocess import fluorescence
 from ...resolve.constraints import base, correlation, hard, linear, shapes
 from ...resolve.mcr import MCRFit
 from ...resolve.parafac import ParafacFit
@@ -55,6 +56,7 @@ _SCOPE = "components submatrices"
 
 RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     "Unfold": _record(preprocess.Unfold, "interval exclude start", sample_shape="_shape"),
+    "corrected": as_it_is(fluorescence.Corrected),
     "HardModel": _record(hard.HardModel, f"{_SCOPE} model free", one_model="_single"),
     "model": _record(
         model.Model,
