@@ -79,7 +79,7 @@ def cross_validate(
     measured, usable = numbered(measured), np.ones(len(measured.X), bool)
     if drops(outliers):
         found = learned(method, as_steps(preprocess), follows_shifts(shifts), False, measured)
-        usable = np.isin(measured.context.index, kept_standards(judged(found, reference_error)[0]))
+        usable = np.isin(np.arange(len(usable)), kept_standards(judged(found, reference_error)[0]))
 
     sound = measured if usable.all() else measured.rows(usable)
     steps = settle_steps(as_steps(preprocess), sound.X, sound.Y)
@@ -108,7 +108,7 @@ def _in_folds(
     steps: tuple[Step, ...],
     measured: Standards,
     splits: Any,
-    usable: Array,
+    usable: Any,
     peaks: Compounds | None,
 ) -> CrossValidation:
     def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ from ..io.progress import bar
 from ..io.sheet import Sheet
 from ..preprocess.fluorescence import Corrected
 from .internal import Added
+from .replicates import with_means
 
 _CHUNK_CELLS = 2**23
 FIGURES = "std", "lod", "loq", "sensitivity", "analytical_sensitivity", "selectivity"
@@ -36,6 +37,7 @@ def calibrated(
     steps: Any,
     reference_error: Any = None,
     added: Added | None = None,
+    drop: bool = False,
 ) -> Model:
     standards = checked_standards(sheet)
     facts = {name: getattr(sheet, name) for name in ("batch", "ph")}
@@ -48,12 +50,39 @@ def calibrated(
     options: Any = {
         "reference_error": np.squeeze(reference_error or 0.0),
         "analytes": sheet.analytes,
+        "outliers": "drop" if drop else "flag",
     }
     Y = sheet.Y[standards]
     if added is not None:
         Y, options["_internal"] = Y / added.factors[standards, None], (added.name, added.usual)
     steps = [Corrected(sheet._corrections), *steps] if sheet._corrections else steps
     return calibrate(method, X, Y, preprocess=steps, **options, **facts)
+
+
+class Verdict(NamedTuple):
+    """On a flagged standard."""
+
+    status: str
+    reason: str
+    dropped: bool
+
+
+def said(name: str, verdict: Verdict) -> str:
+    if verdict.dropped:
+        return f'Standard "{name}" is dropped: {verdict.reason}.'
+    mend = " --drop-outliers calibrates without it." * (verdict.status == "OUTLIER")
+    return f'Standard "{name}" is flagged {verdict.status}: {verdict.reason}.{mend}'
+
+
+def verdicts(sheet: Sheet, model: Model) -> dict[int, Verdict]:
+    """By row, for a model of this sheet's standards."""
+    assert model.standards is not None
+    report, found = jax.device_get(model.standards), {}
+    for i, row in enumerate(sheet.having("standard").tolist()):
+        if status := Status(int(report.status[i])):
+            dropped = report._dropped and status == Status.OUTLIER
+            found[row] = Verdict(status.name, report.reason(i, model.analytes), dropped)
+    return found
 
 
 def _require_same_corrections(sheet: Sheet, model: Model) -> None:
@@ -73,6 +102,7 @@ class Analysis(NamedTuple):
     rows: np.ndarray  # those of the sheet that were predicted
     found: Prediction
     problems: list[str]  # for each of them
+    verdicts: dict[int, Verdict] | None = None  # None if the model is not of this sheet
 
     @property
     def analytes(self) -> tuple[str, ...]:
@@ -89,16 +119,38 @@ class Analysis(NamedTuple):
         return np.column_stack([columns.get(name.casefold(), blank) for name in self.analytes])
 
     def having(self, *roles: str) -> np.ndarray:
-        return np.isin(self.rows, self.sheet.having(*roles))
+        """But for dropped standards."""
+        return np.isin(self.rows, self.sheet.having(*roles)) & ~self._with_verdict(dropped=True)
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """Whether each row needs a look. A dropped standard has had it."""
+        flagged = (np.asarray(self.found.status) != 0) | self._with_verdict(dropped=False)
+        return flagged & ~self._with_verdict(dropped=True)
+
+    def _with_verdict(self, dropped: bool) -> np.ndarray:
+        rows = [row for row, own in (self.verdicts or {}).items() if own.dropped == dropped]
+        return np.isin(self.rows, rows)
+
+    def _flag(self, i: int, analyte: int) -> tuple[str, str]:
+        """The status of one result, and its sentence."""
+        if self.problems[i]:
+            return "NOT_READ", self.problems[i]
+        if verdict := (self.verdicts or {}).get(int(self.rows[i])):
+            return verdict.status, "dropped: " * verdict.dropped + verdict.reason
+        assert self.found.analyte_status is not None
+        status = Status(int(self.found.analyte_status[i, analyte]))
+        return status.name, self.found.reason(i, analyte) if status else ""
 
     def records(self) -> list[dict[str, Any]]:
-        """One for each sample and analyte."""
+        """One for each sample and analyte, and for each mean of replicates."""
         found, nominal, records = self.found, self.nominal, []
         for i, a in np.ndindex(nominal.shape):
             figures = {name: getattr(found, name) for name in ("concentrations", *FIGURES)}
             figures = {name: np.nan if v is None else float(v[i, a]) for name, v in figures.items()}
+            status, reason = self._flag(i, a)
             notes = {
-                self.problems[i]: bool(self.problems[i]),
+                reason: bool(reason),
                 "out of range": found.out_of_range is not None and found.out_of_range[i, a],
                 "below LOD": figures["concentrations"] < figures["lod"],
             }
@@ -112,11 +164,11 @@ class Analysis(NamedTuple):
                     **figures,
                     "interferents": 0 if found.interferents is None else int(found.interferents[i]),
                     "residual": float(found.residual[i]),
-                    "status": "NOT_READ" if self.problems[i] else Status(int(found.status[i])).name,
+                    "status": status,
                     "note": "; ".join(note for note, holds in notes.items() if holds),
                 }
             )
-        return records
+        return with_means(records)
 
     def accuracy(self) -> list[tuple[Any, ...]]:
         """Analyte, role, count, root mean square error and relative error in %."""

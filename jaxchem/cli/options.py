@@ -8,8 +8,8 @@ from typing import Any
 from ..studies.twins import TWINS
 from .specs import METHODS
 
-_EXIT_CODES = """exit codes: 0 all is well; 1 done, but a sample is flagged or could not be read;
-2 stopped by a bad file or option."""
+_EXIT_CODES = """exit codes: 0 all is well; 1 done, but a sample or a standard is flagged, or
+could not be read; 2 stopped by a bad file or option."""
 
 
 def _count(text: str) -> Any:
@@ -42,6 +42,8 @@ def _method(parser: argparse.ArgumentParser) -> None:
     add("--reference-error", type=float, nargs="+", help="the deviation of the sheet's values")
     text = "the sheet's column of a compound that was added to every run, to correct the injection"
     add("--internal-standard", metavar="NAME", help=text)
+    text = "calibrate again without the standards that the others contradict"
+    add("--drop-outliers", action="store_true", help=text)
     _steps(add)
 
 

@@ -68,5 +68,6 @@ def dip(model: tucker.Tucker, signals: Array, least: Array) -> Array:
     shapes = jax.vmap(lambda signal: ratio(jnp.abs(signal), jnp.max(jnp.abs(signal))))(signals)
     reach, interferents = jnp.max(shapes, axis=0), tucker.compose(*model)
     under = jnp.min(jnp.where(reach > thresholds.UNDER_A_PEAK, interferents, 0))
-    beside = jnp.min(jnp.where((reach > 0) & (reach < thresholds.UNDER_A_PEAK**2), interferents, 0))
-    return ratio(jnp.maximum(2 * beside - under, 0), least)
+    clear = (reach < thresholds.UNDER_A_PEAK**2).astype(reach.dtype).ravel()
+    beside = jnp.minimum(ratio(matmul(clear, interferents.ravel()), jnp.sum(clear)), 0)
+    return ratio(jnp.maximum(3 * beside - under, 0), least)

@@ -50,6 +50,7 @@ class Noise(NamedTuple):
 
     def least_dip(self, deviation: Array) -> Array:
         """How far below zero noise and misfit may take the interferents."""
+        assert self.height is not None
         return thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * self.height
 
     def misfit_limit(self, size: Array) -> Array:

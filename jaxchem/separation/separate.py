@@ -119,9 +119,12 @@ def _with_hidden(calibrated: CalibratedSignals, found: Separation, context: Cont
         return found
     deviation, model = constant((jnp.maximum(found.residual, noise.typical), found.model))
     if budget is not None and context.auto:
-        smooth = map(jax.vmap(hidden.smooth_part), (signals, calibrated.estimators()))
+        smooth = jax.vmap(hidden.smooth_part)
         bias = jax.vmap(hidden.faint_bias, (0, None, None, 0))(
-            found.smooth, *smooth, noise.smooth * deviation**2
+            found.smooth,
+            smooth(signals),
+            smooth(calibrated.estimators()),
+            noise.smooth * deviation**2,
         )
         budget = budget._replace(misfit=root(budget.misfit**2 + bias**2))
     dip = map_batches(

@@ -26,9 +26,9 @@ from ..core.method import Context
 from ..separation.residual import sound_residuals
 
 _SAMPLED_CELLS = 8192  # are enough to show the growth
-# The laws that are tried, with the knee as a share of the largest signal. The first is no growth.
-_STEEPNESS = np.r_[0, np.tile(np.logspace(0, 3, 7), 2)]  # 1 / knee
-_SQUARED = np.arange(len(_STEEPNESS)) > 7  # the power is 2, as for flicker; else 1, as for photons
+_KNEES = np.logspace(0, -3, 7)  # as shares of the largest signal
+# D² in powers of |x|: no growth, that of counted photons, and that of a flickering source.
+_LAWS = [(1, 0, 0), *((1, 1 / k, 0) for k in _KNEES), *((1, 0, 1 / k**2) for k in _KNEES)]
 
 
 class Pattern(NamedTuple):
@@ -56,14 +56,15 @@ def learn_pattern(
     if context.blanks is not None:
         scatter = context.blanks - jnp.nanmean(context.blanks, axis=0, keepdims=True)
         residuals = jnp.concatenate([residuals, scatter])
-    colour, doubt = _colour(residuals, flat)
+    usual = jnp.mean(fill_with_means(variances), axis=0)
+    colour, doubt = _colour(residuals, flat, ratio(usual, jnp.mean(usual)))
     amounts, filled = fill_with_means(Y), fill_with_means(levels.reshape(len(X), -1))
     signals = solve(matmul(amounts.T, amounts), matmul(amounts.T, filled))[: len(flat)]
     return Pattern(
         growth=jnp.tile(growth / typical, (len(flat), 1)),
         weights=flat.reshape(estimators.shape) ** 2,
         signals=signals.reshape(estimators.shape),
-        in_standards=matmul(flat**2, jnp.mean(fill_with_means(variances), axis=0)) / typical,
+        in_standards=matmul(flat**2, usual) / typical,
         colour=colour,
         doubt=doubt,
     )
@@ -84,8 +85,7 @@ def _growth(levels: Array, residuals: Array) -> Array:
         jnp.where(seen, squares, 0),
         jnp.sum(seen, dtype=x.dtype),
     )
-    laws = np.column_stack([1 + 0 * _STEEPNESS, _STEEPNESS * ~_SQUARED, _STEEPNESS**2 * _SQUARED])
-    laws = jnp.asarray(laws, x.dtype)
+    laws = jnp.asarray(_LAWS, x.dtype)
     variances = jax.vmap(_variance, (0, None))(laws, x)
     scale = ratio(matmul(1 / variances, squares), jnp.sum(squares))
     deviance = count * jnp.log(jnp.where(scale > 0, scale, 1)) + jnp.sum(jnp.log(variances), axis=1)
@@ -94,23 +94,40 @@ def _growth(levels: Array, residuals: Array) -> Array:
     return ratio(law, jnp.stack([jnp.ones_like(peak), peak, peak**2]))
 
 
-def _colour(residuals: Array, estimators: Array) -> tuple[Array, Array]:
-    """How many times as much of this noise as of white noise the unit `estimators` feel."""
+def _colour(residuals: Array, estimators: Array, variances: Array) -> tuple[Array, Array]:
+    """How many times as much of this noise the unit `estimators` feel as of independent noise.
+
+    That has these `variances` in the cells, with a mean of 1.
+    """
     shape, cells = residuals.shape[1:], math.prod(residuals.shape[1:])
 
-    def power(arrays: Array) -> Array:
-        waves = jax.vmap(_transform)(arrays.reshape(-1, *shape)).reshape(len(arrays), -1)
-        return (waves.real**2 + waves.imag**2) / cells
+    def waves(arrays: Array) -> Array:
+        found = jax.vmap(_transform)(arrays.reshape(-1, *shape))
+        return found.reshape(len(arrays), -1) / cells**0.5
+
+    def power(first: Array, second: Array) -> Array:
+        return first.real * second.real + first.imag * second.imag
 
     residuals = unit(jnp.nan_to_num(residuals))
     energies = length(residuals.reshape(len(residuals), -1), axis=1) ** 2
-    felt, shown = power(estimators), cells * jnp.sum(power(residuals), axis=0)
-    # The fit took the noise along the estimators, so the residuals lack it.
-    left = jnp.maximum(1 - jnp.sum(power(orthonormal(estimators)[0]), axis=0), 0)
+    # The fit took the noise along the estimators, so even independent noise leaves less there.
+    basis = orthonormal(estimators)[0]
+    weighted = basis * variances[None]
+    taken = 2 * weighted - matmul(matmul(weighted, basis.T), basis)
+    felt, basis, taken, shown = jnp.split(
+        waves(jnp.vstack([estimators, basis, taken, residuals.reshape(len(residuals), -1)])),
+        len(estimators) * np.arange(1, 4),
+    )
+    felt, shown = power(felt, felt), cells * jnp.sum(power(shown, shown), axis=0)
+    left = jnp.maximum(1 - jnp.sum(power(basis, taken), axis=0), 0)
     seen = matmul(felt, left)
-    doubt = ratio(jnp.sqrt(2 * matmul(felt**2, left) * jnp.sum(energies**2)), seen)
+    # Noise in few cells shows in few independent waves.
+    doubt = 2 * matmul(felt**2, left) * jnp.sum(energies**2) * jnp.mean(variances**2) ** 0.5
     known = (seen > thresholds.UNCHECKED) & jnp.any(energies > 0)
-    return jnp.where(known, ratio(matmul(felt, shown), seen), 1), jnp.where(known, doubt, jnp.inf)
+    return (
+        jnp.where(known, ratio(matmul(felt, shown), seen), 1),
+        jnp.where(known, ratio(jnp.sqrt(doubt), seen), jnp.inf),
+    )
 
 
 def _transform(array: Array) -> Array:

@@ -73,8 +73,13 @@ def test_few_known_values_find_their_component():
 @pytest.mark.parametrize("method", [jc.BLLS(), jc.PARAFAC(1)], ids=["BLLS", "PARAFAC"])
 def test_standards_that_contradict_a_line_through_zero(method):
     assert jc.calibrate(method, MATRICES, LEVELS).status == 0
-    for X, Y in (MATRICES, LEVELS[::-1]), (MATRICES + 0.3 * ANALYTE, LEVELS):
-        assert names(jc.calibrate(method, X, Y).status) == ["UNCALIBRATED"]
+    assert names(jc.calibrate(method, MATRICES, LEVELS[::-1]).status) == ["UNCALIBRATED"]
+    model = jc.calibrate(method, MATRICES + 0.3 * ANALYTE, LEVELS)
+    if isinstance(method, jc.PARAFAC):
+        assert names(model.status) == ["UNCALIBRATED"]
+    else:  # it is a background to BLLS
+        found = jc.predict(model, MATRICES + 0.3 * ANALYTE, interferents=0)
+        np.testing.assert_allclose(found.concentrations.ravel(), np.ravel(LEVELS), rtol=0.02)
 
 
 @pytest.mark.parametrize("method", [jc.UPLS(), jc.UPLS(3), jc.MCR(3)], ids=repr)

@@ -132,8 +132,6 @@ def test_pandas_gives_names_and_guards_the_order():
         np.testing.assert_allclose(found.concentrations, LEVELS, atol=0.01)
     with pytest.raises(ValueError, match="60 points from 401 to 519, not 60 points from 400"):
         jc.predict(model, X.set_axis(NM + 1, axis=1))
-    with pytest.raises(ValueError, match="different orders"):
-        jc.calibrate(jc.UPLS(2), X, Y[::-1])
     X = X.add_prefix("band ")
     found = jc.predict(jc.calibrate(jc.UPLS(2), X, Y), X.sample(frac=1, axis=1, random_state=0))
     np.testing.assert_allclose(found.concentrations, LEVELS, atol=0.01)

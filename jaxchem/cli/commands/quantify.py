@@ -17,10 +17,10 @@ from ...io.source import FileError
 from ...io.tables.columns import find_header
 from ...io.writing import as_csv
 from .. import specs
-from ..analysis import Analysis, analysed, calibrated
+from ..analysis import Analysis, analysed, calibrated, said, verdicts
 from ..choices import planned
 from ..internal import Added, as_calibrated, without_internal_standard
-from ..output import print_table, require_free, write
+from ..output import print_table, require_free, shown, write
 from ..report.quantification import analysis_report
 
 RESULTS = "concentrations.csv", "report.html"
@@ -41,32 +41,45 @@ def _calibrated(options: Namespace) -> tuple[Sheet, Model, Added | None]:
                 name = type(plan.method).__name__
                 print(f"jaxchem: note: {name} ignores the {fact}", file=sys.stderr)
                 sheet = replace(sheet, **{fact: None})  # type: ignore[arg-type]
-        model = calibrated(sheet, plan.method, plan.steps, options.reference_error, added)
+        model = calibrated(
+            sheet, plan.method, plan.steps, options.reference_error, added, options.drop_outliers
+        )
     except ValueError as error:
         raise FileError(options.sheet, str(error)) from error
-    print(f"{specs.written(model.method)} on {len(sheet.having('standard'))} standards")
+    flagged = verdicts(sheet, model)
+    used = len(sheet.having("standard")) - sum(verdict.dropped for verdict in flagged.values())
+    print(f"{specs.written(model.method)} on {used} standards")
     options.choices = plan.reasons
     for reason in plan.reasons:
         print(reason)
+    for row, verdict in flagged.items():
+        line = shown(said(sheet.names[row], verdict))
+        print(
+            *["jaxchem:"] * (not verdict.dropped),
+            line,
+            file=None if verdict.dropped else sys.stderr,
+        )
     if model.status != 0:
         status = Status(int(model.status)).name
-        print(f"jaxchem: the calibration is {status}, and so all its results", file=sys.stderr)
+        print(f"jaxchem: the calibration is {status}, and so are its results", file=sys.stderr)
     return sheet, model, added
 
 
 def quantify(options: Namespace) -> int:
     require_free((options.out / name for name in RESULTS), options, [options.sheet])
     sheet, model, added = _calibrated(options)
-    return finish(analysed(sheet, model, options.interferents, added), options)
+    analysis = analysed(sheet, model, options.interferents, added)
+    return finish(analysis._replace(verdicts=verdicts(sheet, model)), options)
 
 
 def calibrate(options: Namespace) -> int:
     require_free([options.out], options, [options.sheet])
-    model = _calibrated(options)[1]
+    sheet, model, _ = _calibrated(options)
     options.out.parent.mkdir(parents=True, exist_ok=True)
     saved.save(model, options.out, overwrite=options.force)
     print(f"Saved {options.out}")
-    return int(model.status != 0)
+    kept = not all(verdict.dropped for verdict in verdicts(sheet, model).values())
+    return int(kept or model.status != 0)
 
 
 def predict(options: Namespace) -> int:
@@ -127,4 +140,4 @@ def finish(analysis: Analysis, options: Namespace) -> int:
         write({options.out / RESULTS[0]: table})
         write({options.out / RESULTS[1]: analysis_report(analysis, options)})
         print(f"Wrote {' and '.join(str(options.out / name) for name in RESULTS)}")
-    return int(np.any(analysis.found.status))
+    return int(analysis.flagged.any())

@@ -14,7 +14,7 @@ from .page import Page
 
 def add_importance(page: Page, analysis: Analysis) -> None:
     """Where the sheet holds the model's own standards."""
-    model, sheet, rows = analysis.model, analysis.sheet, analysis.sheet.having("standard")
+    model, sheet, rows = analysis.model, analysis.sheet, analysis.rows[analysis.having("standard")]
     if not isinstance(model.method, UPLS) or not rows.size or model._internal is not None:
         return
     try:

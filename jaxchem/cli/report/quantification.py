@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import plot
 from ...core.status import Status
-from ..analysis import Analysis
+from ..analysis import Analysis, said
 from ..crops import cropped
 from ..specs import written
 from . import figures
@@ -18,19 +18,6 @@ _COLUMNS = (
     *("sample", "role", "analyte", "nominal", "concentration"),
     *("std", "lod", "loq", "interferents", "status", "note"),
 )
-_MEANINGS = {
-    "MAX_ITER": "the fit did not finish",
-    "COLLAPSED": "a component vanished; use fewer",
-    "CONSTRAINTS_UNMET": "no profile obeyed all the constraints",
-    "UNDETERMINED": "too few cells were measured",
-    "NOT_FINITE": "the sample has no usable signal",
-    "UNEXPLAINED": "the sample holds a signal that the model does not fit",
-    "UNCALIBRATED": "the standards do not follow their concentrations",
-    "DEGENERATE": "two components cancel each other; use fewer",
-    "AMBIGUOUS": "very different concentrations fit as well",
-    "AT_BOUND": "a parameter ended on its bound",
-    "NOT_READ": "the sample could not be used, for the reason in its note",
-}
 
 
 def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
@@ -40,22 +27,26 @@ def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
         analysis.sheet,
     )
     records = analysis.records()
-    flagged = np.count_nonzero(analysis.found.status)
+    flagged = np.count_nonzero(analysis.flagged)
     page.text(f"{len(analysis.rows)} samples by {type(model.method).__name__}; {flagged} flagged.")
     for choice in getattr(options, "choices", ()):
         page.text(choice)
     if model.status != 0:
         page.text(f"The calibration itself is {Status(int(model.status)).name}.", flagged=True)
-    for status in sorted({record["status"] for record in records} - {"CONVERGED"}):
-        page.text(f"{status}: {_MEANINGS[status]}. Do not rely on those results.", flagged=True)
+    for row, verdict in (analysis.verdicts or {}).items():
+        page.text(said(sheet.names[row], verdict), flagged=not verdict.dropped)
+    if flagged:
+        page.text("Do not rely on a flagged result. Its note says why.", flagged=True)
 
     page.heading("Concentrations")
     page.text("A 95 % interval is ±1.96 std, where the model holds. Units are those of the sheet.")
-    for standards in False, True:
-        if chosen := [record for record in records if (record["role"] == "standard") == standards]:
+    for of_standards in False, True:
+        if chosen := [
+            record for record in records if (record["role"] == "standard") == of_standards
+        ]:
             rows = [[record[name] for name in _COLUMNS] for record in chosen]
             marks = [record["status"] != "CONVERGED" for record in chosen]
-            folded = standards and len(chosen) < len(records) and not any(marks)
+            folded = of_standards and len(chosen) < len(records) and not any(marks)
             page.table(_COLUMNS, rows, marks, "The standards" * folded)
 
     if accuracy := analysis.accuracy():
@@ -64,6 +55,9 @@ def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
         _add_validation(page, analysis)
 
     page.heading("Model")
+    if analysis.verdicts is not None and len(standards := sheet.having("standard")) > 3:
+        caption = "Each standard as the others have it. One above the line is an outlier."
+        page.figure(caption, plot.influence, model, names=[sheet.names[row] for row in standards])
     trials = analysis.found.trial_residuals
     if trials is not None and trials.shape[1] > 1:
         shown = ~analysis.having("standard") | analysis.having("standard").all()

@@ -104,9 +104,10 @@ def direct_fit(
         misfit = run.range * chosen.misfit(budget.spread / run.range)
         if context.auto and noise.smooth is not None:
             arrays = constant((residual[None], signals, budget.influence))
-            smooth, *others = map(jax.vmap(hidden.smooth_part), arrays)
+            smooth, of_signals, estimators = map(jax.vmap(hidden.smooth_part), arrays)
             limit = noise.smooth * jnp.maximum(chosen.deviation, noise.typical) ** 2
-            misfit = root(misfit**2 + hidden.faint_bias(smooth[0], *others, limit) ** 2)
+            faint = hidden.faint_bias(smooth[0], of_signals, estimators, limit)
+            misfit = root(misfit**2 + faint**2)
             if most > 1:
                 conjugate = _conjugate_bias(*constant((run, signals, model, residual)))
                 misfit = root(misfit**2 + (chosen.number == 1) * conjugate**2)
