@@ -7,7 +7,7 @@ import jax
 from .timing import beside_cpu
 
 NAMES = ["mcr", "parafac", "interferents", "pls", "titration", "chromatograms", "startup", "files"]
-SLOW = ["accuracy", "coverage", "studies"]
+SLOW = ["accuracy", "coverage", "flags", "studies"]
 
 
 def main():

@@ -6,30 +6,12 @@ import numpy as np
 import jaxchem as jc
 
 from .accuracy.report import show
-from .datasets import measured
+from .datasets import Aldehydes, cropped_aldehydes, measured
+from .flags.laboratory import METHODS, PH, laboratory, signals
 
 NOISE, REFERENCE = 0.003, 0.004
 LEVELS = np.array([[1, 0], [0, 1], *np.random.default_rng(0).uniform(0.1, 1, (10, 2))])
 AMOUNTS = np.array([[0.6, 0.5, 0.7], [0, 0.5, 0.7]])  # a sample, and a blank of the first analyte
-PH = np.linspace(1.5, 7.5, 25)
-
-
-def peaks(points, centres, width):
-    return np.exp(-0.5 * ((np.linspace(0, 1, points) - np.array(centres)[:, None]) / width) ** 2)
-
-
-def signals(kind):
-    """Two analytes and an interferent, each at unit concentration."""
-    rows, columns = peaks(24, [0.35, 0.6, 0.2], 0.12), peaks(20, [0.4, 0.6, 0.75], 0.13)
-    if kind == "spectrum":
-        return peaks(60, [0.4, 0.55, 0.5], 0.1) * np.array([[1], [1], [0]])
-    if kind == "titration":
-        spectra = peaks(40, [0.2, 0.35, 0.5, 0.65, 0.8, 0.42], 0.08).reshape(3, 2, -1)
-        forms = [jc.AcidBase([pka], PH).profiles() for pka in (3.2, 4.6, 5.8)]
-        return np.einsum("krs,ksc->krc", np.array(forms), spectra)
-    if kind == "resolved":  # each compound elutes, and absorbs, somewhere without the others
-        rows, columns = peaks(24, [0.3, 0.75, 0.52], 0.07), peaks(20, [0.2, 0.8, 0.5], 0.1)
-    return rows[:, :, None] * columns[:, None] * np.array([1, 1, kind != "clean"])[:, None, None]
 
 
 def coverage(method, kind, experiments=1000, reference=0.0, stated=True, **options):
@@ -75,18 +57,41 @@ CASES = {
 }
 
 
+NOISES = {
+    "white": {},
+    "proportional": {"proportional": 1.0},
+    "correlated": {"correlated": 1.0},
+    "faint interferent": {"interferent": 0.007},
+}
+_simulated = jax.jit(laboratory, static_argnames="kind")
+
+
+def under_noises(method, kind, repeats=40):
+    """The % of intervals that hold the truth, for each of the `NOISES`."""
+    for dials in NOISES.values():
+        covered = []
+        for key in map(jax.random.key, range(repeats)):
+            usual = {"proportional": 0.0, "correlated": 0.0, "interferent": 1.0}
+            data = _simulated(key, kind=kind, **usual | dials)
+            facts = {} if data.ph is None else {"ph": data.ph}
+            found = jc.predict(
+                jc.calibrate(method, data.X_cal, data.Y_cal, **facts), data.X, **facts
+            )
+            covered.append(np.abs(found.concentrations - data.Y) <= 1.96 * found.std)
+        yield 100 * np.mean(covered)
+
+
 def on_measured(label, results):
-    """`results` holds (prediction, true concentrations)."""
-    error, std, status = (
-        np.concatenate([np.ravel(part) for part in parts])
-        for parts in zip(
-            *((f.concentrations - Y, f.std, f.status[:, None] + 0 * Y) for f, Y in results),
-            strict=True,
-        )
-    )
-    covered = np.abs(error) <= 1.96 * std
-    figures = [covered.size, covered.sum(), np.sum(covered | (status != 0))]
-    show(f"{label}: results, covered, or flagged", figures)
+    """`results` holds (prediction, true concentrations), each with analytes of its own."""
+    covered, flagged, ratios = [], [], []
+    for found, Y in results:
+        error = found.concentrations - Y
+        covered += np.ravel(np.abs(error) <= 1.96 * found.std).tolist()
+        flagged += np.ravel(found.analyte_status != 0).tolist()
+        ratios += (np.median(found.std, axis=0) / np.sqrt(np.mean(error**2, axis=0))).tolist()
+    counts = [len(covered), sum(covered), np.sum(np.logical_or(covered, flagged))]
+    print(f"  {label}: results, covered, or flagged {np.array(counts)}; ", end="")
+    print(f"median std / rms error {min(ratios):.1f} to {max(ratios):.1f}", flush=True)
 
 
 def from_one_standard(method, X_cal, Y_cal, X, Y):
@@ -95,15 +100,23 @@ def from_one_standard(method, X_cal, Y_cal, X, Y):
 
 
 def main():
-    print("\ncoverage %, blanks above the limit %, std / error (simulated, 1,000 experiments)")
-    for label, case in CASES.items():
-        show(label, coverage(*case))
-        show("  reference error, stated", coverage(*case, reference=REFERENCE))
-        show("  reference error, not stated", coverage(*case, reference=REFERENCE, stated=False))
-    derivative = [jc.preprocess.SavitzkyGolay(9, 2, 1)]
-    for label in "UPLS, spectra", "BLLS", "Titration":
-        show(f"{label}, first derivative", coverage(*CASES[label], preprocess=derivative))
+    print(f"\ncoverage % (simulated, 40 calibrations of 10 samples): {', '.join(NOISES)}")
+    for label, case in METHODS.items():
+        show(label, list(under_noises(*case)))
+        jax.clear_caches()
+    with_options()
     measured_sets()
+
+
+def with_options():
+    print(
+        "\nBLLS: coverage %, blanks above the limit %, std / error (simulated, 1,000 experiments)"
+    )
+    case, derivative = CASES["BLLS"], [jc.preprocess.SavitzkyGolay(9, 2, 1)]
+    show("no option", coverage(*case))
+    show("reference error, stated", coverage(*case, reference=REFERENCE))
+    show("reference error, not stated", coverage(*case, reference=REFERENCE, stated=False))
+    show("first derivative", coverage(*case, preprocess=derivative))
 
 
 def measured_sets():
@@ -122,15 +135,25 @@ def measured_sets():
         for method in jc.MCR(), jc.UPLS():
             found = jc.predict(jc.calibrate(method, X[~test], Y[~test]), X[test])
             on_measured(type(method).__name__, [(found, Y[test])])
+    if data := measured("corn-nir"):
+        X, Y, test = data["X_m5"], data["Y"], data["is_test"]
+        found = jc.predict(jc.calibrate(jc.UPLS(), X[~test], Y[~test]), X[test])
+        on_measured("UPLS", [(found, Y[test])])
+    if data := measured("knoevenagel-hplc-dad"):
+        X, Y, rows = cropped_aldehydes(data), data["Y"], Aldehydes
+        found = jc.predict(
+            jc.calibrate(jc.BLLS(), X[rows.standards], Y[rows.standards]), X[rows.tests]
+        )
+        on_measured("BLLS", [(found, Y[rows.tests])])
     if data := measured("amino-eem"):
         X, Y = data["X"], data["Y"]
-        for method in jc.BLLS(), jc.PARAFAC(), single:
+        for method in jc.BLLS(), single:
             on_measured(type(method).__name__, list(from_one_standard(method, X, Y, X[3:], Y[3:])))
     if data := measured("fia-hba"):
         standards, X, Y = (data["X_standards"], data["Y_standards"]), data["X"], data["Y"]
         found = jc.predict(jc.calibrate(jc.BLLS(2), *standards), X)
         on_measured("BLLS, all calibrated", [(found, Y)])
-        for method in jc.BLLS(2), jc.PARAFAC(2), single, jc.MCR(2, species=2, time_axis=1):
+        for method in jc.BLLS(2), single:
             for name, rows in ("binary", np.s_[3:9]), ("ternary", np.s_[9:]):
                 results = list(from_one_standard(method, *standards, X[rows], Y[rows]))
                 on_measured(f"{type(method).__name__}, {name}", results)

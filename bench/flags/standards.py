@@ -53,6 +53,6 @@ def main():
     print(f"\nfalse alarms, then {', '.join(FAULTS)} named, % (simulated); errors after the drop")
     for label, case in METHODS.items():
         for standards in 8, 24:
-            hits, errors = named(*case, standards, range(40))
+            hits, errors = named(*case, standards, range(25))
             show(f"{label}, {standards} standards", np.r_[hits, errors])
         jax.clear_caches()
