@@ -23,7 +23,8 @@ class FirstOrder(PhysicalModel):
         time: one value a row, since the start.
         initial: the concentration of each species at time zero.
 
-    With free spectra, A → B → C fits equally well with its two rates exchanged.
+    With free spectra, A → B → C fits equally well with its two rates exchanged. Where that
+    makes a spectrum negative, the fit is `AMBIGUOUS`.
 
     >>> decay = FirstOrder([(0, 1)], rates=[1.0], time=[0.0, 1], initial=[1, 0])
     >>> decay.profiles().round(3).tolist()
@@ -36,6 +37,7 @@ class FirstOrder(PhysicalModel):
     initial: Any
 
     free: ClassVar[Any] = {"rates": Free(lower=0)}
+    _exchangeable = ("rates",)
 
     def __post_init__(self) -> None:
         for name in ("rates", "time", "initial"):

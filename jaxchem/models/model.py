@@ -47,6 +47,9 @@ class PhysicalModel(Frozen):
     free: ClassVar[Any] = ()
     """What a fit moves unless told otherwise: names, or `{name: Free(...)}`."""
 
+    # Parameters whose values can trade places at the cost of a negative spectrum.
+    _exchangeable: ClassVar[tuple[str, ...]] = ()
+
     def profiles(self) -> Array:
         """Concentrations, (rows, species)."""
         raise NotImplementedError(f"{type(self).__name__} must define profiles()")
@@ -175,6 +178,14 @@ class Parameters:
             for name, (where, _) in entry.items():
                 limits = limits.at[where].max(model._determined_within(name, x[where]))
         return limits
+
+    @property
+    def exchangeable(self) -> bool:
+        return any(
+            name in model._exchangeable and where.stop - where.start > 1
+            for model, entry in zip(self._models, self._places, strict=True)
+            for name, (where, _) in entry.items()
+        )
 
     def on_bound(self, x: Array) -> Array:
         return jnp.any((self.lower < self.upper) & ((x <= self.lower) | (x >= self.upper)))

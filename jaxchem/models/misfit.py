@@ -1,0 +1,75 @@
+"""Signs that a hard model is the wrong one, though its fit converged."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.products import matmul, median, ratio, unit
+
+from ..core import thresholds
+from .noise import Residuals
+
+# Residuals are misfit from this many times the noise. Measured runs that follow their law reach
+# 1.7, and simulated noise that is smooth along both modes about 3.
+_FAR_ABOVE = 4
+# Misfit is smooth over this many stretches of an experiment, and noise is not.
+_STRETCHES = 50
+# A wrong law leaves about this many terms, where noise spreads over all.
+_TERMS = 2
+
+
+def leaves_structure(residuals: Residuals, experiments: int) -> Array:
+    """Whether the residuals are a few smooth terms that stand far above the noise.
+
+    A baseline that jumps between spectra is one term but rough, and filtered noise is smooth but
+    many terms. Both count as noise, unless they are also a large share of the signal.
+    """
+    values, seen = residuals.values, residuals.seen
+    share = ratio(jnp.sum(values**2), jnp.sum(seen * residuals.fitted**2))
+    limit = residuals.variance / _FAR_ABOVE**2
+    rest, has_rest = _beyond_leading_terms(residuals)
+    smooth = _roughness(values, seen, max(len(values) // (_STRETCHES * experiments), 1)) < limit
+    large = has_rest & (share > thresholds.MEASURED_MISFIT**2)
+    return (share > thresholds.CREDIBLE**2) & (~has_rest | (rest < limit)) & (smooth | large)
+
+
+def _roughness(values: Array, seen: Array, lag: int) -> Array:
+    """The variance of white noise that has these second differences in a typical row."""
+    if len(values) <= 2 * lag:
+        return jnp.full((), jnp.inf, values.dtype)
+    whole = seen[2 * lag :] * seen[lag:-lag] * seen[: -2 * lag]
+    bends = whole * (values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag])
+    cells = jnp.sum(whole, axis=1)
+    typical = median(jnp.sum(bends**2, axis=1) / (6 * cells), skip_nan=True)
+    return typical / (1 - 2 / (9 * jnp.maximum(jnp.max(cells), 1))) ** 3  # a median of squares
+
+
+def _beyond_leading_terms(residuals: Residuals) -> tuple[Array, Array]:
+    """The variance that is left, and whether enough cells are left to tell."""
+    seen = residuals.seen
+
+    def without_one(_: Array, rest: Array) -> Array:
+        spectrum = rest[jnp.argmax(jnp.sum(rest**2, axis=1))]
+        for _step in range(3):
+            profile = unit(ratio(matmul(rest, spectrum), matmul(seen, spectrum**2)))
+            spectrum = ratio(matmul(profile, rest), matmul(profile**2, seen))
+        return rest - seen * profile[:, None] * spectrum[None]
+
+    rest = lax.fori_loop(0, _TERMS, without_one, residuals.values)
+    rows = jnp.sum(jnp.max(seen, axis=1) - residuals.leverage)
+    channels = jnp.sum(jnp.max(seen, axis=0))
+    kept = ratio((rows - _TERMS) * (channels - _TERMS), rows * channels)
+    left = ratio(jnp.sum(rest**2), kept * jnp.sum(residuals.values**2))
+    return residuals.variance * left, jnp.minimum(rows, channels) > 2 * _TERMS - 0.5
+
+
+def has_negative_spectrum(spectra: Array, deviations: Array, residuals: Residuals) -> Array:
+    """Whether a spectrum is negative beyond its errors, though the signal is not.
+
+    `deviations` are (species, channels), and infinite where a value is open or was given.
+    """
+
+    def negative(values: Array, errors: Array, axis: int | None) -> Array:
+        below = jnp.where(values < -thresholds.CHANCE * errors, values, 0)
+        return jnp.sum(below**2, axis) > thresholds.NEGATIVE * jnp.sum(values**2, axis)
+
+    signed = negative(residuals.seen * residuals.fitted, jnp.sqrt(residuals.variance), None)
+    return ~signed & jnp.any(negative(spectra, deviations, 1))

@@ -1,0 +1,187 @@
+"""The noise in a hard model's residuals, and what it does to the standard errors.
+
+A parameter is off by Σ A·E, where E is the noise and A the influence of each cell. The size of E
+may grow with the signal. Along the rows its power follows a smooth curve over frequency, and
+among the channels it may be correlated in any way: the residuals themselves stand for that.
+Where none of this shows beyond chance, the errors are those of ordinary least squares.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.algebra.nnls import Limits, nnls_gram
+from jaxchem_kernels.algebra.small import diagonal, orthonormal
+from jaxchem_kernels.algebra.spectral import eigh
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import einsum, matmul, ratio, root, unit
+
+# The slowest waves along the rows that are looked at, for each experiment and in all. Profiles are
+# smooth, so faster noise hardly reaches them; fewer waves would make the errors themselves noisy.
+_WAVES, _MOST_WAVES = 32, 128
+# Deviations from white noise that are put down to chance. More lets mild correlation pass unseen.
+_CHANCE = 3
+# The prior chance that noise along a parameter's own spectrum differs from that of all channels.
+_UNLIKE_THE_REST = 0.08
+# A curve's height at the slowest waves rests on about this many of them in each channel.
+_SLOWEST = 6
+
+
+class Residuals(NamedTuple):
+    """What a fit left. The matrices are (rows, channels), with zeros in missing cells."""
+
+    values: Array
+    fitted: Array
+    seen: Array
+    span: Array  # (species, rows): the profiles, made orthonormal
+    leverage: Array  # (rows,): the share of a row's noise that the fitted spectra took up
+    variance: Array  # of a cell, on average
+
+
+class Noise(NamedTuple):
+    inflation: Array  # (parameters,): each variance over that under white noise
+    slowness: Array  # the power of the slowest waves along the rows, over the mean
+    independent: Array  # the share of the channels that are independent
+
+
+def white(like: Array) -> Noise:
+    one = jnp.ones((), like.dtype)
+    return Noise(inflation=jnp.ones_like(like), slowness=one, independent=one)
+
+
+def student(normal: Array | float, freedom: Array) -> Array:
+    """Student's quantile for that of the normal distribution (Abramowitz and Stegun, 26.7.5)."""
+    square, inverse = normal**2, 1 / jnp.maximum(freedom, 1)
+    terms = (
+        (square + 1) / 4,
+        ((5 * square + 16) * square + 3) / 96,
+        (((3 * square + 19) * square + 17) * square - 15) / 384,
+        ((((79 * square + 776) * square + 1482) * square - 1920) * square - 945) / 92160,
+    )
+    return normal * (1 + sum(term * inverse ** (i + 1) for i, term in enumerate(terms)))
+
+
+def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experiments: int) -> Noise:
+    """`slopes` and `influence` are (parameters, rows, channels): J and (JᵀJ)⁻¹ J."""
+    shape = influence.shape
+    influence = unit(influence.reshape(shape[0], -1), axis=1).reshape(shape)
+    slopes = orthonormal(slopes.reshape(shape[0], -1))[0].reshape(shape)
+    variances, measured = _relative_variances(residuals), jnp.sum(jnp.max(residuals.seen, axis=1))
+    uncorrelated = jnp.sum(influence**2 * variances[None], axis=(1, 2))
+    # Only channels are put on one scale: scaling rows would undo their fit to the profiles.
+    cells = jnp.sum(residuals.seen, axis=0)
+    size = root(ratio(jnp.sum(residuals.seen * variances, axis=0), cells))
+    even = ratio(residuals.values, size[None] * root(residuals.variance))
+    influence *= size[None, None]
+    growth = ratio(uncorrelated, jnp.sum(influence**2, axis=(1, 2)))
+
+    waves, usable = _slow_waves(residuals, min(_WAVES * experiments, _MOST_WAVES))
+    complete = ratio(measured, cells)
+    amplitudes = usable[:, None] * matmul(waves, even) * complete[None]  # (waves, channels)
+    count, channels = jnp.sum(usable), jnp.sum(complete > 0, dtype=even.dtype)
+
+    # Independent waves are the more alike, the fewer independent channels there are.
+    directions = unit(amplitudes, axis=1)
+    cosines = matmul(directions, directions.T)
+    alike = ratio(jnp.sum(cosines**2) - jnp.sum(diagonal(cosines)), count * (count - 1))
+    independent = jnp.clip(ratio(1, alike), 1, jnp.maximum(channels, 1))
+    curves = jnp.asarray(_curves(len(waves)), even.dtype)
+    prior = jnp.full(len(curves), 0.5 / (len(curves) - 1), even.dtype).at[0].set(0.5)
+    power = jnp.sum(amplitudes**2, axis=1)
+    pooled = jax.nn.softmax(jnp.log(prior) + independent * _likelihood(curves, power, usable))
+
+    def one(cells: Array) -> tuple[Array, Array, Array]:
+        """A parameter's variance, that if the rows were independent, and the chance of it."""
+        response = matmul(cells, amplitudes.T) ** 2  # (rows, waves)
+        by_wave, within = matmul(waves, cells), jnp.sum(response, axis=0)
+        inside = matmul(by_wave, amplitudes.T) ** 2
+        # The fit has taken up the noise that looks like a change of the parameters.
+        taken = einsum("wr,prv->pwv", waves, einsum("prc,vc->prv", slopes, by_wave))
+        freedom = usable * jnp.clip(1 - ratio(jnp.sum(taken**2, (0, 2)), jnp.sum(cells**2)), 0, 1)
+        faster = jnp.maximum(within - jnp.sum(inside, axis=0), 0)
+        reached = matmul(curves, inside) + curves[:, -1:] * faster[None]
+        variances = ratio(jnp.sum(reached / curves, axis=1), jnp.sum(freedom))
+        belief = (1 - _UNLIKE_THE_REST) * pooled + _UNLIKE_THE_REST * prior
+        chances = jax.nn.softmax(jnp.log(belief) + _likelihood(curves, within, freedom))
+        # So that 1.96 standard errors are a 95 % interval, however few waves there are.
+        doubt = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - chances[0]) / (_SLOWEST * independent)
+        widening = (student(1.96, 1 / doubt) / 1.96) ** 2
+        return widening * jnp.sum(chances * variances), variances[0], chances[0]
+
+    correlated, by_channels, flat = jax.vmap(one)(influence)
+    neighbours = even[:, 1:] * even[:, :-1]
+    spread = root(ratio(2, 9 * count))  # of the cube root of a mean square (Wilson and Hilferty)
+    shows = (
+        (jnp.abs(jnp.sum(neighbours)) > _CHANCE * root(jnp.sum(neighbours**2)))
+        | (count * (alike * channels - 1) > 2 * _CHANCE + 1)
+        | (pooled[0] < 0.1)
+        | ((flat < 0.35) & (pooled[0] < 0.5))
+        | (flat < 0.1)
+        | (growth * by_channels > uncorrelated * (1 + _CHANCE * spread) ** 3)
+    ) & (count > len(influence) + 1)
+    slowest = jnp.sum(power * (usable * (jnp.cumsum(usable) <= 2))) / 2
+    slowness = ratio(slowest, channels * ratio(jnp.sum(even**2), jnp.sum(residuals.seen)))
+    return Noise(
+        inflation=jnp.where(shows, growth * correlated, uncorrelated),
+        slowness=jnp.where(pooled[0] < 0.1, jnp.maximum(slowness, 1), 1),
+        independent=jnp.where(count > 2, independent / jnp.maximum(channels, 1), 1),
+    )
+
+
+def _relative_variances(residuals: Residuals) -> Array:
+    """Each cell's over the mean, as a + b |signal| + c signal²."""
+    seen, span, leverage = residuals.seen, residuals.span, residuals.leverage
+    signal = jnp.abs(unit(seen * residuals.fitted)) * jnp.sqrt(jnp.sum(seen))
+    terms = jnp.stack([seen, signal, signal**2])
+    # Fitting the spectra spreads a row's noise over the others.
+    pairs = (span[:, None] * span[None]).reshape(len(span) ** 2, -1)
+    spread = einsum("kr,tkc->trc", pairs, einsum("kr,trc->tkc", pairs, terms))
+    share = ratio(jnp.sum(leverage), jnp.sum(span**2))
+    left = seen[None] * (terms * (1 - 2 * leverage)[None, :, None] + share * spread)
+    left, squares = left.reshape(3, -1), ratio(residuals.values.ravel() ** 2, residuals.variance)
+    trend = left[1] - left[0] * ratio(jnp.sum(left[1] * left[0]), jnp.sum(left[0] ** 2))
+    grows = jnp.sum(trend * squares) > _CHANCE * root(2 * jnp.sum((trend * left[0]) ** 2))
+    found = jnp.array([0.5, 0, 0.5], signal.dtype)
+    for _ in range(2):  # a square scatters in proportion to its variance
+        weighted = left / jnp.maximum(matmul(found, left), 1e-3)[None] ** 2
+        gram, rhs = matmul(weighted, left.T), matmul(weighted, squares)[:, None]
+        found = nnls_gram(gram, rhs, Limits(nonnegative=jnp.asarray(True))).x[:, 0]
+    return jnp.where(grows, jnp.maximum(einsum("t,trc->rc", found, terms), 1e-3), 1)
+
+
+def _slow_waves(residuals: Residuals, most: int) -> tuple[Array, Array]:
+    """Orthonormal (waves, rows), slowest first, and which of them no profile overlaps."""
+    measured = jnp.max(residuals.seen, axis=1)
+    rows, place = jnp.sum(measured), jnp.cumsum(measured) - 0.5
+    order = jnp.arange(min(most + len(residuals.span), len(measured)), dtype=measured.dtype)
+    cosines = jnp.cos(jnp.pi * order[:, None] * ratio(place, rows)[None])
+    cosines = unit(cosines * measured[None] * (order < rows)[:, None], axis=1)
+    profiles = orthonormal(matmul(residuals.span, cosines.T))[0]
+    outside = jnp.eye(len(order), dtype=order.dtype) - matmul(profiles.T, profiles)
+    frequencies, mixtures = eigh(matmul(outside * (order + 1)[None], outside))
+    usable = (frequencies > 0.5) & (constant(frequencies) < rows + 0.5)
+    return matmul(mixtures.T, cosines), usable.astype(order.dtype)
+
+
+def _curves(waves: int) -> np.ndarray:
+    """(curves, waves): the power that noise may have. White, then filtered or drifting noise over
+    a white floor, then differentiated noise."""
+    frequency = (np.arange(waves) + 0.5) / waves
+    falling = [
+        floor + shape((frequency / corner) ** 2)
+        for corner in np.geomspace(0.02, 1.5, 12)
+        for shape in (lambda x: 1 / (1 + x), lambda x: np.exp(-x))
+        for floor in (1e-4, 1e-2, 0.1, 1)
+    ]
+    rising = [floor + frequency**2 for floor in (0.01, 0.1, 1)]
+    curves = np.array([np.ones(waves), *falling, *rising])
+    return curves / curves.mean(axis=1, keepdims=True)
+
+
+def _likelihood(curves: Array, power: Array, freedom: Array) -> Array:
+    """Whittle's, in logarithms, of each curve at its best height."""
+    height = matmul(1 / curves, ratio(power, jnp.sum(power)))
+    total = jnp.sum(freedom) * jnp.log(jnp.where(height > 0, height, 1))
+    return -(matmul(jnp.log(curves), freedom) + total) / 2
