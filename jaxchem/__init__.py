@@ -21,8 +21,11 @@ from .methods.parafac import PARAFAC
 from .methods.pls import NPLS, UPLS
 from .methods.titration.method import Titration
 from .models.acid_base import AcidBase
+from .models.comparison import compare_models
+from .models.equilibrium import Equilibrium
 from .models.fit import fit_hard_model
 from .models.kinetics import FirstOrder
+from .models.mechanisms.mass_action import Kinetics
 from .models.model import Free, PhysicalModel
 from .resolve.bands import feasible_bands
 from .resolve.constraints.base import Constraint
@@ -47,9 +50,11 @@ __all__ = [
     "Constraint",
     "Correlation",
     "Custom",
+    "Equilibrium",
     "FirstOrder",
     "Free",
     "HardModel",
+    "Kinetics",
     "Known",
     "Method",
     "NonNegative",
@@ -62,6 +67,7 @@ __all__ = [
     "Unimodal",
     "calibrate",
     "choose_components",
+    "compare_models",
     "core_consistency",
     "cross_validate",
     "efa",

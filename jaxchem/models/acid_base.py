@@ -54,6 +54,7 @@ class AcidBase(PhysicalModel):
     dilution: Any = keyword(default=1.0)
 
     free = ("pka",)
+    _logarithms = ("pka",)
 
     def __post_init__(self) -> None:
         self._set(pka=as_acids(self.pka))

@@ -1,58 +1,101 @@
 """Fitting a hard model to data, with the spectra projected out."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, normal_equations
-from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
+from jax.scipy.special import ndtri
+from jaxchem_kernels.algebra.nnls import Limits
+from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, matmul, ratio, root
+from jaxchem_kernels.products import matmul, ratio, root
 
 from ..core import validation
 from ..core.frozen import Frozen
 from ..core.meshes import placed
 from ..core.multiset import assemble
 from ..core.status import Status, first_of
-from .minimum import minimise
+from .intervals import profile_intervals
+from .minimum import differentiable
 from .misfit import has_negative_spectrum, leaves_structure
 from .model import Loose, Parameters, PhysicalModel, as_models
-from .noise import Residuals, learn_noise, white
+from .noise import Noise, learn_noise, student, white
+from .projection import Measured, outside_spectra, project, unexplained
+from .search import search
+
+# A parameter is loose if noise in the spectra gives more than this share of its information.
+_NOISE_SHARE = 0.3
+
+
+class Evidence(NamedTuple):
+    """What `compare_models` weighs."""
+
+    loss: Array
+    total: Array  # the data's sum of squares
+    cells: Array
+    parameters: Array
+    unknowns: Array  # with the values of the spectra
+    noise: Noise  # with the mean inflation of the parameters
 
 
 class HardFit(Frozen):
-    """The result of `fit_hard_model`. For a list of models, `model` and `errors` are tuples."""
+    """The result of `fit_hard_model`. For a list of models, the first three are tuples."""
 
     model: Any  # with the fitted parameters
     errors: Any  # {name: standard errors}
+    intervals: Any  # {name: (lower ends, upper ends)}, if a confidence was given
     concentrations: Array  # (rows, species)
     spectra: Array  # (species, channels); NaN where dependent profiles leave them open
     lack_of_fit: Array  # in %
     iterations: Array
     status: Array
+    _residuals: Array  # (rows, channels)
+    _evidence: Evidence
+
+
+class Options(NamedTuple):
+    """What shapes the program. The defaults are the plainest fit."""
+
+    judged: bool = (
+        False  # whether the residuals are searched for misfit, and noise that is not white
+    )
+    nonnegative: bool = False
+    starts: int = 1
+    on_demand: bool = False
 
 
 @placed
 def fit_hard_model(
-    data: Any, model: Any, *, free: Any = None, spectra: Any = None, max_iter: int = 200
+    data: Any,
+    model: Any,
+    *,
+    free: Any = None,
+    spectra: Any = None,
+    max_iter: int = 200,
+    nonnegative: bool = False,
+    starts: int | None = None,
+    confidence: float | None = None,
 ) -> HardFit:
     """Minimise ‖data − C(parameters) S‖, with S by least squares (Maeder and Zuberbühler, 1990).
 
     Args:
         data: (rows, channels) with NaN in missing cells, or a list for experiments that share
             their spectra.
-        model: such as `AcidBase`, holding the starting values; one for each experiment.
+        model: such as `Equilibrium`, holding the starting values; one for each experiment.
         free: what to fit, as names or `{name: Free(...)}`; or a list of those, one for each
             experiment. The default is the model's own.
         spectra: known values, (species, channels), with NaN where they are to be fitted.
-        max_iter: the most Levenberg-Marquardt steps.
+        max_iter: the most Levenberg-Marquardt steps from each start.
+        nonnegative: whether fitted spectra are held at zero or above.
+        starts: how many to try: the model's values, then others up to 1,000 times off. By
+            default `Equilibrium` and `Kinetics` try 8 if the first gives no sound fit.
+        confidence: such as 0.95, for profile-likelihood `intervals`. They have no gradient.
 
-    Standard errors carry the noise that the residuals show, and assume exact pH values or times.
+    Standard errors carry the noise that the residuals show, and assume exact conditions.
     """
     values, (rows, _), missing = assemble(data)
     models, loose = as_models(model, free)
@@ -61,131 +104,125 @@ def fit_hard_model(
     for index, (one_model, size) in enumerate(zip(models, rows, strict=True)):
         one_model._check_rows(size, "data" if len(rows) == 1 else f"data[{index}]")
     validation.stopping(None, max_iter)
+    if confidence is not None and not validation.is_traced(confidence) and not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
     given_spectra = None if spectra is None else validation.real_array(spectra, "spectra")
-    fit = fit_models(values, models, loose, given_spectra, max_iter, missing=missing, judged=True)
+    options = Options(
+        judged=True,
+        nonnegative=bool(nonnegative),
+        starts=models[0]._starts if starts is None else validation.count(starts, "starts"),
+        on_demand=starts is None,
+    )
+    fit = fit_models(
+        values, models, loose, given_spectra, max_iter, confidence, missing=missing, options=options
+    )
     if isinstance(model, PhysicalModel):
-        return fit._replace(model=fit.model[0], errors=fit.errors[0])
+        intervals = fit.intervals and fit.intervals[0]
+        return fit._replace(model=fit.model[0], errors=fit.errors[0], intervals=intervals)
     return fit
 
 
-@compiled("missing", "judged")
+@compiled("missing", "options")
 def fit_models(
     data: Array,
     models: tuple[PhysicalModel, ...],
     loose: Loose,
     given_spectra: Array | None,
     max_iter: Any,
+    confidence: Any = None,
     *,
     missing: bool | None,
-    judged: bool = False,
+    options: Options = Options(),  # noqa: B008
 ) -> HardFit:
-    """`fit_hard_model` on checked arguments. Unless `judged`, the residuals count as white."""
+    """`fit_hard_model` on checked arguments."""
     parameters = Parameters(models, loose, data.dtype)
     if given_spectra is not None:
-        shape = len(parameters.profiles(parameters.start)), data.shape[1]
+        shape = models[0]._shape()[1], data.shape[1]
         validation.expect_shape(given_spectra, "spectra", shape, "(species, channels)")
-        given_spectra = given_spectra.astype(data.dtype)
-    return with_missing(partial(_fit, parameters, given_spectra, max_iter, judged), data, missing)
+        given_spectra = given_spectra.astype(data.dtype)[parameters.absorbing(shape[0])]
+    limits = Limits(jnp.asarray(True) if options.nonnegative else None, fixed=given_spectra)
 
+    def fitted(filled: Array, seen: Array | None) -> HardFit:
+        return _fit(parameters, Measured(filled, seen, limits), max_iter, confidence, options)
 
-def _spectra(
-    profiles: Array, data: Array, seen: Array | None, given_spectra: Array | None
-) -> Array:
-    gram, rhs = normal_equations(profiles, data, seen)
-    # A ridge the size of rounding keeps the fit smooth where profiles are dependent.
-    ridge = 1 + 8 * len(gram) * epsilon(data) * jnp.eye(len(gram), dtype=data.dtype)
-    return nnls_gram(
-        gram * (ridge if seen is None else ridge[..., None]), rhs, Limits(fixed=given_spectra)
-    ).x
-
-
-def _unexplained(profiles: Array, inputs: Any) -> Array:
-    data, seen, _ = inputs
-    rest = data - matmul(profiles.T, _spectra(profiles, *inputs))
-    return rest if seen is None else seen * rest
+    return with_missing(fitted, data, missing)
 
 
 def _fit(
-    parameters: Parameters,
-    given_spectra: Array | None,
-    max_iter: Any,
-    judged: bool,
-    data: Array,
-    seen: Array | None,
+    parameters: Parameters, measured: Measured, max_iter: Any, confidence: Any, options: Options
 ) -> HardFit:
-    def residual(x: Array) -> tuple[Array, Array]:
-        cells = _unexplained(parameters.profiles(x), (data, seen, given_spectra))
-        return cells, cells
+    best = search(parameters, measured, options.starts, options.on_demand, max_iter)
+    best = differentiable(unexplained, parameters, best, measured)
+    moves, experiments = parameters.lower < parameters.upper, len(parameters.given[0])
 
-    total, lower, upper = jnp.sum(data**2), parameters.lower, parameters.upper
-    best = minimise(
-        _unexplained, parameters, parameters.start, (data, seen, given_spectra), total, max_iter
-    )
-    profiles, moves = parameters.profiles(best.x), lower < upper
+    def residual(x: Array) -> tuple[Array, Array]:
+        every = parameters.concentrations(x)
+        return unexplained(every[parameters.absorbing(len(every))], measured), every
+
+    jacobian, concentrations = jax.jacfwd(residual, has_aux=True)(best.x)
+    jacobian = jnp.moveaxis(jacobian, -1, 0) * moves[:, None, None]
+    absorbing = parameters.absorbing(len(concentrations))
+    found = project(concentrations[absorbing], measured, jnp.sum(moves))
+    residuals = found.residuals
 
     # Of the Jacobian, the part within the profiles' span comes from the residual alone, and
     # matches what noise in the spectra adds to the other part.
-    jacobian, left = jax.jacfwd(residual, has_aux=True)(best.x)
-    jacobian = jnp.moveaxis(jacobian, -1, 0) * moves[:, None, None]
-    held = None if given_spectra is None else 0 * given_spectra
-    signal = jax.vmap(lambda column: _unexplained(profiles, (column, seen, held)))(jacobian)
-    signal, echo = (part.reshape(len(part), -1) for part in (signal, jacobian - signal))
+    slopes = outside_spectra(jacobian, concentrations[absorbing], found.spectra, measured)
+    signal, echo = (part.reshape(len(part), -1) for part in (slopes, jacobian - slopes))
     information = matmul(signal, signal.T)
     covariance = inverse(information)
     noise_share = ratio(jnp.sum(matmul(covariance, echo) ** 2, axis=1), diagonal(covariance))
 
-    fitted = (
-        jnp.ones((len(profiles), data.shape[1]), bool)
-        if given_spectra is None
-        else jnp.isnan(given_spectra)
-    )
-    gram = normal_equations(profiles, data, seen)[0]
-    gram = jnp.moveaxis(gram, -1, 0) if gram.ndim == 3 else gram[None]
-    if given_spectra is not None:
-        gram = gram * (fitted.T[:, None] & fitted.T[..., None])
-    is_open = fitted & undetermined(gram).T
-    cells = data.size if seen is None else jnp.sum(seen)
-    freedom = (cells - jnp.sum(fitted & ~is_open) - jnp.sum(moves)).astype(data.dtype)
-    loss, spectra = jnp.sum(left**2), _spectra(profiles, data, seen, given_spectra)
-    variance = loss / jnp.maximum(freedom, 0)
-    noise, unexplained, exchanged = white(best.x), jnp.asarray(False), jnp.asarray(False)
-    if judged:
-        seen = jnp.ones_like(data) if seen is None else seen
-        span = orthonormal(profiles * jnp.max(seen, axis=1)[None])[0]
-        residuals = Residuals(
-            values=left,
-            fitted=data - left,
-            seen=seen,
-            span=span,
-            leverage=jnp.sum(span**2, axis=0) * jnp.mean(fitted, dtype=data.dtype),
-            variance=variance,
-        )
-        slopes, influence = (
-            x.reshape(jacobian.shape) for x in (signal, matmul(covariance, signal))
-        )
-        noise = learn_noise(residuals, slopes, influence, len(parameters.given[0]))
-        unexplained = leaves_structure(constant(residuals), len(parameters.given[0]))
+    noise, misfit, exchanged = white(best.x), jnp.asarray(False), jnp.asarray(False)
+    if options.judged:
+        influence = matmul(covariance, signal).reshape(slopes.shape)
+        noise = learn_noise(residuals, slopes, influence, experiments)
+        misfit = leaves_structure(constant(residuals), experiments)
         if parameters.exchangeable:
-            spread = root(variance * noise.slowness * diagonal(jax.vmap(inverse)(gram))).T
-            spread = jnp.where(fitted & ~is_open, spread, jnp.inf)
-            exchanged = has_negative_spectrum(spectra, spread, residuals)
-    errors = root(diagonal(covariance) * variance * noise.inflation)
-    errors = jnp.where(moves, jnp.where(undetermined(information), jnp.inf, errors), 0)
-    loose = moves & (~(errors <= parameters.determined_within(best.x)) | (noise_share > 0.3))
+            deviations = found.deviations * root(noise.slowness)
+            exchanged = has_negative_spectrum(found.spectra, deviations, residuals)
+    unbounded = undetermined(information)
+    inflation = jnp.where(moves, jnp.where(unbounded, 1, noise.inflation), 0)
+    errors = root(diagonal(covariance) * residuals.variance * inflation)
+    errors = jnp.where(moves, jnp.where(unbounded, jnp.inf, errors), 0)
+    loose = ~(errors <= parameters.determined_within(best.x)) | (noise_share > _NOISE_SHARE)
     status = first_of(
         (~jnp.isfinite(best.loss), Status.NOT_FINITE),
         (parameters.on_bound(best.x), Status.AT_BOUND),
-        (unexplained & best.converged, Status.UNEXPLAINED),
-        (jnp.any(loose) | exchanged, Status.AMBIGUOUS),
+        (misfit & best.converged, Status.UNEXPLAINED),
+        (jnp.any(moves & loose) | exchanged, Status.AMBIGUOUS),
         (~best.converged, Status.MAX_ITER),
-        (jnp.any(is_open), Status.UNDETERMINED),
+        (jnp.any(found.is_open), Status.UNDETERMINED),
     )
+
+    loss, total, intervals = jnp.sum(residuals.values**2), jnp.sum(measured.data**2), None
+    if confidence is not None:
+        factor = student(ndtri((1 + jnp.asarray(confidence, loss.dtype)) / 2), found.freedom)
+        rises = factor**2 * residuals.variance * inflation
+        fixed = Parameters(*constant(parameters.given), loss.dtype)
+        ends = profile_intervals(fixed, *constant((measured, best.x, loss, rises, factor * errors)))
+        intervals = tuple(
+            {name: (lower[name], upper[name]) for name in lower}
+            for lower, upper in zip(*map(parameters.named, ends), strict=True)
+        )
+    spectra = jnp.zeros((len(concentrations), found.spectra.shape[1]), loss.dtype)
+    count = jnp.sum(moves, dtype=loss.dtype)
     return HardFit(
         model=parameters.models(best.x),
         errors=parameters.named(errors),
-        concentrations=profiles.T,
-        spectra=jnp.where(is_open, jnp.nan, spectra),
+        intervals=intervals,
+        concentrations=concentrations.T,
+        spectra=spectra.at[absorbing].set(jnp.where(found.is_open, jnp.nan, found.spectra)),
         lack_of_fit=100 * root(ratio(loss, total)),
         iterations=best.iterations,
         status=status,
+        _residuals=residuals.values,
+        _evidence=Evidence(
+            loss=loss,
+            total=total,
+            cells=jnp.sum(residuals.seen),
+            parameters=count,
+            unknowns=found.unknowns,
+            noise=noise._replace(inflation=ratio(jnp.sum(inflation), count)),
+        ),
     )

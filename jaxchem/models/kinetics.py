@@ -37,7 +37,7 @@ class FirstOrder(PhysicalModel):
     initial: Any
 
     free: ClassVar[Any] = {"rates": Free(lower=0)}
-    _exchangeable = ("rates",)
+    _exchangeable = _factors = ("rates",)
 
     def __post_init__(self) -> None:
         for name in ("rates", "time", "initial"):

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxchem_kernels.algebra.small import diagonal
 from jaxchem_kernels.implicit import at_minimum, constant, differentiated_as
@@ -16,22 +18,59 @@ from .model import Parameters
 Residual = Callable[[Array, Any], Array]  # of the profiles and the inputs; it closes over nothing
 
 
+# Other starts lie within this many decades of the given one.
+_SCATTER = 3
+
+
 def minimise(
     residual: Residual, parameters: Parameters, start: Array, inputs: Any, size: Array, most: Any
 ) -> Minimum:
     """`size` is the data's sum of squares, and `most` the most steps."""
-    given, held, start, size = constant((parameters.given, inputs, start, size))
+    best = descend(residual, parameters, start, inputs, size, most)
+    return differentiable(residual, parameters, best, inputs)
+
+
+def descend(
+    residual: Residual,
+    parameters: Parameters,
+    start: Array,
+    inputs: Any,
+    size: Array,
+    most: Any,
+    held: Array | bool = False,
+) -> Minimum:
+    """As `minimise`, without derivatives. The values that are `held` stay at their start."""
+    given, inputs, start, size = constant((parameters.given, inputs, start, size))
     fixed = Parameters(*given, start.dtype)
-    best = levenberg(
-        lambda x: residual(fixed.profiles(x), held),
+    return levenberg(
+        lambda x: residual(fixed.profiles(x), inputs),
         start,
-        fixed.lower,
-        fixed.upper,
+        jnp.where(held, start, fixed.lower),
+        jnp.where(held, start, fixed.upper),
         size,
         max_iter=most,
+        near=fixed.near,
     )
+
+
+def differentiable(
+    residual: Residual, parameters: Parameters, best: Minimum, inputs: Any
+) -> Minimum:
     solution = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), parameters.given, inputs
     return best._replace(x=differentiated_as(partial(_followed, residual), best.x, solution))
+
+
+def scattered(parameters: Parameters, count: int) -> Array:
+    """(count, parameters): the given start, then others spread evenly around it.
+
+    They follow an additive recurrence on the generalised golden ratio, so no key is needed.
+    """
+    size, golden = len(parameters.start), 2.0
+    for _ in range(40):
+        golden = (1 + golden) ** (1 / (size + 1))
+    places = (0.5 + np.arange(count)[:, None] * golden ** -np.arange(1.0, size + 1)[None]) % 1
+    decades = jnp.asarray(_SCATTER * (2 * places - 1), parameters.start.dtype)
+    return constant(jax.vmap(partial(parameters.shifted, parameters.start))(decades))
 
 
 def moved(x: Array, change: Array, lower: Array, upper: Array) -> Array:

@@ -12,6 +12,9 @@ from jax.flatten_util import ravel_pytree
 from ..core import validation
 from ..core.frozen import Frozen, keyword, static
 
+# Each further start finds a few more minima, and costs as much as the first.
+STARTS = 8
+
 
 class Free(Frozen):
     """How a parameter may move. Each limit is a number, or has one entry for each of its values.
@@ -49,10 +52,33 @@ class PhysicalModel(Frozen):
 
     # Parameters whose values can trade places at the cost of a negative spectrum.
     _exchangeable: ClassVar[tuple[str, ...]] = ()
+    # Parameters that are decimal logarithms, and those that are positive and span many decades.
+    _logarithms: ClassVar[tuple[str, ...]] = ()
+    _factors: ClassVar[tuple[str, ...]] = ()
+    # How many starts a fit tries by default where the given one leads to no sound result.
+    _starts: ClassVar[int] = 1
 
     def profiles(self) -> Array:
         """Concentrations, (rows, species)."""
         raise NotImplementedError(f"{type(self).__name__} must define profiles()")
+
+    def _usual_free(self) -> Any:
+        return type(self).free
+
+    def _held(self, name: str) -> Any:
+        """Which values of a parameter no fit may move."""
+        return False
+
+    def _names(self) -> tuple[str, ...]:
+        """Of the species, where the model knows them."""
+        return ()
+
+    def _silent(self) -> tuple[int, ...]:
+        """The species that give no signal."""
+        return ()
+
+    def _absorbing(self, species: int) -> np.ndarray:
+        return np.setdiff1d(np.arange(species), self._silent())
 
     def _check_free(self, name: str) -> None:
         fields = [field for field in vars(self) if field not in self._static]
@@ -75,6 +101,16 @@ class PhysicalModel(Frozen):
         return jnp.abs(values) / 2
 
 
+def silent_species(given: Any, species: int) -> tuple[int, ...]:
+    silent = tuple(sorted(validation.indices(given, "silent") or ())) if np.size(given) else ()
+    if len(silent) >= species or max(silent, default=0) >= species:
+        raise ValueError(
+            f"silent must list some of the {species} species, counted from 0, and not all: "
+            f"not {list(silent)}"
+        )
+    return silent
+
+
 Loose = tuple[dict[str, Free], ...]
 
 
@@ -90,11 +126,17 @@ def as_models(given: Any, free: Any) -> tuple[tuple[PhysicalModel, ...], Loose]:
         raise ValueError(f"free has {len(free)} entries for {len(models)} experiments")
     loose = []
     for model, entry in zip(models, free if each else [free] * len(models), strict=True):
-        usual = _named(type(model).free, {})
+        usual = _named(model._usual_free(), {})
         loose.append(usual if entry is None else _named(entry, usual))
         for name in loose[-1]:
             model._check_free(name)
     models = tuple(map(_with_arrays, models, loose))
+    if len(names := {model._names() for model in models} - {()}) > 1:
+        raise ValueError(
+            f"experiments share spectra, so they need the same species in one order, not {names}"
+        )
+    if len({model._silent() for model in models}) > 1:
+        raise ValueError("experiments share spectra, so the same species must be silent in all")
     starts: dict[str, Any] = {}
     for model, entry in zip(models, loose, strict=True):
         for name in (name for name, free in entry.items() if free.shared):
@@ -143,7 +185,10 @@ class Parameters:
                 if key not in shared_places:
                     first = sum(len(column[0]) for column in columns)
                     shared_places[key] = slice(first, first + len(values))
-                    columns.append([values, *_bounds(free, values.astype(dtype), name)])
+                    bounds = _bounds(free, values.astype(dtype), name)
+                    columns.append(
+                        [values, *(jnp.where(model._held(name), values, b) for b in bounds)]
+                    )
                 elif shared_places[key].stop - shared_places[key].start != len(values):
                     raise ValueError(f"{name} is shared, but its size differs between experiments")
                 self._places[index][name] = shared_places[key], unravel
@@ -163,6 +208,14 @@ class Parameters:
         )
 
     def profiles(self, x: Array) -> Array:
+        """(species, rows) of those that give a signal."""
+        every = self.concentrations(x)
+        return every[self.absorbing(len(every))] if self._models[0]._silent() else every
+
+    def absorbing(self, species: int) -> np.ndarray:
+        return self._models[0]._absorbing(species)
+
+    def concentrations(self, x: Array) -> Array:
         """(species, rows), with the experiments one after another."""
         parts = [model.profiles().astype(x.dtype) for model in self.models(x)]
         if len(species := {part.shape[1] for part in parts}) > 1:
@@ -179,13 +232,30 @@ class Parameters:
                 limits = limits.at[where].max(model._determined_within(name, x[where]))
         return limits
 
+    def _marked(self, kind: str) -> np.ndarray:
+        marks = np.zeros(len(self.start), bool)
+        for model, entry in zip(self._models, self._places, strict=True):
+            for name, (where, _) in entry.items():
+                marks[where] |= name in getattr(model, kind)
+        return marks
+
+    @property
+    def in_decades(self) -> np.ndarray:
+        """Which values are known to act by their order of magnitude."""
+        return self._marked("_logarithms") | self._marked("_factors")
+
+    def shifted(self, x: Array, decades: Any) -> Array:
+        return jnp.where(self._marked("_logarithms"), x + decades, x * 10**decades)
+
+    def near(self, x: Array) -> tuple[Array, Array]:
+        """How far one step may go: a factor of ten, beyond which slopes say little."""
+        below, above = self.shifted(x, -1.0), self.shifted(x, 1.0)
+        limited = self.in_decades & (below < above)
+        return jnp.where(limited, below, -jnp.inf), jnp.where(limited, above, jnp.inf)
+
     @property
     def exchangeable(self) -> bool:
-        return any(
-            name in model._exchangeable and where.stop - where.start > 1
-            for model, entry in zip(self._models, self._places, strict=True)
-            for name, (where, _) in entry.items()
-        )
+        return bool(np.sum(self._marked("_exchangeable")) > 1)
 
     def on_bound(self, x: Array) -> Array:
         return jnp.any((self.lower < self.upper) & ((x <= self.lower) | (x >= self.upper)))

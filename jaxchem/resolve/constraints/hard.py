@@ -13,6 +13,10 @@ from ...models.model import Parameters, PhysicalModel, as_models
 from .base import Block, Constraint
 
 
+def _species(model: PhysicalModel) -> int:
+    return len(model._absorbing(model._shape()[-1]))
+
+
 class HardReport(Frozen):
     """The model, or the tuple of models, with the fitted parameters."""
 
@@ -24,9 +28,9 @@ class HardReport(Frozen):
 class HardModel(Constraint):
     """At each step, fit `model` to the chosen profiles and put its own in their place.
 
-    `components` lists the model's species in its order, and defaults to the first ones. `model`
-    and `free` are as for `fit_hard_model`: a list has one model for each chosen submatrix. The
-    fitted model is in `fit.reports`.
+    `components` lists the model's species in its order, less any silent ones, and defaults to the
+    first ones. `model` and `free` are as for `fit_hard_model`: a list has one model for each chosen
+    submatrix. The fitted model is in `fit.reports`.
     """
 
     model: Any
@@ -36,7 +40,7 @@ class HardModel(Constraint):
     def __post_init__(self) -> None:
         super().__post_init__()
         models, loose = as_models(self.model, self.free)
-        components = self.components or tuple(range(models[0]._shape()[-1]))
+        components = self.components or tuple(range(_species(models[0])))
         single = isinstance(self.model, PhysicalModel)
         self._set(model=models, free=loose, components=components, _single=single)
 
@@ -46,7 +50,7 @@ class HardModel(Constraint):
             raise ValueError(f"HardModel has {len(self.model)} models for {len(sizes)} submatrices")
         for model, rows in zip(self.model, sizes, strict=True):
             model._check_rows(rows, f"the chosen part of {block.layout.name}")
-            if (species := model._shape()[1]) != block.shape[0]:
+            if (species := _species(model)) != block.shape[0]:
                 raise ValueError(
                     f"HardModel names {block.shape[0]} components for {species} species"
                 )

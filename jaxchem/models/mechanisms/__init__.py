@@ -1,0 +1,1 @@
+"""Reaction mechanisms: their notation, their rate law and its integration."""

@@ -1,0 +1,136 @@
+"""Stiff differential equations by diffrax, with derivatives from the sensitivity equations.
+
+A fit differentiates forwards, and its own gradient then backwards. None of diffrax's adjoints does
+both, so each derivative is one more integration, of a system that holds the sensitivities too.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jaxchem_kernels.batching import either
+from jaxchem_kernels.products import einsum, epsilon
+
+Field = Callable[[Array, Array], Array]  # dy/dt from y and the parameters
+
+_MOST_STEPS = 5000  # between two times
+# Values are followed to the relative tolerance down to this share of `scale`.
+_SMALLEST = 1e-3
+
+
+class _State(NamedTuple):
+    time: Array
+    values: Array
+    stride: Array  # the next step, if no time is in its way
+    solver: Any
+    controller: Any
+    steps: Array
+
+
+def trajectory(field: Field, first: Array, parameters: Array, times: Array, scale: Array) -> Array:
+    """y at `times`, (times, values), from `first` at time zero; NaN from where that fails."""
+    return _trajectory(field, len(first), first, parameters, times, scale)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _trajectory(
+    field: Field, steering: int, first: Array, parameters: Array, times: Array, scale: Array
+) -> Array:
+    """Only the first `steering` values set the steps, as sensitivities have units of their own.
+
+    diffrax is stepped from here, since the checks in its own loop call back to the host.
+    """
+    import diffrax  # it takes a second to load
+
+    tolerance = max(1e-9, 20 * epsilon(first))
+
+    def norm(errors: Array) -> Array:
+        return jnp.max(jnp.abs(errors[:steering]))
+
+    term = diffrax.ODETerm(lambda _, y, p: field(y * scale, p) / scale)
+    control = diffrax.PIDController(rtol=tolerance, atol=_SMALLEST * tolerance, norm=norm)
+    stages = diffrax.VeryChord(rtol=tolerance, atol=_SMALLEST * tolerance, norm=norm)
+    solver = diffrax.Kvaerno5(root_finder=stages)
+
+    def step(goal: Array, state: _State) -> _State:
+        now, reaches = state.time, state.time + state.stride >= goal
+        then = jnp.where(reaches, goal, now + state.stride)
+        values, error, _, memory, _ = solver.step(
+            term, now, then, state.values, parameters, state.solver, False
+        )
+        error = jnp.where(jnp.isnan(error), jnp.inf, error)
+        order = solver.error_order(term)
+        kept, begin, end, _, controller, _ = control.adapt_step_size(
+            now, then, state.values, values, parameters, error, order, state.controller
+        )
+        stride = jnp.maximum(end - begin, jnp.where(kept & reaches, state.stride, 0))
+        moved = either(kept, (then, values, memory), (now, state.values, state.solver))
+        return _State(
+            time=moved[0],
+            values=moved[1],
+            stride=stride.astype(now.dtype),
+            solver=moved[2],
+            controller=controller,
+            steps=state.steps + 1,
+        )
+
+    def reach(state: _State, goal: Array) -> tuple[_State, Array]:
+        state = lax.while_loop(
+            lambda s: (s.time < goal) & (s.steps < _MOST_STEPS) & (s.time + s.stride > s.time),
+            partial(step, goal),
+            state,
+        )
+        arrived = state.time >= goal
+        found = jnp.where(arrived, state.values, jnp.nan)
+        return state._replace(steps=jnp.where(arrived, 0, state.steps)), found
+
+    order, zero, start = jnp.argsort(times), jnp.zeros_like(times[0]), first / scale
+    stride = 1e-4 * jnp.max(times)
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        given = term, zero, stride, start
+        state = _State(
+            time=zero,
+            values=start,
+            stride=stride,
+            solver=solver.init(*given, parameters),
+            controller=control.init(*given, stride, parameters, solver.func, 5)[1],
+            steps=jnp.zeros((), jnp.int32),
+        )
+        return scale * lax.scan(reach, state, times[order])[1][jnp.argsort(order)]
+
+
+def _with_sensitivities(
+    field: Field, shape: tuple[int, int], moving: int, y: Array, p: Array
+) -> Array:
+    """`y` holds the values, then their slopes along the `moving` parameters, then any others."""
+    values, slopes = y[: shape[1]], y[shape[1] :].reshape(shape)
+    change, linear = jax.linearize(field, values, p)
+    pushes = jnp.eye(shape[0], len(p), dtype=y.dtype) * (jnp.arange(shape[0]) < moving)[:, None]
+    return jnp.concatenate([change, jax.vmap(linear)(slopes, pushes).ravel()])
+
+
+@partial(_trajectory.defjvp, symbolic_zeros=True)
+def _sensitivity_rule(field: Field, steering: int, primals: Any, tangents: Any) -> Any:
+    first, parameters, times, scale = primals
+    of_first, of_parameters, of_times = (not isinstance(t, SymbolicZero) for t in tangents[:3])
+    size, moving = len(first), len(parameters) * of_parameters
+    # Sensitivities start from constants, so only the original values have a start that moves.
+    shape = moving + steering * of_first, size
+    slopes = jnp.vstack(
+        [
+            jnp.zeros((moving, size), first.dtype),
+            jnp.eye(shape[0] - moving, size, dtype=first.dtype),
+        ]
+    )
+    wider, start = partial(_with_sensitivities, field, shape, moving), jnp.append(first, slopes)
+    found = _trajectory(wider if shape[0] else field, steering, start, parameters, times, scale)
+    values, change = found[:, :size], jnp.zeros_like(found[:, :size])
+    if moves := [tangents[1]] * of_parameters + ([tangents[0][:steering]] if of_first else []):
+        change += einsum("tds,d->ts", found[:, size:].reshape(-1, *shape), jnp.concatenate(moves))
+    if of_times:
+        change += jax.vmap(field, (0, None))(values, parameters) * tangents[2][:, None]
+    return values, change
