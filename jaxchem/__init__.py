@@ -36,6 +36,7 @@ from .resolve.constraints.shapes import Custom, Normalized, Trilinear, Unimodal
 from .resolve.diagnostics import choose_components, core_consistency, split_half
 from .resolve.mcr import mcr_als
 from .resolve.parafac import parafac
+from .resolve.parafac2 import parafac2
 from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
 from .studies.study import study
 
@@ -79,6 +80,7 @@ __all__ = [
     "mcr_als",
     "merit",
     "parafac",
+    "parafac2",
     "plot",
     "predict",
     "preprocess",
