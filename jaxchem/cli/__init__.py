@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .commands import demo, devices, quantify, resolve, study
+from .commands import demo, devices, fit, quantify, resolve, study
 from .options import parser
 
 _COMMANDS = {
@@ -18,6 +18,7 @@ _COMMANDS = {
     "calibrate": quantify.calibrate,
     "predict": quantify.predict,
     "resolve": resolve.resolve,
+    "fit": fit.fit,
     "study": study.study,
     "demo": demo.demo,
     "devices": devices.devices,

@@ -50,6 +50,16 @@ def started(data):
     return [start(data, 2) for start in (jc.efa, jc.simplisma, jc.purest_rows)]
 
 
+def bound(data, ph):
+    totals = jax.numpy.stack([1 + 0 * ph, 10 ** (ph - 4.5)], axis=1)
+    model = jc.Equilibrium([[1, 0], [0, 1], [1, 1]], [0, 0, 0.5], totals, silent=[1])
+    return jc.fit_hard_model(data, model, starts=2).spectra
+
+
+def reacted(data, time):
+    return jc.fit_hard_model(data, jc.Kinetics("A -> B", [0.3], time, {"A": 1}), starts=1).spectra
+
+
 CASES = {
     "predict": (predicted(jc.UPLS(1), SPECTRA), SPECTRA),
     "purest_rows": (lambda data: jc.purest_rows(data, 2), MATRIX),
@@ -60,6 +70,9 @@ CASES = {
     "mcr_als": (lambda data: jc.mcr_als(data, 2).spectra, MATRIX),
     "feasible_bands": (lambda data: jc.feasible_bands(jc.mcr_als(data, 2)).contributions, MATRIX),
     "parafac": (lambda cube: jc.parafac(cube, 2).factors, CUBE),
+    "parafac2": (lambda cube: jc.parafac2(cube, 2).amounts, CUBE),
+    "equilibrium": (bound, MATRIX, PH),
+    "kinetics": (reacted, MATRIX, PH),
     "fit_hard_model": (
         lambda D, ph: jc.fit_hard_model(D, jc.AcidBase([4.0], ph)).spectra,
         MATRIX,

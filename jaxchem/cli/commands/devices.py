@@ -18,10 +18,13 @@ from ...methods.parafac import PARAFAC
 from ...methods.pls import NPLS, UPLS
 from ...methods.titration.method import Titration
 from ...models.acid_base import AcidBase
+from ...models.equilibrium import Equilibrium
 from ...models.fit import fit_hard_model
+from ...models.mechanisms.mass_action import Kinetics
 from ...resolve.bands import feasible_bands
 from ...resolve.mcr import mcr_als
 from ...resolve.parafac import parafac
+from ...resolve.parafac2 import parafac2
 
 # Of the largest value. float32 stays below this, and products rounded to bfloat16 would not.
 _TOLERATED = 1e-3
@@ -66,6 +69,19 @@ def _hard(data: Any) -> Any:
     return fit.model.pka, fit.status
 
 
+def _shifting(data: Any) -> Any:
+    fit = parafac2(data["samples"], 2)
+    return fit.amounts, fit.status
+
+
+def _species(data: Any) -> Any:
+    amounts = data["Y"]
+    totals = np.stack([amounts, amounts[::-1] ** 2], axis=1)
+    bound = Equilibrium([[1, 0], [0, 1], [1, 1]], amounts[-1] * np.float32([0, 0, 2]), totals)
+    reacted = Kinetics(["A + B -> C", "C -> D"], amounts[-2:], amounts, amounts[:4])
+    return np.hstack(jax.jit(lambda *models: [m.profiles() for m in models])(bound, reacted)), 0
+
+
 def _gradient(data: Any) -> Any:
     return jax.grad(lambda x: mcr_als(x, 1).lack_of_fit)(data["samples"][0]), 0
 
@@ -81,7 +97,9 @@ def _matrices(method: Any) -> Callable[[Any], Any]:
 CASES: dict[str, Callable[[Any], Any]] = {
     "mcr_als, feasible_bands": _resolved,
     "parafac": _decomposed,
+    "parafac2": _shifting,
     "fit_hard_model": _hard,
+    "Equilibrium, Kinetics": _species,
     "align": lambda d: (preprocess.align(d["traces"], d["traces"][0], 8), 0),
     "grad": _gradient,
     "MCR, spectra": _spectra(MCR(1)),

@@ -17,6 +17,7 @@ from ...resolve.constraints.shapes import Unimodal
 from ...resolve.diagnostics import choose_components, core_consistency
 from ...resolve.mcr import mcr_als
 from ...resolve.parafac import parafac
+from ...resolve.parafac2 import parafac2
 from ...resolve.starts import estimate_rank
 from .. import specs
 from ..crops import cropped, crops_from
@@ -27,6 +28,7 @@ from .quantify import reading
 
 _RESULTS = "profiles.csv", "report.html"
 _MOST_CHOSEN = 6
+_MOST_DRAWN = 12  # runs
 Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (points, components)
 
 
@@ -34,7 +36,8 @@ def resolve(options: Namespace) -> int:
     require_free((options.out / name for name in _RESULTS), options, options.files)
     parts, page = list(map(reading(options).read, options.files)), Page("Resolution")
     parts = _cropped(parts, options)
-    fit, modes, details = (_mcr if options.method == "mcr" else _parafac)(parts, options, page)
+    solver = {"mcr": _mcr, "parafac": _parafac, "parafac2": _parafac2}[options.method]
+    fit, modes, details = solver(parts, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
     rows = [
         [name, *row[:1], *row[1]]
@@ -79,10 +82,10 @@ def _treated(X: np.ndarray, axes: Any, options: Namespace) -> np.ndarray:
     return treated
 
 
-def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
-    files = list(map(str, options.files))
-    if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
-        parts, files = [stack(parts, files)], ["samples"]
+def _matrices(
+    parts: list[Measurement], files: list[str], options: Namespace
+) -> tuple[list[np.ndarray], Measurement]:
+    """Each part, preprocessed, and the first on the channels that all share."""
     blocks, channels = (
         [],
         shared(
@@ -97,7 +100,14 @@ def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any,
         like = replace(channels, values=rows, axes=(None, channels.axes[1]))
         blocks.append(aligned(part, like, file, files[0]))
     stacked = _treated(np.concatenate(blocks), channels.axes[1:], options)
-    data = np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int))
+    return np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int)), channels
+
+
+def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    files = list(map(str, options.files))
+    if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
+        parts, files = [stack(parts, files)], ["samples"]
+    data, channels = _matrices(parts, files, options)
     count = options.components if options.components is not None else int(estimate_rank(data))
     rules = [NonNegative(), *[Unimodal()] * options.unimodal]
     rules += [] if options.closure is None else [Closure(options.closure)]
@@ -136,3 +146,30 @@ def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[
         (f"axis {m + 1}", _places(data, m), profiles) for m, profiles in enumerate(fit.factors)
     ]
     return fit, modes, summary
+
+
+def _parafac2(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    files = list(map(str, options.files))
+    if len(parts) == 1 and (cube := parts[0]).values.ndim == 3:
+        parts = [cube._picked((1, 2), run) for run in cube.values]
+        files = list(cube.labels[0] or (f"run {i + 1}" for i in range(len(parts))))
+    if len(parts) < 2 or {part.values.ndim for part in parts} != {2} or options.closure is not None:
+        raise ValueError("parafac2 needs several matrices or a cube, and no --closure")
+    data, first = _matrices(parts, files, options)
+    count = options.components if options.components is not None else int(estimate_rank(data))
+    rules = {
+        0: [NonNegative()],
+        1: [NonNegative(), *[Unimodal()] * options.unimodal],
+        2: [NonNegative()] * (not options.signed),
+    }
+    fit = parafac2(data, count, constraints=rules, starts=4)
+    summary = _summary(page, fit, count, f", {fit.agreeing_starts} of 4 starts agree")
+    figures.add_profiles(page, "Spectra.", fit.spectra, (first.axes[1], first._title(1)))
+    figures.add_profiles(page, "Amounts.", fit.amounts.T, (np.arange(len(files)) + 1, "run"))
+    runs = list(zip(files, parts, fit.profiles, strict=True))
+    for (file, part, profiles), amounts in zip(runs[:_MOST_DRAWN], fit.amounts, strict=False):
+        caption, axis = f"Profiles in {file}, times their amounts.", (part.axes[0], part._title(0))
+        figures.add_profiles(page, caption, profiles.T * amounts[:, None], axis)
+    modes = [(f"profiles in {file}", _places(part, 0), profiles) for file, part, profiles in runs]
+    spectra = "spectra", _places(first, 1), fit.spectra.T
+    return fit, [("amounts", files, fit.amounts), *modes, spectra], summary

@@ -1,0 +1,175 @@
+"""The hard model that the options of `fit` describe."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..io.measurement import Measurement
+from ..models.acid_base import AcidBase
+from ..models.equilibrium import Equilibrium
+from ..models.mechanisms.mass_action import Kinetics
+from ..models.mechanisms.reactions import parse
+from ..models.model import PhysicalModel
+from .conditions import Column, Conditions
+
+
+class Law(NamedTuple):
+    model: PhysicalModel
+    species: Sequence[str]
+    parameter: str  # the model's attribute that is fitted
+    constants: Sequence[tuple[str, str] | None]  # a name and a meaning for each of its values
+    axis: tuple[Any, str]  # what the species are drawn along
+    units: str  # a sentence
+
+
+def add_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("acids, from pH").add_argument
+    add("--pka", type=float, nargs="+", help="starting values, lowest first")
+    add = parser.add_argument_group("equilibria, from totals").add_argument
+    text = "in the table's columns, such as 'H + 2 G', or with a name 'OH: -H'; may be repeated"
+    add("--complex", action="append", default=[], metavar="COMPOSITION", help=text)
+    text = "a starting value for each complex (default: from the totals)"
+    add("--log-beta", type=float, nargs="+", help=text)
+    add = parser.add_argument_group("kinetics, from times").add_argument
+    text = "such as 'A + B -> C' or 'C <=> D'; may be repeated"
+    add("--reaction", action="append", default=[], help=text)
+    text = "starting values, two for a reversible step (default: from the times)"
+    add("--rates", type=float, nargs="+", help=text)
+    add(
+        "--initial", action="extend", nargs="+", default=[], metavar="NAME=AMOUNT", help="at time 0"
+    )
+    text = "a known equilibrium constant for each reversible step, which then takes one rate"
+    add("--constants", type=float, nargs="+", help=text)
+    add = parser.add_argument_group("the fit").add_argument
+    several: Any = {"action": "extend", "nargs": "+", "default": []}
+    add("--hold", **several, metavar="NAME", help="constants that keep their starting values")
+    add("--silent", **several, metavar="NAME", help="species that give no signal")
+    add("--known", **several, metavar="NAME=FILE", help="a species' spectrum at unit concentration")
+    add("--nonnegative", action="store_true", help="hold the spectra at zero or above")
+    add("--starts", type=int, help="how many to try (default: 8 if the first is not sound)")
+    text = "keep only this range of channels, such as nm=300:500; may be repeated"
+    add("--crop", action="append", default=[], metavar="AXIS=FROM:TO", help=text)
+
+
+def law_from(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+    builders = {"pka": _acid, "complex": _equilibrium, "reaction": _kinetics}
+    if len(chosen := [name for name in builders if getattr(options, name)]) != 1:
+        raise ValueError("fit needs one kind of model: --pka, --complex or --reaction")
+    owners = {"log_beta": "complex"} | dict.fromkeys(["rates", "initial", "constants"], "reaction")
+    for name, owner in owners.items():
+        if getattr(options, name) and owner != chosen[0]:
+            raise ValueError(f"--{name.replace('_', '-')} goes with --{owner}, not --{chosen[0]}")
+    return builders[chosen[0]](options, data, table)
+
+
+def place(name: str, names: Sequence[str], option: str) -> int:
+    if name not in names:
+        raise ValueError(
+            f'{option} names "{name}", which is not one of {", ".join(filter(None, names))}'
+        )
+    return list(names).index(name)
+
+
+def _along_rows(data: Measurement, table: Conditions | None, *names: str) -> Column:
+    if table is not None:
+        return table.column(*names, any_case=True)
+    if data.axes[0] is None:
+        raise ValueError(f"the spectra's file gives no {names[0]} for each: add a table of them")
+    return Column(data.axes[0], data.units[0])
+
+
+def _acid(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+    ph, protons = _along_rows(data, table, "pH", "ph").values, len(options.pka)
+    if table is None and not -3 < ph.min() <= ph.max() < 17:
+        raise ValueError(f"the spectra run from {ph.min():g} to {ph.max():g}, no pH: add a table")
+    has_total = table is not None and "total" in (name.casefold() for name, _ in table.titles())
+    total = table.column("total", any_case=True).values if table and has_total else 1.0
+    species = [f"{'H' * (n > 0)}{n if n > 1 else ''}A" for n in range(protons, -1, -1)]
+    return Law(
+        model=AcidBase(options.pka, ph, total),
+        species=species,
+        parameter="pka",
+        constants=[
+            (f"pKa{i + 1}", f"{species[i]} <=> {species[i + 1]} + H") for i in range(protons)
+        ],
+        axis=(ph, "pH"),
+        units="" if has_total else "With no column of totals, concentrations are fractions.",
+    )
+
+
+def _composition(text: str, columns: Sequence[str]) -> tuple[str, dict[str, int]]:
+    """Of "HG2: H + 2 G", the name and how many of each component."""
+    name, _, formula = text.rpartition(":")
+    known = "|".join(map(re.escape, sorted(filter(None, columns), key=len, reverse=True)))
+    term, counts, start = re.compile(rf"\s*([+-]?)\s*(\d*)\s*({known})\s*"), dict[str, int](), 0
+    while start < len(formula) or not counts:
+        if (found := term.match(formula, start)) is None or (counts and not found[1]):
+            raise ValueError(
+                f'--complex "{text}" cannot be read from "{formula[start:].strip()}": it must add '
+                f"up columns of the table, which are {', '.join(columns)}"
+            )
+        counts[found[3]] = counts.get(found[3], 0) + int(found[1] + (found[2] or "1"))
+        start = found.end()
+    return name.strip() or "".join(f"{c}{n if n != 1 else ''}" for c, n in counts.items()), counts
+
+
+def _equilibrium(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+    if table is None:
+        raise ValueError("--complex needs a table of totals, with a column for each component")
+    columns = [name for name, _ in table.titles()]
+    names, counts = zip(*(_composition(text, columns) for text in options.complex), strict=True)
+    components = list(dict.fromkeys(component for one in counts for component in one))
+    if len({*components, *names}) < len(components) + len(names):
+        raise ValueError("two species have one name: name a complex as in --complex 'HG: H + G'")
+    totals, unit = table.totals(components)
+    complexes = np.array([[one.get(component, 0) for component in components] for one in counts])
+    if options.log_beta is None and complexes.min() < 0:
+        raise ValueError("a complex with a negative count, such as hydroxide, needs --log-beta")
+    # Constants at which about half is bound are the ones that a titration can measure.
+    typical = np.log10(np.max(np.median(np.abs(totals), axis=0)) or 1)
+    log_beta = options.log_beta or (1 - complexes.sum(axis=1)) * typical
+    if len(log_beta) != len(names):
+        raise ValueError(f"--log-beta has {len(log_beta)} values for {len(names)} complexes")
+    titrant = int(np.argmax(np.ptp(totals, axis=0)))
+    stoichiometry = np.vstack([np.eye(len(components)), complexes])
+    return Law(
+        model=Equilibrium(stoichiometry, np.r_[np.zeros(len(components)), log_beta], totals),
+        species=[*components, *names],
+        parameter="log_beta",
+        constants=[None] * len(components) + [(name, "log10 beta") for name in names],
+        axis=(totals[:, titrant], f"total {components[titrant]}" + f" ({unit})" * bool(unit)),
+        units=f"Constants are for concentrations in {unit or 'the units of the table'}.",
+    )
+
+
+def _kinetics(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+    time, unit = _along_rows(data, table, "time", "t")
+    try:
+        initial = {name: float(amount) for name, amount in (x.split("=") for x in options.initial)}
+    except ValueError:
+        raise ValueError("--initial must be NAME=AMOUNT, as in A=1e-3 B=2e-3") from None
+    steps: list[tuple[str, int]] = []  # a meaning and an order
+    for text, reaction in zip(options.reaction, map(parse, options.reaction), strict=True):
+        steps += [(text, sum(reaction.reactants.values()))]
+        if reaction.reversible and not options.constants:
+            steps += [(f"{text}, backward", sum(reaction.products.values()))]
+    if not initial and any(order > 1 for _, order in steps):
+        raise ValueError("a step above first order needs --initial, as in A=1e-3 B=2e-3")
+    initial = initial or dict.fromkeys(parse(options.reaction[0]).reactants, 1.0)
+    # Each step a little slower than the one before, and all within the time that was measured.
+    pace, most = 10 / (time.max() or 1), max(initial.values()) or 1
+    guessed = [pace / 2**i / most ** (order - 1) for i, (_, order) in enumerate(steps)]
+    model = Kinetics(
+        options.reaction, options.rates or guessed, time, initial, constants=options.constants
+    )
+    return Law(
+        model=model,
+        species=model.species,
+        parameter="rates",
+        constants=[(f"k{i + 1}", meaning) for i, (meaning, _) in enumerate(steps)],
+        axis=(time, "time" + f" ({unit})" * bool(unit)),
+        units=f"Rates are per {unit or 'unit of time'}, and in the units of --initial.",
+    )
