@@ -103,7 +103,8 @@ class Equilibrium(PhysicalModel):
 
     def _usual_free(self) -> Any:
         is_hydroxide = np.max(self.stoichiometry, axis=1) <= 0
-        return {"log_beta": Free(within=np.where(is_hydroxide, 0, np.inf))}
+        within = np.where(is_hydroxide, 0, np.inf).astype(np.float32)  # a TPU has no float64
+        return {"log_beta": Free()._replace(within=within)}
 
     def _held(self, name: str) -> Any:
         if name != "log_beta":

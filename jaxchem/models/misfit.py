@@ -47,10 +47,12 @@ def _beyond_leading_terms(residuals: Residuals) -> tuple[Array, Array]:
     seen = residuals.seen
 
     def without_one(_: Array, rest: Array) -> Array:
-        spectrum = rest[jnp.argmax(jnp.sum(rest**2, axis=1))]
-        for _step in range(3):
-            profile = unit(ratio(matmul(rest, spectrum), matmul(seen, spectrum**2)))
-            spectrum = ratio(matmul(profile, rest), matmul(profile**2, seen))
+        def refit(_: Array, term: tuple[Array, Array]) -> tuple[Array, Array]:
+            profile = unit(ratio(matmul(rest, term[1]), matmul(seen, term[1] ** 2)))
+            return profile, ratio(matmul(profile, rest), matmul(profile**2, seen))
+
+        sizes = jnp.sum(rest**2, axis=1)
+        profile, spectrum = lax.fori_loop(0, 3, refit, (sizes, rest[jnp.argmax(sizes)]))
         return rest - seen * profile[:, None] * spectrum[None]
 
     rest = lax.fori_loop(0, _TERMS, without_one, residuals.values)

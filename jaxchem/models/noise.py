@@ -6,12 +6,13 @@ among the channels it may be correlated in any way: the residuals themselves sta
 Where none of this shows beyond chance, the errors are those of ordinary least squares.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxchem_kernels.algebra.nnls import Limits, nnls_gram
 from jaxchem_kernels.algebra.small import diagonal, orthonormal
 from jaxchem_kernels.algebra.spectral import eigh
@@ -25,8 +26,11 @@ _WAVES, _MOST_WAVES = 32, 128
 _CHANCE = 3
 # The prior chance that noise along a parameter's own spectrum differs from that of all channels.
 _UNLIKE_THE_REST = 0.08
-# A curve's height at the slowest waves rests on about this many of them in each channel.
-_SLOWEST = 6
+# A curve's height at the slowest waves is known to about this many degrees of freedom from one
+# channel. More channels help only as their root, since it is partly extrapolated.
+_SLOWEST = 5
+# A smooth curve tells as much of one wave's power as this many independent channels do.
+_CURVE_WORTH = 10
 
 
 class Residuals(NamedTuple):
@@ -87,28 +91,29 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
     cosines = matmul(directions, directions.T)
     alike = ratio(jnp.sum(cosines**2) - jnp.sum(diagonal(cosines)), count * (count - 1))
     independent = jnp.clip(ratio(1, alike), 1, jnp.maximum(channels, 1))
-    curves = jnp.asarray(_curves(len(waves)), even.dtype)
-    prior = jnp.full(len(curves), 0.5 / (len(curves) - 1), even.dtype).at[0].set(0.5)
-    power = jnp.sum(amplitudes**2, axis=1)
-    pooled = jax.nn.softmax(jnp.log(prior) + independent * _likelihood(curves, power, usable))
+    # The fit has taken up the noise that looks like a change of the parameters.
+    slopes = einsum("wr,prc->pwc", waves, slopes)
+    taken = ratio(jnp.sum(einsum("pwc,vc->pwv", slopes, directions) ** 2, (0, 2)), count)
+    taken = jnp.maximum(taken, jnp.sum(slopes**2, (0, 2)) / jnp.maximum(channels, 1))
+    power, left = jnp.sum(amplitudes**2, axis=1), usable * jnp.clip(1 - taken, 0, 1)
+    curves, belief, flat_rows = _power_curves(power, left, independent)
+    is_flat = jnp.arange(len(curves)) % (len(curves) // 2) == 0
 
     def one(cells: Array) -> tuple[Array, Array, Array]:
         """A parameter's variance, that if the rows were independent, and the chance of it."""
-        response = matmul(cells, amplitudes.T) ** 2  # (rows, waves)
-        by_wave, within = matmul(waves, cells), jnp.sum(response, axis=0)
+        within, by_wave = jnp.sum(matmul(cells, amplitudes.T) ** 2, axis=0), matmul(waves, cells)
         inside = matmul(by_wave, amplitudes.T) ** 2
-        # The fit has taken up the noise that looks like a change of the parameters.
-        taken = einsum("wr,prv->pwv", waves, einsum("prc,vc->prv", slopes, by_wave))
-        freedom = usable * jnp.clip(1 - ratio(jnp.sum(taken**2, (0, 2)), jnp.sum(cells**2)), 0, 1)
+        taken = jnp.sum(einsum("pwc,vc->pwv", slopes, by_wave) ** 2, (0, 2))
+        freedom = usable * jnp.clip(1 - ratio(taken, jnp.sum(cells**2)), 0, 1)
         faster = jnp.maximum(within - jnp.sum(inside, axis=0), 0)
         reached = matmul(curves, inside) + curves[:, -1:] * faster[None]
         variances = ratio(jnp.sum(reached / curves, axis=1), jnp.sum(freedom))
-        belief = (1 - _UNLIKE_THE_REST) * pooled + _UNLIKE_THE_REST * prior
-        chances = jax.nn.softmax(jnp.log(belief) + _likelihood(curves, within, freedom))
+        chances = jax.nn.softmax(belief + _likelihood(curves, within, freedom))
+        flat = jnp.sum(jnp.where(is_flat, chances, 0))
         # So that 1.96 standard errors are a 95 % interval, however few waves there are.
-        doubt = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - chances[0]) / (_SLOWEST * independent)
+        doubt = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - flat) / (_SLOWEST * root(independent))
         widening = (student(1.96, 1 / doubt) / 1.96) ** 2
-        return widening * jnp.sum(chances * variances), variances[0], chances[0]
+        return widening * jnp.sum(chances * variances), variances[0], flat
 
     correlated, by_channels, flat = jax.vmap(one)(influence)
     neighbours = even[:, 1:] * even[:, :-1]
@@ -116,8 +121,8 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
     shows = (
         (jnp.abs(jnp.sum(neighbours)) > _CHANCE * root(jnp.sum(neighbours**2)))
         | (count * (alike * channels - 1) > 2 * _CHANCE + 1)
-        | (pooled[0] < 0.1)
-        | ((flat < 0.35) & (pooled[0] < 0.5))
+        | (flat_rows < 0.1)
+        | ((flat < 0.35) & (flat_rows < 0.5))
         | (flat < 0.1)
         | (growth * by_channels > uncorrelated * (1 + _CHANCE * spread) ** 3)
     ) & (count > len(influence) + 1)
@@ -125,7 +130,7 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
     slowness = ratio(slowest, channels * ratio(jnp.sum(even**2), jnp.sum(residuals.seen)))
     return Noise(
         inflation=jnp.where(shows, growth * correlated, uncorrelated),
-        slowness=jnp.where(pooled[0] < 0.1, jnp.maximum(slowness, 1), 1),
+        slowness=jnp.where(flat_rows < 0.1, jnp.maximum(slowness, 1), 1),
         independent=jnp.where(count > 2, independent / jnp.maximum(channels, 1), 1),
     )
 
@@ -143,11 +148,14 @@ def _relative_variances(residuals: Residuals) -> Array:
     left, squares = left.reshape(3, -1), ratio(residuals.values.ravel() ** 2, residuals.variance)
     trend = left[1] - left[0] * ratio(jnp.sum(left[1] * left[0]), jnp.sum(left[0] ** 2))
     grows = jnp.sum(trend * squares) > _CHANCE * root(2 * jnp.sum((trend * left[0]) ** 2))
-    found = jnp.array([0.5, 0, 0.5], signal.dtype)
-    for _ in range(2):  # a square scatters in proportion to its variance
+
+    def refit(_: Array, found: Array) -> Array:
+        # A square scatters in proportion to its variance.
         weighted = left / jnp.maximum(matmul(found, left), 1e-3)[None] ** 2
         gram, rhs = matmul(weighted, left.T), matmul(weighted, squares)[:, None]
-        found = nnls_gram(gram, rhs, Limits(nonnegative=jnp.asarray(True))).x[:, 0]
+        return nnls_gram(gram, rhs, Limits(nonnegative=jnp.asarray(True))).x[:, 0]
+
+    found = lax.fori_loop(0, 2, refit, jnp.array([0.5, 0, 0.5], signal.dtype))
     return jnp.where(grows, jnp.maximum(einsum("t,trc->rc", found, terms), 1e-3), 1)
 
 
@@ -163,6 +171,22 @@ def _slow_waves(residuals: Residuals, most: int) -> tuple[Array, Array]:
     frequencies, mixtures = eigh(matmul(outside * (order + 1)[None], outside))
     usable = (frequencies > 0.5) & (constant(frequencies) < rows + 0.5)
     return matmul(mixtures.T, cosines), usable.astype(order.dtype)
+
+
+def _power_curves(power: Array, freedom: Array, independent: Array) -> tuple[Array, Array, Array]:
+    """(curves, waves), the logarithm of the belief in each, and the chance of white noise.
+
+    The first half are the plain curves. The second are weighed by the `power` of all channels,
+    and drawn towards it as far as there are `independent` channels to bear that out.
+    """
+    plain = jnp.asarray(_curves(len(power)), power.dtype)
+    prior = jnp.log(jnp.full(len(plain), 0.5 / (len(plain) - 1), power.dtype).at[0].set(0.5))
+    pooled = jax.nn.log_softmax(prior + independent * _likelihood(plain, power, freedom))
+    fitted = matmul(jnp.exp(pooled), plain)
+    observed = ratio(power / fitted, jnp.sum(power / fitted)) * jnp.sum(freedom)
+    drawn = (_CURVE_WORTH + independent * observed) / (_CURVE_WORTH + independent * freedom)
+    belief = [prior + math.log(_UNLIKE_THE_REST), pooled + math.log(1 - _UNLIKE_THE_REST)]
+    return jnp.vstack([plain, plain * drawn[None]]), jnp.concatenate(belief), jnp.exp(pooled[0])
 
 
 def _curves(waves: int) -> np.ndarray:

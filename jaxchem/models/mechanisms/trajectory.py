@@ -47,13 +47,16 @@ def _trajectory(
     import diffrax  # it takes a second to load
 
     tolerance = max(1e-9, 20 * epsilon(first))
+    rough = max(tolerance, 1000 * epsilon(first))  # stages are solved to a hundredth of this
 
     def norm(errors: Array) -> Array:
         return jnp.max(jnp.abs(errors[:steering]))
 
     term = diffrax.ODETerm(lambda _, y, p: field(y * scale, p) / scale)
-    control = diffrax.PIDController(rtol=tolerance, atol=_SMALLEST * tolerance, norm=norm)
-    stages = diffrax.VeryChord(rtol=tolerance, atol=_SMALLEST * tolerance, norm=norm)
+    factors: Any = {"factormin": 0.2, "factormax": 10, "safety": 0.9}  # its own, in our precision
+    factors = {name: jnp.asarray(value, first.dtype) for name, value in factors.items()}
+    control = diffrax.PIDController(tolerance, _SMALLEST * tolerance, norm=norm, **factors)
+    stages = diffrax.VeryChord(rtol=rough, atol=_SMALLEST * rough, norm=norm)
     solver = diffrax.Kvaerno5(root_finder=stages)
 
     def step(goal: Array, state: _State) -> _State:

@@ -1,0 +1,1 @@
+"""Hard models and PARAFAC2 beside their peers."""
