@@ -56,14 +56,19 @@ def equilibria():
     def constants(one):
         return jc.fit_hard_model(one, model, starts=1).model.log_beta
 
-    def everything(one):
-        fit = jc.fit_hard_model(one, model)
+    def searched(one):
+        return jc.fit_hard_model(one, model).model.log_beta
+
+    def judged(one):
+        fit = jc.fit_hard_model(one, model, starts=1)
         return fit.model.log_beta, fit.errors, fit.status
 
-    for label, one in (
-        ("constants, as the peer", constants),
-        ("defaults, errors and flags", everything),
-    ):
+    cases = {
+        "one start, as the peer": constants,
+        "further starts on demand": searched,
+        "with errors and flags": judged,
+    }
+    for label, one in cases.items():
         batch = jax.jit(jax.vmap(one))
         _, found, expected = compare(
             label,

@@ -127,7 +127,8 @@ def as_models(given: Any, free: Any) -> tuple[tuple[PhysicalModel, ...], Loose]:
     loose = []
     for model, entry in zip(models, free if each else [free] * len(models), strict=True):
         usual = _named(model._usual_free(), {})
-        loose.append(usual if entry is None else _named(entry, usual))
+        positive = dict.fromkeys(model._factors, Free(lower=0))
+        loose.append(usual if entry is None else _named(entry, positive | usual))
         for name in loose[-1]:
             model._check_free(name)
     models = tuple(map(_with_arrays, models, loose))

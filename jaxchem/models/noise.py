@@ -64,7 +64,7 @@ def student(normal: Array | float, freedom: Array) -> Array:
         (((3 * square + 19) * square + 17) * square - 15) / 384,
         ((((79 * square + 776) * square + 1482) * square - 1920) * square - 945) / 92160,
     )
-    return normal * (1 + sum(term * inverse ** (i + 1) for i, term in enumerate(terms)))
+    return sum((term * inverse ** (i + 1) for i, term in enumerate(terms)), inverse**0) * normal
 
 
 def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experiments: int) -> Noise:

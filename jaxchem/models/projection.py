@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, normal_equations
 from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
 from jaxchem_kernels.algebra.spectral import undetermined
-from jaxchem_kernels.products import epsilon, matmul, root
+from jaxchem_kernels.products import epsilon, matmul, ratio, root
 
 from .noise import Residuals
+
+_MOST_NARROWED = 100  # rows; the factor costs their cube
 
 
 class Measured(NamedTuple):
@@ -31,6 +33,26 @@ def best_spectra(profiles: Array, measured: Measured) -> Array:
 def unexplained(profiles: Array, measured: Measured) -> Array:
     rest = measured.data - matmul(profiles.T, best_spectra(profiles, measured))
     return rest if measured.seen is None else measured.seen * rest
+
+
+def narrowed(measured: Measured) -> Measured:
+    """As many channels as rows, that leave the same loss, where that is exact and saves time.
+
+    They are the Cholesky factor of D Dᵀ, for which float32 has too few digits. Its ridge adds the
+    same to the loss of any profiles.
+    """
+    data, rows = measured.data, len(measured.data)
+    plain = not jax.tree.leaves((measured.seen, measured.limits))
+    if not plain or epsilon(data) > 1e-10 or data.shape[1] < 2 * rows or rows > _MOST_NARROWED:
+        return measured
+    gram = matmul(data, data.T)
+    gram += 4 * rows * epsilon(data) * jnp.max(diagonal(gram)) * jnp.eye(rows, dtype=data.dtype)
+
+    def eliminate(j: Array, factor: Array) -> Array:
+        row = jnp.where(jnp.arange(rows) < j, 0, gram[j] - matmul(factor[:, j], factor))
+        return factor.at[j].set(ratio(row, root(row[j])))
+
+    return measured._replace(data=lax.fori_loop(0, rows, eliminate, jnp.zeros_like(gram)).T)
 
 
 class Projection(NamedTuple):

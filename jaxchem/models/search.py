@@ -15,7 +15,7 @@ from jaxchem_kernels.solvers.levenberg import Minimum
 from .minimum import descend, scattered
 from .misfit import has_negative_spectrum, leaves_structure
 from .model import Parameters
-from .projection import Measured, project, unexplained
+from .projection import Measured, narrowed, project, unexplained
 
 
 class _Attempt(NamedTuple):
@@ -30,30 +30,32 @@ def search(
 ) -> Minimum:
     """With `on_demand`, a sound fit from the given start is kept, whatever others might reach.
 
-    Of fits that are alike within the noise, the first without a negative spectrum is taken.
+    Of fits that are alike within the noise, the first is taken whose rates are not exchanged.
     """
     parameters, measured = (
         Parameters(*constant(parameters.given), measured.data.dtype),
         constant(measured),
     )
     size, moves = jnp.sum(measured.data**2), parameters.lower < parameters.upper
+    narrow = narrowed(measured)
     if starts == 1:
-        return descend(unexplained, parameters, parameters.start, measured, size, most)
+        return descend(unexplained, parameters, parameters.start, narrow, size, most)
 
     def attempt(start: Array) -> _Attempt:
-        best = descend(unexplained, parameters, start, measured, size, most)
-        found = project(parameters.profiles(best.x), measured, jnp.sum(moves))
-        residuals, information = found.residuals, best.hessian * (moves[:, None] & moves[None])
-        errors = root(diagonal(inverse(information)) * residuals.variance)
+        best = descend(unexplained, parameters, start, narrow, size, most)
+        # Only the sign of a spectrum needs the true channels.
+        judged = measured if parameters.exchangeable else narrow
+        found = project(parameters.profiles(best.x), judged, jnp.sum(moves))
+        variance = found.residuals.variance * judged.data.size / measured.data.size
+        information = best.hessian * (moves[:, None] & moves[None])
+        errors = root(diagonal(inverse(information)) * variance)
         loose = undetermined(information) | ~(errors <= parameters.determined_within(best.x))
-        negative = has_negative_spectrum(found.spectra, found.deviations, residuals)
-        doubtful = (
-            jnp.any(moves & loose)
-            | parameters.on_bound(best.x)
-            | (negative & parameters.exchangeable)
-            | leaves_structure(residuals, len(parameters.given[0]))
-        )
-        return _Attempt(best, residuals.variance, negative, sound=best.converged & ~doubtful)
+        negative = jnp.asarray(False)
+        if parameters.exchangeable:
+            negative = has_negative_spectrum(found.spectra, found.deviations, found.residuals)
+        doubtful = jnp.any(moves & loose) | parameters.on_bound(best.x) | negative
+        doubtful |= leaves_structure(found.residuals, len(parameters.given[0]))
+        return _Attempt(best, variance, negative, sound=best.converged & ~doubtful)
 
     points = scattered(parameters, starts)
     if on_demand and batching.on_cpu():

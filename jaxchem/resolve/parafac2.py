@@ -116,7 +116,8 @@ def _by_mode(given: Any) -> ByMode:
     return tuple(by_mode)
 
 
-def _modes(constraints: ByMode, components: int, count: int, data: Array) -> Modes:
+def _modes(constraints: ByMode, shape: tuple[int, ...], data: Array) -> Modes:
+    components, count = shape
     sizes = (count,), (len(data) // count,) * count, data.shape[1:]
     return Modes(
         *(
@@ -141,7 +142,7 @@ def _parafac2(
 ) -> Parafac2Fit:
     is_real = (np.arange(max(rows))[None] < np.array(rows)[:, None]).ravel()
     padded = data if is_real.all() else jnp.where(is_real[:, None], data[np.cumsum(is_real) - 1], 0)
-    modes = _modes(constraints, components, len(rows), padded)
+    modes = _modes(constraints, (components, len(rows)), padded)
 
     def run(filled: Array, seen: Array | None) -> Parafac2Fit:
         runs, held = Runs(filled, seen), constant(Runs(filled, seen))
@@ -209,13 +210,13 @@ def _differentiable(found: Solution, runs: Runs, constraints: ByMode) -> tuple[P
     point = point._replace(profiles=ratio(point.profiles, size), amounts=ratio(point.amounts, size))
     inputs = runs._replace(data=ratio(runs.data, size)), tie.strength, constraints
     point, multipliers = at_fixed_point(_again, (point, ratio(tie.multipliers, size)), inputs)
-    modes = _modes(constraints, *point.amounts.shape, runs.data)
+    modes = _modes(constraints, point.amounts.shape, runs.data)
     return point, size * coupled.constrained(point, tie._replace(multipliers=multipliers), modes)
 
 
 def _again(state: tuple[Point, Array], inputs: Any) -> tuple[Point, Array]:
     (point, multipliers), (runs, strength, constraints) = state, inputs
-    modes = _modes(constraints, *point.amounts.shape, runs.data)
+    modes = _modes(constraints, point.amounts.shape, runs.data)
     tie = coupled.Tie(strength=strength, multipliers=multipliers)
     point = coupled.sweep(point, tie, runs, modes).point
     if not modes.profiles.placed:

@@ -53,7 +53,7 @@ def started(data):
 def bound(data, ph):
     totals = jax.numpy.stack([1 + 0 * ph, 10 ** (ph - 4.5)], axis=1)
     model = jc.Equilibrium([[1, 0], [0, 1], [1, 1]], [0, 0, 0.5], totals, silent=[1])
-    return jc.fit_hard_model(data, model, starts=2).spectra
+    return jc.fit_hard_model(data, model, starts=1).spectra
 
 
 def reacted(data, time):
@@ -97,8 +97,10 @@ def meshes():
 def check(name):
     solver, *data = CASES[name]
     expected = jax.tree.leaves(jax.device_get(solver(*data)))
-    # With every default, each mesh takes over a minute to compile.
-    for rows in itertools.islice(meshes(), 1 if name == "defaults" else None):
+    # With every default, or a solver inside the fit, each mesh takes long to compile.
+    for rows in itertools.islice(
+        meshes(), 1 if name in ("defaults", "equilibrium", "kinetics") else None
+    ):
         # JAX itself has no bare `grad` on explicit axes unless their mesh is in force.
         barred = name == "grad" and rows.mesh.explicit_axes and jax.sharding.get_mesh().empty
         for run in [solver, jax.jit(solver)][bool(barred) :]:

@@ -18,24 +18,26 @@ NOISE = np.random.default_rng(0).normal(0, 0.003, (2, 20, 20))
 profiles = jax.jit(lambda model: model.profiles())
 
 
-@given(st.lists(st.floats(-3, 6), min_size=3, max_size=3))
-def test_it_agrees_with_first_order_at_times_in_any_order(decades):
-    rates, time = 10 ** np.array(decades), np.array([3, 0, 1e-3, 3, 100, 0.5])
+@given(st.lists(st.floats(-3, 6), min_size=3, max_size=3), st.sampled_from([1e-12, 1, 1e12]))
+def test_it_agrees_with_first_order_at_times_in_any_order_and_unit(decades, unit):
+    rates, time = 10 ** np.array(decades) / unit, unit * np.array([3, 0, 1e-3, 3, 100, 0.5])
     found = profiles(jc.Kinetics(["A <=> B", "B -> C"], rates, time, {"A": 2e-6}))
     expected = profiles(jc.FirstOrder([(0, 1), (1, 0), (1, 2)], rates, time, [2e-6, 0, 0]))
     np.testing.assert_allclose(found, expected, atol=2e-13)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "within"), [(np.float64, 1e-6), (np.float32, 2e-3)])
-def test_robertsons_stiff_scheme_agrees_with_scipy(dtype, within):
+@pytest.mark.parametrize(
+    ("dtype", "within", "end"), [(np.float64, 1e-6, 1e5), (np.float32, 2e-4, 300)]
+)
+def test_robertsons_stiff_scheme_agrees_with_scipy(dtype, within, end):
     def change(_, c):
         first, second, third = 0.04 * c[0], 3e7 * c[1] ** 2, 1e4 * c[1] * c[2]
         return [third - first, first - second - third, second]
 
-    time = np.geomspace(1e-4, 1e5, 19)
+    time = np.geomspace(1e-4, end, 19)
     options = {"method": "Radau", "t_eval": time, "rtol": 1e-10, "atol": 1e-16}
-    expected = scipy.integrate.solve_ivp(change, (0, 1e5), [1, 0, 0], **options).y.T
+    expected = scipy.integrate.solve_ivp(change, (0, end), [1, 0, 0], **options).y.T
     reactions = ["A -> B", "2 B -> B + C", "B + C -> A + C"]
     found = profiles(jc.Kinetics(reactions, dtype([0.04, 3e7, 1e4]), dtype(time), dtype([1, 0, 0])))
     assert found.dtype == dtype

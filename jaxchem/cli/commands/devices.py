@@ -77,7 +77,9 @@ def _shifting(data: Any) -> Any:
 def _species(data: Any) -> Any:
     amounts = data["Y"]
     totals = np.stack([amounts, amounts[::-1] ** 2], axis=1)
-    bound = Equilibrium([[1, 0], [0, 1], [1, 1]], amounts[-1] * np.float32([0, 0, 2]), totals)
+    bound = Equilibrium(
+        [[1, 0], [0, 1], [1, 1]], amounts[-1] * np.array([0, 0, 2], np.float32), totals
+    )
     reacted = Kinetics(["A + B -> C", "C -> D"], amounts[-2:], amounts, amounts[:4])
     return np.hstack(jax.jit(lambda *models: [m.profiles() for m in models])(bound, reacted)), 0
 

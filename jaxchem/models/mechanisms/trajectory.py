@@ -17,6 +17,7 @@ from jaxchem_kernels.products import einsum, epsilon
 
 Field = Callable[[Array, Array], Array]  # dy/dt from y and the parameters
 
+_ORDER = 5  # of Kværnø's method
 _MOST_STEPS = 5000  # between two times
 # Values are followed to the relative tolerance down to this share of `scale`.
 _SMALLEST = 1e-3
@@ -26,7 +27,6 @@ class _State(NamedTuple):
     time: Array
     values: Array
     stride: Array  # the next step, if no time is in its way
-    solver: Any
     controller: Any
     steps: Array
 
@@ -52,7 +52,9 @@ def _trajectory(
     def norm(errors: Array) -> Array:
         return jnp.max(jnp.abs(errors[:steering]))
 
-    term = diffrax.ODETerm(lambda _, y, p: field(y * scale, p) / scale)
+    # Each step runs from 0 to 1. The stages are solved as slopes, whose tolerance would otherwise
+    # depend on the unit of time.
+    term = diffrax.ODETerm(lambda _, y, span: field(y * scale, parameters) * (span / scale))
     factors: Any = {"factormin": 0.2, "factormax": 10, "safety": 0.9}  # its own, in our precision
     factors = {name: jnp.asarray(value, first.dtype) for name, value in factors.items()}
     control = diffrax.PIDController(tolerance, _SMALLEST * tolerance, norm=norm, **factors)
@@ -62,21 +64,18 @@ def _trajectory(
     def step(goal: Array, state: _State) -> _State:
         now, reaches = state.time, state.time + state.stride >= goal
         then = jnp.where(reaches, goal, now + state.stride)
-        values, error, _, memory, _ = solver.step(
-            term, now, then, state.values, parameters, state.solver, False
-        )
+        given = term, 0 * now, 1 + 0 * now, state.values, then - now
+        values, error, *_ = solver.step(*given, solver.init(*given), False)
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
-        order = solver.error_order(term)
         kept, begin, end, _, controller, _ = control.adapt_step_size(
-            now, then, state.values, values, parameters, error, order, state.controller
+            now, then, state.values, values, parameters, error, _ORDER, state.controller
         )
         stride = jnp.maximum(end - begin, jnp.where(kept & reaches, state.stride, 0))
-        moved = either(kept, (then, values, memory), (now, state.values, state.solver))
+        moved = either(kept, (then, values), (now, state.values))
         return _State(
             time=moved[0],
             values=moved[1],
             stride=stride.astype(now.dtype),
-            solver=moved[2],
             controller=controller,
             steps=state.steps + 1,
         )
@@ -94,13 +93,13 @@ def _trajectory(
     order, zero, start = jnp.argsort(times), jnp.zeros_like(times[0]), first / scale
     stride = 1e-4 * jnp.max(times)
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        given = term, zero, stride, start
         state = _State(
             time=zero,
             values=start,
             stride=stride,
-            solver=solver.init(*given, parameters),
-            controller=control.init(*given, stride, parameters, solver.func, 5)[1],
+            controller=control.init(term, zero, stride, start, stride, stride, solver.func, _ORDER)[
+                1
+            ],
             steps=jnp.zeros((), jnp.int32),
         )
         return scale * lax.scan(reach, state, times[order])[1][jnp.argsort(order)]

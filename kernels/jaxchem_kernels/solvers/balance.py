@@ -4,7 +4,9 @@ That is the minimum of the convex Σ exp(b + S u) − t·u. A Newton step that r
 more than m, shortened by ln(1 + m) / m, always descends, so no line search is needed.
 """
 
-from functools import partial
+import math
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..algebra.small import solve_masked
 from ..products import epsilon, ratio
 
 Powers = tuple[tuple[float, ...], ...]  # S: (terms, unknowns)
@@ -84,33 +85,51 @@ def _times(matrix: Powers, rows: Array) -> Array:
 
 
 def _solve(powers: Powers, terms: Array, rhs: Array) -> Array:
-    """With Sᵀ diag(terms) S. A ridge the size of rounding stands in for terms lost in a sum."""
+    """With Sᵀ diag(terms) S. A ridge the size of rounding stands in for terms lost in a sum.
+
+    The elimination is written out, as the unknowns are few and a loop would take most of the time.
+    """
     columns, ridge = _transposed(powers), 1 + 8 * len(powers[0]) * epsilon(terms)
-    pairs = tuple(
-        tuple(a * b * (ridge if i == j else 1) for a, b in zip(first, second, strict=True))
-        for i, first in enumerate(columns)
-        for j, second in enumerate(columns)
-    )
-    hessian = _times(pairs, terms).reshape(len(columns), len(columns), -1)
-    return solve_masked(hessian, jnp.ones(hessian.shape[1:], bool), rhs)
+    table = [
+        list(_times(tuple(tuple(map(math.prod, zip(a, b, strict=True))) for b in columns), terms))
+        for a in columns
+    ]
+    x, size = list(rhs), len(columns)
+    for j in range(size):
+        table[j][j] *= ridge
+    for j in range(size):
+        for i in range(j + 1, size):
+            share = ratio(table[i][j], table[j][j])
+            table[i] = [own - share * other for own, other in zip(table[i], table[j], strict=True)]
+            x[i] -= share[None] * x[j]
+    for j in reversed(range(size)):
+        known = sum(table[j][i][None] * x[i] for i in range(j + 1, size))
+        x[j] = ratio(x[j] - known, table[j][j][None])
+    return jnp.stack(x)
 
 
 def _start(powers: Powers, offsets: Array, totals: Array) -> Array:
-    """Each balance in turn, in logarithms: it cannot overflow, and crosses decades in one step."""
-    matrix = jnp.asarray(powers, totals.dtype)
-    orders = jnp.max(matrix, axis=0) + jnp.maximum(-jnp.min(matrix, axis=0), 0)
-
-    def side(weights: Array, exponents: Array, total: Array) -> Array:
-        weighted = exponents + jnp.log(jnp.maximum(weights, 0))[:, None]
-        return jax.nn.logsumexp(jnp.vstack([weighted, jnp.log(jnp.maximum(total, 0))]), axis=0)
-
-    def settle(count: Array, unknowns: Array) -> Array:
-        j, exponents = count % len(totals), offsets[:, None] + _times(powers, unknowns)
-        excess = side(matrix[:, j], exponents, -totals[j]) - side(
-            -matrix[:, j], exponents, totals[j]
-        )
-        return unknowns.at[j].add(-ratio(excess, orders[j]))
-
+    """A step on the logarithm of each balance in turn, which cannot overflow and spans decades."""
     largest = jnp.max(jnp.abs(totals))
-    first = jnp.log(jnp.where(totals > 0, totals, jnp.where(largest > 0, largest, 1)))
-    return lax.fori_loop(0, 2 * len(totals), settle, first)
+    unknowns = list(jnp.log(jnp.where(totals > 0, totals, jnp.where(largest > 0, largest, 1))))
+    for j, (column, total) in enumerate(zip(_transposed(powers), totals, strict=True)):
+        exponents = offsets[:, None] + _times(powers, jnp.stack(unknowns))
+        if min(column) < 0:
+            above = jnp.logaddexp(_side(column, exponents)[0], jnp.log(jnp.maximum(-total, 0)))
+            below = _side([-s for s in column], exponents)[0]
+            below = jnp.logaddexp(below, jnp.log(jnp.maximum(total, 0)))
+            unknowns[j] -= (above - below) / (max(column) - min(column))
+        else:
+            above, slope = _side(column, exponents)
+            unknowns[j] -= (above - jnp.log(total)) / slope
+    return jnp.stack(unknowns)
+
+
+def _side(column: Sequence[float], exponents: Array) -> tuple[Array, Array]:
+    """The logarithm of the positive terms of a balance, and its slope."""
+    chosen = [(s, exponent) for s, exponent in zip(column, exponents, strict=True) if s > 0]
+    top = reduce(jnp.maximum, (exponent for _, exponent in chosen))
+    terms = [(s, jnp.exp(exponent - top)) for s, exponent in chosen]
+    whole = sum(s * term for s, term in terms)
+    slope = sum(s * s * term for s, term in terms) / whole
+    return top + jnp.log(whole), jnp.asarray(slope)
