@@ -13,7 +13,7 @@ import jaxchem as jc
 from ..timing import compare, heading, race
 
 RUNS = Path(__file__).resolve().parents[3] / "shared/data/tea-hplc-dad/data.npz"
-FITS, BY_PEER = 1000, 20
+FITS, BY_PEER = 1000, 50
 STOICHIOMETRY = np.array([[1.0, 0], [0, 1], [1, 1], [1, 2]])
 TOTALS = np.c_[np.full(20, 1e-4), np.geomspace(1e-5, 2e-3, 20)]
 START = np.array([0, 0, 4.0, 7])
@@ -56,16 +56,12 @@ def equilibria():
     def constants(one):
         return jc.fit_hard_model(one, model, starts=1).model.log_beta
 
-    def searched(one):
-        return jc.fit_hard_model(one, model).model.log_beta
-
     def judged(one):
         fit = jc.fit_hard_model(one, model, starts=1)
         return fit.model.log_beta, fit.errors, fit.status
 
     cases = {
         "one start, as the peer": constants,
-        "further starts on demand": searched,
         "with errors and flags": judged,
     }
     for label, one in cases.items():

@@ -106,16 +106,16 @@ class Equilibrium(PhysicalModel):
         within = np.where(is_hydroxide, 0, np.inf).astype(np.float32)  # a TPU has no float64
         return {"log_beta": Free()._replace(within=within)}
 
-    def _held(self, name: str) -> Any:
-        if name != "log_beta":
-            return False
+    def _zeros(self, name: str) -> tuple[int, ...]:
         alone = map(tuple, np.eye(len(self.stoichiometry[0])))
-        return np.isin(range(len(self.stoichiometry)), list(map(self.stoichiometry.index, alone)))
+        return tuple(map(self.stoichiometry.index, alone))
 
     def _check_free(self, name: str) -> None:
         super()._check_free(name)
         if name == "totals":
             raise ValueError("totals vary by row, and cannot be fitted")
+        if len(self._zeros(name)) == len(self.stoichiometry):
+            raise ValueError("stoichiometry has no complex, so there is no constant to fit")
 
     def _determined_within(self, name: str, values: Array) -> Array:
         return jnp.full_like(values, 0.25)

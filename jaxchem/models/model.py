@@ -65,9 +65,9 @@ class PhysicalModel(Frozen):
     def _usual_free(self) -> Any:
         return type(self).free
 
-    def _held(self, name: str) -> Any:
-        """Which values of a parameter no fit may move."""
-        return False
+    def _zeros(self, name: str) -> tuple[int, ...]:
+        """The values of a parameter that are zero by definition, and take no part in a fit."""
+        return ()
 
     def _names(self) -> tuple[str, ...]:
         """Of the species, where the model knows them."""
@@ -182,14 +182,16 @@ class Parameters:
         for index, (model, entry) in enumerate(zip(self._models, loose, strict=True)):
             for name, free in entry.items():
                 values, unravel = ravel_pytree(getattr(model, name))
-                key = name if free.shared else (name, index)
+                column = [values, *_bounds(free, values.astype(dtype), name)]
+                if zeros := model._zeros(name):
+                    kept = np.setdiff1d(np.arange(len(values)), zeros)
+                    unravel = jnp.zeros_like(values).at[kept].set
+                    column = [part[kept] for part in column]
+                values, key = column[0], name if free.shared else (name, index)
                 if key not in shared_places:
-                    first = sum(len(column[0]) for column in columns)
+                    first = sum(len(earlier[0]) for earlier in columns)
                     shared_places[key] = slice(first, first + len(values))
-                    bounds = _bounds(free, values.astype(dtype), name)
-                    columns.append(
-                        [values, *(jnp.where(model._held(name), values, b) for b in bounds)]
-                    )
+                    columns.append(column)
                 elif shared_places[key].stop - shared_places[key].start != len(values):
                     raise ValueError(f"{name} is shared, but its size differs between experiments")
                 self._places[index][name] = shared_places[key], unravel

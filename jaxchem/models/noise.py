@@ -28,7 +28,7 @@ _CHANCE = 3
 _UNLIKE_THE_REST = 0.08
 # A curve's height at the slowest waves is known to about this many degrees of freedom from one
 # channel. More channels help only as their root, since it is partly extrapolated.
-_SLOWEST = 5
+_SLOWEST = 4
 # A smooth curve tells as much of one wave's power as this many independent channels do.
 _CURVE_WORTH = 10
 
@@ -113,7 +113,7 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
         # So that 1.96 standard errors are a 95 % interval, however few waves there are.
         doubt = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - flat) / (_SLOWEST * root(independent))
         widening = (student(1.96, 1 / doubt) / 1.96) ** 2
-        return widening * jnp.sum(chances * variances), variances[0], flat
+        return widening * jnp.sum(chances * root(variances)) ** 2, variances[0], flat
 
     correlated, by_channels, flat = jax.vmap(one)(influence)
     neighbours = even[:, 1:] * even[:, :-1]
@@ -122,7 +122,7 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
         (jnp.abs(jnp.sum(neighbours)) > _CHANCE * root(jnp.sum(neighbours**2)))
         | (count * (alike * channels - 1) > 2 * _CHANCE + 1)
         | (flat_rows < 0.1)
-        | ((flat < 0.35) & (flat_rows < 0.5))
+        | ((flat < 0.25) & (flat_rows < 0.5))
         | (flat < 0.1)
         | (growth * by_channels > uncorrelated * (1 + _CHANCE * spread) ** 3)
     ) & (count > len(influence) + 1)

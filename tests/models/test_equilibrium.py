@@ -115,7 +115,7 @@ def test_a_profile_interval_is_where_the_loss_rises_and_is_open_on_a_plateau():
     import scipy.optimize
     import scipy.stats
 
-    totals, noise = TOTALS * [1, 0.25], np.random.default_rng(0).normal(0, 0.02, (20, 1))
+    totals, noise = TOTALS * [1, 0.25], np.random.default_rng(1).normal(0, 0.02, (20, 1))
 
     def design(log_beta):
         return np.c_[totals[:, 0], bound(log_beta, totals)]

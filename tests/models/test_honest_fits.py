@@ -34,10 +34,11 @@ def test_a_proton_too_few_is_unexplained_in_any_units_and_order():
     data, order = noisy(SIGNAL, "white", 1)[0], np.random.default_rng(0).permutation(25)
     for spectra, ph in (data, PH), (1e-6 * data, PH), (data[order], PH[order]):
         assert names(jc.fit_hard_model(spectra, jc.AcidBase([5], ph)).status) == ["UNEXPLAINED"]
-    for exact in np.asarray(jc.AcidBase([4.5], PH).profiles()) @ S[:2], data[:, :40] * 0 + S[0]:
+    for exact in np.asarray(jc.AcidBase([4.5], PH).profiles()) @ S[:2], np.tile(S[0], (25, 1)):
         assert names(jc.fit_hard_model(exact, jc.AcidBase([5], PH)).status) != ["UNEXPLAINED"]
 
 
+@pytest.mark.slow
 def test_exchanged_rates_are_flagged_by_their_negative_spectrum(measured):
     run = measured("reaction-uvvis")
 

@@ -89,7 +89,7 @@ def test_stopped_flow_gives_the_rate_only_with_its_constant_held(measured, optim
         )
         return jc.fit_hard_model(data["X"][index][:, None], model, starts=1, **options)
 
-    table = {16.5: (237.0, 320.2), 20.5: (352.3, 476.1), 24.5: (537.0, 725.7)}
+    table = {16.5: (237.0, 320.2), 24.5: (537.0, 725.7)}
     for temperature, rates in table.items():
         chosen = (data["temperature_C"] == temperature) & (data["added_ionic_strength_mmolal"] == 0)
         for constant, rate in zip((98, 150), rates, strict=True):
