@@ -13,7 +13,8 @@ from .projection import Measured, unexplained
 
 _MOST_TRIALS = 30
 _MOST_STEPS = 50  # of each refit, which starts from the one before
-_FURTHEST = 6  # decades from the estimate, beyond which an end counts as open
+# Decades from the estimate beyond which an end is open. The estimate may lie far out on a plateau.
+_FURTHEST = 30
 _WITHIN = 2e-3  # of the half width
 
 
@@ -45,7 +46,7 @@ def profile_intervals(
     decade = (parameters.shifted(best, 0.01) - best) / 0.01
     guesses = jnp.where(in_decades, jnp.minimum(ratio(half_widths, decade), 1), half_widths)
     guesses = jnp.where(jnp.isfinite(guesses), guesses, jnp.abs(best) + (best == 0))
-    furthest = jnp.where(in_decades, _FURTHEST, 10.0**_FURTHEST * guesses)
+    furthest = jnp.where(in_decades, _FURTHEST, 1e6 * guesses)
 
     def end(index: Array, side: Array) -> Array:
         bound = jnp.where(side < 0, parameters.lower, parameters.upper)[index]
@@ -72,6 +73,7 @@ def profile_intervals(
             )
             found = (jnp.abs(reach - 1) < _WITHIN) | (outside - inside < _WITHIN * distance)
             is_open = within & ((distance >= furthest[index]) | (value(distance) == bound))
+            is_open |= ~jnp.isfinite(refit.loss)  # the model cannot be computed out there
             following = jnp.where(found, distance, jnp.where(trusted, following, fallback))
             return _Search(
                 trials=state.trials + 1,
