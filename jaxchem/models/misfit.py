@@ -7,9 +7,12 @@ from jaxchem_kernels.products import matmul, median, ratio, unit
 from ..core import thresholds
 from .noise import Residuals
 
-# Residuals are misfit from this many times the noise. Measured runs that follow their law reach
-# 1.7, and simulated noise that is smooth along both modes about 3.
+# Residuals are misfit from this many times the noise. Simulated noise that is smooth along both
+# modes reaches about 3.
 _FAR_ABOVE = 4
+# Measured runs that follow their law leave smooth structure too, of up to 1 % of the signal. Below
+# `MEASURED_MISFIT` it must therefore stand this far above the noise.
+_VERY_FAR_ABOVE = 30
 # Misfit is smooth over this many stretches of an experiment, and noise is not.
 _STRETCHES = 50
 # A wrong law leaves about this many terms, where noise spreads over all.
@@ -24,11 +27,13 @@ def leaves_structure(residuals: Residuals, experiments: int) -> Array:
     """
     values, seen = residuals.values, residuals.seen
     share = ratio(jnp.sum(values**2), jnp.sum(seen * residuals.fitted**2))
-    limit = residuals.variance / _FAR_ABOVE**2
+    large = share > thresholds.MEASURED_MISFIT**2
+    limit = residuals.variance / _VERY_FAR_ABOVE**2
+    limit = jnp.where(large, residuals.variance / _FAR_ABOVE**2, limit)
     rest, has_rest = _beyond_leading_terms(residuals)
     smooth = _roughness(values, seen, max(len(values) // (_STRETCHES * experiments), 1)) < limit
-    large = has_rest & (share > thresholds.MEASURED_MISFIT**2)
-    return (share > thresholds.CREDIBLE**2) & (~has_rest | (rest < limit)) & (smooth | large)
+    stands_out = jnp.where(has_rest, (rest < limit) & (smooth | large), smooth)
+    return (share > thresholds.CREDIBLE**2) & stands_out
 
 
 def _roughness(values: Array, seen: Array, lag: int) -> Array:
