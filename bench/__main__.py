@@ -6,7 +6,17 @@ import jax
 
 from .timing import beside_cpu
 
-NAMES = ["mcr", "parafac", "interferents", "pls", "titration", "chromatograms", "startup", "files"]
+NAMES = [
+    "mcr",
+    "parafac",
+    "interferents",
+    "pls",
+    "titration",
+    "chromatograms",
+    "startup",
+    "files",
+    "laws",
+]
 SLOW = ["accuracy", "coverage", "flags", "studies"]
 
 

@@ -66,6 +66,9 @@ OUTCOMES = {
     "interferents.md": quantified,
     "moving-peaks.md": quantified,
     "resolution.md": converged("fit"),
+    "standards.md": lambda names: np.testing.assert_equal(
+        np.flatnonzero(names["model"].standards.status), [7]
+    ),
     "studies.md": studied,
     "uncertainty.md": banded,
 }

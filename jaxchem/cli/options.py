@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..studies.twins import TWINS
+from . import laws
 from .specs import METHODS
 
 _EXIT_CODES = """exit codes: 0 all is well; 1 done, but a sample or a standard is flagged, or
@@ -95,7 +96,7 @@ def parser() -> argparse.ArgumentParser:
     _reading(subparser)
     _writing(subparser, "results", folder)
 
-    subparser = command("resolve", "resolve mixtures into pure profiles, by MCR-ALS or PARAFAC")
+    subparser = command("resolve", "resolve mixtures into pure profiles, by MCR-ALS or PARAFAC(2)")
     subparser.add_argument(
         "files",
         type=Path,
@@ -103,7 +104,7 @@ def parser() -> argparse.ArgumentParser:
         help="matrices that share channels, spectra, or a sheet that lists them",
     )
     subparser.add_argument(
-        "--method", choices=["mcr", "parafac"], default="mcr", help="(default: mcr)"
+        "--method", choices=["mcr", "parafac", "parafac2"], default="mcr", help="(default: mcr)"
     )
     subparser.add_argument("--components", type=int, help="(default: chosen from the data)")
     subparser.add_argument(
@@ -116,6 +117,14 @@ def parser() -> argparse.ArgumentParser:
     text = "also write a parafac model of fluorescence as openfluor.txt"
     subparser.add_argument("--openfluor", action="store_true", help=text)
     _steps(subparser.add_argument)
+    _reading(subparser)
+    _writing(subparser, "results", folder)
+
+    subparser = command("fit", "fit pKa values, binding constants or rates to spectra")
+    subparser.add_argument("spectra", type=Path, help="a matrix of spectra, or one trace")
+    text = "totals, pH or time, a row a spectrum (default: the spectra's own axis)"
+    subparser.add_argument("table", type=Path, nargs="?", help=text)
+    laws.add_options(subparser)
     _reading(subparser)
     _writing(subparser, "results", folder)
 

@@ -25,13 +25,13 @@ class Status(IntEnum):
     NOT_FINITE = 5
     """The input or the arithmetic held an infinity, or nothing usable."""
     UNEXPLAINED = 6
-    """The sample holds a signal that the model does not fit, so its concentrations are suspect."""
+    """The data hold a signal that the model does not fit, so its results are suspect."""
     UNCALIBRATED = 7
     """The standards give no calibration line for an analyte, or none for the sample's batch."""
     DEGENERATE = 8
     """Two components grow and cancel each other: use fewer, or non-negativity."""
     AMBIGUOUS = 9
-    """Very different values fit as well, as when an interferent mimics an analyte."""
+    """Very different values fit as well, as when an interferent mimics an analyte, or rates swap."""
     AT_BOUND = 10
     """A parameter ended on its bound, so the best fit lies beyond it."""
     OUTLIER = 11

@@ -11,7 +11,7 @@ TESTS = Path(__file__).parents[1]
 SLOW = [
     *("calibrate", "interferents", "defaults", "cross_validate", "mcr_als", "feasible_bands"),
     *("parafac", "fit_hard_model", "starts", "diagnostics", "grad", "study"),
-    *("vmap", "titration", "two_axes"),
+    *("vmap", "titration", "two_axes", "parafac2", "equilibrium", "kinetics"),
 ]
 
 

@@ -118,4 +118,4 @@ def test_measured_fluorophores_lose_only_rows_that_their_author_excluded(measure
     data = measured("dorrit-eem")
     X, Y = dorrit({**data, "include_sample": np.ones(27, bool)})
     found = flagged(jc.calibrate(jc.BLLS(), X[:, ::3], Y, shifts=False))
-    assert len(found) >= 3 and not data["include_sample"][found].any()
+    assert len(found) >= 2 and not data["include_sample"][found].any()

@@ -14,7 +14,8 @@ from ...methods import blls, parafac, pls
 from ...methods.mcr import matrices, spectra
 from ...methods.mcr.options import Options
 from ...methods.titration import method as titration
-from ...models import acid_base, kinetics
+from ...models import acid_base, equilibrium, kinetics
+from ...models.mechanisms import mass_action
 from ...models.model import Free, PhysicalModel
 from ...preprocess import fluorescence
 from ...resolve.constraints import base, correlation, hard, linear, shapes
@@ -48,6 +49,7 @@ def as_it_is(cls: type) -> Record:
 # What users write is stored as they wrote it: by its public name, with its public arguments.
 _PUBLIC = (
     *(Method, PhysicalModel, Free, acid_base.AcidBase, kinetics.FirstOrder),
+    *(equilibrium.Equilibrium, mass_action.Kinetics),
     *(base.Constraint, correlation.Correlation, linear.Closure, linear.Known),
     *(linear.NonNegative, shapes.Custom, shapes.Normalized, shapes.Trilinear, shapes.Unimodal),
     *(step for step in map(vars(preprocess).get, preprocess.__all__) if isinstance(step, type)),

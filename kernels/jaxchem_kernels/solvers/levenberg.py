@@ -12,6 +12,7 @@ from ..batching import either
 from ..products import epsilon, matmul
 
 _POLISHING = 15
+_CAUTIOUS = 15
 
 
 class Minimum(NamedTuple):
@@ -39,12 +40,14 @@ def levenberg(
     tol: Any = 1e-10,
     polish: Any = True,
     max_iter: Any = 200,
+    near: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Minimum:
     """Minimise ‖residual(x)‖². Equal bounds fix a parameter.
 
     It ends when a full step would gain less than `tol` times the loss, or only the rounding of
     data whose sum of squares is `size`. With `polish` its first steps ask for far more, so that
-    finite differences match the gradient.
+    finite differences match the gradient. `near(x)` bounds a step from x, which could otherwise
+    leap onto a plateau. Only a late step to the lower bound may pass it.
     """
     eps, identity = epsilon(start), jnp.eye(len(start), dtype=start.dtype)
 
@@ -84,11 +87,15 @@ def levenberg(
             iterations=best.iterations + 1,
             converged=converged & jnp.isfinite(loss),
         )
+        target = x - damped
+        if near is not None:
+            to_bound = (target <= lower) & (best.iterations >= _CAUTIOUS)
+            target = jnp.where(to_bound, target, jnp.clip(target, *near(x)))
         return _Descent(
             best=best,
             gradient=gradient,
             damping=damping,
-            proposal=jnp.clip(x - damped, lower, upper),
+            proposal=jnp.clip(target, lower, upper),
         )
 
     def going(state: _Descent) -> Array:
