@@ -7,7 +7,7 @@ import jaxchem as jc
 
 from .accuracy.report import show
 from .datasets import Aldehydes, cropped_aldehydes, measured
-from .flags.laboratory import METHODS, PH, laboratory, signals
+from .flags.laboratory import METHODS, OPTIONS, PH, laboratory, signals
 
 NOISE, REFERENCE = 0.003, 0.004
 LEVELS = np.array([[1, 0], [0, 1], *np.random.default_rng(0).uniform(0.1, 1, (10, 2))])
@@ -66,7 +66,7 @@ NOISES = {
 _simulated = jax.jit(laboratory, static_argnames="kind")
 
 
-def under_noises(method, kind, repeats=40):
+def under_noises(method, kind, repeats=40, **options):
     """The % of intervals that hold the truth, for each of the `NOISES`."""
     for dials in NOISES.values():
         covered = []
@@ -75,7 +75,7 @@ def under_noises(method, kind, repeats=40):
             data = _simulated(key, kind=kind, **usual | dials)
             facts = {} if data.ph is None else {"ph": data.ph}
             found = jc.predict(
-                jc.calibrate(method, data.X_cal, data.Y_cal, **facts), data.X, **facts
+                jc.calibrate(method, data.X_cal, data.Y_cal, **facts, **options), data.X, **facts
             )
             covered.append(np.abs(found.concentrations - data.Y) <= 1.96 * found.std)
         yield 100 * np.mean(covered)
@@ -102,7 +102,7 @@ def from_one_standard(method, X_cal, Y_cal, X, Y):
 def main():
     print(f"\ncoverage % (simulated, 40 calibrations of 10 samples): {', '.join(NOISES)}")
     for label, case in METHODS.items():
-        show(label, list(under_noises(*case)))
+        show(label, list(under_noises(*case, **OPTIONS.get(label, {}))))
         jax.clear_caches()
     with_options()
     measured_sets()

@@ -1,4 +1,4 @@
-"""Reading text exports, beside `numpy.loadtxt` on the plain file. Run `python -m bench.files`."""
+"""Reading text exports, beside `numpy.loadtxt` on the plain file."""
 
 import statistics
 import tempfile

@@ -19,6 +19,8 @@ METHODS = {
     "MCR, matrices": (jc.MCR(), "resolved"),
     "Titration": (jc.Titration([[3.0], [4.8]]), "titration"),
 }
+# These follow moving peaks by the code that BLLS tests, and take seconds over it for each set.
+OPTIONS = {name: {"shifts": False} for name in ("UPLS", "NPLS", "PARAFAC")}
 
 
 def peaks(points, centres, width):

@@ -7,7 +7,7 @@ import jaxchem as jc
 
 from ..accuracy.report import show
 from ..datasets import cropped_aldehydes, dorrit, measured
-from .laboratory import METHODS, faulty, laboratory
+from .laboratory import METHODS, OPTIONS, faulty, laboratory
 
 FAULTS = {"typo": 0.3, "swap": 1.0, "spike": 0.5, "noisy": 8.0}
 _simulated = jax.jit(laboratory, static_argnames=("kind", "standards"))
@@ -53,6 +53,6 @@ def main():
     print(f"\nfalse alarms, then {', '.join(FAULTS)} named, % (simulated); errors after the drop")
     for label, case in METHODS.items():
         for standards in 8, 24:
-            hits, errors = named(*case, standards, range(25))
+            hits, errors = named(*case, standards, range(25), **OPTIONS.get(label, {}))
             show(f"{label}, {standards} standards", np.r_[hits, errors])
         jax.clear_caches()

@@ -31,7 +31,7 @@ class Status(IntEnum):
     DEGENERATE = 8
     """Two components grow and cancel each other: use fewer, or non-negativity."""
     AMBIGUOUS = 9
-    """Very different values fit as well, as when an interferent mimics an analyte, or rates swap."""
+    """Very different values fit as well, as when an interferent mimics an analyte."""
     AT_BOUND = 10
     """A parameter ended on its bound, so the best fit lies beyond it."""
     OUTLIER = 11
