@@ -12,6 +12,7 @@ import jax
 
 from .commands import demo, devices, fit, quantify, resolve, study
 from .options import parser
+from .output import Lossy
 
 _COMMANDS = {
     "quantify": quantify.quantify,
@@ -68,4 +69,5 @@ def run() -> int:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.stdout, sys.stderr = Lossy(sys.stdout), Lossy(sys.stderr)
     return main()

@@ -1,4 +1,10 @@
-"""What the command says of bad standards and of replicates. The data are simulated."""
+"""What the command says of bad standards and replicates, and that it writes it. All simulated."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 import pandas as pd
@@ -6,6 +12,7 @@ import pytest
 from helpers import peaks
 
 from jaxchem.cli import main
+from jaxchem.cli.output import write
 
 LEVELS = np.random.default_rng(0).uniform(0.2, 1, (12, 2))
 
@@ -42,3 +49,26 @@ def test_dropped_standards_are_listed_and_replicates_get_their_mean(sheet, capsy
     mean = table[table.role == "mean"].set_index("analyte")
     np.testing.assert_allclose(mean.concentration, [0.52, 0.3], atol=0.002)
     assert mean["std"]["A"] == pytest.approx(0.02 / 3**0.5, rel=0.1)
+
+
+@pytest.mark.slow
+def test_results_are_written_though_nobody_reads_the_terminal(sheet):
+    command = [sys.executable, "-m", "jaxchem", "quantify", "sheet.csv", "--drop-outliers"]
+    variables = {**os.environ, "XDG_CACHE_HOME": str(sheet)}
+    with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, env=variables) as process:
+        process.stdout.close()
+        assert b"pipe" not in process.stderr.read() and process.wait() == 0
+    assert (sheet / "results/report.html").exists()
+
+
+def test_a_file_that_a_reader_holds_is_replaced_once_it_lets_go(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError("held")] * 2, Path.replace
+
+    def held(*paths):
+        if refusals:
+            raise refusals.pop()
+        return replace(*paths)
+
+    monkeypatch.setattr(Path, "replace", held)
+    write({tmp_path / "table.csv": b"new"})
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"new"]
