@@ -75,6 +75,7 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")])
+@pytest.mark.slow
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
@@ -84,6 +85,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", ["README.md", "command-line.md"])
+@pytest.mark.slow
 def test_commands(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in re.findall(r"^(?:\.venv/bin/)?jaxchem (.*)", "".join(examples(page, "sh")), re.M):

@@ -149,7 +149,10 @@ def _background(X: Array, Y: Array, missing: bool | None) -> tuple[Array, Array]
     without = jnp.nansum(least_squares(Y.T, cells, missing)[1] ** 2) / (spare + 1)
     rounding = (thresholds.ROUNDING * epsilon(X)) ** 2 * jnp.nansum(X**2)
     shown = jnp.nansum(left**2) / spare + rounding < thresholds.MOST_LEFT * without
-    return jnp.where(shown, jnp.nan_to_num(fitted[:, -1]), 0).reshape(X.shape[1:]), shown
+    # Signals that fall as the references rise are no background, but references in reverse.
+    background, mean = jnp.nan_to_num(fitted[:, -1]), jnp.nan_to_num(jnp.nanmean(cells, axis=1))
+    shown &= matmul(unit(background), unit(mean - background)) > thresholds.DEGENERATE
+    return jnp.where(shown, background, 0).reshape(X.shape[1:]), shown
 
 
 def _unit_signals(X: Array, Y: Array, missing: bool | None) -> Array:

@@ -92,13 +92,16 @@ def judge_standards(
     least = jnp.maximum(least, thresholds.CHANCE * (reference_error / top)[:, None])
     lines, kept, unchecked = references_left_out(signals, shares, sound, least, intercept)
     found = jnp.nan_to_num(shares) - lines.errors
-    wrong = ~kept[None] & (jnp.abs(lines.errors) > lines.limits)
-    undecided = jnp.any(unchecked) & (unchecked | (sound & ~kept))
-    # Noise averages out of the calibrated signals, but a spike stays in them.
-    spikes = ratio(jnp.max(jnp.abs(signals.residuals), axis=1), jnp.max(lengths(X))) * ~sound
-    moves = lines.pull * jnp.maximum(
-        wrong * jnp.abs(lines.errors), spikes[None] * ~jnp.isnan(shares)
+    # A spike spoils what its standard reads, but not the line.
+    wrong = (~kept & (excess[:, 1] <= jnp.maximum(excess[:, 0], 1)))[None] & (
+        jnp.abs(lines.errors) > lines.limits
     )
+    undecided = jnp.any(unchecked) & (unchecked | (sound & ~kept))
+    # Noise averages out of the calibrated signals, but a spike stays in them, as this share.
+    size, spikes = jnp.max(lengths(X)), jnp.max(jnp.abs(signals.residuals), axis=1) * ~sound
+    spikes = lines.pull * ratio(spikes, size)[None] * ~jnp.isnan(shares)
+    height = ratio(jnp.max(jnp.abs(X) * sound[:, None]), size)
+    moves = jnp.maximum(wrong * lines.pull * jnp.abs(lines.errors), spikes * (spikes + height))
     report = StandardsReport(
         status=first_of((undecided, Status.AMBIGUOUS), (~kept, Status.OUTLIER)),
         concentrations=jnp.where((lines.spare > 0) & checked[None], found, jnp.nan).T * top[None],

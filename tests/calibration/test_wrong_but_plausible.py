@@ -22,6 +22,7 @@ MATRICES = LEVELS[:, None, None] * ANALYTE + np.random.default_rng(0).normal(0, 
 
 
 @pytest.mark.parametrize("method", [jc.MCR(3), jc.UPLS(3)], ids=["MCR", "UPLS"])
+@pytest.mark.slow
 def test_a_sample_without_the_analytes_band_is_flagged(method):
     X, C, test, _ = spectra(0)
     test[:10, :25] = np.nan
@@ -39,6 +40,7 @@ def test_a_row_without_a_components_band_has_no_value_for_it():
 
 @pytest.mark.parametrize("method", [jc.MCR(3), jc.UPLS(3)], ids=["MCR", "UPLS"])
 @pytest.mark.parametrize("gap", ["band", "saturated"])
+@pytest.mark.slow
 def test_gaps_in_the_standards_do_not_bias_complete_samples(method, gap):
     for seed in range(10):
         X, C, test, true = spectra(seed)

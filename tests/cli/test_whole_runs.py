@@ -40,6 +40,7 @@ def sheet_of(folder, amounts, roles, channels, volumes=1.0, **more):
 
 
 @pytest.mark.parametrize("channels", [1, 10])
+@pytest.mark.slow
 def test_peaks_outside_the_windows_are_no_interferents(tmp_path, channels):
     roles = ["standard"] * 4 + ["test"] * 2 + ["blank"]
     sheet = sheet_of(tmp_path, [*STANDARDS, *TESTS, [0] * 4], roles, channels)
@@ -120,6 +121,7 @@ def test_measured_aldehydes_as_exported(measured, tmp_path, capsys):
     assert flagged[:, 0].sum() <= 3 and capsys.readouterr().err.count("interpolated") == 1
 
 
+@pytest.mark.slow
 def test_measured_lactose_from_single_traces(measured, tmp_path):
     found, _, flagged, _ = quantified(write_lactose(measured("lactose-hplc"), tmp_path))
     np.testing.assert_allclose(found[:, 0], LACTOSE, atol=0.01)

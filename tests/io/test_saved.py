@@ -38,6 +38,7 @@ class Halved(jc.preprocess.Step):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "one" not in name])
+@pytest.mark.slow
 def test_every_method_comes_back_whole(name, tmp_path):
     method, kind = CASES[name]
     facts = {"ph": PH} if kind == "titration" else {}

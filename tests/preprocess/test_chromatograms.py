@@ -141,6 +141,7 @@ def test_shifting_peaks_defeat_the_published_parafac_but_not_mcr():
     assert np.median(np.abs(found.concentrations / data.Y[:6] - 1)) > 0.05 and found.status.all()
 
 
+@pytest.mark.slow
 def test_an_interferent_buried_under_the_analyte_is_flagged():
     data = jc.simulate.lc_dad(0)
     model = jc.calibrate(jc.MCR(), data.X_cal, data.Y_cal)
@@ -155,6 +156,7 @@ def test_an_interferent_buried_under_the_analyte_is_flagged():
     assert np.isnan(found.concentrations[5]).all() and np.mean(found.status[6:] == 0) > 0.8
 
 
+@pytest.mark.slow
 def test_measured_isomers_by_species(measured):
     data = measured("fia-hba")
     model = jc.calibrate(

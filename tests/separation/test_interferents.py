@@ -125,6 +125,7 @@ def test_blanks_teach_which_drift_is_noise(blls):
     assert jc.predict(taught, TEST + drift).interferents.tolist() == COUNTS
 
 
+@pytest.mark.slow
 def test_species_and_tucker_ranks_on_cubes():
     rng, third = np.random.default_rng(3), peaks(6, [0.2, 0.8, 0.5, 0.4], 0.3)
     pure = np.einsum("kij,kl->kijl", PURE, third)
@@ -147,6 +148,7 @@ def test_npls_with_a_mode_of_one_is_pls():
 
 
 @pytest.mark.parametrize("shape", [(30, 20), (30, 5, 4)])
+@pytest.mark.slow
 def test_npls_agrees_with_tensorly(shape):
     cal, y = np.vstack([X, TEST[2:]]).reshape(-1, *shape), np.vstack([Y, TRUE[2:]])[:, :1]
     test = TEST.reshape(6, *shape)
@@ -173,6 +175,7 @@ def test_lowers_for_accelerators(method):
     )
 
 
+@pytest.mark.slow
 def test_composes_with_vmap(blls):
     def run(sample):
         return jc.predict(blls, sample[None], interferents=2).concentrations[0]

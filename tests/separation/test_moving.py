@@ -58,6 +58,7 @@ def test_each_fault_leaves_results_right_and_unflagged(name):
 
 
 @pytest.mark.parametrize("method", [jc.UPLS(), jc.NPLS(), jc.PARAFAC()], ids=repr)
+@pytest.mark.slow
 def test_the_other_methods_share_the_mechanism(method):
     data = runs(0, MOVING)
     found = analysed(data, method)
@@ -118,6 +119,7 @@ def test_another_compound_is_not_taken_for_a_change_of_shape():
     assert far.status[np.abs(far.concentrations - data.Y).max(axis=1) > 0.03].all()
 
 
+@pytest.mark.slow
 def test_time_is_found_last_in_a_cube_in_float32():
     data = runs(0, MOVING, samples=4, channels=12)
     sides = np.array([1.0, 0.6, 0.3])
@@ -132,6 +134,7 @@ def test_time_is_found_last_in_a_cube_in_float32():
     assert_right(found, data)
 
 
+@pytest.mark.slow
 def test_missing_cells_are_left_out():
     def holed(X):
         X = np.where(X > 1.1, np.nan, with_gaps(X))  # the detector's limit, too
@@ -145,12 +148,14 @@ def test_missing_cells_are_left_out():
     assert names(jc.predict(model, np.nan * data.X).status) == ["NOT_FINITE"] * 6
 
 
+@pytest.mark.slow
 def test_a_compound_that_is_not_listed_moves_with_the_rest():
     data = runs(0, Faults(jitter=1.5))
     data = data._replace(Y_cal=data.Y_cal[:, :1], Y=data.Y[:, :1])
     assert_right(analysed(data, jc.UPLS()), data)
 
 
+@pytest.mark.slow
 def test_gradients_in_samples():
     data = runs(0, MOVING)
     model = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal)

@@ -69,6 +69,7 @@ def test_chunk_size_changes_nothing(table):
     assert_same(run(chunk=7), table)
 
 
+@pytest.mark.slow
 def test_killed_on_one_device_and_resumed_on_four(table, tmp_path):
     out, checkpoint = tmp_path / "out.json", tmp_path / "study.json"
     assert start(out, checkpoint, DIE_AFTER="25").wait(120) == -9
@@ -80,6 +81,7 @@ def test_killed_on_one_device_and_resumed_on_four(table, tmp_path):
     np.testing.assert_allclose(np.concatenate(list(shards.values())), np.linspace(0.2, 1, 12))
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback(table, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -30,6 +30,7 @@ def analysis(method, calibration=None, **options):
 
 
 @pytest.mark.parametrize("name", ["BLLS", "UPLS", "NPLS", "PARAFAC"])
+@pytest.mark.slow
 def test_sensitivity_by_closed_form_gradient_and_noise_addition(name):
     method = CASES[name][0]
     X, samples = experiment("matrix", np.array([[0.3, 0.3, 0.7], [0.3, 0.3, 0]]))
@@ -57,6 +58,7 @@ def test_sensitivity_by_closed_form_gradient_and_noise_addition(name):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "one" not in name])
+@pytest.mark.slow
 def test_intervals_cover_and_blanks_pass_the_limit_as_often_as_stated(name):
     covered, alarms, _ = coverage(*CASES[name], experiments=300, shifts=name == "BLLS" and "auto")
     assert 92 <= covered <= 98.5 and 1.5 <= alarms <= 8

@@ -113,10 +113,16 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
 
 
 def comparable(method: Options, fit: MatrixCalibration, X: Array) -> Array:
-    """Peaks may move, so each standard's fit is spread evenly over its times."""
+    """Peaks may move, so each standard's compounds are spread evenly over its times.
+
+    A further component that lies mostly in one standard may be a spike, and stays where it is.
+    """
     X, resolution = in_time(method, X), fit.resolution
-    fitted = matmul(*map(jnp.nan_to_num, (resolution.concentrations, resolution.spectra)))
-    fitted = fitted.reshape(X.shape)
+    profiles = jnp.nan_to_num(resolution.concentrations).reshape(*X.shape[:2], -1)
+    energies = jnp.sum(profiles**2, axis=1)
+    shared = 2 * jnp.max(energies, axis=0) < jnp.sum(energies, axis=0)
+    compounds = shared | jnp.any(fit.members > 0, axis=0)
+    fitted = matmul(profiles, jnp.nan_to_num(resolution.spectra) * compounds[:, None])
     return X - fitted + jnp.mean(fitted, axis=1, keepdims=True)
 
 
