@@ -112,10 +112,11 @@ def with_options():
     print(
         "\nBLLS: coverage %, blanks above the limit %, std / error (simulated, 1,000 experiments)"
     )
-    case = CASES["BLLS"]
+    case, derivative = CASES["BLLS"], [jc.preprocess.SavitzkyGolay(9, 2, 1)]
     show("no option", coverage(*case))
     show("reference error, stated", coverage(*case, reference=REFERENCE))
     show("reference error, not stated", coverage(*case, reference=REFERENCE, stated=False))
+    show("first derivative", coverage(*case, preprocess=derivative))
 
 
 def measured_sets():
