@@ -160,8 +160,9 @@ def _line(terms: Array, shares: Array, kept: Array, least: Array, tests: int) ->
     holds = jnp.nan_to_num(shares) != 0
     weighed = root(ratio(jnp.sum(residuals**2 * (use & holds)), jnp.sum(variance * (use & holds))))
     scatter = jnp.maximum(scatter, thresholds.CHANCE * weighed)
-    # Nor can a few contradict as many by a little: the line may only be bent.
-    least *= jnp.where(jnp.sum(use & holds) > jnp.sum(~kept & holds), 1, 4)
+    # Nor can a few contradict more, or as many by a little: the line may only be bent.
+    majority = jnp.sum(use & holds) - jnp.sum(~kept & holds)
+    least = jnp.where(majority > 0, least, jnp.where(majority == 0, 4 * least, jnp.inf))
     own = jnp.where(own > epsilon(y) ** 0.5, own, 0)
     limits = jnp.maximum(size * ratio(scatter * root(variance), own), least)
     return Lines(

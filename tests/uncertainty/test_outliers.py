@@ -79,6 +79,13 @@ def test_two_that_check_only_each_other_are_both_in_doubt_and_neither_is_dropped
     assert jc.Status.OUTLIER not in status.tolist() and not status[2:].any()
 
 
+def test_the_few_standards_of_a_weak_analyte_are_not_outvoted_by_those_without_it():
+    pure = np.linalg.lstsq(*spectra(noise=0.0)[1::-1], rcond=None)[0]
+    Y = np.column_stack([np.r_[0.1, 0.2, np.zeros(10)], np.r_[0, 0, np.linspace(1, 5, 10)]])
+    X = Y @ pure + np.random.default_rng(0).normal(0, 1e-4, (12, 60))
+    assert flagged(jc.calibrate(jc.UPLS(2), X, Y[:, 0])) == []
+
+
 def test_a_noisy_standard_sets_no_limit_for_the_samples():
     X, Y, data = spectra(noisy=10.0)
     model, samples = jc.calibrate(jc.UPLS(2), X, Y), np.array(data.X)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..products import matmul, ratio
+from ..products import ratio
 
 Linear = Callable[[Array], Array]
 
@@ -20,7 +20,7 @@ class _State(NamedTuple):
 
 
 def _inner(first: Array, second: Array) -> Array:
-    return matmul(first.ravel(), second.ravel())
+    return jnp.sum(first * second)
 
 
 def _first(rhs: Array, nearly: Linear) -> _State:
