@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 
 from ..core import batch_lines, labelled, validation
@@ -94,7 +95,7 @@ def preprocessed(
     return steps, Standards(X, Y, context)
 
 
-@jax.jit
+@compiled()
 def treated(steps: tuple[Step, ...], standards: Standards) -> tuple[tuple[Step, ...], Standards]:
     """As `preprocessed`, for steps that are settled, and without checks."""
     (X, Y, context), pure, blanks = standards, standards.context.pure, standards.context.blanks

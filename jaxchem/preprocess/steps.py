@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from functools import wraps
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, epsilon, ratio, root
 
@@ -67,7 +67,8 @@ def settle_steps(steps: Sequence[Step], X: Array, Y: Array) -> tuple[Step, ...]:
     settled: tuple[Step, ...] = ()
     for step in steps:
         if step._open:
-            step = step._settle(*constant((jax.jit(fit_steps)(settled, X)[1] if settled else X, Y)))
+            treated = compiled()(fit_steps)(settled, X)[1] if settled else X
+            step = step._settle(*constant((treated, Y)))
         settled += (step,)
     return settled
 

@@ -12,8 +12,13 @@ Arguments = ParamSpec("Arguments")
 
 # This release's older code generator for the CPU takes half as long, and its code is as fast.
 # Later releases lack it.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.lib.__version__.startswith("0.10.") else {}
+OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.lib.__version__.startswith("0.10.") else None
+)
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
+# If set, it runs each outermost call, as runner(jitted, static names, args, kwargs). With it the
+# command line keeps programs between runs.
+runner: Callable[..., Any] | None = None
 
 
 def compiled(*static: str) -> Callable[[Callable[Arguments, T]], Callable[Arguments, T]]:
@@ -21,15 +26,16 @@ def compiled(*static: str) -> Callable[[Callable[Arguments, T]], Callable[Argume
 
     def decorated(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
         inner: Any = jax.jit(function, static_argnames=static)
-        if not _OPTIONS:
-            return inner
-        outermost: Any = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+        outermost: Any = jax.jit(function, static_argnames=static, compiler_options=OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
             # Only the outermost program may have options.
-            alone = jax.extend.core.get_opaque_trace_state() == _NOT_TRACING
-            return (outermost if alone else inner)(*args, **kwargs)
+            if jax.extend.core.get_opaque_trace_state() != _NOT_TRACING:
+                return inner(*args, **kwargs)
+            if runner is not None:
+                return runner(outermost, static, args, kwargs)
+            return outermost(*args, **kwargs)
 
         call.trace = inner.trace  # type: ignore[attr-defined]
         return call
