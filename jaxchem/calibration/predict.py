@@ -1,6 +1,6 @@
 """`predict`: read the samples, preprocess them, put them at rest, solve, judge."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from .judge import calibration_of, on_usable
 from .model import Model
 from .samples import follows_shifts, like_standards, modes, read_samples, with_interferents
 
-_apply_steps = jax.jit(apply_steps)
+_apply_steps = compiled()(apply_steps)
 
 
 class Samples(NamedTuple):
@@ -44,6 +44,7 @@ def predict(
     uncertainty: bool = True,
     chunk: int | None = None,
     shifts: Any = "auto",
+    _inspect: Callable[[Array, Prediction], None] | None = None,
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
 
@@ -72,16 +73,20 @@ def predict(
     def block(X: Any, batch: Any = None, ph: Any = None, present: Any = None) -> Prediction:
         X, context = read_samples(model.method, X, batch, ph, model.batches, present)
         like_standards(X, "X", model.sample_shape, model.method)
-        samples = _preprocessed(model, X, context._replace(_errors=bool(uncertainty)))
+        context = context._replace(_errors=bool(uncertainty), _residuals=_inspect is not None)
+        samples = _preprocessed(model, X, context)
         context = with_interferents(samples.context, samples.X, interferents, max_interferents)
         # Code of the user's own may not be safe on threads; see the kernels' `spectral`.
         ours = all(
             type(part).__module__.startswith("jaxchem.")
             for part in (model.method, *model.preprocess)
         )
-        return parallel.shared_out(
+        found = parallel.shared_out(
             _solve, model, samples._replace(context=context), threads=ours and samples.X.ndim > 2
         )
+        if _inspect is not None:  # a report sees each block's residuals, which are not kept
+            _inspect(samples.X, found)
+        return found._replace(_residuals=None)
 
     if chunk is None and not is_bulk(X):
         return block(X, batch, ph, present)

@@ -1,9 +1,12 @@
 """Calibrating and predicting from a sheet, and the table of results."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxchem_kernels.compiling import compiled
 
 from .. import merit
 from ..calibration.calibrate import calibrate
@@ -19,6 +22,7 @@ from .internal import Added
 from .replicates import with_means
 
 _CHUNK_CELLS = 2**23
+_MOST_TAKEN_APART = 6  # samples; each has four figures in the report
 FIGURES = "std", "lod", "loq", "sensitivity", "analytical_sensitivity", "selectivity"
 
 
@@ -67,13 +71,6 @@ class Verdict(NamedTuple):
     dropped: bool
 
 
-def said(name: str, verdict: Verdict) -> str:
-    if verdict.dropped:
-        return f'Standard "{name}" is dropped: {verdict.reason}.'
-    mend = " --drop-outliers calibrates without it." * (verdict.status == "OUTLIER")
-    return f'Standard "{name}" is flagged {verdict.status}: {verdict.reason}.{mend}'
-
-
 def verdicts(sheet: Sheet, model: Model) -> dict[int, Verdict]:
     """By row, for a model of this sheet's standards."""
     assert model.standards is not None
@@ -96,13 +93,45 @@ def _require_same_corrections(sheet: Sheet, model: Model) -> None:
             )
 
 
-class Analysis(NamedTuple):
+class Parts(NamedTuple):
+    """A preprocessed sample: data = fit + interferents + residual."""
+
+    data: np.ndarray
+    fit: np.ndarray
+    interferents: np.ndarray
+    residual: np.ndarray
+
+
+def _parts(data: Any, found: Prediction, sample: int) -> Parts:
+    data, residual = (np.asarray(x)[sample].squeeze() for x in (data, found._residuals))
+    interferents = np.zeros(())
+    if found.interferent_core is not None and found.interferent_profiles is not None:
+        interferents = np.asarray(found.interferent_core)[sample]
+        for profiles in found.interferent_profiles:
+            interferents = np.tensordot(interferents, np.asarray(profiles)[sample], (0, 1))
+    # Cells that were not measured stay empty in every part.
+    interferents, residual = (np.nan_to_num(x) + 0 * data for x in (interferents, residual))
+    return Parts(data, data - interferents - residual, interferents, residual)
+
+
+@compiled()
+def _errors(true: Any, found: Any) -> tuple[Any, Any]:
+    return merit.rmsep(true, found), merit.relative_error(true, found)
+
+
+@dataclass(frozen=True)
+class Analysis:
     sheet: Sheet
     model: Model
     rows: np.ndarray  # those of the sheet that were predicted
     found: Prediction
     problems: list[str]  # for each of them
-    verdicts: dict[int, Verdict] | None = None  # None if the model is not of this sheet
+    verdicts: dict[int, Verdict] | None  # None if the model is not of this sheet
+    parts: dict[int, Parts]  # of the first few that are flagged, by their place in `rows`
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.sheet.names[row] for row in self.rows]
 
     @property
     def analytes(self) -> tuple[str, ...]:
@@ -123,6 +152,12 @@ class Analysis(NamedTuple):
         return np.isin(self.rows, self.sheet.having(*roles)) & ~self._with_verdict(dropped=True)
 
     @property
+    def samples(self) -> np.ndarray:
+        """The rows that the run is for: the standards only if there is nothing else."""
+        samples = self.having("test", "unknown")
+        return samples if samples.any() else self.having("standard")
+
+    @property
     def flagged(self) -> np.ndarray:
         """Whether each row needs a look. A dropped standard has had it."""
         flagged = (np.asarray(self.found.status) != 0) | self._with_verdict(dropped=False)
@@ -132,14 +167,15 @@ class Analysis(NamedTuple):
         rows = [row for row, own in (self.verdicts or {}).items() if own.dropped == dropped]
         return np.isin(self.rows, rows)
 
-    def _flag(self, i: int, analyte: int) -> tuple[str, str]:
-        """The status of one result, and its sentence."""
+    def flag(self, i: int, analyte: int | None = None) -> tuple[str, str]:
+        """The status of a sample or of one of its results, and its sentence."""
         if self.problems[i]:
             return "NOT_READ", self.problems[i]
         if verdict := (self.verdicts or {}).get(int(self.rows[i])):
             return verdict.status, "dropped: " * verdict.dropped + verdict.reason
         assert self.found.analyte_status is not None
-        status = Status(int(self.found.analyte_status[i, analyte]))
+        code = self.found.status[i] if analyte is None else self.found.analyte_status[i, analyte]
+        status = Status(int(code))
         return status.name, self.found.reason(i, analyte) if status else ""
 
     def records(self) -> list[dict[str, Any]]:
@@ -148,7 +184,7 @@ class Analysis(NamedTuple):
         for i, a in np.ndindex(nominal.shape):
             figures = {name: getattr(found, name) for name in ("concentrations", *FIGURES)}
             figures = {name: np.nan if v is None else float(v[i, a]) for name, v in figures.items()}
-            status, reason = self._flag(i, a)
+            status, reason = self.flag(i, a)
             notes = {
                 reason: bool(reason),
                 "out of range": found.out_of_range is not None and found.out_of_range[i, a],
@@ -156,7 +192,7 @@ class Analysis(NamedTuple):
             }
             records.append(
                 {
-                    "sample": self.sheet.names[self.rows[i]],
+                    "sample": self.names[i],
                     "role": self.sheet.roles[self.rows[i]],
                     "analyte": self.analytes[a],
                     "nominal": float(nominal[i, a]),
@@ -170,6 +206,7 @@ class Analysis(NamedTuple):
             )
         return with_means(records)
 
+    @cached_property
     def accuracy(self) -> list[tuple[Any, ...]]:
         """Analyte, role, count, root mean square error and relative error in %."""
         rows = []
@@ -177,14 +214,18 @@ class Analysis(NamedTuple):
             pairs = zip(self.nominal.T, self.found.concentrations.T, strict=True)
             for name, (true, found) in zip(self.analytes, pairs, strict=True):
                 if (judged := self.having(role) & np.isfinite(true + found)).any():
-                    errors = (
-                        f(true[judged], found[judged]) for f in (merit.rmsep, merit.relative_error)
-                    )
+                    errors = _errors(true[judged], found[judged])
                     rows.append((name, role, int(judged.sum()), *map(float, errors)))
         return rows
 
 
-def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None = None) -> Analysis:
+def analysed(
+    sheet: Sheet,
+    model: Model,
+    interferents: Any,
+    added: Added | None = None,
+    verdicts: dict[int, Verdict] | None = None,
+) -> Analysis:
     if not (rows := sheet.having("standard", "test", "unknown")).size:
         raise ValueError("the sheet has no sample to predict")
     _require_same_corrections(sheet, model)
@@ -204,14 +245,27 @@ def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None 
             [batch_by_name.get(batch, model.batches[0]) for batch in sheet.batch[rows]]
         )
     size = min(max(_CHUNK_CELLS // X[0].size, 1), len(rows))
+    parts: dict[int, Parts] = {}
+    firsts = iter(range(0, len(rows), size))
+
+    def inspect(data: Any, found: Prediction) -> None:
+        """Of one chunk. A flag that the calibration passes on says nothing of the sample."""
+        first = next(firsts)
+        statuses = np.asarray(found.status)[: len(rows) - first]
+        for i, status in enumerate(statuses.tolist(), first):
+            wanted = rows[i] in (verdicts or {}) or status not in (0, int(model.status))
+            if wanted and found._residuals is not None and len(parts) < _MOST_TAKEN_APART:
+                if np.isfinite(np.asarray(found.residual)[i - first]):
+                    parts[i] = _parts(data, found, i - first)
+        meter.update(len(statuses))
+
+    samples = (
+        X[row] + np.nan if unknown else X[row] for row, unknown in zip(rows, lost, strict=True)
+    )
     with bar(len(rows), "samples", None) as meter:
-
-        def samples() -> Any:
-            for row, unknown in zip(rows, lost, strict=True):
-                yield X[row] + np.nan if unknown else X[row]
-                meter.update()
-
-        found = predict(model, samples(), interferents=interferents, chunk=size, **facts)
+        found = predict(
+            model, samples, interferents=interferents, chunk=size, _inspect=inspect, **facts
+        )
     found = jax.device_get(found)
     return Analysis(
         sheet=sheet,
@@ -219,4 +273,6 @@ def analysed(sheet: Sheet, model: Model, interferents: Any, added: Added | None 
         rows=rows,
         found=found if added is None else added.scaled(found, rows),
         problems=problems,
+        verdicts=verdicts,
+        parts=parts,
     )

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jaxchem_kernels.compiling import compiled
 
 from ..core import thresholds
 from ..core.method import Method
@@ -24,7 +24,8 @@ _LEAST_FOR_PLS = 6  # standards, to choose its components from
 class Plan(NamedTuple):
     steps: list[Step]
     method: Method
-    reasons: list[str]  # a sentence for each choice
+    why: str  # this method; empty if the user chose it
+    reasons: list[str]  # a sentence for each other choice
 
 
 def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
@@ -42,7 +43,7 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
     X, Y = sheet.X.values[rows], sheet.Y[rows]
     if steps:
         steps = list(settle_steps(steps, X, Y))
-        X = np.asarray(jax.jit(fit_steps)(steps, X)[1])
+        X = np.asarray(compiled()(fit_steps)(steps, X)[1])
     time, peaks = time_axis(kept), any(isinstance(step, Windows) for step in steps)
     own_traces = X.ndim == 2 and (options.preprocess or sheet.having("pure").size)
     if (
@@ -63,11 +64,10 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
         reasons.append(f"Each run is scaled by its internal standard, {added.name}.")
 
     flags = {name: getattr(options, name) for name in ("components", "species", "pka")}
-    text = options.method
+    text, why = options.method, ""
     if text is None:
         runs = np.moveaxis(X, time or 1, 1) if peaks else None
         text, why = _suited(sheet, X, runs, Y, options, added is not None)
-        reasons.insert(0, f"This method, because {why}.")
     method = specs.method_from(text, **flags)
     if (
         peaks
@@ -77,7 +77,7 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
         and method._compounds(1) is None
     ):
         steps.insert(len(steps) - 1, CurvedBaseline())  # the other methods fit one to each window
-    return Plan(steps, method, reasons)
+    return Plan(steps=steps, method=method, why=why, reasons=reasons)
 
 
 def _stretches(spans: Any, X: Measurement, time: int) -> str:

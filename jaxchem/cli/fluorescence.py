@@ -11,7 +11,7 @@ from ..io.eems import optical_axes
 from ..io.measurement import Measurement
 from ..io.openfluor import as_openfluor
 from ..io.writing import as_csv
-from .output import print_table, require_free
+from .output import require_free, text_table, write
 from .report.page import Page
 
 
@@ -35,12 +35,13 @@ def planned_files(parts: Sequence[Measurement], options: Namespace) -> None:
     require_free((options.out / name for name in names), options, map(Path, options.files))
 
 
-def results(
-    data: Measurement, factors: Sequence[Any], page: Page, options: Namespace
-) -> dict[Path, bytes]:
-    """Report Fmax, a component's fluorescence at its two maxima: score × max(em) × max(ex)."""
+def write_results(data: Measurement, factors: Sequence[Any], page: Page, options: Namespace) -> str:
+    """Fmax is a component's fluorescence at its two maxima: score × max(em) × max(ex).
+
+    Returns further lines for the terminal.
+    """
     if (axes := _axes(data)) is None:
-        return {}
+        return ""
     scores, emission, excitation = (np.asarray(factors[mode]) for mode in (0, *axes))
     components = np.arange(scores.shape[1])
     tops = [
@@ -62,7 +63,6 @@ def results(
         )
     )
     header = "", "excitation, nm", "emission, nm", "largest Fmax"
-    print_table(header, peaks)
     page.heading("Fluorescence")
     page.text("Fmax is a component's fluorescence at its two maxima, in the units of the data.")
     page.table(header, peaks)
@@ -78,5 +78,4 @@ def results(
                 [*options.corrections, *(s.partition("(")[0] for s in options.preprocess)]
             ),
         )
-    print(f"Wrote {' and '.join(map(str, files))}")
-    return files
+    return f"\n{text_table(header, peaks)}\n{write(files)}"

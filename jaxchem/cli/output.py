@@ -1,14 +1,25 @@
 """Results on the terminal and on disk."""
 
 import os
+import shutil
+import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from ..io.atomic import replacing
 
 _MOST_PRINTED = 200
+_WIDEST = 100  # letters in a line of prose
+
+
+class Outcome(NamedTuple):
+    """What a command returns. It is printed once the files are written, so none can be lost."""
+
+    text: str
+    flagged: bool = False
+    errors: Sequence[str] = ()  # lines for the error stream
 
 
 def require_free(paths: Iterable[Path], options: Namespace, inputs: Iterable[Path] = ()) -> None:
@@ -23,15 +34,17 @@ def require_free(paths: Iterable[Path], options: Namespace, inputs: Iterable[Pat
             raise ValueError(f"{path} exists: choose another place, or pass --force to replace it")
 
 
-def write(files: Mapping[Path, bytes]) -> None:
+def write(files: Mapping[Path, bytes]) -> str:
+    """Returns a line that names them."""
     for path, content in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as file:
             file.write(content)
+    return f"Wrote {listed(list(map(str, files)))}"
 
 
 class Lossy:
-    """A stream whose reader may leave, as `head` does. The results must still be written."""
+    """A stream whose reader may leave, as `head` does, which is no error."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -54,13 +67,31 @@ def shown(value: Any) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    cells = [list(header), *(list(map(shown, row)) for row in rows[:_MOST_PRINTED])]
+def listed(items: Sequence[str], most: int = 4) -> str:
+    """As in "a, b, c and 9 more"."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def paragraph(text: str, first: str = "") -> str:
+    """Wrapped to a terminal, and hanging under `first`. A file gets it on one line."""
+    columns = shutil.get_terminal_size((0, 0)).columns
+    width = min(columns, _WIDEST) if columns > len(first) else len(first + text) + 1
+    indents: Any = {"initial_indent": first, "subsequent_indent": " " * len(first)}
+    return textwrap.fill(
+        shown(text), width, break_long_words=False, break_on_hyphens=False, **indents
+    )
+
+
+def text_table(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_PRINTED
+) -> str:
+    cells = [list(map(shown, row)) for row in (header, *rows[:most])]
     for column in range(len(header)):
         width = max(len(row[column]) for row in cells)
         numeric = any(isinstance(row[column], int | float) for row in rows)
         for row in cells:
             row[column] = row[column].rjust(width) if numeric else row[column].ljust(width)
-    print("\n".join("  ".join(row).rstrip() for row in cells))
-    if len(rows) > _MOST_PRINTED:
-        print(f"... and {len(rows) - _MOST_PRINTED:,} more rows")
+    lines = ["  ".join(row).rstrip() for row in cells]
+    return "\n".join(lines + [f"... and {len(rows) - most:,} more rows"] * (len(rows) > most))

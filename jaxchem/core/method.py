@@ -28,6 +28,7 @@ class Context(Frozen):
     ranks: tuple[int, ...] = static(default=(), kw_only=True)
     auto: bool = static(default=False, kw_only=True)
     _errors: bool = static(default=False, kw_only=True)  # in `predict`: whether they are wanted
+    _residuals: bool = static(default=False, kw_only=True)  # and whether each cell's residual is
     _coloured: bool = static(default=False, kw_only=True)  # whether preprocessing mixed the noise
     _cleared: Array | None = keyword(default=None)  # (samples,): its interferents are taken out
 
@@ -76,6 +77,7 @@ class Prediction(Frozen):
     shifts: Array | None = keyword(default=None)  # (samples, analytes): how late, in points
     analyte_status: Array | None = keyword(default=None)  # (samples, analytes)
     _budget: Any = keyword(default=None)
+    _residuals: Array | None = keyword(default=None)  # shaped as the samples, if asked for
     _evidence: Evidence | None = keyword(default=None)
 
     def reason(self, sample: int, analyte: int | None = None) -> str:

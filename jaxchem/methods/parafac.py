@@ -155,9 +155,10 @@ class PARAFAC(Method):
             def run(data: Array, seen: Array | None) -> Any:
                 return _joint_fit(fit, data, seen, start, count)
 
-            return with_missing(run, jnp.moveaxis(joined, 0, -1), context.missing)
+            *results, residuals = with_missing(run, jnp.moveaxis(joined, 0, -1), context.missing)
+            return *results, residuals if context._residuals else None
 
-        found, scores, residual, ended, model = map_samples(
+        found, scores, residual, ended, model, residuals = map_samples(
             one, X, first.scores, first.interferents, first.model
         )
         # The joint fit frees the analytes' profiles. It should not move the result far.
@@ -168,7 +169,9 @@ class PARAFAC(Method):
             (moved > thresholds.MOST_MOVED, Status.AMBIGUOUS),
         )
         evidence = first.evidence.with_doubt((moved > thresholds.MOST_MOVED) | (ended != 0))
-        last = first._replace(residual=residual, status=status, model=model, evidence=evidence)
+        last = first._replace(
+            residual=residual, status=status, model=model, evidence=evidence, residuals=residuals
+        )
         return last.prediction(found, fit._range[None], fit._precision.position(first.scores))
 
 
@@ -243,5 +246,5 @@ def _joint_fit(
         scale * scores[:k, -1],
         residual,
         status,
-        constant(model),
+        *constant((model, residuals)),
     )

@@ -33,6 +33,7 @@ class Separation(NamedTuple):
     budget: Budget | None  # in shares of the range
     evidence: Evidence
     smooth: Any = None  # the smooth part of each residual
+    residuals: Array | None = None  # of each cell, if the context asks for them
 
     def prediction(self, concentrations: Array, range: Array, position: Array) -> Prediction:
         """`range` broadcasts to (samples, analytes)."""
@@ -52,6 +53,7 @@ class Separation(NamedTuple):
             interferent_profiles=profiles,
             interferent_core=core,
             _budget=budget,
+            _residuals=self.residuals,
             _evidence=self.evidence,
         )
 
@@ -91,6 +93,7 @@ def separate(
             budget=_budget(calibrated, seen, model, context, found.spread, trial.misfit),
             evidence=choice.evidence,
             smooth=hidden.smooth_part(found.residual),
+            residuals=residuals if context._residuals else None,
         )
 
     def one(x: Array, cleared: Array) -> Separation:
@@ -254,4 +257,5 @@ def _plain(
         model=None,
         budget=budget,
         evidence=constant(Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess))),
+        residuals=residuals.reshape(len(X), *shape) if context._residuals else None,
     )

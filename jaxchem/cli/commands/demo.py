@@ -10,27 +10,31 @@ import jax
 import numpy as np
 
 from ...io.measurement import Measurement, name_and_unit
+from ...io.progress import stage
 from ...io.sheet import Sheet
 from ...io.writing import as_csv
 from ...studies.twins import TWINS, Twin
 from .. import specs
-from ..analysis import analysed, calibrated
-from ..output import require_free, write
+from ..analysis import analysed, calibrated, verdicts
+from ..output import Outcome, listed, require_free, write
 from .quantify import RESULTS, finish
 
 
-def demo(options: Namespace) -> int:
+def demo(options: Namespace) -> Outcome:
     twin = TWINS[options.twin]
     require_free([options.out / name for name in RESULTS] if options.out else [], options)
-    sheet = _sheet(twin, options.seed)
+    with stage("simulating"):
+        sheet = _sheet(twin, options.seed)
     options.title = f"Simulated {twin.about}"
     if options.write is not None:
         return _write_template(twin, sheet, options)
-    print(f"{options.title}: {len(sheet.having('standard'))} standards.")
-    model = calibrated(sheet, twin.method, twin.preprocess)
-    print(specs.written(model.method), *map(specs.written, twin.preprocess), sep=", ", end="\n\n")
-    finish(analysed(sheet, model, "auto"), options)
-    return 0
+    with stage("calibrating"):
+        model = calibrated(sheet, twin.method, twin.preprocess)
+    with stage("solving"):
+        analysis = analysed(sheet, model, "auto", verdicts=verdicts(sheet, model))
+    if twin.preprocess:
+        options.choices = [f"Preprocessed by {listed(list(map(specs.written, twin.preprocess)))}."]
+    return Outcome(f"{options.title}.\n\n{finish(analysis, options).text}")
 
 
 def _sheet(twin: Twin, seed: int) -> Sheet:
@@ -81,7 +85,7 @@ def _files(sheet: Sheet, index: int) -> dict[str, bytes]:
     return {f"data/{name}-{i + 1:02}.csv": table(values[..., i]) for i in range(values.shape[2])}
 
 
-def _write_template(twin: Twin, sheet: Sheet, options: Namespace) -> int:
+def _write_template(twin: Twin, sheet: Sheet, options: Namespace) -> Outcome:
     folder, batch = options.write, sheet.batch
     require_free([folder / "sheet.csv"], options)
     rows: list[list[Any]] = [
@@ -111,5 +115,5 @@ def _write_template(twin: Twin, sheet: Sheet, options: Namespace) -> int:
         specs.written(twin.method),
     ]
     command += [word for step in twin.preprocess for word in ("--preprocess", specs.written(step))]
-    print(f"{options.title}: wrote {len(files)} files. Analyse them with\n{shlex.join(command)}")
-    return 0
+    wrote = f"{options.title}: wrote {len(files)} files."
+    return Outcome(f"{wrote} Analyse them with\n{shlex.join(command)}")

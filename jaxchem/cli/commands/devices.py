@@ -25,6 +25,7 @@ from ...resolve.bands import feasible_bands
 from ...resolve.mcr import mcr_als
 from ...resolve.parafac import parafac
 from ...resolve.parafac2 import parafac2
+from ..output import Outcome
 
 # Of the largest value. float32 stays below this, and products rounded to bfloat16 would not.
 _TOLERATED = 1e-3
@@ -143,10 +144,9 @@ def _verdict(found: Any, expected: Any) -> tuple[bool, str]:
     return sound, f"{difference:.0e}  {'ok' if sound else 'DIFFERS' + ', in status' * (not alike)}"
 
 
-def devices(options: Namespace) -> int:
-    print(f"JAX {jax.__version__}, with {jax.process_count()} process(es):")
-    for device in jax.devices():
-        print(f"  {device.platform} {device.id}: {device.device_kind}")
+def devices(options: Namespace) -> Outcome:
+    lines = [f"JAX {jax.__version__}, with {jax.process_count()} process(es):"]
+    lines += [f"  {device.platform} {device.id}: {device.device_kind}" for device in jax.devices()]
     kinds = {device.device_kind: device for device in reversed(jax.local_devices())}.values()
     runs = [(d, np.float32) for d in kinds] + [
         (d, np.float64) for d in kinds if d.platform == "gpu"
@@ -159,9 +159,11 @@ def devices(options: Namespace) -> int:
         results = [_run(device, dtype, meter) for device, dtype in runs]
     sound = True
     for (device, dtype), found in zip(runs, results, strict=True):
-        print(f"\n{device.device_kind} in {dtype.__name__}, off the CPU in float64 by at most:")
+        lines.append(
+            f"\n{device.device_kind} in {dtype.__name__}, off the CPU in float64 by at most:"
+        )
         for name, pair in zip(CASES, zip(found, expected, strict=True), strict=True):
             agrees, verdict = _verdict(*pair)
-            print(f"  {name:26}{verdict}")
+            lines.append(f"  {name:26}{verdict}")
             sound &= agrees
-    return 0 if sound else 1
+    return Outcome("\n".join(lines), flagged=not sound)

@@ -9,45 +9,48 @@ import jax
 import numpy as np
 
 from ...io.measurement import Measurement, aligned
+from ...io.progress import stage
 from ...io.writing import as_csv
 from ...models.fit import HardFit, fit_hard_model
 from ...models.model import STARTS, Free, as_models
 from ..conditions import read_experiment
 from ..crops import cropped, crops_from
 from ..laws import Law, law_from, place
-from ..output import print_table, require_free, write
+from ..output import Outcome, paragraph, require_free, text_table, write
 from ..report.fitting import fit_page, summary
 from .quantify import reading
 
 _RESULTS = "constants.csv", "profiles.csv", "report.html"
 
 
-def fit(options: Namespace) -> int:
+def fit(options: Namespace) -> Outcome:
     known = [_named_file(text) for text in options.known]
     inputs = [options.spectra, *filter(None, [options.table]), *(path for _, path in known)]
     paths = [options.out / name for name in _RESULTS]
     require_free(paths, options, inputs)
-    data, table = read_experiment(options.spectra, options.table, reading(options))
+    with stage("reading"):
+        data, table = read_experiment(options.spectra, options.table, reading(options))
     data = cropped(data, crops_from(options.crop, data))
     law = law_from(options, data, table)
     free = _free(law, options.hold)
-    found = fit_hard_model(
-        data.values,
-        law.model,
-        free={law.parameter: free},
-        spectra=_given_spectra(law, data, known, options),
-        nonnegative=options.nonnegative,
-        starts=STARTS if options.starts is None and options.pka else options.starts,
-        confidence=0.95,
-    )
-    found = jax.device_get(found)
+    with stage("solving"):
+        found = fit_hard_model(
+            data.values,
+            law.model,
+            free={law.parameter: free},
+            spectra=_given_spectra(law, data, known, options),
+            nonnegative=options.nonnegative,
+            starts=STARTS if options.starts is None and options.pka else options.starts,
+            confidence=0.95,
+        )
+        found = jax.device_get(found)
     constants = _constants(found, law, free)
-    report = fit_page(found, law, data, constants).finished(options, [])
+    with stage("drawing the report"):
+        report = fit_page(found, law, data, constants).finished(options, [])
     contents = as_csv(constants), as_csv(_profiles(found, law, data)), report
-    write(dict(zip(paths, contents, strict=True)))
-    print_table(constants[0], constants[1:])
-    print(f"{summary(found, law)}\nWrote {', '.join(map(str, paths))}")
-    return int(found.status != 0)
+    wrote = write(dict(zip(paths, contents, strict=True)))
+    text = paragraph(summary(found, law)), text_table(constants[0], constants[1:]), wrote
+    return Outcome("\n\n".join(text), bool(found.status != 0))
 
 
 def _named_file(text: str) -> tuple[str, Path]:

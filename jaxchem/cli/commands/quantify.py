@@ -1,15 +1,16 @@
 """The commands `quantify`, `calibrate` and `predict`."""
 
-import sys
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from ...calibration.model import Model
-from ...core.status import Status
 from ...io.measurement import Measurement, name_and_unit
+from ...io.progress import stage
 from ...io.samples import Loaded
 from ...io.saved import model as saved
 from ...io.sheet import Reading, Sheet, files_as_sheet, sheet_from, sheet_grid
@@ -17,11 +18,14 @@ from ...io.source import FileError
 from ...io.tables.columns import find_header
 from ...io.writing import as_csv
 from .. import specs
-from ..analysis import Analysis, analysed, calibrated, said, verdicts
+from ..analysis import Analysis, analysed, calibrated, verdicts
 from ..choices import planned
 from ..internal import Added, as_calibrated, without_internal_standard
-from ..output import print_table, require_free, shown, write
+from ..output import Outcome, require_free, write
+from ..report import terminal
 from ..report.quantification import analysis_report
+from ..report.results import by_sample
+from ..report.summary import of_analysis, of_calibration
 
 RESULTS = "concentrations.csv", "report.html"
 
@@ -32,57 +36,43 @@ def reading(options: Namespace) -> Reading:
 
 def _calibrated(options: Namespace) -> tuple[Sheet, Model, Added | None]:
     runs, how = specs.is_titration(options), reading(options)
-    sheet = sheet_from(sheet_grid(options.sheet, how), how, runs=runs)
+    with stage("reading"):
+        sheet = sheet_from(sheet_grid(options.sheet, how), how, runs=runs)
     sheet, added = without_internal_standard(sheet, options.internal_standard)
     try:
-        plan = planned(sheet, options, added)
-        for fact in {"batch", "ph"} - set(plan.method.facts):
-            if getattr(sheet, fact) is not None:
-                name = type(plan.method).__name__
-                print(f"jaxchem: note: {name} ignores the {fact}", file=sys.stderr)
-                sheet = replace(sheet, **{fact: None})  # type: ignore[arg-type]
-        model = calibrated(
-            sheet, plan.method, plan.steps, options.reference_error, added, options.drop_outliers
-        )
+        with stage("calibrating"):
+            plan = planned(sheet, options, added)
+            for fact in {"batch", "ph"} - set(plan.method.facts):
+                if getattr(sheet, fact) is not None:
+                    warnings.warn(f"{type(plan.method).__name__} ignores the {fact}", stacklevel=1)
+                    sheet = replace(sheet, **{fact: None})  # type: ignore[arg-type]
+            asked = options.reference_error, added, options.drop_outliers
+            model = jax.block_until_ready(calibrated(sheet, plan.method, plan.steps, *asked))
     except ValueError as error:
         raise FileError(options.sheet, str(error)) from error
-    flagged = verdicts(sheet, model)
-    used = len(sheet.having("standard")) - sum(verdict.dropped for verdict in flagged.values())
-    print(f"{specs.written(model.method)} on {used} standards")
-    options.choices = plan.reasons
-    for reason in plan.reasons:
-        print(reason)
-    for row, verdict in flagged.items():
-        line = shown(said(sheet.names[row], verdict))
-        print(
-            *["jaxchem:"] * (not verdict.dropped),
-            line,
-            file=None if verdict.dropped else sys.stderr,
-        )
-    if model.status != 0:
-        status = Status(int(model.status)).name
-        print(f"jaxchem: the calibration is {status}, and so are its results", file=sys.stderr)
+    options.why, options.choices = plan.why, plan.reasons
     return sheet, model, added
 
 
-def quantify(options: Namespace) -> int:
+def quantify(options: Namespace) -> Outcome:
     require_free((options.out / name for name in RESULTS), options, [options.sheet])
     sheet, model, added = _calibrated(options)
-    analysis = analysed(sheet, model, options.interferents, added)
-    return finish(analysis._replace(verdicts=verdicts(sheet, model)), options)
+    options.title = f"Quantification of {options.sheet}"
+    with stage("solving"):
+        analysis = analysed(sheet, model, options.interferents, added, verdicts(sheet, model))
+    return finish(analysis, options)
 
 
-def calibrate(options: Namespace) -> int:
+def calibrate(options: Namespace) -> Outcome:
     require_free([options.out], options, [options.sheet])
     sheet, model, _ = _calibrated(options)
     options.out.parent.mkdir(parents=True, exist_ok=True)
     saved.save(model, options.out, overwrite=options.force)
-    print(f"Saved {options.out}")
-    kept = not all(verdict.dropped for verdict in verdicts(sheet, model).values())
-    return int(kept or model.status != 0)
+    summary = of_calibration(sheet, model, verdicts(sheet, model), options)
+    return Outcome(f"{terminal.opening(summary)}\n\nSaved {options.out}", bool(summary.actions))
 
 
-def predict(options: Namespace) -> int:
+def predict(options: Namespace) -> Outcome:
     require_free((options.out / name for name in RESULTS), options, options.samples)
     model, how = saved.load(options.model), reading(options)
     names, units = zip(
@@ -95,17 +85,22 @@ def predict(options: Namespace) -> int:
         units=units,
     )
     like, runs = Loaded(sample, str(options.model)), "ph" in model.method.facts
-    if len(options.samples) == 1 and _is_sheet(options.samples[0], how, len(model.sample_shape)):
-        sheet = sheet_from(sheet_grid(options.samples[0], how), how, like=like, runs=runs)
-    else:
-        sheet = files_as_sheet(options.samples, how, like, runs)
+    first, *others = options.samples
+    with stage("reading"):
+        if not others and _is_sheet(first, how, len(model.sample_shape)):
+            sheet = sheet_from(sheet_grid(first, how), how, like=like, runs=runs)
+        else:
+            sheet = files_as_sheet(options.samples, how, like, runs)
     if options.batch is not None:
         sheet = replace(sheet, batch=np.full(len(sheet.names), options.batch.casefold()))
     if all(sheet.problems):
         rows = "; a table of several spectra needs one in each row" * (len(model.sample_shape) == 1)
         raise ValueError(sheet.problems[0] + rows * ("its shape is" in sheet.problems[0]))
     sheet, added = as_calibrated(sheet, model)
-    return finish(analysed(sheet, model, options.interferents, added), options)
+    options.title = f"Quantification with {options.model}"
+    with stage("solving"):
+        analysis = analysed(sheet, model, options.interferents, added)
+    return finish(analysis, options)
 
 
 def _is_sheet(path: Path, how: Reading, axes: int) -> bool:
@@ -117,27 +112,15 @@ def _is_sheet(path: Path, how: Reading, axes: int) -> bool:
     return header is not None and (not header[1].columns or axes == 1)
 
 
-def finish(analysis: Analysis, options: Namespace) -> int:
+def finish(analysis: Analysis, options: Namespace) -> Outcome:
     records = analysis.records()
-    header = ["sample", "analyte", "nominal", "concentration", "std", "lod", "status", "note"]
-    listed = [
-        r for r in records if r["role"] != "standard" or r["status"] != "CONVERGED"
-    ] or records
-    if all(np.isnan(record["nominal"]) for record in listed):
-        header.remove("nominal")
-    rows = [
-        [r[name] if r["status"] != "NOT_READ" or name != "note" else "" for name in header]
-        for r in listed
-    ]
-    print_table(header, rows)
-    for name, role, count, error, relative in analysis.accuracy():
-        if role == "test":
-            print(f"{name}: RMSEP {error:.3g}, relative error {relative:.1f} % on {count} samples")
-    for problem in filter(None, analysis.problems):
-        print(f"jaxchem: not predicted: {problem}", file=sys.stderr)
+    summary, rows = of_analysis(analysis, records, options), by_sample(records)
+    text = [terminal.opening(summary), terminal.results(analysis, rows)]
     if options.out is not None:
-        table = as_csv([list(records[0]), *(list(record.values()) for record in records)])
-        write({options.out / RESULTS[0]: table})
-        write({options.out / RESULTS[1]: analysis_report(analysis, options)})
-        print(f"Wrote {' and '.join(str(options.out / name) for name in RESULTS)}")
-    return int(analysis.flagged.any())
+        table, report = (options.out / name for name in RESULTS)
+        write({table: as_csv([list(records[0]), *(list(record.values()) for record in records)])})
+        with stage("drawing the report"):
+            write({report: analysis_report(analysis, summary, rows, options)})
+        text.append(f"Wrote {table} and {report}")
+    errors = [f"not predicted: {problem}" for problem in filter(None, analysis.problems)]
+    return Outcome("\n\n".join(text), bool(analysis.flagged.any()), errors)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.status import Status
 from ...io.measurement import Measurement, aligned, shared, stack
+from ...io.progress import stage
 from ...io.source import FileError
 from ...io.writing import as_csv
 from ...preprocess.steps import fit_steps
@@ -22,7 +23,7 @@ from ...resolve.starts import estimate_rank
 from .. import fluorescence, specs
 from ..crops import cropped, crops_from
 from ..inputs import read_samples
-from ..output import require_free, write
+from ..output import Outcome, require_free, write
 from ..report import figures
 from ..report.page import Page
 
@@ -32,13 +33,15 @@ _MOST_DRAWN = 12  # runs
 Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (points, components)
 
 
-def resolve(options: Namespace) -> int:
+def resolve(options: Namespace) -> Outcome:
     require_free((options.out / name for name in _RESULTS), options, options.files)
-    parts, page = read_samples(options), Page("Resolution")
+    with stage("reading"):
+        parts, page = read_samples(options), Page("Resolution")
     parts = _cropped(parts, options)
     fluorescence.planned_files(parts, options)
     solver = {"mcr": _mcr, "parafac": _parafac, "parafac2": _parafac2}[options.method]
-    fit, modes, details = solver(parts, options, page)
+    with stage("solving"):
+        fit, modes, details = solver(parts, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
     rows = [
         [name, *row[:1], *row[1]]
@@ -46,9 +49,8 @@ def resolve(options: Namespace) -> int:
         for row in zip(at, np.asarray(profiles), strict=True)
     ]
     report = page.finished(options, [("components", str(len(header) - 2))])
-    write({options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report})
-    print(f"{details}\nWrote {' and '.join(str(options.out / name) for name in _RESULTS)}")
-    return int(fit.status != 0)
+    files = {options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report}
+    return Outcome(f"{details}\n{write(files)}", bool(fit.status != 0))
 
 
 def _cropped(parts: list[Measurement], options: Namespace) -> list[Measurement]:
@@ -66,7 +68,7 @@ def _cropped(parts: list[Measurement], options: Namespace) -> list[Measurement]:
 def _summary(page: Page, fit: Any, count: int, more: str = "") -> str:
     status = Status(int(fit.status)).name
     text = f"{count} components, lack of fit {fit.lack_of_fit:.3g} %{more}: {status}"
-    page.text(text, flagged=bool(fit.status != 0))
+    page.verdict(text, flagged=bool(fit.status != 0))
     page.heading("Profiles")
     return text
 
@@ -141,7 +143,7 @@ def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[
     for mode, factor in enumerate(fit.factors):
         axis = data.axes[mode] if mode else None, data._title(mode)
         figures.add_profiles(page, f"Profiles along axis {mode + 1}.", factor.T, axis)
-    write(fluorescence.results(data, fit.factors, page, options))
+    summary += fluorescence.write_results(data, fit.factors, page, options)
     page.heading("Signals")
     figures.add_samples(page, replace(data, values=X), {"The first sample, as fitted.": 0}, ())
     modes = [

@@ -4,33 +4,34 @@ import inspect
 from argparse import Namespace
 from typing import Any
 
+from ...io.progress import stage
 from ...io.writing import as_csv
 from ...studies.study import study as run_study
 from ...studies.twins import TWINS
 from .. import specs
-from ..output import print_table, require_free, write
+from ..output import Outcome, require_free, text_table, write
 
 
-def study(options: Namespace) -> int:
+def study(options: Namespace) -> Outcome:
     twin, kept = TWINS[options.twin], [options.checkpoint] * bool(options.checkpoint)
     require_free([options.out] * bool(options.out), options, kept)
     methods = {text: specs.method_from(text) for text in options.method or ()}
-    table = run_study(
-        twin.simulator,
-        methods or twin.method,
-        dict(_condition(text, twin.simulator) for text in options.vary),
-        replicates=options.replicates,
-        key=options.seed,
-        preprocess=twin.preprocess,
-        interferents=options.interferents,
-        checkpoint=options.checkpoint,
-    )
+    with stage("compiling, then simulating"):
+        table = run_study(
+            twin.simulator,
+            methods or twin.method,
+            dict(_condition(text, twin.simulator) for text in options.vary),
+            replicates=options.replicates,
+            key=options.seed,
+            preprocess=twin.preprocess,
+            interferents=options.interferents,
+            checkpoint=options.checkpoint,
+        )
     rows = list(zip(*(column.tolist() for column in table.values()), strict=True))
-    print(f"Simulated {twin.about}, {options.replicates} replicates. mce: Monte Carlo error.")
-    print_table(list(table), rows)
     if options.out is not None:
         write({options.out: as_csv([list(table), *rows])})
-    return 0
+    title = f"Simulated {twin.about}, {options.replicates} replicates. mce: Monte Carlo error."
+    return Outcome(f"{title}\n{text_table(list(table), rows)}")
 
 
 def _condition(text: str, simulator: Any) -> tuple[str, list[Any]]:

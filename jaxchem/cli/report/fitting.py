@@ -39,7 +39,7 @@ def summary(fit: HardFit, law: Law) -> str:
 
 def fit_page(fit: HardFit, law: Law, data: Measurement, table: Sequence[Sequence[Any]]) -> Page:
     page = Page("Hard-model fit")
-    page.text(summary(fit, law), flagged=bool(fit.status != 0))
+    page.verdict(summary(fit, law), flagged=bool(fit.status != 0))
     page.table(table[0], table[1:])
     page.text("Intervals are from the profile likelihood, and carry the noise in the residuals.")
     if not np.isfinite(fit.lack_of_fit):

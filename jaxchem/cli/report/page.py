@@ -4,83 +4,128 @@ import base64
 import io
 import platform
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from importlib.metadata import version
+from importlib.resources import files
+from itertools import groupby
 from typing import Any
 
 import jax
 
 from ..output import shown
+from .results import Row
+from .summary import Action
 
 _MOST_ROWS = 5000
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; margin: 2em auto; padding: 0 1em; max-width: 70em;
-  color: #222; background: #fff }
-h1 { font-size: 1.6em }
-h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
-.table { overflow-x: auto } table { border-collapse: collapse }
-th, td { padding: .2em .6em; text-align: left; border-bottom: 1px solid #eee; white-space: nowrap;
-  font-size: .92em }
-td:last-child:not(.number) { white-space: normal; min-width: 9em }
-.number { text-align: right; font-variant-numeric: tabular-nums }
-summary { cursor: pointer; margin-top: .8em }
-.flagged { background: #fdecd8 } p.flagged { padding: .6em }
-figure { display: inline-block; margin: .5em 1em .5em 0; width: 33em; max-width: 100%;
-  vertical-align: top }
-img { width: 100% } figcaption { font-size: .9em; color: #555 }
-"""
+_INCHES = {False: (4.8, 3.4), True: (3.1, 2.4)}  # of a figure, and of a small one
+
+
+def _text(value: Any) -> str:
+    return escape(shown(value))
 
 
 class Page:
     """All text is escaped on its way in."""
 
     def __init__(self, title: str) -> None:
-        self._title, self._parts = escape(title), [f"<h1>{escape(title)}</h1>"]
+        self._title = _text(title)
+        self._parts = [("", f"<h1>{self._title}</h1>")]  # the class of a run of figures, and HTML
 
-    def heading(self, text: str) -> None:
-        self._parts.append(f"<h2>{escape(text)}</h2>")
+    def _add(self, html: str) -> None:
+        self._parts.append(("", html))
 
-    def text(self, text: str, *, flagged: bool = False) -> None:
-        self._parts.append(f"<p{' class=flagged' * flagged}>{escape(text)}</p>")
+    def heading(self, text: str, level: int = 2) -> None:
+        self._add(f"<h{level}>{_text(text)}</h{level}>")
 
-    def table(
-        self,
-        header: Sequence[str],
-        rows: Sequence[Sequence[Any]],
-        flagged: Sequence[bool] = (),
-        folded: str = "",
-    ) -> None:
-        """With a `folded` title it opens on a click."""
+    def text(self, text: str) -> None:
+        self._add(f"<p>{_text(text)}</p>")
 
-        def line(tag: str, cells: Sequence[Any], marked: bool) -> str:
-            numeric = (isinstance(cell, int | float) for cell in rows[0])
-            inner = (
-                f"<{tag}{' class=number' * number}>{escape(shown(cell))}</{tag}>"
+    def verdict(self, text: str, *, flagged: bool) -> None:
+        self._add(f'<p class="verdict{" flagged" * flagged}">{_text(text)}</p>')
+
+    @contextmanager
+    def opening(self, actions: Sequence[Action], used: Sequence[str]) -> Iterator[None]:
+        """What to do and what was used, beside the figure that is added within."""
+        steps = (
+            f"<li><strong>{_text(lead)}</strong> {_text(why)}"
+            f"{f'<pre>{_text(command)}</pre>' * bool(command)}</li>"
+            for lead, why, command in actions
+        )
+        first = (
+            f"<ol>{''.join(steps)}</ol>" if actions else "<p>Nothing: use the results below.</p>"
+        )
+        second = "".join(f"<li>{_text(sentence)}</li>" for sentence in used)
+        self._add(
+            f"<div class=opening><div><h3>What to do next</h3>{first}"
+            f"<h3>What was used</h3><ul>{second}</ul></div>"
+        )
+        start = len(self._parts)
+        yield
+        self._parts[start:] = [("", html) for _, html in self._parts[start:]]
+        self._add("</div>")
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        numeric = [isinstance(cell, int | float) for cell in rows[0]]
+
+        def line(tag: str, cells: Sequence[Any]) -> str:
+            return "".join(
+                f"<{tag}{' class=number' * number}>{_text(cell)}</{tag}>"
                 for cell, number in zip(cells, numeric, strict=True)
             )
-            return f"<tr{' class=flagged' * marked}>{''.join(inner)}</tr>"
 
-        marks = flagged or [False] * len(rows)
-        lines = [line("td", *pair) for pair in zip(rows[:_MOST_ROWS], marks, strict=False)]
-        top = line("th", header, False) if header else ""
-        table = f"<div class=table><table>{top}{''.join(lines)}</table></div>"
-        summary = f"<summary>{escape(folded)}</summary>"
-        self._parts.append(f"<details>{summary}{table}</details>" if folded else table)
-        if len(rows) > _MOST_ROWS:
-            self.text(f"The CSV file has the other {len(rows) - _MOST_ROWS:,} rows.")
+        lines = [line("td", row) for row in rows[:_MOST_ROWS]]
+        self._table("", line("th", header) if header else "", lines, len(rows))
 
-    def figure(self, caption: str, draw: Callable[..., Any], *given: Any, **options: Any) -> None:
+    def results(self, analytes: Sequence[str], rows: Sequence[Row]) -> None:
+        def cell(row: Row, analyte: str) -> str:
+            if (result := row.results.get(analyte)) is None:
+                return "<td></td>"
+            listed = f" <small>listed {result.nominal}</small>" * bool(result.nominal)
+            return (
+                f'<td class="result{" flagged" * result.flagged}" data-analyte="{_text(analyte)}">'
+                f"<span>{_text(result.found)}{' !' * result.flagged}</span>{listed}</td>"
+            )
+
+        header = "sample", *analytes, "note" * any(row.notes for row in rows)
+        lines = [
+            f"<th>{_text(row.sample)}</th>{''.join(cell(row, name) for name in analytes)}"
+            f"<td>{_text('; '.join(row.notes))}</td>"
+            for row in rows[:_MOST_ROWS]
+        ]
+        self._table("results", "".join(f"<th>{_text(h)}</th>" for h in header), lines, len(rows))
+
+    def _table(self, kind: str, header: str, lines: list[str], rows: int) -> None:
+        top = f"<thead><tr>{header}</tr></thead>" * bool(header)
+        body = "".join(f"<tr>{line}</tr>\n" for line in lines)
+        self._add(f'<div class=table><table class="{kind}">{top}<tbody>{body}</table></div>')
+        if rows > len(lines):
+            self.text(f"The CSV file has the other {rows - len(lines):,} rows.")
+
+    def figure(
+        self,
+        caption: str,
+        draw: Callable[..., Any],
+        *given: Any,
+        small: bool = False,
+        **options: Any,
+    ) -> None:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
-        figure, image = Figure((5.2, 3.7), layout="constrained"), io.BytesIO()
+        figure, image = Figure(_INCHES[small], dpi=140), io.BytesIO()
+        canvas = FigureCanvasAgg(figure)
         draw(*given, **options, ax=figure.add_subplot())
-        figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
-        source, caption = base64.b64encode(image.getvalue()).decode(), escape(caption)
-        self._parts.append(
+        figure.tight_layout(pad=0.4)
+        # Not `savefig`, which would draw it twice.
+        canvas.print_png(image, metadata={"Software": None})
+        source, caption = base64.b64encode(image.getvalue()).decode(), _text(caption)
+        html = (
             f'<figure><img alt="{caption}" src="data:image/png;base64,{source}">'
             f"<figcaption>{caption}</figcaption></figure>"
         )
+        self._parts.append((f"figures{' small' * small}", html))
 
     def finished(self, options: Namespace, settings: Sequence[tuple[str, str]]) -> bytes:
         """With what is needed to repeat the run."""
@@ -92,8 +137,13 @@ class Page:
         )
         notes = [("note", note) for note in options.notes]
         self.table((), [("command", options.line), *settings, ("software", software), *notes])
+        body = []
+        for kind, parts in groupby(self._parts, lambda part: part[0]):
+            html = "\n".join(html for _, html in parts)
+            body.append(f'<div class="{kind}">{html}</div>' if kind else html)
+        style = files(__package__).joinpath("style.css").read_text("utf-8")
         return (
             '<!doctype html><html lang="en"><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{self._title}</title><style>{_STYLE}</style>\n" + "\n".join(self._parts)
+            f"<title>{self._title}</title><style>{style}</style>\n" + "\n".join(body)
         ).encode(errors="replace")

@@ -1,75 +1,59 @@
 """The report of a quantification."""
 
 from argparse import Namespace
+from typing import Any
 
 import jax
 import numpy as np
 
 from ... import plot
-from ...core.status import Status
-from ..analysis import Analysis, said
+from ..analysis import Analysis
 from ..crops import cropped
 from ..specs import written
 from . import figures
+from .checks import add_first_figure, add_validation
+from .flagged import add_flagged
 from .importance import add_importance
 from .page import Page
+from .results import LEGEND, Row, of_standards
+from .summary import Summary
 
-_COLUMNS = (
-    *("sample", "role", "analyte", "nominal", "concentration"),
-    *("std", "lod", "loq", "interferents", "status", "note"),
-)
+_MERITS = {"lod": "LOD", "loq": "LOQ", "sensitivity": "sensitivity", "selectivity": "selectivity"}
 
 
-def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
-    page, model, sheet = (
-        Page(getattr(options, "title", "Quantification")),
-        analysis.model,
-        analysis.sheet,
-    )
-    records = analysis.records()
-    flagged = np.count_nonzero(analysis.flagged)
-    page.text(f"{len(analysis.rows)} samples by {type(model.method).__name__}; {flagged} flagged.")
-    for choice in getattr(options, "choices", ()):
-        page.text(choice)
-    if model.status != 0:
-        page.text(f"The calibration itself is {Status(int(model.status)).name}.", flagged=True)
-    for row, verdict in (analysis.verdicts or {}).items():
-        page.text(said(sheet.names[row], verdict), flagged=not verdict.dropped)
-    if flagged:
-        page.text("Do not rely on a flagged result. Its note says why.", flagged=True)
+def analysis_report(
+    analysis: Analysis, summary: Summary, rows: list[Row], options: Namespace
+) -> bytes:
+    page, model, sheet = Page(options.title), analysis.model, analysis.sheet
+    page.verdict(summary.headline, flagged=bool(summary.actions))
+    with page.opening(summary.actions, summary.used):
+        first = add_first_figure(page, analysis)
 
-    page.heading("Concentrations")
-    page.text("A 95 % interval is ±1.96 std, where the model holds. Units are those of the sheet.")
-    for of_standards in False, True:
-        if chosen := [
-            record for record in records if (record["role"] == "standard") == of_standards
-        ]:
-            rows = [[record[name] for name in _COLUMNS] for record in chosen]
-            marks = [record["status"] != "CONVERGED" for record in chosen]
-            folded = of_standards and len(chosen) < len(records) and not any(marks)
-            page.table(_COLUMNS, rows, marks, "The standards" * folded)
+    standards, samples = of_standards(rows)
+    page.heading("Results")
+    flags = ' Do not rely on a shaded result, marked "!".' * any(row.flagged for row in rows)
+    page.text(LEGEND + flags)
+    page.results(analysis.analytes, samples or standards)
+    add_flagged(page, analysis)
 
-    if accuracy := analysis.accuracy():
-        page.heading("Accuracy")
-        page.table(["analyte", "role", "samples", "RMSE", "relative error, %"], accuracy)
-        _add_validation(page, analysis)
+    page.heading("Calibration")
+    _add_merits(page, analysis)
+    add_validation(page, analysis, first)
+    if samples and standards:
+        page.heading("The standards, as the model reads them", 3)
+        page.results(analysis.analytes, standards)
 
-    page.heading("Model")
-    if analysis.verdicts is not None and len(standards := sheet.having("standard")) > 3:
-        caption = "Each standard as the others have it. One above the line is an outlier."
-        page.figure(caption, plot.influence, model, names=[sheet.names[row] for row in standards])
+    page.heading("Model and signals")
     trials = analysis.found.trial_residuals
     if trials is not None and trials.shape[1] > 1:
-        shown = ~analysis.having("standard") | analysis.having("standard").all()
+        shown = analysis.samples
         caption = "Residual against the count of interferents. A dot marks the count taken."
-        names = [sheet.names[row] for row in analysis.rows[shown]]
+        names = [analysis.names[i] for i in np.flatnonzero(shown)]
         page.figure(
             caption, plot.residuals, jax.tree.map(lambda x: x[shown], analysis.found), names=names
         )
     figures.add_model(page, model, cropped(sheet.X, model.preprocess), analysis.analytes)
     add_importance(page, analysis)
-
-    page.heading("Signals")
     strongest = {}
     for roles in ["standard"], ["test", "unknown"]:
         usable = [row for row in sheet.having(*roles) if not sheet.problems[row]]
@@ -81,33 +65,17 @@ def analysis_report(analysis: Analysis, options: Namespace) -> bytes:
     return page.finished(options, settings)
 
 
-def _add_validation(page: Page, analysis: Analysis) -> None:
-    """On the test samples if there are any, since standards flatter their own calibration."""
-    referenced = np.isfinite(analysis.nominal + analysis.found.concentrations).any(axis=1)
-    role = "test" if (analysis.having("test") & referenced).any() else "standard"
-    chosen, which = (
-        analysis.having(role),
-        "test samples" if role == "test" else "standards themselves",
-    )
-    true, found = analysis.nominal[chosen], jax.tree.map(lambda x: x[chosen], analysis.found)
-    tops = np.abs(np.nan_to_num(true)).max(axis=0)
-    # Analytes in very different amounts cannot share one scale.
-    groups = (
-        [slice(None)]
-        if tops.max() < 5 * tops.min()
-        else [slice(a, a + 1) for a in np.flatnonzero(tops)]
-    )
-    for group in groups:
-        std = None if found.std is None else found.std[:, group]
-        part = found._replace(concentrations=found.concentrations[:, group], std=std)
-        caption = f"Found against nominal for the {which}, with 95 % intervals."
-        page.figure(
-            caption,
-            plot.found_against_nominal,
-            true[:, group],
-            part,
-            names=analysis.analytes[group],
-        )
-    if any(len(np.unique(values[np.isfinite(values)])) > 2 for values in true.T):
-        caption = f"EJCR at 95 % for the {which}. One that holds the cross shows no bias."
-        page.figure(caption, plot.ejcr, true, found, names=analysis.analytes)
+def _add_merits(page: Page, analysis: Analysis) -> None:
+    def median(name: str, analyte: int) -> float:
+        values: Any = getattr(analysis.found, name)
+        values = np.empty(0) if values is None else values[analysis.samples, analyte]
+        known = values[~np.isnan(values)]
+        return float(f"{np.median(known):.2g}") if known.size else np.nan
+
+    page.text("Figures of merit, each the median over the samples.")
+    merits = [[name, *(median(m, a) for m in _MERITS)] for a, name in enumerate(analysis.analytes)]
+    page.table(["analyte", *_MERITS.values()], merits)
+    if analysis.accuracy:
+        page.text("Errors against the listed values, flagged results included.")
+        rows = [(*row[:3], *(float(f"{x:.2g}") for x in row[3:])) for row in analysis.accuracy]
+        page.table(["analyte", "role", "samples", "RMSE", "relative, %"], rows)

@@ -44,7 +44,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         count = chosen.number
         start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
-        profiles, found, residual, ended = with_missing(
+        profiles, found, residual, residuals, ended = with_missing(
             lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
             data,
             context.missing,
@@ -76,6 +76,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
             trial_residuals=deviations,
             interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
             interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
+            _residuals=in_time(method, residuals) if context._residuals else None,
             _evidence=constant(evidence),
         )
         if not context._errors:
@@ -194,7 +195,7 @@ def _joint(
     count: Array,
     data: Array,
     seen: Array | None,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     k, total, rows, dtype = len(weight), len(start), len(data) - len(weight), data.dtype
     # Interferents are absent from the standards, and spare ones from the sample too.
     free = jnp.where(jnp.arange(total) < k + count, jnp.nan, jnp.zeros((), dtype))
@@ -223,7 +224,8 @@ def _joint(
     joint = als.alternate(data, seen, [first, start], rules, stopping, spare=True)
     joint = joint.differentiable(data, seen, rules)
     profiles, spectra = joint.factors[0][:, :rows], joint.factors[1]
-    residual = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
-    cells = residual.size if seen is None else jnp.sum(seen[:rows])
+    residuals = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
+    cells = residuals.size if seen is None else jnp.sum(seen[:rows])
     freedom = jnp.maximum(cells - rows * (k + count) - count * data.shape[1], 0).astype(dtype)
-    return profiles, spectra, root(ratio(jnp.sum(residual**2), freedom)), joint.status
+    residual = root(ratio(jnp.sum(residuals**2), freedom))
+    return profiles, spectra, residual, constant(residuals), joint.status

@@ -245,6 +245,7 @@ def _with_presence(
     return found._replace(
         scores=scores,
         residual=residual,
+        residuals=None if found.residuals is None else found.residuals - matmul(change, signals),
         status=first_of(ended, (excess > 1, Status.UNEXPLAINED)),
         evidence=found.evidence._replace(residual=excess),
         interferents=jnp.sum(scores[:, analytes:] > 0, axis=1, dtype=jnp.int32),

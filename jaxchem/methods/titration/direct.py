@@ -122,6 +122,7 @@ def direct_fit(
         interferent_core=core,
         pka=parameters[analytes:],
         _budget=budget,
+        _residuals=residual if context._residuals else None,
         _evidence=choice.evidence,
     )
 

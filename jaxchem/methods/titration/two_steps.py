@@ -69,7 +69,7 @@ def two_steps(
     plan = jnp.append(ratios, 1), jnp.arange(len(ratios) + 1) == len(ratios)
     fits = lax.scan(step, jnp.zeros_like(run.range), plan)[1]
     (spectra, found), model = (factor[-1] for factor in fits.factors), fits.reports[0].model
-    loss = jnp.sum((run.x - matmul(found[:, :rows].T, spectra)) ** 2)
+    residuals = run.x - matmul(found[:, :rows].T, spectra)
     budget = direct._budget
     if budget is not None:  # the direct fit is the least-squares one, so a difference is error
         apart = constant(model.total[-1] - direct.concentrations)
@@ -83,9 +83,10 @@ def two_steps(
     return direct._replace(
         concentrations=model.total[-1],
         pka=jnp.concatenate([acid[-1] for acid in model.pka]),
-        residual=root(ratio(loss, run.freedom(direct.interferents))),
+        residual=root(ratio(jnp.sum(residuals**2), run.freedom(direct.interferents))),
         status=status,
         _budget=budget,
+        _residuals=None if direct._residuals is None else residuals,
         interferent_profiles=(found[species:, :rows].T, spectra[species:].T) if most else None,
         interferent_core=jnp.diag(active[species:].astype(dtype)) if most else None,
     )

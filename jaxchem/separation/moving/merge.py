@@ -15,15 +15,16 @@ def with_motion(found: Prediction, followed: Followed | None) -> Prediction:
     if followed is None:
         return found
     (core, profiles), budget = followed.interferents or (None, None), found._budget
-    taken_out = {
+    of_the_peaks = {
         "interferents": followed.number,
         "trial_residuals": followed.deviations,
         "interferent_core": core,
         "interferent_profiles": profiles,
+        "_residuals": followed.residuals,
     }
-    interferents = {
+    parts = {
         name: either(followed.restored, new, old)
-        for name, new in taken_out.items()
+        for name, new in of_the_peaks.items()
         if (old := getattr(found, name)) is not None
     }
     if budget is not None:
@@ -47,5 +48,5 @@ def with_motion(found: Prediction, followed: Followed | None) -> Prediction:
         both = jax.tree.map(jnp.maximum, evidence, followed.evidence)
         evidence = either(borne_out, followed.evidence, both)
     return found._replace(
-        **interferents, shifts=followed.shifts, status=status, _budget=budget, _evidence=evidence
+        **parts, shifts=followed.shifts, status=status, _budget=budget, _evidence=evidence
     )

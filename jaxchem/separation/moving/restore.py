@@ -32,6 +32,7 @@ class Restored(NamedTuple):
     inflation: Array  # (groups,) of each amount's noise, by the changes and the interferents
     doubt: Array  # (groups,) the error of each amount from what the fit leaves open, beside noise
     interferents: Array  # (times, channels)
+    residuals: Array  # (times, channels)
     number: Array  # of the interferents
     deviations: Array  # of the residual with 0, 1, ... of them
     status: Array
@@ -83,6 +84,7 @@ def restore(
         inflation=jnp.maximum(ratio(spread, usual), 1),
         doubt=doubt,
         interferents=matmul(best.fit.point.unknown.T, best.fit.unknown_spectra),
+        residuals=fit.residual,
         number=best.number,
         deviations=deviations,
         status=first_of(

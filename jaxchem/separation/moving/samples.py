@@ -35,6 +35,7 @@ class Followed(NamedTuple):
     number: Array  # of the interferents that were taken out
     deviations: Array  # (samples, counts)
     interferents: tucker.Tucker | None
+    residuals: Array | None  # of each cell, if the context asks for them
     status: Array
     evidence: Evidence
 
@@ -67,7 +68,7 @@ def follow(
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solved, X, nothing))
         return blank, _as_standards(*constant((motion, X)))
 
-    nothing, fitted = _nothing_followed(motion.top, X, ranks), fitted_modes(motion.modes)
+    nothing, fitted = _nothing_followed(motion.top, X, context), fitted_modes(motion.modes)
     still = _known(motion.mode) == STILL if fitted else True
     still = still if validation.is_traced(still) else bool(still)
     found, modes = branch(still, as_they_are, all_moved)
@@ -109,11 +110,11 @@ def _suspects(
     return map_batches(suspect, 4 * X[0].nbytes, X, found)
 
 
-def _nothing_followed(top: Array, X: Array, ranks: tuple[int, ...]) -> Followed:
+def _nothing_followed(top: Array, X: Array, context: Context) -> Followed:
     def zeros(*shape: int, dtype: Any = X.dtype) -> Any:
         return np.zeros((len(X), *shape), dtype)
 
-    analytes = len(top)
+    analytes, ranks = len(top), context.ranks
     bases = tuple(zeros(*entry) for entry in zip(X.shape[1:], ranks, strict=True))
     return Followed(
         restored=zeros(dtype=bool),
@@ -125,6 +126,7 @@ def _nothing_followed(top: Array, X: Array, ranks: tuple[int, ...]) -> Followed:
         number=zeros(dtype=np.int32),
         deviations=zeros(max(ranks) + 1),
         interferents=tucker.Tucker(zeros(*ranks), bases) if any(ranks) else None,
+        residuals=zeros(*X.shape[1:]) if context._residuals else None,
         status=zeros(dtype=np.int32),
         evidence=Evidence(residual=zeros(), reach=zeros(analytes), dip=zeros()),
     )
@@ -170,6 +172,7 @@ def _restore(
             interferents=_tucker(
                 folded(found.interferents * size, jnp.zeros_like(x), mode), found.number, ranks
             ),
+            residuals=None if before.residuals is None else folded(found.residuals * size, x, mode),
             status=found.status,
             evidence=found.evidence._replace(reach=found.evidence.reach[:analytes]),
         )

@@ -1,0 +1,118 @@
+"""The figures that hold results against the values in the sheet."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ... import plot
+from ...plot.canvas import canvas, legend, titled
+from ..analysis import Analysis
+from .page import Page
+from .rounding import COVERAGE
+
+_MOST_NAMED = 8  # points in a figure
+_MOST_TICKS = 20
+_ONE_SCALE = 5  # analytes whose largest amounts differ by more are drawn in % of them
+
+
+def add_first_figure(page: Page, analysis: Analysis) -> str:
+    """The one that says most. Returns the role whose listed values it shows, if it does."""
+    if any(not verdict.dropped for verdict in (analysis.verdicts or {}).values()):
+        if _add_standards(page, analysis):
+            return "standard"
+    if _add_tests(page, analysis):
+        return "test"
+    page.figure("The results, with 95 % intervals. A ring marks a flag.", _draw_results, analysis)
+    return ""
+
+
+def add_validation(page: Page, analysis: Analysis, shown: str) -> None:
+    if shown != "test":
+        _add_tests(page, analysis)
+    if shown != "standard":
+        _add_standards(page, analysis)
+    standards = analysis.sheet.having("standard")
+    if analysis.verdicts and len(standards) > 3:
+        caption = "Each standard's misfit. One above the line is an outlier."
+        names = [analysis.sheet.names[row] for row in standards]
+        page.figure(caption, plot.influence, analysis.model, names=names)
+    # Standards flatter their own calibration, so they stand in only where there are no tests.
+    for role, which in ("test", "test samples"), ("standard", "standards themselves"):
+        chosen = analysis.having(role)
+        true, found = analysis.nominal[chosen], analysis.found.concentrations[chosen]
+        if any(len(np.unique(x[np.isfinite(x)])) > 2 for x in (true + 0 * found).T):
+            caption = (
+                f"EJCR at 95 % for the {which}. An ellipse that holds the cross shows no bias."
+            )
+            page.figure(caption, plot.ejcr, true, found, names=analysis.analytes)
+            break
+
+
+def _add_tests(page: Page, analysis: Analysis) -> bool:
+    tests = analysis.having("test")
+    true, found = analysis.nominal[tests], jax.tree.map(lambda x: x[tests], analysis.found)
+    if not np.isfinite(true + found.concentrations).any():
+        return False
+    names = [analysis.names[i] for i in np.flatnonzero(tests)]
+    caption = "The test samples against their listed values, with 95 % intervals."
+    page.figure(caption, _draw_against, true, found, names, analysis.analytes)
+    return True
+
+
+def _add_standards(page: Page, analysis: Analysis) -> bool:
+    if analysis.verdicts is None or analysis.model.standards is None:
+        return False
+    report = jax.device_get(analysis.model.standards)
+    if not np.isfinite(report._references + report.concentrations).any():
+        return False
+    found = analysis.found._replace(
+        concentrations=report.concentrations, status=report.status, std=None
+    )
+    names = [analysis.sheet.names[row] for row in analysis.sheet.having("standard")]
+    caption = "Each standard as the others read it. A sound one lies on the line."
+    page.figure(caption, _draw_against, report._references, found, names, analysis.analytes)
+    return True
+
+
+def _scales(values: Any) -> tuple[np.ndarray, str]:
+    """A factor for each analyte, and what to add to the titles of the axes."""
+    tops = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
+    if tops.max() <= _ONE_SCALE * tops.min(where=tops > 0, initial=np.inf):
+        return np.ones_like(tops), ""
+    return 100 / np.where(tops > 0, tops, tops.max()), ", % of the largest"
+
+
+def _draw_against(true: Any, found: Any, names: list[str], analytes: Any, ax: Any) -> None:
+    scales, unit = _scales(true)
+    true, values = true * scales, found.concentrations * scales
+    std = None if found.std is None else found.std * scales
+    plot.found_against_nominal(
+        true, found._replace(concentrations=values, std=std), names=analytes, ax=ax
+    )
+    titled(ax, "listed" + unit, "found" + unit)
+    flagged, errors = np.flatnonzero(found.status), np.nan_to_num(np.abs(values - true), nan=-1)
+    for i in flagged if len(flagged) <= _MOST_NAMED else ():
+        if errors[i, worst := np.argmax(errors[i])] >= 0:
+            place = {"xy": (true[i, worst], values[i, worst]), "textcoords": "offset points"}
+            text = ax.annotate(names[i], xytext=(8, -4), parse_math=False, **place)
+            text.set_in_layout(False)
+
+
+def _draw_results(analysis: Analysis, ax: Any) -> None:
+    found, chosen, ax = analysis.found, np.flatnonzero(analysis.samples), canvas(ax)
+    scales, unit = _scales(found.concentrations[chosen])
+    values, places = found.concentrations[chosen] * scales, np.arange(len(chosen)) + 1
+    std = 0 * values if found.std is None else np.nan_to_num(found.std[chosen], posinf=0) * scales
+    handles = [
+        ax.errorbar(places, y, COVERAGE * bar, fmt="o", ms=4, elinewidth=0.8)[0]
+        for y, bar in zip(values.T, std.T, strict=True)
+    ]
+    flagged = analysis.flagged[chosen]
+    ax.plot(places[flagged], values[flagged], "o", ms=9, mfc="none", color="black")
+    ax.axhline(0, color="0.6", lw=0.8, zorder=0)
+    if named := len(chosen) <= _MOST_TICKS:
+        names = [analysis.names[i][-16:] for i in chosen]
+        ax.set_xticks(places, names, rotation=45, ha="right", size="small", parse_math=False)
+    legend(ax, handles, analysis.analytes)
+    titled(ax, "sample" * (not named), "found" + unit)

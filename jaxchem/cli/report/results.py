@@ -1,0 +1,76 @@
+"""The results with a row for each sample, as the terminal and the report show them."""
+
+import math
+from typing import NamedTuple
+
+from ..replicates import Record
+from .rounding import two_digits, with_interval
+
+LEGEND = (
+    "Each result is given with its 95 % interval, in the units of the sheet. LOD is the limit of "
+    "detection in that sample."
+)
+
+
+class Result(NamedTuple):
+    found: str
+    nominal: str  # empty where the sheet has none
+    flagged: bool
+
+
+class Row(NamedTuple):
+    sample: str
+    role: str
+    results: dict[str, Result]  # by analyte
+    notes: list[str]
+
+    @property
+    def flagged(self) -> bool:
+        return any(result.flagged for result in self.results.values())
+
+
+def by_sample(records: list[Record]) -> list[Row]:
+    rows: list[Row] = []
+    for record in records:
+        name, role, analyte = record["sample"], record["role"], record["analyte"]
+        if not rows or rows[-1][:2] != (name, role) or analyte in rows[-1].results:
+            rows.append(Row(name, role, {}, []))
+        rows[-1].results[analyte] = _result(record)
+        rows[-1].notes.extend(note for note in _notes(record) if note not in rows[-1].notes)
+    return rows
+
+
+def _result(record: Record) -> Result:
+    value, flagged = record["concentration"], record["status"] != "CONVERGED"
+    found = with_interval(value, record["std"]) or "none"
+    if value < record["lod"] and not flagged:  # a flagged sample may hold the analyte all the same
+        found = f"< LOD ({two_digits(record['lod'])})"
+    nominal = "" if math.isnan(record["nominal"]) else f"{record['nominal']:.4g}"
+    return Result(found=found, nominal=nominal, flagged=flagged)
+
+
+def _notes(record: Record) -> list[str]:
+    note, mean = record["note"], record["role"] == "mean"
+    notes = {
+        record["status"]: record["status"] != "CONVERGED",
+        "dropped": note.startswith("dropped"),
+        note.partition(",")[0]: mean,
+        f"{record['analyte']} out of range": is_extrapolated(record),
+    }
+    return [text for text, holds in notes.items() if holds]
+
+
+def is_extrapolated(record: Record) -> bool:
+    """Of a sound result that was detected."""
+    return record["note"] == "out of range" and record["role"] != "standard"
+
+
+def of_standards(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows of the standards, and the others. A mean goes with the replicates before it."""
+    standards: list[Row] = []
+    samples: list[Row] = []
+    last = samples
+    for row in rows:
+        last = last if row.role == "mean" else standards if row.role == "standard" else samples
+        last.append(row)
+    return standards, samples

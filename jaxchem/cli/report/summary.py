@@ -1,0 +1,172 @@
+"""What the terminal and the report open with: the verdict, what to do next, and what was used."""
+
+import re
+from argparse import Namespace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...calibration.model import Model
+from ...core.status import Status, sentence
+from ...io.sheet import Sheet
+from ..analysis import Analysis, Verdict
+from ..output import listed
+from ..replicates import Record
+from ..specs import written
+from .results import is_extrapolated
+from .rounding import with_interval
+
+_MOST_NAMED = 5  # standards, each with its reason
+# A test sample is named if it is off by more than chance, and by enough to matter.
+_CHANCE, _MATTERS = 4.0, 0.05  # in deviations; as a share of the analyte's largest listed value
+_LEAST_SHIFT = 0.1  # points
+
+
+class Action(NamedTuple):
+    lead: str  # what to do
+    why: str
+    command: str = ""
+
+
+class Summary(NamedTuple):
+    headline: str
+    actions: list[Action]
+    used: list[str]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _quoted(names: list[str]) -> str:
+    return listed([f'"{name}"' for name in dict.fromkeys(names)])
+
+
+def of_calibration(
+    sheet: Sheet, model: Model, verdicts: dict[int, Verdict] | None, options: Namespace
+) -> Summary:
+    """`verdicts` is None where the model is not of this sheet."""
+    kept = {row: one for row, one in (verdicts or {}).items() if not one.dropped}
+    dropped = {row: one for row, one in (verdicts or {}).items() if one.dropped}
+    actions = [
+        Action(f'Check standard "{sheet.names[row]}".', f"It is {_flag(one.status, one.reason)}")
+        for row, one in list(kept.items())[:_MOST_NAMED]
+    ]
+    if others := [sheet.names[row] for row in kept][_MOST_NAMED:]:
+        actions.append(Action(f"Check {_quoted(others)} too.", "They are flagged as well."))
+    status = Status(int(model.status))
+    if any(one.status == "OUTLIER" for one in kept.values()):
+        them = "it" if len(kept) == 1 else "them"
+        effect = "moved" if status == Status.OUTLIER else "hardly moved"
+        why = f"The results are {effect} by {them}. Mend the sheet, or leave {them} out:"
+        again = f"{options.line} --drop-outliers{' --force' * (not options.force)}"
+        actions.append(Action("Calibrate again.", why, again))
+    if status and not (status == Status.OUTLIER and kept):
+        why = f"It is {_flag(status.name, sentence(status, None, 0))}"
+        actions.append(Action("Mend the calibration.", why))
+
+    on = "from a saved model"
+    if verdicts is not None:
+        on = f"on {counted(len(sheet.having('standard')) - len(dropped), 'standard')}"
+    used = [f"{written(model.method)} {on}{', because ' * bool(options.why)}{options.why}."]
+    used += options.choices
+    used += [f'Standard "{sheet.names[r]}" is dropped: {one.reason}.' for r, one in dropped.items()]
+    headline = "The calibration is sound."
+    if kept or status:
+        what = counted(len(kept), "standard") if kept else "The calibration"
+        headline = f"{what} need{'s' * (len(kept) < 2)} a look."
+    return Summary(headline=headline, actions=actions, used=used)
+
+
+def _flag(status: str, reason: str) -> str:
+    """A reason has the form "what was seen: what to try"."""
+    seen, _, advice = reason.rpartition(": ")
+    return f"flagged {status}: {seen}. {advice[:1].upper()}{advice[1:]}."
+
+
+def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -> Summary:
+    calibration = of_calibration(analysis.sheet, analysis.model, analysis.verdicts, options)
+    samples = analysis.samples
+    flagged, total = int(np.sum(analysis.flagged & samples)), int(np.sum(samples))
+    actions = [*_unread(analysis), *_own_flags(analysis), *_off(records), *_outside(records)]
+    if flagged:
+        verdict = f"{flagged:,} of {counted(total, 'sample')} {'is' if flagged == 1 else 'are'}"
+        verdict += " flagged: do not rely on those results."
+    else:
+        verdict = f"{counted(total, 'sample')} quantified, none flagged"
+        verdict += ", but see below." if actions else "."
+    return Summary(
+        headline=f"{calibration.headline} {verdict}" if calibration.actions else verdict,
+        actions=calibration.actions + actions,
+        used=calibration.used + _modelled(analysis, samples),
+    )
+
+
+def _unread(analysis: Analysis) -> list[Action]:
+    problems = {
+        name: why for name, why in zip(analysis.names, analysis.problems, strict=True) if why
+    }
+    if not problems:
+        return []
+    first = next(iter(problems.values()))
+    return [Action(f"Mend {_quoted(list(problems))}.", f"Not predicted: {first}.")]
+
+
+def _own_flags(analysis: Analysis) -> list[Action]:
+    """An action for each kind of reason. What the calibration passes on has had its own."""
+    kinds: dict[str, list[int]] = {}
+    for i in np.flatnonzero(analysis.found.status != analysis.model.status).tolist():
+        judged = int(analysis.rows[i]) in (analysis.verdicts or {})
+        if analysis.found.status[i] and not (judged or analysis.problems[i]):
+            kinds.setdefault(re.sub(r"[\d.]+", "", analysis.found.reason(i)), []).append(i)
+    actions = []
+    for first, *rest in kinds.values():
+        flag = _flag(Status(int(analysis.found.status[first])).name, analysis.found.reason(first))
+        names = _quoted([analysis.names[i] for i in (first, *rest)])
+        actions.append(Action(f"Look at {names}.", f"{'The first' if rest else 'It'} is {flag}"))
+    return actions
+
+
+def _off(records: list[Record]) -> list[Action]:
+    largest: dict[str, float] = {}
+    for record in records:
+        largest[record["analyte"]] = np.fmax(largest.get(record["analyte"], 0), record["nominal"])
+
+    def excess(test: Record) -> float:
+        limit = np.fmax(_CHANCE * test["std"], _MATTERS * largest[test["analyte"]])
+        return abs(test["concentration"] - test["nominal"]) / limit if limit > 0 else 0
+
+    tests = (r for r in records if r["role"] == "test" and r["status"] == "CONVERGED")
+    if not (off := sorted((test for test in tests if excess(test) > 1), key=excess, reverse=True)):
+        return []
+    worst = off[0]
+    why = (
+        f'In "{worst["sample"]}", {worst["analyte"]} is listed as {worst["nominal"]:.4g} but reads '
+        f"{with_interval(worst['concentration'], worst['std'])}. If the sheet is right, this "
+        "calibration does not suit such samples."
+    )
+    return [Action(f"Check the listed values of {_quoted([r['sample'] for r in off])}.", why)]
+
+
+def _outside(records: list[Record]) -> list[Action]:
+    if not (outside := list(filter(is_extrapolated, records))):
+        return []
+    analytes = listed(list(dict.fromkeys(record["analyte"] for record in outside)))
+    why = f"Results for {analytes} lie outside the standards' range, so they are extrapolated."
+    names = _quoted([record["sample"] for record in outside])
+    return [Action(f"Add standards that span {names}, or dilute.", why)]
+
+
+def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
+    found, sentences = analysis.found, []
+    if found.interferents is not None and (counts := found.interferents[samples]).any():
+        sentences.append(
+            f"Compounds that no standard held are modelled in "
+            f"{counted(int(np.count_nonzero(counts)), 'sample')}, up to {counts.max()} in each."
+        )
+    if found.shifts is not None:
+        detected = found.concentrations > (0 if found.lod is None else found.lod)
+        shifts = np.where(detected & ~analysis.flagged[:, None], np.abs(found.shifts), 0)
+        if (most := shifts.max()) > _LEAST_SHIFT:
+            sentences.append(f"Peaks move by up to {most:.1f} points, and are followed.")
+    return sentences
