@@ -36,10 +36,10 @@ from .standards import (
 class CrossValidation(Frozen):
     """The result of `cross_validate`."""
 
-    concentrations: Array  # (samples, analytes), each predicted without its fold
-    rmsecv: Array  # (analytes,)
-    status: Array  # (samples,)
-    analytes: tuple[str, ...] = static(default=())  # empty where they have no names
+    concentrations: Array  #: (samples, analytes), each predicted without its fold
+    rmsecv: Array  #: (analytes,)
+    status: Array  #: (samples,)
+    analytes: tuple[str, ...] = static(default=())  #: empty where they have no names
 
 
 @placed

@@ -17,15 +17,15 @@ from ..uncertainty.outliers import StandardsReport
 class Model(Frozen):
     """The result of `calibrate`: all that `predict` needs."""
 
-    method: Method  # with the choices that it made filled in
-    preprocess: tuple[Step, ...]  # as fitted on the standards
-    fit: Any  # what the method learned
+    method: Method  #: with the choices that it made filled in
+    preprocess: tuple[Step, ...]  #: as fitted on the standards
+    fit: Any  #: what the method learned
     status: Array
-    standards: StandardsReport | None  # None in a model from release 0.1.0
+    standards: StandardsReport | None  #: None in a model from release 0.1.0
     sample_shape: tuple[int, ...] = static()
     batches: Labels = static()
-    analytes: tuple[str, ...] = static()  # empty where they have no names
-    axes: Axes  # of a sample as measured; empty where the standards had none
+    analytes: tuple[str, ...] = static()  #: empty where they have no names
+    axes: Axes  #: of a sample as measured; empty where the standards had none
     axis_names: tuple[str, ...] = static()
     _channels: tuple[str, ...] = static()  # a table's column names
     _missing: bool | None = static()  # whether the standards had missing cells

@@ -15,16 +15,16 @@ _MOST_EXPLAINED = 5  # flagged samples in a `repr`
 class Context(Frozen):
     """What a method is told about the samples, besides their signals."""
 
-    batch: Array | None = None  # (samples, batches): whether each sample is in each batch
-    missing: bool | None = static(default=None)  # whether a cell is NaN; None if not known
-    ph: Array | None = keyword(default=None)  # (samples, rows)
-    index: Array | None = keyword(default=None)  # in a fold: each sample's place among all
-    pure: Array | None = keyword(default=None)  # in `fit`: a run of each component alone
-    present: Array | None = keyword(default=None)  # in `predict`: (samples, interferents)
-    blanks: Array | None = keyword(default=None)  # in `fit`: replicates that show the noise
+    batch: Array | None = None  #: (samples, batches) whether each sample is in each batch
+    missing: bool | None = static(default=None)  #: whether a cell is NaN; None if not known
+    ph: Array | None = keyword(default=None)  #: (samples, rows)
+    index: Array | None = keyword(default=None)  #: in a fold, each sample's place among all
+    pure: Array | None = keyword(default=None)  #: in `fit`, a run of each component alone
+    present: Array | None = keyword(default=None)  #: in `predict`, (samples, interferents)
+    blanks: Array | None = keyword(default=None)  #: in `fit`, replicates that show the noise
     _treated_noise: Array | None = keyword(default=None)  # in `fit`: white noise, preprocessed
     _measured: Array | None = keyword(default=None)  # in `fit`: before steps that mix the noise
-    # In `predict`: the interferents' rank in each mode, or with `auto` the most to try.
+    #: in `predict`, the interferents' rank in each mode, or with `auto` the most to try
     ranks: tuple[int, ...] = static(default=(), kw_only=True)
     auto: bool = static(default=False, kw_only=True)
     _errors: bool = static(default=False, kw_only=True)  # in `predict`: whether they are wanted
@@ -54,27 +54,30 @@ class Budget(NamedTuple):
 
 
 class Prediction(Frozen):
-    """The result of `predict`. The first axis is the sample. What a method lacks is None."""
+    """The result of `predict`. The first axis is the sample. What a method lacks is None.
 
-    concentrations: Array  # (samples, analytes)
-    residual: Array  # (samples,) the deviation of what the model leaves, s_u
-    status: Array  # (samples,)
-    std: Array | None = keyword(default=None)  # (samples, analytes), as are the next six
-    sensitivity: Array | None = keyword(default=None)  # signal for each unit of concentration
-    analytical_sensitivity: Array | None = keyword(default=None)  # sensitivity over noise
-    selectivity: Array | None = keyword(default=None)  # its share of the analyte's alone
-    lod: Array | None = keyword(default=None)  # twice the decision limit
-    loq: Array | None = keyword(default=None)
-    out_of_range: Array | None = keyword(default=None)  # beyond the standards' concentrations
-    feasible_range: Array | None = keyword(default=None)  # MCR: (samples, analytes, 2)
-    interferents: Array | None = keyword(default=None)  # how many were modelled
-    trial_residuals: Array | None = keyword(default=None)  # with 0 (s_p), 1, ...; NaN if not tried
-    interferent_profiles: tuple[Array, ...] | None = keyword(default=None)  # (points, rank) a mode
-    interferent_core: Array | None = keyword(default=None)  # the weight of each combination
-    species: Array | None = keyword(default=None)  # BLLS: the concentration by each species
-    pka: Array | None = keyword(default=None)  # Titration: analyte by analyte; NaN where absent
-    shifts: Array | None = keyword(default=None)  # (samples, analytes): how late, in points
-    analyte_status: Array | None = keyword(default=None)  # (samples, analytes)
+    The fields from `std` to `out_of_range` are (samples, analytes).
+    """
+
+    concentrations: Array  #: (samples, analytes)
+    residual: Array  #: (samples,) the deviation of what the model leaves, s_u
+    status: Array  #: (samples,)
+    std: Array | None = keyword(default=None)  #: ±1.96 of it is a 95 % interval
+    sensitivity: Array | None = keyword(default=None)  #: signal for each unit of concentration
+    analytical_sensitivity: Array | None = keyword(default=None)  #: sensitivity over noise
+    selectivity: Array | None = keyword(default=None)  #: its share of the analyte's alone
+    lod: Array | None = keyword(default=None)  #: twice the decision limit
+    loq: Array | None = keyword(default=None)  #: 10 standard errors of a blank
+    out_of_range: Array | None = keyword(default=None)  #: beyond the standards' concentrations
+    feasible_range: Array | None = keyword(default=None)  #: (samples, analytes, 2) by `MCR`
+    interferents: Array | None = keyword(default=None)  #: how many were modelled
+    trial_residuals: Array | None = keyword(default=None)  #: with 0 (s_p), 1, ...; NaN if not tried
+    interferent_profiles: tuple[Array, ...] | None = keyword(default=None)  #: (points, rank) a mode
+    interferent_core: Array | None = keyword(default=None)  #: the weight of each combination
+    species: Array | None = keyword(default=None)  #: by each species, from `BLLS`
+    pka: Array | None = keyword(default=None)  #: analyte by analyte; NaN where absent
+    shifts: Array | None = keyword(default=None)  #: (samples, analytes) how late, in points
+    analyte_status: Array | None = keyword(default=None)  #: (samples, analytes)
     _budget: Any = keyword(default=None)
     _evidence: Evidence | None = keyword(default=None)
 

@@ -17,7 +17,7 @@ class Status(IntEnum):
     MAX_ITER = 1
     """The iterations ran out. The result is the last iterate."""
     COLLAPSED = 2
-    """A component vanished or copies the others: ask for fewer, or start elsewhere."""
+    """A component vanished or copies the others. Ask for fewer, or start elsewhere."""
     CONSTRAINTS_UNMET = 3
     """No profile was found that obeys all the constraints at once."""
     UNDETERMINED = 4
@@ -29,13 +29,13 @@ class Status(IntEnum):
     UNCALIBRATED = 7
     """The standards give no calibration line for an analyte, or none for the sample's batch."""
     DEGENERATE = 8
-    """Two components grow and cancel each other: use fewer, or non-negativity."""
+    """Two components grow and cancel each other. Use fewer, or non-negativity."""
     AMBIGUOUS = 9
     """Very different values fit as well, as when an interferent mimics an analyte."""
     AT_BOUND = 10
     """A parameter ended on its bound, so the best fit lies beyond it."""
     OUTLIER = 11
-    """The other standards contradict this one. For a sample: such a standard moves its result."""
+    """The other standards contradict this one, or such a standard moves this sample's result."""
 
 
 class Evidence(NamedTuple):

@@ -33,11 +33,11 @@ class Sheet:
     names: tuple[str, ...]
     roles: tuple[str, ...]
     analytes: tuple[str, ...]
-    X: Measurement  # NaN where a sample could not be read
-    Y: np.ndarray  # NaN where blank
+    X: Measurement  #: NaN where a sample could not be read
+    Y: np.ndarray  #: NaN where blank
     batch: np.ndarray | None
-    ph: np.ndarray | None  # (samples, rows)
-    problems: tuple[str, ...]  # why a sample could not be read; else ""
+    ph: np.ndarray | None  #: (samples, rows)
+    problems: tuple[str, ...]  #: why a sample could not be read; else ""
     _corrections: tuple[str, ...] = ()  # those that its columns made of X
 
     def having(self, *roles: str) -> np.ndarray:

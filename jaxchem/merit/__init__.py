@@ -1,4 +1,7 @@
-"""Figures of merit, from (samples,) or (samples, analytes), and what a PLS model uses."""
+"""Figures of merit, from (samples,) or (samples, analytes), and what a PLS model uses.
+
+In the equations, c is `true`, ĉ is `found`, and n counts the samples.
+"""
 
 from .accuracy import (
     bias,

@@ -14,8 +14,8 @@ class EJCR(Frozen):
 
     intercept: Array
     slope: Array
-    statistic: Array  # F of (0, 1)
-    critical: Array  # F at the confidence level, with 2 and n − 2 degrees of freedom
+    statistic: Array  #: F of (0, 1)
+    critical: Array  #: F at the confidence level, with 2 and n − 2 degrees of freedom
     contains_ideal: Array
 
 

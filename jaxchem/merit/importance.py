@@ -17,7 +17,10 @@ from ..preprocess.steps import apply_steps
 
 
 class Importance(NamedTuple):
-    """Each is (analytes, ...), shaped as a preprocessed sample, and NaN where none was measured."""
+    """The result of `importance`: `regression`, `vip` and `selectivity_ratio`.
+
+    Each is (analytes, ...), shaped as a preprocessed sample, and NaN where none was measured.
+    """
 
     regression: Array
     vip: Array
@@ -27,10 +30,14 @@ class Importance(NamedTuple):
 def importance(model: Model, X: Any, Y: Any) -> Importance:
     """The regression vector b, VIP and selectivity ratio of a `UPLS` or `NPLS` model.
 
-        VIPⱼ = √(J Σₐ SSₐ wₐⱼ² / Σₐ SSₐ)    with J channels, unit weights wₐ, and the sum of squares
-                                           SSₐ of y that component a explains. Its mean square is 1
-        SRⱼ = ‖t pⱼ‖² / ‖xⱼ − t pⱼ‖²       with t = X b and p = Xᵀt / tᵀt: a channel's variance that
-                                           follows the prediction, over the rest
+    For channel j::
+
+        VIPⱼ = √(J Σₐ SSₐ wₐⱼ² / Σₐ SSₐ)
+        SRⱼ = ‖t pⱼ‖² / ‖xⱼ − t pⱼ‖²
+
+    VIP has J channels, unit weights wₐ, and the sum of squares SSₐ of y that component a explains.
+    Its mean square is 1. SR, with t = X b and p = Xᵀt / tᵀt, is a channel's variance that follows
+    the prediction, over the rest.
 
     `X` and `Y` are the standards that the model was calibrated on, as they were measured.
     """

@@ -39,8 +39,8 @@ from ..uncertainty.quality import calibration_error, follows_through_zero
 class BLLSCalibration(Frozen):
     """What `BLLS` learns."""
 
-    profiles: tuple[Array, ...]  # a (points, species) array a mode; the first carries the sizes
-    rmsec: Array  # (analytes,)
+    profiles: tuple[Array, ...]  #: a (points, species) array a mode; the first carries the sizes
+    rmsec: Array  #: (analytes,)
     status: Array
     _signals: CalibratedSignals
     _range: Array  # (analytes,)

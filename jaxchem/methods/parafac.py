@@ -45,9 +45,9 @@ _MAX_ITER = 3000
 class ParafacCalibration(Frozen):
     """What `PARAFAC` learns."""
 
-    resolution: ParafacFit  # of the standards alone
-    analyte_components: Array  # (analytes,) the component of each
-    rmsec: Array  # (analytes,)
+    resolution: ParafacFit  #: of the standards alone
+    analyte_components: Array  #: (analytes,) the component of each
+    rmsec: Array  #: (analytes,)
     status: Array
     _standards: Array
     _references: Array

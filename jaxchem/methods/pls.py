@@ -44,11 +44,11 @@ _MOST_TRIED = 20
 class PLSCalibration(Frozen):
     """What PLS learns. The first axis is the analyte; components past its count are zero."""
 
-    components: Array  # (analytes,)
-    rmsecv: Array | None  # (analytes, tried) for 1, 2, ... components, where PLS chose the count
-    rmsec: Array  # (analytes,)
-    regression: Array  # (analytes, cells): y = y_mean + regression · (x − x_mean)
-    y_mean: Array  # (analytes,)
+    components: Array  #: (analytes,)
+    rmsecv: Array | None  #: (analytes, tried) for 1, 2, ... components, where PLS chose the count
+    rmsec: Array  #: (analytes,)
+    regression: Array  #: (analytes, cells) in y = y_mean + regression · (x − x_mean)
+    y_mean: Array  #: (analytes,)
     status: Array
     _coefficients: Array  # (analytes, components) of y on the scores
     _signals: CalibratedSignals
@@ -57,7 +57,7 @@ class PLSCalibration(Frozen):
 
     @property
     def loadings(self) -> Array:
-        """(analytes, components, ...): the signal of each score."""
+        """The signal of each score, (analytes, components, ...)."""
         return self._signals.signals
 
     @property

@@ -21,9 +21,9 @@ class ModelChoice(Frozen):
     """The result of `compare_models`. The arrays have a value for each fit."""
 
     names: tuple[Any, ...] = static()
-    excess: Array  # the criterion above the best one's. Below 2 is a tie, above 10 decisive
-    lack_of_fit: Array  # in %
-    unknowns: Array  # parameters and values of spectra
+    excess: Array  #: the criterion above the best one's. Below 2 is a tie, above 10 decisive
+    lack_of_fit: Array  #: in %
+    unknowns: Array  #: parameters and values of spectra
     status: Array
 
     @property

@@ -45,12 +45,12 @@ class Evidence(NamedTuple):
 class HardFit(Frozen):
     """The result of `fit_hard_model`. For a list of models, the first three are tuples."""
 
-    model: Any  # with the fitted parameters
-    errors: Any  # {name: standard errors}
-    intervals: Any  # {name: (lower ends, upper ends)}, if a confidence was given
-    concentrations: Array  # (rows, species)
-    spectra: Array  # (species, channels); NaN where dependent profiles leave them open
-    lack_of_fit: Array  # in %
+    model: Any  #: with the fitted parameters
+    errors: Any  #: standard errors, by parameter name
+    intervals: Any  #: (lower ends, upper ends) by name, if a confidence was given
+    concentrations: Array  #: (rows, species)
+    spectra: Array  #: (species, channels); NaN where dependent profiles leave them open
+    lack_of_fit: Array  #: in %
     iterations: Array
     status: Array
     _residuals: Array  # (rows, channels)

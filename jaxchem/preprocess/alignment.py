@@ -29,13 +29,13 @@ class Shifts(Frozen):
 
     @property
     def values(self) -> Array:
-        """At every point: (samples, points), or (samples, 2, first, second) for images."""
+        """At every point, as (samples, points), or (samples, 2, first, second) for images."""
         shifts = map_samples(lambda field: jnp.stack(self._at(field, edges=False)), self._fields)
         return shifts[:, 0, :, 0] if len(self.shape) == 1 else shifts
 
     @property
     def matched(self) -> Array:
-        """(samples,): how many of the reference's peaks were clearly found. 0 means failure."""
+        """How many of the reference's peaks each sample clearly has. 0 means failure."""
         return jnp.sum(self._fields.weights > 0, axis=1)
 
     def _at(self, field: register.Field, *, edges: bool) -> tuple[Array, Array]:

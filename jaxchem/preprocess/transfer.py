@@ -22,7 +22,7 @@ _AS_GOOD = 1.1  # times the least error. A lower rank within this is taken, as i
 class Transfer(Step):
     """This instrument's spectra as the reference's, by piecewise direct standardisation.
 
-    Both instruments measure the same transfer samples. With x centred on their mean, channel j is
+    Both instruments measure the same transfer samples. With x centred on their mean, channel j is::
 
         r̂ⱼ = r̄ⱼ + xⱼ + bⱼ · (xⱼ₋ₕ, ..., xⱼ₊ₕ)
 

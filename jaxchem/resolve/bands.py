@@ -24,9 +24,9 @@ _SLACK = 3.0
 class Bands(Frozen):
     """The result of `feasible_bands`. The first axis is each component at its least and most."""
 
-    concentrations: Array  # (2, rows, components)
-    spectra: Array  # (2, components, channels)
-    contributions: Array  # (2, components): the norm of its signal over that of the whole fit
+    concentrations: Array  #: (2, rows, components)
+    spectra: Array  #: (2, components, channels)
+    contributions: Array  #: (2, components) the norm of its signal over that of the whole fit
     status: Array
 
 

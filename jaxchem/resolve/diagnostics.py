@@ -74,7 +74,7 @@ class ComponentChoice(Frozen):
     """The result of `choose_components`. The arrays are for 1, 2, ... components."""
 
     components: Array
-    explained: Array  # in %
+    explained: Array  #: in %
     core_consistency: Array
     status: Array
 

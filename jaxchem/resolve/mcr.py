@@ -31,12 +31,12 @@ _CREEPING = 1e-6
 class MCRFit(Frozen):
     """The result of `mcr_als`."""
 
-    concentrations: Array  # (rows, components)
-    spectra: Array  # (components, channels)
-    lack_of_fit: Array  # in %
+    concentrations: Array  #: (rows, components)
+    spectra: Array  #: (components, channels)
+    lack_of_fit: Array  #: in %
     iterations: Array
     status: Array
-    reports: tuple[Any, ...]  # from the constraints that fit something, in their order
+    reports: tuple[Any, ...]  #: from the constraints that fit something, in their order
     _sizes: Sizes = static()
     _constraints: tuple[tuple[Constraint, ...], ...]
     _noise: Array  # the deviation of a residual

@@ -32,12 +32,12 @@ ByMode = tuple[tuple[Constraint, ...], ...]
 class ParafacFit(Frozen):
     """The result of `parafac`."""
 
-    factors: tuple[Array, ...]  # one (size, components) array a mode
-    lack_of_fit: Array  # in %
+    factors: tuple[Array, ...]  #: one (size, components) array a mode
+    lack_of_fit: Array  #: in %
     iterations: Array
     status: Array
-    agreeing_starts: Array  # how many starts reached this fit
-    reports: tuple[Any, ...]  # from the constraints that fit something, in their order
+    agreeing_starts: Array  #: how many starts reached this fit
+    reports: tuple[Any, ...]  #: from the constraints that fit something, in their order
 
     @property
     def explained(self) -> Array:

@@ -38,13 +38,13 @@ _NON_NEGATIVE = (NonNegative(),)
 class Parafac2Fit(Frozen):
     """The result of `parafac2`. Run i is `profiles[i] * amounts[i] @ spectra`."""
 
-    amounts: Array  # (samples, components)
-    profiles: list[Array]  # (rows, components) for each sample, of unit length
-    spectra: Array  # (components, channels), of unit length
-    lack_of_fit: Array  # in %
+    amounts: Array  #: (samples, components)
+    profiles: list[Array]  #: (rows, components) for each sample, of unit length
+    spectra: Array  #: (components, channels), of unit length
+    lack_of_fit: Array  #: in %
     iterations: Array
     status: Array
-    agreeing_starts: Array  # how many starts reached this fit
+    agreeing_starts: Array  #: how many starts reached this fit
 
 
 @placed

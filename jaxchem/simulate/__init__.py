@@ -1,5 +1,7 @@
-"""Simulated twins of published experiments. Each is a function of a random key.
+"""Twins: simulated experiments whose true concentrations are known.
 
+Each is a function of a `key`, an integer seed or a JAX random key, and returns an `Experiment`.
+All but `lc_dad` follow the design of a published experiment.
 Each takes a `noise_kind`, as `unit_noise` does.
 """
 

@@ -10,7 +10,12 @@ from ..core.frozen import Frozen, static
 
 
 class Experiment(Frozen):
-    """Simulated standards and test samples, with their true concentrations."""
+    """Simulated standards and test samples, with their true concentrations.
+
+    `X_cal` and `Y_cal` are the standards' signals and concentrations, and `X` and `Y` the samples'.
+    `batch`, `ph`, `pure` and `present` are as for `calibrate` and `predict`. `spectra` are pure and
+    free of noise, and `axes` has one entry for each axis of a sample.
+    """
 
     X_cal: Array
     Y_cal: Array

@@ -22,10 +22,10 @@ from .left_out import references_left_out, signals_left_out
 class StandardsReport(Frozen):
     """`model.standards`: each standard as the others have it, also if it was dropped."""
 
-    status: Array  # (standards,) OUTLIER, or AMBIGUOUS if two disagree and either may be wrong
-    concentrations: Array  # (standards, analytes) left out; NaN where no other can tell
-    residual: Array  # (standards,) the deviation of what the others cannot make of its signal
-    leverage: Array  # (standards,) from 0 to 1: how far it lies from the others
+    status: Array  #: (standards,) OUTLIER, or AMBIGUOUS if two disagree and either may be wrong
+    concentrations: Array  #: (standards, analytes) left out; NaN where no other can tell
+    residual: Array  #: (standards,) the deviation of what the others cannot make of its signal
+    leverage: Array  #: (standards,) how far it lies from the others, from 0 to 1
     _references: Array  # (standards, analytes)
     _limits: Array  # (standards, analytes): how far the two may differ
     _excess: Array  # (standards, 2): the residual, and its largest cell, over their limits

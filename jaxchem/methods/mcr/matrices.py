@@ -28,9 +28,9 @@ from .options import Options
 class MatrixCalibration(Frozen):
     """What `MCR` learns from matrices."""
 
-    resolution: MCRFit  # of the standards, with spectra of unit length
-    members: Array  # (analytes, components): 1 for each of an analyte's species
-    slope: Array  # (analytes,) of area against concentration
+    resolution: MCRFit  #: of the standards, with spectra of unit length
+    members: Array  #: (analytes, components) 1 for each of an analyte's species
+    slope: Array  #: (analytes,) of area against concentration
     rmsec: Array
     status: Array
     _range: Array  # (analytes,) the largest area in the standards

@@ -43,11 +43,11 @@ from .options import Options
 class MCRCalibration(Frozen):
     """What `MCR` learns from spectra."""
 
-    resolution: MCRFit  # of the standards
-    analyte_components: Array  # (analytes,) the component of each
-    slope: Array  # (batches, analytes) of score against concentration
+    resolution: MCRFit  #: of the standards
+    analyte_components: Array  #: (analytes,) the component of each
+    slope: Array  #: (batches, analytes) of score against concentration
     offset: Array
-    rmsec: Array  # (analytes,)
+    rmsec: Array  #: (analytes,)
     status: Array
     _signals: CalibratedSignals
     _top: Array  # (analytes,) the largest score in the standards

@@ -36,8 +36,8 @@ from .two_steps import two_steps
 class TitrationCalibration(Frozen):
     """What `Titration` learns."""
 
-    pka: tuple[Array, ...]  # for each analyte, in the standards
-    spectra: Array  # (species, channels), at unit concentration
+    pka: tuple[Array, ...]  #: for each analyte, in the standards
+    spectra: Array  #: (species, channels), at unit concentration
     status: Array
     _range: Array  # (analytes,) the largest concentration in the standards
     _noise: Noise

@@ -14,8 +14,8 @@ from .base import Block, Constraint, Faults
 class CorrelationReport(Frozen):
     """Real concentrations, and the lines that relate the fit's rescaled ones to them."""
 
-    concentrations: Array  # (rows, analytes): the references, and predictions in the other rows
-    slope: Array  # (batches, analytes), relative to the first batch
+    concentrations: Array  #: (rows, analytes) the references, and predictions in the other rows
+    slope: Array  #: (batches, analytes), relative to the first batch
     offset: Array
 
 
