@@ -1,37 +1,87 @@
 """Every example in the README and the manual runs, and gives what its page leads one to expect."""
 
 import re
+import runpy
 import shlex
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from helpers import peaks
+from test_layout import public
 
 import jaxchem as jc
 from jaxchem.cli import main
+from jaxchem.cli.commands import devices
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+COMMAND = re.compile(r"^(?:\.venv/bin/)?(jaxchem .*|python docs/.*)", re.M)
 
 
-def examples(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+def examples(page):
+    """Its Python blocks and its commands, in order."""
+    text = PAGES[page].read_text("utf-8")
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        for step in [code] if language == "python" else COMMAND.findall(code):
+            yield language, step
 
 
-def quantified(names, within=0.1):
-    data, found = names["data"], names["found"]
+def results(folder):
+    return pd.read_csv(Path(folder, "concentrations.csv"))
+
+
+def quantified(names, within=0.1, result="found"):
+    data, found = names["data"], names[result]
     true = np.asarray(data.Y)[:, : found.concentrations.shape[1]]
     assert np.all(jc.merit.rmsep(true, found.concentrations) < within * true.max(axis=0))
 
 
-def converged(*results):
-    return lambda names: np.testing.assert_array_equal([names[r].status for r in results], 0)
+def converged(*fits):
+    return lambda names: np.testing.assert_array_equal([names[fit].status for fit in fits], 0)
+
+
+def drawn(picture):
+    assert Path(picture).stat().st_size > 10_000 and (ROOT / "docs/pictures" / picture).exists()
+
+
+def commanded(names):
+    assert "CONVERGED" in next(Path().rglob("concentrations.csv")).read_text("utf-8-sig")
+
+
+def from_exports(names):
+    first, last = (results(f"hplc/{run}").set_index("sample") for run in ("first", "results"))
+    assert set(first.status[first.analyte == "A"]) == {"OUTLIER"}
+    assert set(last.index[last.status != "CONVERGED"]) == {"standard 3"}
+    assert "listed as 5 but reads 7" in first.note["standard 3"].iloc[0]
+    assert "LOD" in last.note["sample 3"].iloc[1]
+    script = runpy.run_path(str(ROOT / "docs/scripts/exports.py"))
+    for name, role, *amounts in script["RUNS"]:
+        if role in ("test", "unknown"):
+            np.testing.assert_allclose(last.concentration[name], amounts[:2], atol=0.1)
+    shown = re.search(r"```csv\n(.*?)```", PAGES["tutorial-exports.md"].read_text("utf-8"), re.S)
+    assert set(shown[1].splitlines()) < set(Path("hplc/sheet.csv").read_text().splitlines())
+    drawn("runs.png")
+
+
+def studied(names):
+    table = pd.DataFrame(names["table"]).query("analyte == 'A'")
+    error = table.pivot(index="overlap", columns="method", values="rmsep")
+    flagged = table.pivot(index="overlap", columns="method", values="failure_rate")
+    assert error.BLLS.max() < 0.01 and error.MCR[0.8] > 10 * error.BLLS[0.8]
+    assert flagged.BLLS.max() < 0.1 and flagged.MCR[0.8] > 0.9
+    assert names["own"]["rmsep"][0] > 3 * names["own"]["rmsep"][-1]
+    drawn("study.png")
 
 
 def designed(names):
-    assert names["simulated"] == pytest.approx(np.array(names["predicted"]), rel=0.03)
-    assert names["simulated"][1] < 0.9 * names["simulated"][0]
+    np.testing.assert_allclose(names["best"], [450, 450, 503, 560, 560, 560], atol=1)
+    errors = [names["predicted"], names["simulated"]]
+    np.testing.assert_allclose(errors, [[0.0146, 0.0125], [0.0145, 0.0124]], atol=1e-4)
+    drawn("design.png")
 
 
 def extended(names):
@@ -40,57 +90,110 @@ def extended(names):
     quantified(names)
 
 
-def drawn_and_searched(names):
-    assert Path("drinks.png").stat().st_size > 10_000
-    assert np.all(jc.merit.relative_error(names["data"].Y, names["predicted"]) < 10)
+def fitted(names):
+    assert names["binding"].model.log_beta[2] == pytest.approx(4, abs=0.05)
+    assert names["choice"].best == "the guest absorbs"
+    assert names["steps"].species == ("A", "B", "C", "D")
+    np.testing.assert_allclose(names["fit"].reports[0].model.pka, [3.4, 5.1], atol=0.3)
+    for folder, true in ("binding", [4]), ("acid", [4.5, 6.5]), ("rate", [300]):
+        found = pd.read_csv(f"{folder}/constants.csv").value
+        np.testing.assert_allclose(found[: len(true)], true, rtol=0.02)
 
 
-def banded(names):
-    converged("fit", "bands")(names)
+def resolved_fluorescence(names):
+    found = np.sort(pd.read_csv("results/fmax.csv", index_col="sample").max())
+    np.testing.assert_allclose(found, [1, 2, 3], rtol=0.1)
+    assert Path("results/openfluor.txt").exists()
+
+
+def transferred(names):
     quantified(names)
+    quantified(names, result="transferred")
+    np.testing.assert_allclose(np.mean(names["vip"] ** 2, axis=1), 1)
 
 
-def studied(names):
-    assert len(names["table"]["rmsep"]) == 16 and np.all(np.isfinite(names["table"]["rmsep"]))
+def all_of(*checks):
+    return lambda names: [check(names) for check in checks]
 
 
 OUTCOMES = {
-    "README.md": quantified,
+    "README.md": all_of(quantified, commanded),
+    "blls.md": quantified,
     "calibration.md": quantified,
     "chromatograms.md": quantified,
+    "command-line.md": commanded,
     "devices.md": quantified,
     "extending.md": extended,
-    "files.md": drawn_and_searched,
-    "gradients.md": designed,
-    "hard-models.md": quantified,
+    "files.md": all_of(quantified, lambda names: drawn("drinks.png")),
+    "fluorescence.md": resolved_fluorescence,
+    "hard-models.md": fitted,
     "interferents.md": quantified,
+    "mcr.md": quantified,
     "moving-peaks.md": quantified,
+    "pls.md": transferred,
     "resolution.md": converged("fit"),
     "standards.md": lambda names: np.testing.assert_equal(
         np.flatnonzero(names["model"].standards.status), [7]
     ),
-    "studies.md": studied,
-    "uncertainty.md": banded,
+    "titration.md": quantified,
+    "tutorial-design.md": designed,
+    "tutorial-exports.md": from_exports,
+    "tutorial-study.md": studied,
+    "uncertainty.md": all_of(quantified, converged("fit", "bands")),
 }
+TESTED_APART = {"scikit-learn.md"}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")])
+def series_of_spectra():
+    """Simulated files for the commands of hard-models.md."""
+    rng, nm, pure = np.random.default_rng(0), np.arange(300, 330), peaks(30, [0.2, 0.5, 0.8], 0.2)
+    totals = np.c_[np.full(20, 1e-4), np.linspace(0, 8e-4, 20)]
+    ph, time = np.linspace(2, 9, 20), np.linspace(0, 10, 20)
+    host = jc.Equilibrium([[1, 0], [0, 1], [1, 1]], [0, 0, 4], totals).profiles()[:, ::2]
+    left = 1 / (2 * np.exp(300 * 1e-3 * time) - 1)  # of A, beside twice as much B
+    for name, axis, signal in [
+        ("host", pd.RangeIndex(20, name="addition"), 1e4 * host @ pure[:2]),
+        ("acid", pd.Index(ph, name="pH"), jc.AcidBase([4.5, 6.5], ph).profiles() @ pure),
+        ("run", pd.Index(time, name="time (s)"), np.c_[left, 1 - left] @ pure[:2]),
+    ]:
+        noisy = np.asarray(signal) + rng.normal(0, 0.001, signal.shape)
+        pd.DataFrame(noisy, axis, nm).to_csv(f"{name}.csv")
+    pd.DataFrame(totals, columns=["H", "G"]).to_csv("totals.csv", index=False)
+
+
+def fluorescence_matrices():
+    """Three simulated fluorophores, which reach heights of 1, 2 and 3."""
+    rng, em, ex = np.random.default_rng(0), np.arange(380.0, 500, 4), np.arange(260.0, 330, 5)
+    amounts = np.r_[np.eye(3), rng.uniform(0, 1, (3, 3))] * [1, 2, 3]
+    modes = (peaks(len(axis), [0.2, 0.5, 0.8], 0.15) for axis in (em, ex))
+    for i, matrix in enumerate(np.einsum("nk,ki,kj->nij", amounts, *modes)):
+        pd.DataFrame(matrix + rng.normal(0, 0.001, matrix.shape), em, ex).to_csv(f"{i}.csv")
+    Path("sheet.csv").write_text("sample,file\n" + "".join(f"s{i},{i}.csv\n" for i in range(6)))
+
+
+READERS_OWN = {"hard-models.md": series_of_spectra, "fluorescence.md": fluorescence_matrices}
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p)) and p not in TESTED_APART])
 @pytest.mark.slow
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # `jaxchem devices` compiles every solver, and one shows that the command works.
+    monkeypatch.setattr(devices, "CASES", {"fit_hard_model": devices.CASES["fit_hard_model"]})
     names = {"__name__": "__main__"}
     with jax.numpy_rank_promotion("allow"):
-        exec("\n".join(examples(page, "python")), names)
+        READERS_OWN.get(page, lambda: None)()
+        for language, code in examples(page):
+            if language == "python":
+                exec(code, names)
+                continue
+            program, *words = shlex.split(code, comments=True)
+            if program == "jaxchem":
+                assert main(words) == code.endswith("# exits with 1"), code
+            else:
+                monkeypatch.setattr(sys, "argv", words)
+                runpy.run_path(str(ROOT / words[0]), run_name="__main__")
         OUTCOMES[page](names)
-
-
-@pytest.mark.parametrize("page", ["README.md", "command-line.md"])
-@pytest.mark.slow
-def test_commands(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for line in re.findall(r"^(?:\.venv/bin/)?jaxchem (.*)", "".join(examples(page, "sh")), re.M):
-        assert main(shlex.split(line)) == 0
-    assert "CONVERGED" in next(tmp_path.rglob("concentrations.csv")).read_text("utf-8-sig")
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -102,3 +205,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_reference_shows_each_public_name_and_no_other():
+    text = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/reference/*.rst"))
+    modules = re.findall(r"automodule:: (\S+)\n   :members:\n", text)
+    named = re.findall(r"auto(?:class|function):: (\w+)(?:\(\))?\n", text)
+    whole = [f"{module}.{name}" for module in modules for name in sys.modules[module].__all__]
+    assert sorted([*whole, *(f"jaxchem.{name}" for name in named)]) == sorted(dict(public()))
+    with_fields = re.findall(r"^(\w+):", (ROOT / "tests/api.txt").read_text("utf-8"), re.M)
+    returned = re.findall(r"autoclass:: \S+\.(\w+)\(\)", text)
+    assert set(with_fields) <= {*returned, *(name.rpartition(".")[2] for name, _ in public())}
