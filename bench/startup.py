@@ -49,8 +49,8 @@ def first_calls(name, data):
     return [first, timed(lambda: jc.predict(model, data.X, **samples))[0]]
 
 
-def run(*command, **variables):
-    command, variables = [sys.executable, *command], os.environ | variables
+def run(*words, **variables):
+    command, variables = [sys.executable, *words], os.environ | variables
     return subprocess.run(command, env=variables, check=True, capture_output=True).stdout
 
 
@@ -67,17 +67,30 @@ def case(name, twin):
     print(f"{name:18}{' '.join(f'{t:5.1f}' for t in cold):14}{'  '.join(spans)}", flush=True)
 
 
-def demo():
+def command():
+    """The README's example."""
     with tempfile.TemporaryDirectory() as folder:
-        first = timed(lambda: run("-m", "jaxchem", "demo", XDG_CACHE_HOME=folder))[0]
-        pairs = [
-            [timed(lambda c=c: run(*c, XDG_CACHE_HOME=folder))[0] for c in commands]
-            for commands in [[("-m", "jaxchem", "demo"), ("-c", "import jax")]] * 5
-        ]
+
+        def seconds(*words):
+            return timed(lambda: run(*words, XDG_CACHE_HOME=folder))[0]
+
+        seconds("-m", "jaxchem", "demo", "drinks", "--write", folder)
+        quantify = (
+            "-m",
+            "jaxchem",
+            "quantify",
+            Path(folder, "sheet.csv"),
+            "--force",
+            "--out",
+            folder,
+        )
+        quantify += "--method", "blls", "--species", "2"
+        first = seconds(*quantify)
+        pairs = [(seconds(*quantify), seconds("-c", "import jax")) for _ in range(7)]
     ratios = [ours / peer for ours, peer in pairs]
     ours, peer = np.median(pairs, axis=0)
     print(
-        f"\njaxchem demo: {first:.1f} s at first, then {ours:.2f} s; import jax: {peer:.2f} s; "
+        f"\njaxchem quantify: {first:.1f} s at first, then {ours:.2f} s; import jax: {peer:.2f} s; "
         f"{statistics.median(ratios):.1f} times as long ({min(ratios):.1f}-{max(ratios):.1f})"
     )
 
@@ -87,7 +100,7 @@ def main():
     print(f"{'':18}{'empty cache':14}filled cache")
     for name, (twin, _) in (RESOLUTIONS | CALIBRATIONS).items():
         case(name, twin)
-    demo()
+    command()
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
 def _stretches(spans: Any, X: Measurement, time: int) -> str:
     points = X.axes[time] if X.axes[time] is not None else np.arange(X.values.shape[time]) + 1
     ranges = ", ".join(f"{points[start]:.4g} to {points[stop - 1]:.4g}" for start, stop in spans)
-    return f"{ranges} {X.units[time]}".strip()
+    return f"{ranges} {X.units[time]}" if X.units[time] else f"the times {ranges}"
 
 
 def _suited(
@@ -123,19 +123,22 @@ def _suited(
         return "blls", f"{len(X)} standards are too few for PLS"
     if runs is None:
         return "upls", "the standards are many enough to show what varies beside the analytes"
-    if _spectra(runs) > analytes + internal:
+    if _has_more_spectra(runs, analytes + internal):
         return "upls", "more compounds than the analytes elute in the standards"
     return "blls", "the standards are chromatograms of the analytes alone"
 
 
-def _spectra(runs: np.ndarray) -> int:
-    """How many show in the runs' changes of slope, which a baseline hardly has."""
+def _has_more_spectra(runs: np.ndarray, listed: int) -> bool:
+    """Whether more than are listed show in the runs' changes of slope, which a baseline hardly has.
+
+    What one run alone shows, as by saturating the detector, is a fault of that standard.
+    """
     bends = np.nan_to_num(np.diff(runs.reshape(*runs.shape[:2], -1), axis=1))
     bends -= bends.mean(axis=1, keepdims=True)
-    values = np.linalg.svd(bends.reshape(-1, bends.shape[2]), compute_uv=False)
-    return int(
-        np.sum(
-            values
-            > max(thresholds.LEAST_COMPOUND * values[0], 3 * np.median(values) * (len(values) > 8))
-        )
-    )
+    times, channels = bends.shape[1:]
+    profiles, values, _ = np.linalg.svd(bends.reshape(-1, channels), full_matrices=False)
+    further = np.sum((profiles * values)[:, listed:] ** 2, axis=1).reshape(len(runs), times)
+    others = np.delete(bends, np.argmax(further.sum(axis=1)), axis=0)
+    values = np.linalg.svd(others.reshape(-1, channels), compute_uv=False)
+    noise = 3 * np.median(values) * (len(values) > 8)
+    return bool(np.sum(values > max(thresholds.LEAST_COMPOUND * values[0], noise)) > listed)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple, TextIO
 from ..io.atomic import replacing
 
 _MOST_PRINTED = 200
-_WIDEST = 100  # letters in a line of prose
+_WIDEST = 100  # letters in a line of prose, or in a file
 
 
 class Outcome(NamedTuple):
@@ -74,10 +75,15 @@ def listed(items: Sequence[str], most: int = 4) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def columns() -> int:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else _WIDEST
+
+
 def paragraph(text: str, first: str = "") -> str:
     """Wrapped to a terminal, and hanging under `first`. A file gets it on one line."""
-    columns = shutil.get_terminal_size((0, 0)).columns
-    width = min(columns, _WIDEST) if columns > len(first) else len(first + text) + 1
+    if not sys.stdout.isatty():
+        return first + shown(text)
+    width = min(columns(), _WIDEST)
     indents: Any = {"initial_indent": first, "subsequent_indent": " " * len(first)}
     return textwrap.fill(
         shown(text), width, break_long_words=False, break_on_hyphens=False, **indents

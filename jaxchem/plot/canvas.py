@@ -29,6 +29,15 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
             text.set(text=name if len(name) <= 40 else name[:39] + "…", parse_math=False)
 
 
+def name_point(ax: Any, name: str, x: float, y: float) -> None:
+    """On the side that has more room."""
+    right = x < sum(ax.get_xlim()) / 2
+    place = {"xytext": (8 if right else -8, 0), "textcoords": "offset points"}
+    ax.annotate(
+        name, (x, y), ha="left" if right else "right", va="center", parse_math=False, **place
+    )
+
+
 def names_or(given: Sequence[str] | None, count: int, word: str) -> list[str]:
     if given is None or not len(given):
         return [f"{word} {index + 1}" for index in range(count)]

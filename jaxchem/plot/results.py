@@ -8,7 +8,7 @@ import numpy as np
 from .. import merit
 from ..calibration.model import Model
 from ..core.method import Prediction
-from .canvas import canvas, legend, names_or, titled
+from .canvas import canvas, legend, name_point, names_or, titled
 
 _MOST_LINES = 300
 
@@ -96,10 +96,9 @@ def influence(model: Model, *, names: Sequence[str] | None = None, ax: Any = Non
         if names is None
         else names_or(names, len(leverage), "standard")
     )
-    for i in np.flatnonzero(report.status):
-        place = {"xy": (leverage[i], heights[:, i].max()), "textcoords": "offset points"}
-        ax.annotate(names[i], xytext=(5, 3), parse_math=False, **place)
     ax.set(xlim=(-0.03, 1.1), yscale="log")
+    for i in np.flatnonzero(report.status):
+        name_point(ax, names[i], leverage[i], heights[:, i].max())
     legend(ax, handles, ["concentration", "signal"])
     return titled(ax, "leverage", "misfit, as a multiple of its limit")
 

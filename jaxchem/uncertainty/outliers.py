@@ -44,7 +44,7 @@ class StandardsReport(Frozen):
         )
         seen = [
             f"{analytes[a] if analytes else f'analyte {a}'} is listed as {listed[a]:.4g} but reads "
-            f"{found[a]:.4g}, where ±{limits[a]:.2g} is normal"
+            f"{found[a]:.3g}, where ±{limits[a]:.2g} is normal"
             for a in np.flatnonzero(np.abs(listed - found) > limits).tolist()
         ]
         mend = "check its label and its concentration" if seen else "look at it, or measure it anew"

@@ -32,13 +32,18 @@ def sheet(tmp_path, monkeypatch):
 
 def test_a_mistyped_standard_is_named_with_its_reason(sheet, capsys):
     assert main(["quantify", "sheet.csv"]) == main(["calibrate", "sheet.csv"]) == 1
-    said = f'Standard "s4" is flagged OUTLIER: A is listed as {1.5 * LEVELS[4, 0]:.4g} but reads'
-    assert capsys.readouterr().err.count(said) == 2
+    said = (
+        f'standard "s4". It is flagged OUTLIER: A is listed as {1.5 * LEVELS[4, 0]:.4g} but reads'
+    )
+    assert capsys.readouterr().out.count(said) == 2
     table = pd.read_csv("results/concentrations.csv").set_index(["sample", "analyte"])
     assert set(table.status["s4"]) == {"OUTLIER"} and set(table.status["river", "B"]) == {
         "CONVERGED"
     }
-    assert "--drop-outliers" in (sheet / "results/report.html").read_text()
+    assert (
+        "<pre>jaxchem quantify sheet.csv --drop-outliers --force"
+        in (sheet / "results/report.html").read_text()
+    )
 
 
 def test_dropped_standards_are_listed_and_replicates_get_their_mean(sheet, capsys):

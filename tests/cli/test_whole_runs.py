@@ -12,6 +12,7 @@ from bench.accuracy.moving import LACTOSE, quantified, write_lactose
 from bench.datasets import write_aldehydes, write_traces
 from bench.runs import spectra
 from jaxchem.cli import main
+from jaxchem.cli.choices import _has_more_spectra
 
 pp, Measurement = jc.preprocess, jc.io.Measurement
 TIME = np.arange(400) / 100
@@ -119,6 +120,12 @@ def test_measured_aldehydes_as_exported(measured, tmp_path, capsys):
     )
     assert np.sqrt(np.mean((found - true) ** 2)) <= 0.015 and np.abs(found - true).max() <= 0.05
     assert flagged[:, 0].sum() <= 3 and capsys.readouterr().err.count("interpolated") == 1
+
+
+def test_one_saturated_vial_does_not_change_the_method(measured):
+    data = measured("knoevenagel-hplc-dad")
+    runs = data["X"][1:13, 570:650].astype(float)  # the second is the wrong vial
+    assert not _has_more_spectra(runs, 3) and _has_more_spectra(runs, 2)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The results of de Oliveira et al., on measured spectra and on simulated twins."""
 
+import re
+
 import numpy as np
 
 import jaxchem as jc
@@ -67,8 +69,8 @@ def test_the_papers_joint_iteration_agrees_with_calibrate_and_predict():
 
 def test_demo_prints_found_against_true(capsys):
     assert main(["demo"]) == 0
-    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "CONVERGED" in line]
-    true, found = np.array([row[2:4] for row in rows], float).T
+    rows = re.findall(r"^test-\d+ +(\S+) ± \S+ \[(\S+)\]", capsys.readouterr().out, re.M)
+    found, true = np.array(rows, float).T
     assert len(rows) == 12 and np.abs(true - found).max() < 1
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ... import plot
-from ...plot.canvas import canvas, legend, titled
+from ...plot.canvas import canvas, legend, name_point, titled
 from ..analysis import Analysis
 from .page import Page
 from .rounding import COVERAGE
@@ -94,9 +94,7 @@ def _draw_against(true: Any, found: Any, names: list[str], analytes: Any, ax: An
     flagged, errors = np.flatnonzero(found.status), np.nan_to_num(np.abs(values - true), nan=-1)
     for i in flagged if len(flagged) <= _MOST_NAMED else ():
         if errors[i, worst := np.argmax(errors[i])] >= 0:
-            place = {"xy": (true[i, worst], values[i, worst]), "textcoords": "offset points"}
-            text = ax.annotate(names[i], xytext=(8, -4), parse_math=False, **place)
-            text.set_in_layout(False)
+            name_point(ax, names[i], true[i, worst], values[i, worst])
 
 
 def _draw_results(analysis: Analysis, ax: Any) -> None:

@@ -20,6 +20,7 @@ from ...preprocess.chromatograms import Fold, Unfold
 from ...preprocess.steps import apply_steps
 from ...resolve.bands import feasible_bands
 from ...resolve.mcr import MCRFit
+from ..crops import time_axis
 from .page import Page
 
 _MOST_FOR_BANDS = 6, 20_000  # components and points; past these they take minutes
@@ -29,7 +30,8 @@ Axis = tuple[Any, str]  # positions or None, and a title
 
 def sample_axes(X: Measurement) -> list[Axis]:
     """Of the modes of a sample, which are its axes longer than one."""
-    return [(X.axes[m], X._title(m)) for m in range(1, X.values.ndim) if X.values.shape[m] > 1]
+    modes = (mode for mode in range(1, X.values.ndim) if X.values.shape[mode] > 1)
+    return [(X.axes[m], X._title(m) or "time" * (m == time_axis(X))) for m in modes]
 
 
 def add_profiles(page: Page, caption: str, values: Any, axis: Axis, **options: Any) -> None:

@@ -57,11 +57,10 @@ def of_calibration(
     status = Status(int(model.status))
     if any(one.status == "OUTLIER" for one in kept.values()):
         them = "it" if len(kept) == 1 else "them"
-        effect = "moved" if status == Status.OUTLIER else "hardly moved"
-        why = f"The results are {effect} by {them}. Mend the sheet, or leave {them} out:"
+        why = f"The results are {'spoilt' if status else 'hardly moved'} by {them}."
         again = f"{options.line} --drop-outliers{' --force' * (not options.force)}"
-        actions.append(Action("Calibrate again.", why, again))
-    if status and not (status == Status.OUTLIER and kept):
+        actions.append(Action("Run again.", f"{why} Mend the sheet, or leave {them} out:", again))
+    elif status:
         why = f"It is {_flag(status.name, sentence(status, None, 0))}"
         actions.append(Action("Mend the calibration.", why))
 
@@ -91,7 +90,7 @@ def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -
     actions = [*_unread(analysis), *_own_flags(analysis), *_off(records), *_outside(records)]
     if flagged:
         verdict = f"{flagged:,} of {counted(total, 'sample')} {'is' if flagged == 1 else 'are'}"
-        verdict += " flagged: do not rely on those results."
+        verdict += " flagged: do not use those results yet."
     else:
         verdict = f"{counted(total, 'sample')} quantified, none flagged"
         verdict += ", but see below." if actions else "."

@@ -1,14 +1,11 @@
 """A quantification as text."""
 
-import shutil
-
 from ..analysis import Analysis
-from ..output import paragraph, shown, text_table
+from ..output import columns, paragraph, shown, text_table
 from .results import LEGEND, Row, of_standards
 from .summary import Summary
 
 _MOST_SAMPLES = 30  # so that the verdict stays in sight
-_USUAL_WIDTH = 100
 
 
 def opening(summary: Summary) -> str:
@@ -25,7 +22,7 @@ def results(analysis: Analysis, rows: list[Row]) -> str:
     rows = samples or standards
     nominal = any(result.nominal for row in rows for result in row.results.values())
     table = _table(analysis.analytes, rows, nominal)
-    if nominal and len(table.partition("\n")[0]) > shutil.get_terminal_size((_USUAL_WIDTH, 0))[0]:
+    if nominal and max(map(len, table.splitlines())) > columns():
         table, nominal = _table(analysis.analytes, rows, False), False
     legend = LEGEND + " Listed values are in brackets." * nominal
     legend += ' A "!" marks a flagged result.' * any(row.flagged for row in rows)
