@@ -95,7 +95,11 @@ def _holder(arrays: list[Any]) -> Any:
 
 
 def _is_spread(x: Any) -> bool:
-    return not is_traced(x) and not isinstance(x.sharding, jax.sharding.SingleDeviceSharding)
+    if is_traced(x):
+        return False
+    if hasattr(jax.sharding, "is_single_device_sharding"):  # JAX 0.12 deprecates the class
+        return not jax.sharding.is_single_device_sharding(x.sharding)
+    return not isinstance(x.sharding, jax.sharding.SingleDeviceSharding)
 
 
 def _whole(x: Any) -> Any:

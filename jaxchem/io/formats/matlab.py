@@ -66,6 +66,8 @@ def _before_73(file: File) -> dict[str, Any]:
         require_limits(file.path, raw, order, source.Budget(file.path))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate variable")  # SciPy calls each object "None"
+        # Either kind of sparse value will do, and SciPy 1.14 lacks the option that chooses.
+        warnings.filterwarnings("ignore", "The default value for `spmatrix`")
         variables = loadmat(raw)
     found: dict[str, Any] = {}
     for name, value in variables.items():

@@ -135,14 +135,14 @@ def _check_standards(
     return motion, imperfect & (jnp.arange(len(unexplained)) == chosen)
 
 
-def _leave_noise(X: Array, compounds: Compounds) -> Array | bool:
+def _leave_noise(X: Array, compounds: Compounds) -> Array:
     """Whether what mixing leaves of the standards differs in each, as noise of any colour does.
 
     Peaks that move leave the same few shapes in all.
     """
     listed = len(compounds.species)
     if min(len(X), X[0].size) < listed + 2 * thresholds.LEAST_SPARE:
-        return False
+        return jnp.array(False)
     values = singular_values(fill_with_means(constant(X).reshape(len(X), -1)))[listed:]
     return values[0] < thresholds.EVEN * values[len(values) // 2]
 
