@@ -82,6 +82,11 @@ def floats(value: Any, name: str) -> Any:
     if value.dtype.kind == "O":  # None, or the missing value of pandas
         cells = [np.nan if c is None or type(c).__name__ == "NAType" else c for c in value.flat]
         value = np.array(cells).reshape(value.shape)
+    if value.dtype.kind == "O":
+        try:
+            value = value.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must hold real numbers: {error}") from None
     if value.dtype.kind not in "fiub" and value.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
     if value.size == 0:
