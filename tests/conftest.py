@@ -13,11 +13,6 @@ from hypothesis import settings
 
 import jaxchem  # noqa: F401  (turns on 64-bit mode)
 
-# The older code generator of this release compiles three times as fast. Later ones lack it.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
-
 gc.set_threshold(200_000)  # tracing makes many small objects that all stay
 pytest.register_assert_rewrite("helpers")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -25,6 +20,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as users do")
+
+
+def pytest_configure(config):
+    # The older code generator of this release compiles three times as fast. Later ones lack it.
+    if importlib.metadata.version("jaxlib").startswith("0.10.") and not config.option.optimised:
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "shared_file" in getattr(item, "fixturenames", ()):
+            item.add_marker("measured")
 
 
 @pytest.fixture(scope="session")
@@ -69,17 +82,17 @@ def _cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _compilation():
+def _compilation(pytestconfig):
     """Tests mostly wait for the compiler, so they skip its optimisations."""
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not pytestconfig.option.optimised)
     yield
     jax.clear_caches()  # each program holds memory maps, of which a process has a limited number
     gc.collect()
 
 
 @pytest.fixture
-def optimised():
+def optimised(pytestconfig):
     """For tests on large data, which run the code as users get it optimised."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not pytestconfig.option.optimised)
