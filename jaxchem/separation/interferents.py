@@ -22,7 +22,7 @@ from jaxchem_kernels.multilinear.problem import (
     whole,
 )
 from jaxchem_kernels.multilinear.search import best_minimum
-from jaxchem_kernels.products import length, matmul, root, squares
+from jaxchem_kernels.products import length, lengths, matmul, root, squares
 
 from ..core.method import Context
 from ..core.status import Status, apart_from, first_of
@@ -45,6 +45,7 @@ class Prepared(NamedTuple):
     layout: Layout
     readout: Array  # (analytes, k)
     direct: Array | None
+    real: Array  # (k,) whether each calibrated signal is more than noise could make
     noise: Noise
 
 
@@ -61,6 +62,7 @@ def prepared(calibrated: CalibratedSignals, ranks: tuple[int, ...], gappy: bool)
         layout=layout(signals, frames or calibrated.spans, calibrated.spans, ranks),
         readout=matmul(calibrated.readout, to_scores.T),
         direct=calibrated.direct,
+        real=lengths(arrays) ** 2 > calibrated.noise.edge * calibrated.noise.typical**2,
         noise=calibrated.noise,
     )
 
@@ -182,8 +184,9 @@ def _outcome(
     spread = jnp.sqrt(jnp.sum(matmul(shared.readout, covariance) * shared.readout, axis=1))
     # A signal that the interferents can make entirely is dropped from the inverse.
     dropped = jnp.any(diagonal(covariance) == 0)
-    # The standards' scores on the loadings of PLS are orthonormal.
-    leverage = (shared.direct is not None) * squares(matmul(t, shared.to_scores))
+    # The standards' scores on the loadings of PLS are orthonormal. A loading of mere noise takes a
+    # vast score from an interferent that is not yet modelled, which must not excuse it.
+    leverage = (shared.direct is not None) * squares(shared.real * matmul(t, shared.to_scores))
     return Outcome(
         fit=fit,
         residual=residual,

@@ -100,3 +100,12 @@ def test_misfit_under_broad_bands_is_no_baseline():
     data = jc.simulate.oils(samples=100)
     found = jc.predict(jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal), data.X)
     assert not found.shifts.any() and (jc.merit.rep(data.Y, found.concentrations) < 2).all()
+
+
+@pytest.mark.slow
+def test_components_of_mere_noise_hide_no_interferent():
+    """Four are real. Cross-validation often takes one more."""
+    data = jc.simulate.drinks(samples=24)
+    found = jc.predict(jc.calibrate(jc.UPLS(7), data.X_cal, data.Y_cal, shifts=False), data.X)
+    assert np.all(found.interferents == 2) and not np.any(found.status)
+    np.testing.assert_allclose(found.concentrations, data.Y, atol=0.2)
