@@ -8,7 +8,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import jaxchem as jc
 from bench.coverage import CASES, LEVELS, NOISE, PH, signals
@@ -22,6 +22,7 @@ X = (np.where(BATCH == "aged", 0.6, 1)[:, None] * Y) @ signals("spectrum")[:2]
 X += np.random.default_rng(0).normal(0, NOISE, X.shape)
 EVEN, ODD = np.arange(0, 24, 2), np.arange(1, 24, 2)
 FOLDS = [(EVEN, ODD), (ODD, EVEN)]
+CHECKS = list(estimator_checks_generator(Calibrator()))  # pytest deprecates generators
 
 
 @pytest.fixture
@@ -31,7 +32,10 @@ def routing():
 
 
 @pytest.mark.slow
-@parametrize_with_checks([Calibrator()])
+@pytest.mark.parametrize(
+    ("estimator", "check"),
+    [pytest.param(*pair, id=pair[1].func.__name__) for pair in CHECKS],
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
