@@ -149,7 +149,8 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         found = self.predict(X, **facts)
         true = np.asarray(validation.real_array(labelled.by_rows(X, y, "y"), "y"))
         true, found = (values.reshape(len(values), -1) for values in (true, found))
-        validation.expect_shape(true, "y", found.shape, "(samples, analytes)")
+        if true.shape != found.shape:
+            raise ValueError(f"y must be (samples, analytes) = {found.shape}, not {true.shape}")
         scores = []
         for column, predicted in zip(true.T, found.T, strict=True):
             if (known := ~np.isnan(column)).any():
