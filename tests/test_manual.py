@@ -112,6 +112,11 @@ def transferred(names):
     np.testing.assert_allclose(np.mean(names["vip"] ** 2, axis=1), 1)
 
 
+def searched(names):
+    assert np.all(jc.merit.relative_error(names["data"].Y, names["predicted"]) < 10)
+    assert names["scores"].min() > 0.95
+
+
 def all_of(*checks):
     return lambda names: [check(names) for check in checks]
 
@@ -132,6 +137,7 @@ OUTCOMES = {
     "moving-peaks.md": quantified,
     "pls.md": transferred,
     "resolution.md": converged("fit"),
+    "scikit-learn.md": searched,
     "standards.md": lambda names: np.testing.assert_equal(
         np.flatnonzero(names["model"].standards.status), [7]
     ),
@@ -141,7 +147,6 @@ OUTCOMES = {
     "tutorial-study.md": studied,
     "uncertainty.md": all_of(quantified, converged("fit", "bands")),
 }
-TESTED_APART = {"scikit-learn.md"}
 
 
 def series_of_spectra():
@@ -174,7 +179,7 @@ def fluorescence_matrices():
 READERS_OWN = {"hard-models.md": series_of_spectra, "fluorescence.md": fluorescence_matrices}
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p)) and p not in TESTED_APART])
+@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))])
 @pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -68,6 +68,7 @@ def cross_validate(
         folds: None to leave one out, a count to interleave that many, or a label for each sample.
         groups: a label for each sample. Those of one label, such as replicates, share a fold.
         outliers: "drop" keeps those that `calibrate` names out of every fit and of `rmsecv`.
+            With "flag" no standard is judged here.
 
     The other arguments are those of `calibrate`.
     """

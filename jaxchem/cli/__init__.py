@@ -42,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = note  # type: ignore[assignment]
         warnings.filterwarnings("default", category=UserWarning, module="jaxchem")
         warnings.filterwarnings("default", "samples on axes of their own")
+        for category in DeprecationWarning, FutureWarning:  # among libraries; nothing to act on
+            warnings.filterwarnings("ignore", category=category)
         warnings.filterwarnings("ignore", "Glyph .* missing|Tight layout not applied")
         try:
             with status_line():

@@ -262,7 +262,7 @@ def analysed(
     samples = (
         X[row] + np.nan if unknown else X[row] for row, unknown in zip(rows, lost, strict=True)
     )
-    with bar(len(rows), "samples", None) as meter:
+    with bar(len(rows), "runs", None if size < len(rows) else False) as meter:
         found = predict(
             model, samples, interferents=interferents, chunk=size, _inspect=inspect, **facts
         )

@@ -140,7 +140,8 @@ class Programs:
 
     def _compile(self, key: str, function: Any, traced: Any) -> Any:
         path = self._path(key)
-        with stage("compiling, once for data of this shape"), ExitStack() as scopes:
+        doing = f"compiling program {len(self._locks)}, which later runs reuse"
+        with stage(doing), ExitStack() as scopes:
             if path is not None:
                 # A program from JAX's cache loses its code when saved again. No such has this name.
                 function.__name__ = f"program_{secrets.token_hex(8)}"

@@ -1,5 +1,6 @@
 """The steps and the method that suit a sheet, where no option says otherwise, and why."""
 
+import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from . import specs
 from .analysis import checked_standards
 from .crops import cropped, crops_from, time_axis
 from .internal import Added
+from .output import listed
 
 _LEAST_FOR_PLS = 6  # standards, to choose its components from
 
@@ -38,9 +40,13 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
         which = f"mean of {blanks.size} blanks" if blanks.size > 1 else "blank"
         reasons.append(f"The {which} is subtracted from every run.")
     steps += crops_from(options.crop, sheet.X)
+    reasons += [f"Only {listed(options.crop, len(options.crop))} is kept."] * bool(options.crop)
     kept = cropped(sheet.X, steps)
     steps += specs.steps_from(options.preprocess, kept.axes[1:])
     X, Y = sheet.X.values[rows], sheet.Y[rows]
+    if Y.shape[1] > 1 and np.all(np.sum(~np.isnan(Y), axis=1) == 1):
+        advice = "an empty cell means not known: write 0 where a standard lacks an analyte"
+        warnings.warn(advice, stacklevel=1)
     if steps:
         steps = list(settle_steps(steps, X, Y))
         X = np.asarray(compiled()(fit_steps)(steps, X)[1])

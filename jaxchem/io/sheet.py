@@ -197,6 +197,8 @@ def _located(folder: Path, name: str) -> Path:
     if not path.exists() and path.parent.is_dir():
         alike = [p for p in path.parent.iterdir() if p.name.casefold() == path.name.casefold()]
         path = alike[0] if len(alike) == 1 else path
+    if not path.exists() and Path(name).exists():
+        raise FileError(path, "there is no such file: paths start from the sheet's folder")
     return path
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 _MOST_IN_LEGEND = 12
+_LETTERS_ACROSS = 60
 
 
 def canvas(ax: Any) -> Any:
@@ -22,11 +23,24 @@ def titled(ax: Any, x: str, y: str, title: str = "") -> Any:
     return ax
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
+def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **place: Any) -> None:
     if 0 < len(names) <= _MOST_IN_LEGEND:
-        texts = ax.legend(handles, ["."] * len(names), fontsize="small", framealpha=0.7).get_texts()
+        dots = ["."] * len(names)
+        texts = ax.legend(handles, dots, fontsize="small", framealpha=0.7, **place).get_texts()
         for text, name in zip(texts, names, strict=True):  # a leading "_" would hide an entry
             text.set(text=name if len(name) <= 40 else name[:39] + "…", parse_math=False)
+
+
+def lift_legend(ax: Any) -> None:
+    """Above the data, where it hides none, if it fits into a few lines."""
+    if (old := ax.get_legend()) is None:
+        return
+    names = [text.get_text() for text in old.get_texts()]
+    columns = max(_LETTERS_ACROSS // (max(map(len, names)) + 6), 1)
+    if len(names) <= 4 * columns:
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        tight = {"handlelength": 1.2, "columnspacing": 1, "labelspacing": 0.2, "frameon": False}
+        legend(ax, old.legend_handles, names, ncols=columns, **place, **tight)
 
 
 def name_point(ax: Any, name: str, x: float, y: float) -> None:

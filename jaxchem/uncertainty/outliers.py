@@ -42,14 +42,19 @@ class StandardsReport(Frozen):
             np.asarray(values)[standard]
             for values in (self._references, self.concentrations, self._limits, self._excess)
         )
+        errors = np.abs(listed - found)
+        off = np.flatnonzero(errors > limits).tolist()
         seen = [
             f"{analytes[a] if analytes else f'analyte {a}'} is listed as {listed[a]:.4g} but reads "
-            f"{found[a]:.3g}, where ±{limits[a]:.2g} is normal"
-            for a in np.flatnonzero(np.abs(listed - found) > limits).tolist()
+            f"{found[a]:.3g}, which is off by {errors[a] / limits[a]:.1f} times the limit"
+            for a in off
         ]
-        mend = "check its label and its concentration" if seen else "look at it, or measure it anew"
         if cell > max(residual, 1):  # which spoils what it reads, too
             return f"it has a spike of {cell:.1f} times the limit: mask it, or measure it anew"
+        if np.any((found > 2 * np.nanmax(np.asarray(self._references), axis=0))[off]):
+            mend = "check its dilution; so far above the range, the reading is only rough"
+            return f"{', and '.join(seen)}: {mend}"
+        mend = "check its label and its concentration" if seen else "look at it, or measure it anew"
         if residual > 1:
             seen.append(f"its noise or a foreign signal is {residual:.1f} times the limit")
         return f"{', and '.join(seen)}: {mend}"
@@ -64,6 +69,17 @@ class StandardsReport(Frozen):
             for i in np.flatnonzero(self.status).tolist()
         )
         return super().__repr__() + "".join(lines)
+
+
+def _towering(X: Array, shares: Array) -> Array:
+    """(standards,): its size over the most that it can have, unless it lists the most of something.
+
+    A stock solution in place of a dilution would otherwise draw every line through itself.
+    """
+    sizes = lengths(X)
+    others = jnp.max(jnp.where(jnp.eye(len(X), dtype=bool), 0, sizes[None]), axis=1)
+    most = thresholds.TOWERING * others * jnp.maximum(jnp.sum(jnp.abs(shares), axis=0), 1)
+    return jnp.where(jnp.all(jnp.abs(shares) < 1, axis=0), ratio(sizes, most), 0)
 
 
 @compiled("intercept", "missing")
@@ -85,6 +101,7 @@ def judge_standards(
     # Nothing can make a standard that alone holds an analyte.
     design = orthonormal(lowrank.fill_with_means(shares.T).T)[0]
     checked = jnp.sum(design**2, axis=0) < 1 - thresholds.UNCHECKED
+    excess = excess.at[:, 0].max(_towering(X, shares))
     excess *= (checked & (len(X) >= analytes + thresholds.LEAST_SPARE))[:, None]
     sound = jnp.all(excess <= 1, axis=1)
 

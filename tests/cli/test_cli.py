@@ -90,6 +90,7 @@ def test_measured_amino_acids_give_the_apis_numbers(run, measured, tmp_path):
     ("line", "message"),
     [
         ("quantify lost.csv", "lost.csv: there is no such file"),
+        ("quantify .", "is a folder: give a sheet"),
         ("quantify 0.csv --method parafac", "no standards"),
         ("quantify nd.csv", 'nd.csv, line 2, column 1: "n.d." is not a number'),
         ("quantify empty.csv", "empty.csv: the file is empty"),

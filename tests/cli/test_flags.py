@@ -1,6 +1,7 @@
 """What the command says of bad standards and replicates, and that it writes it. All simulated."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -40,10 +41,8 @@ def test_a_mistyped_standard_is_named_with_its_reason(sheet, capsys):
     assert set(table.status["s4"]) == {"OUTLIER"} and set(table.status["river", "B"]) == {
         "CONVERGED"
     }
-    assert (
-        "<pre>jaxchem quantify sheet.csv --drop-outliers --force"
-        in (sheet / "results/report.html").read_text()
-    )
+    report = re.sub("</?span>", "", (sheet / "results/report.html").read_text())
+    assert "<pre>jaxchem quantify sheet.csv --drop-outliers --out results-dropped<" in report
 
 
 def test_dropped_standards_are_listed_and_replicates_get_their_mean(sheet, capsys):

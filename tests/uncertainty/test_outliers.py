@@ -34,6 +34,13 @@ def test_left_out_values_and_leverage_are_those_of_least_squares():
     np.testing.assert_allclose(np.median(standards.residual), 1e-5, rtol=0.3)
 
 
+@given(st.integers(2, 11), st.floats(12, 100), st.floats(1, 30))
+def test_an_undiluted_stock_is_named_alone_though_it_saturates(row, factor, ceiling):
+    X, Y, _ = spectra()
+    X[row] = np.minimum(factor * X[row] / X[row].max(), 11 + ceiling) * X.max()
+    assert flagged(jc.calibrate(jc.UPLS(2), X, Y)) == [row]
+
+
 @given(
     st.integers(2, 11), st.integers(0, 1), st.sampled_from([0.1, 0.5, 1.5, 10]), st.integers(-6, 6)
 )
@@ -112,12 +119,13 @@ def test_each_fault_is_named_and_dropping_it_mends_the_results(name):
 
 
 @pytest.mark.slow
-def test_the_measured_wrong_vial_is_named_alone(measured):
+@pytest.mark.parametrize("method", [jc.BLLS(), jc.MCR()], ids=["BLLS", "MCR"])
+def test_the_measured_wrong_vial_is_named_alone(measured, method):
     data = measured("knoevenagel-hplc-dad")
-    rows, error = wrong_vial(data, jc.BLLS())
+    rows, error = wrong_vial(data, method)
     assert rows.tolist() == [2] and error < 0.02
     X, Y = cropped_aldehydes(data)[Aldehydes.standards], data["Y"][Aldehydes.standards]
-    assert flagged(jc.calibrate(jc.BLLS(), X, Y)) == []
+    assert flagged(jc.calibrate(method, X, Y)) == []
 
 
 @pytest.mark.slow

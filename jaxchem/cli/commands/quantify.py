@@ -36,6 +36,9 @@ def reading(options: Namespace) -> Reading:
 
 def _calibrated(options: Namespace) -> tuple[Sheet, Model, Added | None]:
     runs, how = specs.is_titration(options), reading(options)
+    if options.sheet.is_dir():
+        example = "`jaxchem demo lc_dad --write FOLDER` makes an example"
+        raise FileError(options.sheet, f"is a folder: give a sheet that lists its files; {example}")
     with stage("reading"):
         sheet = sheet_from(sheet_grid(options.sheet, how), how, runs=runs)
     sheet, added = without_internal_standard(sheet, options.internal_standard)
@@ -69,6 +72,7 @@ def calibrate(options: Namespace) -> Outcome:
     options.out.parent.mkdir(parents=True, exist_ok=True)
     saved.save(model, options.out, overwrite=options.force)
     summary = of_calibration(sheet, model, verdicts(sheet, model), options)
+    summary = summary._replace(headline=summary.headline or "No standard is flagged.")
     return Outcome(f"{terminal.opening(summary)}\n\nSaved {options.out}", bool(summary.actions))
 
 

@@ -23,7 +23,8 @@ def add_first_figure(page: Page, analysis: Analysis) -> str:
             return "standard"
     if _add_tests(page, analysis):
         return "test"
-    page.figure("The results, with 95 % intervals. A ring marks a flag.", _draw_results, analysis)
+    ring = " A ring marks a flag." * bool(analysis.flagged[analysis.samples].any())
+    page.figure(f"The results, with 95 % intervals.{ring}", _draw_results, analysis)
     return ""
 
 
@@ -43,7 +44,8 @@ def add_validation(page: Page, analysis: Analysis, shown: str) -> None:
         true, found = analysis.nominal[chosen], analysis.found.concentrations[chosen]
         if any(len(np.unique(x[np.isfinite(x)])) > 2 for x in (true + 0 * found).T):
             caption = (
-                f"EJCR at 95 % for the {which}. An ellipse that holds the cross shows no bias."
+                f"Slope and intercept of found against listed, for the {which}. A 95 % region "
+                "(EJCR) that holds the cross shows no bias."
             )
             page.figure(caption, plot.ejcr, true, found, names=analysis.analytes)
             break
@@ -64,11 +66,11 @@ def _add_standards(page: Page, analysis: Analysis) -> bool:
     if analysis.verdicts is None or analysis.model.standards is None:
         return False
     report = jax.device_get(analysis.model.standards)
-    if not np.isfinite(report._references + report.concentrations).any():
+    kept = analysis.having("standard")[np.isin(analysis.rows, analysis.sheet.having("standard"))]
+    read = np.where(kept[:, None], report.concentrations, np.nan)
+    if not np.isfinite(report._references + read).any():
         return False
-    found = analysis.found._replace(
-        concentrations=report.concentrations, status=report.status, std=None
-    )
+    found = analysis.found._replace(concentrations=read, status=report.status, std=None)
     names = [analysis.sheet.names[row] for row in analysis.sheet.having("standard")]
     caption = "Each standard as the others read it. A sound one lies on the line."
     page.figure(caption, _draw_against, report._references, found, names, analysis.analytes)
@@ -97,6 +99,11 @@ def _draw_against(true: Any, found: Any, names: list[str], analytes: Any, ax: An
             name_point(ax, names[i], true[i, worst], values[i, worst])
 
 
+def _shortened(name: str) -> str:
+    """A run's number may stand at either end."""
+    return name if len(name) <= 15 else f"{name[:7]}…{name[-7:]}"
+
+
 def _draw_results(analysis: Analysis, ax: Any) -> None:
     found, chosen, ax = analysis.found, np.flatnonzero(analysis.samples), canvas(ax)
     scales, unit = _scales(found.concentrations[chosen])
@@ -110,7 +117,7 @@ def _draw_results(analysis: Analysis, ax: Any) -> None:
     ax.plot(places[flagged], values[flagged], "o", ms=9, mfc="none", color="black")
     ax.axhline(0, color="0.6", lw=0.8, zorder=0)
     if named := len(chosen) <= _MOST_TICKS:
-        names = [analysis.names[i][-16:] for i in chosen]
+        names = [_shortened(analysis.names[i]) for i in chosen]
         ax.set_xticks(places, names, rotation=45, ha="right", size="small", parse_math=False)
     legend(ax, handles, analysis.analytes)
     titled(ax, "sample" * (not named), "found" + unit)

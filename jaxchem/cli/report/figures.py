@@ -122,7 +122,9 @@ def add_model(page: Page, model: Model, X: Measurement, analytes: Sequence[str])
             captions = {f"Regression coefficients of {n}.": i for i, n in enumerate(analytes)}
             add_samples(page, shaped, captions, ())
     for mode, (factor, axis) in enumerate(zip(factors, axes, strict=False), 1):
-        add_profiles(page, f"Profiles along axis {mode}.", factor.T, axis, names=names)
+        add_profiles(
+            page, f"Profiles along {axis[1] or f'axis {mode}'}.", factor.T, axis, names=names
+        )
 
 
 def _add_mcr(page: Page, model: Any, axes: list[Axis], analytes: Sequence[str]) -> None:

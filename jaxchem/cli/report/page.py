@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 
+from ...plot.canvas import lift_legend
 from ..output import shown
 from .results import Row
 from .summary import Action
@@ -24,6 +25,11 @@ _INCHES = {False: (4.8, 3.4), True: (3.1, 2.4)}  # of a figure, and of a small o
 
 def _text(value: Any) -> str:
     return escape(shown(value))
+
+
+def _command(line: str) -> str:
+    """It wraps between words only."""
+    return f"<pre>{' '.join(f'<span>{_text(word)}</span>' for word in line.split(' '))}</pre>"
 
 
 class Page:
@@ -50,7 +56,7 @@ class Page:
         """What to do and what was used, beside the figure that is added within."""
         steps = (
             f"<li><strong>{_text(lead)}</strong> {_text(why)}"
-            f"{f'<pre>{_text(command)}</pre>' * bool(command)}</li>"
+            f"{_command(command) if command else ''}</li>"
             for lead, why, command in actions
         )
         first = (
@@ -116,7 +122,8 @@ class Page:
 
         figure, image = Figure(_INCHES[small], dpi=140), io.BytesIO()
         canvas = FigureCanvasAgg(figure)
-        draw(*given, **options, ax=figure.add_subplot())
+        draw(*given, **options, ax=(ax := figure.add_subplot()))
+        lift_legend(ax)
         figure.tight_layout(pad=0.4)
         # Not `savefig`, which would draw it twice.
         canvas.print_png(image, metadata={"Software": None})

@@ -31,8 +31,8 @@ def analysis_report(
 
     standards, samples = of_standards(rows)
     page.heading("Results")
-    flags = ' Do not rely on a shaded result, marked "!".' * any(row.flagged for row in rows)
-    page.text(LEGEND + flags)
+    flags = ' Do not rely on a shaded result, marked "!".'
+    page.text(LEGEND + flags * any(row.flagged for row in samples or standards))
     page.results(analysis.analytes, samples or standards)
     add_flagged(page, analysis)
 
@@ -45,7 +45,7 @@ def analysis_report(
 
     page.heading("Model and signals")
     trials = analysis.found.trial_residuals
-    if trials is not None and trials.shape[1] > 1:
+    if trials is not None and trials.shape[1] > 1 and np.any(analysis.found.interferents):
         shown = analysis.samples
         caption = "Residual against the count of interferents. A dot marks the count taken."
         names = [analysis.names[i] for i in np.flatnonzero(shown)]
@@ -56,7 +56,7 @@ def analysis_report(
     add_importance(page, analysis)
     strongest = {}
     for roles in ["standard"], ["test", "unknown"]:
-        usable = [row for row in sheet.having(*roles) if not sheet.problems[row]]
+        usable = [row for row in analysis.rows[analysis.having(*roles)] if not sheet.problems[row]]
         for row in sorted(usable, key=lambda row: -np.nansum(sheet.X.values[row] ** 2))[:1]:
             strongest[f"{sheet.names[row]}, the strongest {sheet.roles[row]} sample."] = row
     figures.add_samples(page, sheet.X, strongest, model.preprocess)
@@ -72,7 +72,10 @@ def _add_merits(page: Page, analysis: Analysis) -> None:
         known = values[~np.isnan(values)]
         return float(f"{np.median(known):.2g}") if known.size else np.nan
 
-    page.text("Figures of merit, each the median over the samples.")
+    page.text(
+        "Medians over the samples. Sensitivity is the signal for each unit of concentration that "
+        "no other compound can make, and selectivity its share of the analyte's whole signal."
+    )
     merits = [[name, *(median(m, a) for m in _MERITS)] for a, name in enumerate(analysis.analytes)]
     page.table(["analyte", *_MERITS.values()], merits)
     if analysis.accuracy:

@@ -37,6 +37,9 @@ def by_sample(records: list[Record]) -> list[Row]:
             rows.append(Row(name, role, {}, []))
         rows[-1].results[analyte] = _result(record)
         rows[-1].notes.extend(note for note in _notes(record) if note not in rows[-1].notes)
+    if any(row.role == "unknown" for row in rows):
+        for row in rows:
+            row.notes[:0] = ["test"] * (row.role == "test")
     return rows
 
 

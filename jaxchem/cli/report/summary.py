@@ -1,6 +1,7 @@
 """What the terminal and the report open with: the verdict, what to do next, and what was used."""
 
 import re
+import shlex
 from argparse import Namespace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ..output import listed
 from ..replicates import Record
 from ..specs import written
 from .results import is_extrapolated
-from .rounding import with_interval
+from .rounding import COVERAGE, with_interval
 
 _MOST_NAMED = 5  # standards, each with its reason
 # A test sample is named if it is off by more than chance, and by enough to matter.
@@ -58,8 +59,13 @@ def of_calibration(
     if any(one.status == "OUTLIER" for one in kept.values()):
         them = "it" if len(kept) == 1 else "them"
         why = f"The results are {'spoilt' if status else 'hardly moved'} by {them}."
-        again = f"{options.line} --drop-outliers{' --force' * (not options.force)}"
-        actions.append(Action("Run again.", f"{why} Mend the sheet, or leave {them} out:", again))
+        actions.append(
+            Action(
+                "Run again.",
+                f"{why} Mend the sheet, or leave {them} out:",
+                _without_outliers(options),
+            )
+        )
     elif status:
         why = f"It is {_flag(status.name, sentence(status, None, 0))}"
         actions.append(Action("Mend the calibration.", why))
@@ -70,11 +76,20 @@ def of_calibration(
     used = [f"{written(model.method)} {on}{', because ' * bool(options.why)}{options.why}."]
     used += options.choices
     used += [f'Standard "{sheet.names[r]}" is dropped: {one.reason}.' for r, one in dropped.items()]
-    headline = "The calibration is sound."
+    headline = f"{counted(len(dropped), 'standard')} dropped." if dropped else ""
     if kept or status:
         what = counted(len(kept), "standard") if kept else "The calibration"
         headline = f"{what} need{'s' * (len(kept) < 2)} a look."
     return Summary(headline=headline, actions=actions, used=used)
+
+
+def _without_outliers(options: Namespace) -> str:
+    """This command, into another place, since this report is the evidence for dropping them."""
+    words, out = shlex.split(options.line), options.out
+    given = [i for i, word in enumerate(words) if word in ("-o", "--out")]
+    kept = [word for i, word in enumerate(words) if i not in given and i - 1 not in given]
+    place = f"{out.with_suffix('') if out.name else out / 'results'}-dropped{out.suffix}"
+    return shlex.join([*kept, "--drop-outliers", "--out", place])
 
 
 def _flag(status: str, reason: str) -> str:
@@ -94,10 +109,12 @@ def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -
     else:
         verdict = f"{counted(total, 'sample')} quantified, none flagged"
         verdict += ", but see below." if actions else "."
+    # What a flagged calibration makes of the samples would mislead.
+    seen = [] if analysis.model.status else [*_modelled(analysis, samples), *_tested(records)]
     return Summary(
-        headline=f"{calibration.headline} {verdict}" if calibration.actions else verdict,
+        headline=f"{calibration.headline} {verdict}".strip(),
         actions=calibration.actions + actions,
-        used=calibration.used + _modelled(analysis, samples),
+        used=calibration.used + seen,
     )
 
 
@@ -133,7 +150,7 @@ def _off(records: list[Record]) -> list[Action]:
 
     def excess(test: Record) -> float:
         limit = np.fmax(_CHANCE * test["std"], _MATTERS * largest[test["analyte"]])
-        return abs(test["concentration"] - test["nominal"]) / limit if limit > 0 else 0
+        return _error(test) / limit if limit > 0 else 0
 
     tests = (r for r in records if r["role"] == "test" and r["status"] == "CONVERGED")
     if not (off := sorted((test for test in tests if excess(test) > 1), key=excess, reverse=True)):
@@ -145,6 +162,18 @@ def _off(records: list[Record]) -> list[Action]:
         "calibration does not suit such samples."
     )
     return [Action(f"Check the listed values of {_quoted([r['sample'] for r in off])}.", why)]
+
+
+def _tested(records: list[Record]) -> list[str]:
+    tests = [r for r in records if r["role"] == "test" and np.isfinite(_error(r) + r["std"])]
+    if not tests:
+        return []
+    covered = sum(_error(test) <= COVERAGE * test["std"] for test in tests)
+    return [f"Test results whose interval holds the listed value: {covered} of {len(tests)}."]
+
+
+def _error(record: Record) -> float:
+    return abs(record["concentration"] - record["nominal"])
 
 
 def _outside(records: list[Record]) -> list[Action]:
@@ -160,12 +189,14 @@ def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
     found, sentences = analysis.found, []
     if found.interferents is not None and (counts := found.interferents[samples]).any():
         sentences.append(
-            f"Compounds that no standard held are modelled in "
+            "Interferents, which no standard held, are modelled in "
             f"{counted(int(np.count_nonzero(counts)), 'sample')}, up to {counts.max()} in each."
         )
+    elif found.trial_residuals is not None and found.trial_residuals.shape[1] > 1:
+        sentences.append("No interferent is found.")
     if found.shifts is not None:
         detected = found.concentrations > (0 if found.lod is None else found.lod)
         shifts = np.where(detected & ~analysis.flagged[:, None], np.abs(found.shifts), 0)
         if (most := shifts.max()) > _LEAST_SHIFT:
-            sentences.append(f"Peaks move by up to {most:.1f} points, and are followed.")
+            sentences.append(f"Peaks move by up to {most:.1f} data points, and are followed.")
     return sentences

@@ -25,11 +25,12 @@ def signal_in(folder: Path, variable: str | None) -> Path:
         for path in sorted(folder.iterdir())
         if path.suffix.lower() in (".uv", ".ch")
     }
+    if not files and folder.suffix.lower() != ".d":
+        raise FileError(folder, "is a folder, not a file")
     if not files:
-        is_run = folder.suffix.lower() == ".d"
-        raise FileError(
-            folder, "it has no .uv or .ch file" if is_run else "is a folder, not a file"
-        )
+        exports = sorted(path.name for path in folder.glob("*.[cC][sS][vV]"))
+        mend = f": name an export in it, such as {folder.name}/{exports[0]}" if exports else ""
+        raise FileError(folder, f"it has no .uv or .ch file{mend}")
     for name, path in files.items():
         if variable and variable.casefold() in (name.casefold(), path.stem.casefold()):
             return path
