@@ -48,7 +48,7 @@ def test_quantify_then_the_same_from_a_saved_model(run, folder):
     report = (folder / "results/report.html").read_text()
     assert "<b>" not in report and "<i>" not in report and "&lt;b&gt;" in report
     assert (
-        report.count("src=") == report.count('src="data:image/png') == 7
+        report.count("src=") == report.count('src="data:image/png') == 8
         and "http" not in report.split("base64")[0]
     )
     assert "jaxchem quantify sheet.csv --method blls" in report
