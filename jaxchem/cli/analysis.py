@@ -1,6 +1,6 @@
 """Calibrating and predicting from a sheet, and the table of results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -103,7 +103,9 @@ class Parts(NamedTuple):
 
 
 def _parts(data: Any, found: Prediction, sample: int) -> Parts:
-    data, residual = (np.asarray(x)[sample].squeeze() for x in (data, found._residuals))
+    data, residual = (
+        np.atleast_1d(np.asarray(x)[sample].squeeze()) for x in (data, found._residuals)
+    )
     interferents = np.zeros(())
     if found.interferent_core is not None and found.interferent_profiles is not None:
         interferents = np.asarray(found.interferent_core)[sample]
@@ -146,6 +148,15 @@ class Analysis:
         }
         blank = np.full(len(self.rows), np.nan)
         return np.column_stack([columns.get(name.casefold(), blank) for name in self.analytes])
+
+    def with_checks(self) -> "Analysis":
+        """Beside a saved model, rows with listed values are tests, unless it learned from them."""
+        listed, report = self.nominal[self.having("standard")], self.model.standards
+        own = report is not None and np.array_equal(listed, report._references, equal_nan=True)
+        if own or self.verdicts is not None:
+            return self
+        roles = tuple("test" if role == "standard" else role for role in self.sheet.roles)
+        return replace(self, sheet=replace(self.sheet, roles=roles))
 
     def having(self, *roles: str) -> np.ndarray:
         """But for dropped standards."""

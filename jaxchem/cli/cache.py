@@ -38,7 +38,7 @@ _CHECKSUM = hashlib.sha256().digest_size
 @contextmanager
 def keeping_programs() -> Iterator[None]:
     """In the user's cache folder, or in the one that is set for JAX."""
-    given = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     folder = _folder(given)
     if folder is not None and not given:
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -52,10 +52,14 @@ def keeping_programs() -> Iterator[None]:
             trim(folder, MOST_BYTES)
 
 
-def _folder(given: str) -> Path | None:
+def _folder(given: str | None) -> Path | None:
     from platformdirs import user_cache_path
 
-    if "://" in given:
+    if (
+        given == ""
+        or "://" in (given or "")
+        or not jax.config.values["jax_enable_compilation_cache"]
+    ):
         return None
     folder = Path(given, "jaxchem") if given else user_cache_path("jaxchem")
     with suppress(OSError):  # a read-only home only costs time
@@ -176,6 +180,6 @@ def _setting() -> tuple[Any, ...]:
 
 def _processor() -> str:
     """The nodes of a cluster share a home, but not all their instructions."""
-    with suppress(OSError, StopIteration), open("/proc/cpuinfo", encoding="ascii") as lines:
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo", encoding="latin-1") as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return platform.node()

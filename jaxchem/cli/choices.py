@@ -26,7 +26,7 @@ _LEAST_FOR_PLS = 6  # standards, to choose its components from
 class Plan(NamedTuple):
     steps: list[Step]
     method: Method
-    why: str  # this method; empty if the user chose it
+    why: str  # this method
     reasons: list[str]  # a sentence for each other choice
 
 
@@ -70,7 +70,7 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
         reasons.append(f"Each run is scaled by its internal standard, {added.name}.")
 
     flags = {name: getattr(options, name) for name in ("components", "species", "pka")}
-    text, why = options.method, ""
+    text, why = options.method, "--method asks for it"
     if text is None:
         runs = np.moveaxis(X, time or 1, 1) if peaks else None
         text, why = _suited(sheet, X, runs, Y, options, added is not None)

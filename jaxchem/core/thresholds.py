@@ -75,8 +75,8 @@ NOISY_STANDARD, SPIKE = 3, 5
 NEGLIGIBLE = 1e-3
 # Standards beyond one an analyte, below which their median shows nothing.
 LEAST_SPARE = 3
-# Mixing cannot make a standard this many times as strong as those that list more of each analyte.
-TOWERING = 4
+# A standard this many times as strong as its concentrations allow is no dilution of the others.
+TOWERING = 3
 # A standard is unchecked if its residual shows less than this share of its error.
 UNCHECKED = 0.02
 # Outliers that move results by this share of the range make them suspect too.

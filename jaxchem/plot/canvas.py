@@ -38,7 +38,7 @@ def lift_legend(ax: Any) -> None:
     names = [text.get_text() for text in old.get_texts()]
     columns = max(_LETTERS_ACROSS // (max(map(len, names)) + 6), 1)
     if len(names) <= 4 * columns:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.3}
         tight = {"handlelength": 1.2, "columnspacing": 1, "labelspacing": 0.2, "frameon": False}
         legend(ax, old.legend_handles, names, ncols=columns, **place, **tight)
 

@@ -10,7 +10,7 @@ from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import lengths, ratio
+from jaxchem_kernels.products import lengths, matmul, ratio
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen, static
@@ -72,14 +72,17 @@ class StandardsReport(Frozen):
 
 
 def _towering(X: Array, shares: Array) -> Array:
-    """(standards,): its size over the most that it can have, unless it lists the most of something.
+    """(standards,): its size over the most that its concentrations allow.
 
-    A stock solution in place of a dilution would otherwise draw every line through itself.
+    A stock solution in place of a dilution would otherwise draw every line through itself. If its
+    concentrations are Σ_j β_j times the others', its norm is at most Σ_j |β_j| times their largest.
     """
-    sizes = lengths(X)
-    others = jnp.max(jnp.where(jnp.eye(len(X), dtype=bool), 0, sizes[None]), axis=1)
-    most = thresholds.TOWERING * others * jnp.maximum(jnp.sum(jnp.abs(shares), axis=0), 1)
-    return jnp.where(jnp.all(jnp.abs(shares) < 1, axis=0), ratio(sizes, most), 0)
+    design = orthonormal(jnp.vstack([jnp.ones_like(shares[:1]), jnp.nan_to_num(shares)]))[0]
+    hat, sizes, others = matmul(design.T, design), lengths(X), ~jnp.eye(len(X), dtype=bool)
+    spare = jnp.maximum(1 - jnp.sum(design**2, axis=0), 0)
+    most = jnp.sum(jnp.abs(hat) * others, axis=1) * jnp.max(sizes[None] * others, axis=1)
+    known = ~jnp.any(jnp.isnan(shares), axis=0) & (spare > thresholds.UNCHECKED**2)
+    return known * ratio(spare * sizes, thresholds.TOWERING * most)
 
 
 @compiled("intercept", "missing")

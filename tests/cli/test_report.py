@@ -68,13 +68,23 @@ def test_the_verdict_names_what_needs_a_look_before_any_table(tmp_path, monkeypa
     printed, report = capsys.readouterr().out, (tmp_path / "results/report.html").read_text("utf-8")
     opening = printed[: printed.index("\nsample ")]
     assert opening.startswith("1 of 4 samples is flagged") and '"sound"' not in opening
-    for text in 'Look at "spiked"', 'listed values of "relabelled"', 'span "strong"', "because":
+    for text in 'Look at "spiked"', 'listed values of "relabelled"', 'Bring "strong"', "because":
         assert text in opening and text.replace('"', "&quot;") in report.split("<img")[0]
     assert report.index("<img") < report.index("<table")
     rows = {line.split()[0]: line for line in printed[len(opening) :].splitlines() if line}
     assert re.match(r"sound +0\.(50|49)\d+ ± 0\.00\d+ +< LOD \(0\.00\d+\)$", rows["sound"])
     assert rows["spiked"].count("!") == 2 and "out of range" in rows["strong"]
     assert re.findall("<h3>(.*?): [A-Z]+</h3>", report) == ["spiked"]
+
+    # Beside a saved model, a listed value with no role is a test.
+    assert main(["calibrate", "sheet.csv"]) == 0
+    pd.read_csv("sheet.csv").drop(index=[*range(12), 13], columns="role").to_csv(
+        "new.csv", index=False
+    )
+    assert main(["predict", "model.jcm", "new.csv", "--force"]) == 0
+    printed = capsys.readouterr().out
+    assert "3 samples quantified" in printed and 'listed values of "relabelled"' in printed
+    assert pd.read_csv("results/concentrations.csv").role.iloc[-1] == "standard"
 
 
 def slow(*case):

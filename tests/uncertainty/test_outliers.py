@@ -41,6 +41,16 @@ def test_an_undiluted_stock_is_named_alone_though_it_saturates(row, factor, ceil
     assert flagged(jc.calibrate(jc.UPLS(2), X, Y)) == [row]
 
 
+@pytest.mark.parametrize("level", [-83, -100.1])
+def test_a_blank_far_from_the_other_standards_is_sound_where_its_signal_is_the_largest(level):
+    """As after centring, or where the analyte bleaches a dye."""
+    Y = np.array([0, 90, 92, 94, 95, 96, 98, 100.0])
+    X = np.outer(level + Y, np.linspace(1, 2, 20)) + np.random.default_rng(0).normal(
+        0, 0.01, (8, 20)
+    )
+    assert flagged(jc.calibrate(jc.UPLS(1), X, Y)) == []
+
+
 @given(
     st.integers(2, 11), st.integers(0, 1), st.sampled_from([0.1, 0.5, 1.5, 10]), st.integers(-6, 6)
 )

@@ -118,13 +118,16 @@ def _is_sheet(path: Path, how: Reading, axes: int) -> bool:
 
 def finish(analysis: Analysis, options: Namespace) -> Outcome:
     records = analysis.records()
+    table = as_csv([list(records[0]), *(list(record.values()) for record in records)])
+    if (checked := analysis.with_checks()) is not analysis:  # the CSV keeps the sheet's roles
+        analysis, records = checked, checked.records()
     summary, rows = of_analysis(analysis, records, options), by_sample(records)
     text = [terminal.opening(summary), terminal.results(analysis, rows)]
     if options.out is not None:
-        table, report = (options.out / name for name in RESULTS)
-        write({table: as_csv([list(records[0]), *(list(record.values()) for record in records)])})
+        paths = [options.out / name for name in RESULTS]
+        write({paths[0]: table})  # first, so that no fault in a figure can lose it
         with stage("drawing the report"):
-            write({report: analysis_report(analysis, summary, rows, options)})
-        text.append(f"Wrote {table} and {report}")
+            write({paths[1]: analysis_report(analysis, summary, rows, options)})
+        text.append(f"Wrote {paths[0]} and {paths[1]}")
     errors = [f"not predicted: {problem}" for problem in filter(None, analysis.problems)]
     return Outcome("\n\n".join(text), bool(analysis.flagged.any()), errors)

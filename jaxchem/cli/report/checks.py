@@ -89,13 +89,17 @@ def _draw_against(true: Any, found: Any, names: list[str], analytes: Any, ax: An
     scales, unit = _scales(true)
     true, values = true * scales, found.concentrations * scales
     std = None if found.std is None else found.std * scales
-    plot.found_against_nominal(
-        true, found._replace(concentrations=values, std=std), names=analytes, ax=ax
-    )
-    titled(ax, "listed" + unit, "found" + unit)
     flagged, errors = np.flatnonzero(found.status), np.nan_to_num(np.abs(values - true), nan=-1)
-    for i in flagged if len(flagged) <= _MOST_NAMED else ():
+    few = len(flagged) <= _MOST_NAMED  # then only the result that is furthest off gets a ring
+    found = found._replace(concentrations=values, std=std, status=found.status * (not few))
+    titled(
+        plot.found_against_nominal(true, found, names=analytes, ax=ax),
+        "listed" + unit,
+        "found" + unit,
+    )
+    for i in flagged if few else ():
         if errors[i, worst := np.argmax(errors[i])] >= 0:
+            ax.plot(true[i, worst], values[i, worst], "o", ms=9, mfc="none", color="black")
             name_point(ax, names[i], true[i, worst], values[i, worst])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...calibration.model import Model
 from ...core.status import Status, sentence
+from ...core.thresholds import MOVED_BY_OUTLIERS
 from ...io.sheet import Sheet
 from ..analysis import Analysis, Verdict
 from ..output import listed
@@ -35,7 +36,7 @@ class Summary(NamedTuple):
     used: list[str]
 
 
-def counted(count: int, noun: str) -> str:
+def so_many(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
@@ -56,29 +57,31 @@ def of_calibration(
     if others := [sheet.names[row] for row in kept][_MOST_NAMED:]:
         actions.append(Action(f"Check {_quoted(others)} too.", "They are flagged as well."))
     status = Status(int(model.status))
-    if any(one.status == "OUTLIER" for one in kept.values()):
-        them = "it" if len(kept) == 1 else "them"
-        why = f"The results are {'spoilt' if status else 'hardly moved'} by {them}."
-        actions.append(
-            Action(
-                "Run again.",
-                f"{why} Mend the sheet, or leave {them} out:",
-                _without_outliers(options),
-            )
-        )
-    elif status:
+    outliers = sum(one.status == "OUTLIER" for one in kept.values())
+    spoilt = bool(
+        outliers
+        and status
+        and model.standards
+        and np.max(model.standards._moves) > MOVED_BY_OUTLIERS
+    )
+    if outliers and hasattr(options, "drop_outliers"):
+        they, them, s = ("It", "it", "s") if outliers == 1 else ("The outliers", "them", "")
+        effect = "spoil" if spoilt else "hardly move"
+        why = f"{they} {effect}{s} the results. Mend the sheet, or leave {them} out:"
+        actions.append(Action("Run again.", why, _without_outliers(options)))
+    if status and not spoilt:
         why = f"It is {_flag(status.name, sentence(status, None, 0))}"
         actions.append(Action("Mend the calibration.", why))
 
     on = "from a saved model"
     if verdicts is not None:
-        on = f"on {counted(len(sheet.having('standard')) - len(dropped), 'standard')}"
+        on = f"on {so_many(len(sheet.having('standard')) - len(dropped), 'standard')}"
     used = [f"{written(model.method)} {on}{', because ' * bool(options.why)}{options.why}."]
     used += options.choices
     used += [f'Standard "{sheet.names[r]}" is dropped: {one.reason}.' for r, one in dropped.items()]
-    headline = f"{counted(len(dropped), 'standard')} dropped." if dropped else ""
+    headline = f"{so_many(len(dropped), 'standard')} dropped." if dropped else ""
     if kept or status:
-        what = counted(len(kept), "standard") if kept else "The calibration"
+        what = so_many(len(kept), "standard") if kept else "The calibration"
         headline = f"{what} need{'s' * (len(kept) < 2)} a look."
     return Summary(headline=headline, actions=actions, used=used)
 
@@ -87,8 +90,10 @@ def _without_outliers(options: Namespace) -> str:
     """This command, into another place, since this report is the evidence for dropping them."""
     words, out = shlex.split(options.line), options.out
     given = [i for i, word in enumerate(words) if word in ("-o", "--out")]
-    kept = [word for i, word in enumerate(words) if i not in given and i - 1 not in given]
-    place = f"{out.with_suffix('') if out.name else out / 'results'}-dropped{out.suffix}"
+    kept = [w for i, w in enumerate(words) if not (i in given or i - 1 in given or w == "--force")]
+    place = f"{out if out.name else out / 'results'}-dropped"
+    if options.command == "calibrate":
+        place = str(out.with_stem(f"{out.stem}-dropped"))
     return shlex.join([*kept, "--drop-outliers", "--out", place])
 
 
@@ -104,10 +109,10 @@ def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -
     flagged, total = int(np.sum(analysis.flagged & samples)), int(np.sum(samples))
     actions = [*_unread(analysis), *_own_flags(analysis), *_off(records), *_outside(records)]
     if flagged:
-        verdict = f"{flagged:,} of {counted(total, 'sample')} {'is' if flagged == 1 else 'are'}"
+        verdict = f"{flagged:,} of {so_many(total, 'sample')} {'is' if flagged == 1 else 'are'}"
         verdict += " flagged: do not use those results yet."
     else:
-        verdict = f"{counted(total, 'sample')} quantified, none flagged"
+        verdict = f"{so_many(total, 'sample')} quantified, none flagged"
         verdict += ", but see below." if actions else "."
     # What a flagged calibration makes of the samples would mislead.
     seen = [] if analysis.model.status else [*_modelled(analysis, samples), *_tested(records)]
@@ -180,9 +185,9 @@ def _outside(records: list[Record]) -> list[Action]:
     if not (outside := list(filter(is_extrapolated, records))):
         return []
     analytes = listed(list(dict.fromkeys(record["analyte"] for record in outside)))
-    why = f"Results for {analytes} lie outside the standards' range, so they are extrapolated."
+    why = f"Results for {analytes} are extrapolated. Add a standard, or dilute what is too strong."
     names = _quoted([record["sample"] for record in outside])
-    return [Action(f"Add standards that span {names}, or dilute.", why)]
+    return [Action(f"Bring {names} into the standards' range.", why)]
 
 
 def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
@@ -190,10 +195,10 @@ def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
     if found.interferents is not None and (counts := found.interferents[samples]).any():
         sentences.append(
             "Interferents, which no standard held, are modelled in "
-            f"{counted(int(np.count_nonzero(counts)), 'sample')}, up to {counts.max()} in each."
+            f"{so_many(int(np.count_nonzero(counts)), 'sample')}, up to {counts.max()} in each."
         )
     elif found.trial_residuals is not None and found.trial_residuals.shape[1] > 1:
-        sentences.append("No interferent is found.")
+        sentences += ["No interferent is found."] * (not analysis.flagged[samples].any())
     if found.shifts is not None:
         detected = found.concentrations > (0 if found.lod is None else found.lod)
         shifts = np.where(detected & ~analysis.flagged[:, None], np.abs(found.shifts), 0)

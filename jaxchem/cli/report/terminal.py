@@ -3,7 +3,7 @@
 from ..analysis import Analysis
 from ..output import columns, paragraph, shown, text_table
 from .results import LEGEND, Row, of_standards
-from .summary import Summary
+from .summary import Summary, so_many
 
 _MOST_SAMPLES = 30  # so that the verdict stays in sight
 
@@ -27,7 +27,10 @@ def results(analysis: Analysis, rows: list[Row]) -> str:
     legend = LEGEND + " Listed values are in brackets." * nominal
     legend += ' A "!" marks a flagged result.' * any(row.flagged for row in rows)
     accuracy = [
-        shown(f"{name}: RMSEP {error:.3g}, relative error {relative:.1f} % on {count} samples")
+        shown(
+            f"{name}: RMSEP {error:.3g}, relative error {relative:.1f} % "
+            f"on {so_many(count, 'sample')}"
+        )
         for name, role, count, error, relative in analysis.accuracy
         if role == "test"
     ]
