@@ -124,8 +124,9 @@ def test_measured_aldehydes_as_exported(measured, tmp_path, capsys):
 
 def test_one_saturated_vial_does_not_change_the_method(measured):
     data = measured("knoevenagel-hplc-dad")
-    runs = data["X"][1:13, 570:650].astype(float)  # the second is the wrong vial
-    assert not _has_more_spectra(runs, 3) and _has_more_spectra(runs, 2)
+    runs = data["X"][:, 570:650].astype(float)
+    assert not _has_more_spectra(runs[1:13], 3)  # the second is the wrong vial
+    assert _has_more_spectra(runs[15:27], 2)  # a third compound, in four standards
 
 
 @pytest.mark.slow
