@@ -124,7 +124,7 @@ def test_measured_aldehydes_as_exported(measured, tmp_path, capsys):
 
 def test_one_saturated_vial_does_not_change_the_method(measured):
     data = measured("knoevenagel-hplc-dad")
-    runs = data["X"][:, 570:650].astype(float)
+    runs = data["X"][:, np.abs(data["time_min"][1] - 0.915) < 0.055].astype(float)
     assert not _has_more_spectra(runs[1:13], 3)  # the second is the wrong vial
     assert _has_more_spectra(runs[15:27], 2)  # a third compound, in four standards
 
