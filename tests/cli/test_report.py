@@ -87,19 +87,16 @@ def test_the_verdict_names_what_needs_a_look_before_any_table(tmp_path, monkeypa
     assert pd.read_csv("results/concentrations.csv").role.iloc[-1] == "standard"
 
 
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kind", "late"),
     [
         (jc.BLLS(), "matrix", 0),
-        slow(jc.BLLS(), "matrix", 1),
-        slow(jc.UPLS(2), "matrix", 0),
-        slow(jc.PARAFAC(2), "matrix", 0),
-        slow(jc.MCR(2, time_axis=1), "resolved", 0),
-        slow(jc.Titration([[3.0], [4.8]]), "titration", 0),
+        (jc.BLLS(), "matrix", 1),
+        (jc.UPLS(2), "matrix", 0),
+        (jc.PARAFAC(2), "matrix", 0),
+        (jc.MCR(2, time_axis=1), "resolved", 0),
+        (jc.Titration([[3.0], [4.8]]), "titration", 0),
     ],
 )
 def test_a_sample_is_taken_apart_into_what_was_mixed(method, kind, late):
