@@ -17,7 +17,7 @@ NAMES = [
     "files",
     "laws",
 ]
-SLOW = ["accuracy", "coverage", "flags", "studies"]
+SLOW = ["scorecard", "accuracy", "coverage", "flags", "studies"]
 
 
 def main():

@@ -1,4 +1,4 @@
-"""Simulated LC-DAD runs with the faults of a real chromatograph.
+"""Simulated LC-DAD runs with the faults of a real chromatograph, and dyes that never move.
 
 Nothing here is built as the solver sees it: peaks tail, only their Gaussian part widens, and the
 baseline is no polynomial. Each seed is another instrument, with other compounds.
@@ -80,3 +80,29 @@ def runs(seed, faults, *, samples=20, analytes=2, noise=0.002, design=None, chan
     first = len(design)
     shifts = (shifts[first:] - shifts[:first].mean(axis=0))[:, :-1]
     return Runs(X[:first], design, X[first:], amounts[first:, :-1], shifts)
+
+
+def dyes(seed, samples):
+    """Four dyes along a pH gradient, 206 × 76, on a background several times their size.
+
+    Nothing moves. Each dye's forms differ by a small shift of one band, and the background's pKa
+    may lie near a dye's, so that a change of shape could take the place of either.
+    """
+    rng, nm, time = np.random.default_rng(seed), np.arange(206.0), np.linspace(0, 1, 76)
+    ph = 6 + 6.5 * np.exp(-0.5 * ((time - 0.5) / 0.2) ** 2)
+
+    def signals(pka, centres, widths, heights):
+        base = 1 / (1 + 10 ** (pka[:, None] - ph))
+        bands = heights[..., None] * np.exp(-0.5 * ((nm - centres[..., None]) / widths) ** 2)
+        return np.einsum("nfw,fnt->nwt", bands, np.array([1 - base, base]))
+
+    centres = np.array([[44, 34], [70, 60], [83, 76], [135, 130]]) + rng.normal(0, 1, (4, 2))
+    heights = np.array([0.045, 0.024]) * np.ones((4, 1))
+    pure = signals(np.array([9.4, 10.4, 11.4, 12.2]), centres, np.array([[18], [22]]), heights)
+    centres, heights = rng.uniform(-10, 30, (samples, 2)), rng.uniform(0.08, 0.4, (samples, 2))
+    background = signals(rng.uniform(7, 9, samples), centres, 50, heights)
+    Y_cal = np.kron(np.eye(4), np.array([[2, 4, 8, 12, 16, 20.0]]).T)
+    Y = rng.uniform(2, 12, (samples, 4))
+    X_cal, X = np.tensordot(Y_cal, pure, 1), np.tensordot(Y, pure, 1) + background
+    X_cal, X = (x + rng.normal(0, 0.002, x.shape) for x in (X_cal, X))
+    return Runs(X_cal, Y_cal, X, Y, 0 * Y)
