@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
+from jaxchem_kernels.implicit import constant
 
 from ..core import batch_lines, labelled, validation
 from ..core.frozen import Frozen, static
@@ -14,9 +15,7 @@ from ..core.meshes import placed
 from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, first_of
 from ..preprocess.steps import Step, apply_steps, as_steps, settle_steps
-from ..separation.moving.merge import with_motion
-from ..separation.moving.motion import STILL
-from ..separation.moving.samples import Followed, follow
+from ..separation.moving.on_demand import STILL, provisional
 from .calibrate import drops, fitted, judged, kept_standards, learned, numbered
 from .judge import Calibration, on_usable
 from .samples import follows_shifts, modes, with_interferents
@@ -88,8 +87,10 @@ def cross_validate(
     peaks = to_follow(method, steps, standards) if follows_shifts(shifts) else None
     motion, standards = at_rest(peaks, standards)
     method = settled(method, standards)
-    if motion is None or (not validation.is_traced(motion.mode) and motion.mode == STILL):
-        peaks = None  # where no standard moves, no fold does
+    moving = () if motion is None else tuple(motion.modes)
+    if motion is not None and not validation.is_traced(mode := constant(motion.mode)):
+        moving = () if mode == STILL else (int(mode),)  # no fold moves in any other way
+    peaks = peaks if moving else None
 
     kept = ~held_out & usable[None]
     sizes = np.column_stack([kept.sum(axis=1), held_out.sum(axis=1)])
@@ -98,7 +99,8 @@ def cross_validate(
     for size in np.unique(sizes, axis=0):  # folds of one size share a program
         alike = np.all(sizes == size, axis=1)
         splits.append([np.nonzero(p[alike])[1].reshape(alike.sum(), -1) for p in (kept, held_out)])
-    context = measured.context._replace(missing=standards.context.missing)
+    context = measured.context._replace(missing=standards.context.missing, _modes=moving)
+    context = context._replace(_holes=context.missing is not False)
     measured = measured._replace(context=with_interferents(context, standards.X, 0, 0))
     return _in_folds(method, steps, measured, splits, usable, peaks)._replace(analytes=names)
 
@@ -114,21 +116,16 @@ def _in_folds(
 ) -> CrossValidation:
     def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:
         fitted_steps, standards = treated(steps, measured.rows(kept))
-        motion, standards = at_rest(peaks, standards)
+        with provisional(frozenset(measured.context._modes)):
+            motion, standards = at_rest(peaks, standards)
         X, _, context = measured.rows(left_out)
         fit, status = fitted(method, standards)
-
-        def solve(X: Array, context: Context, followed: Followed | None) -> Prediction:
-            def of_usable(X: Array) -> Prediction:
-                return with_motion(method.predict(fit, X, context), followed)
-
-            return on_usable(of_usable, Calibration(status), X, context)
-
-        found = follow(
-            motion,
-            modes(apply_steps(fitted_steps, X)),
-            context._replace(pure=None, blanks=None),
-            solve,
+        context = context._replace(pure=None, blanks=None, _motion=motion)
+        found = on_usable(
+            lambda X: method.predict(fit, X, context),
+            Calibration(status),
+            apply_steps(fitted_steps, X),
+            context,
         )
         return found.concentrations, found.status
 

@@ -1,20 +1,22 @@
-"""`predict`: read the samples, preprocess them, put them at rest, solve, judge."""
+"""`predict`: read the samples, preprocess them, choose the program, solve, judge."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxchem_kernels.compiling import compiled
+from jaxchem_kernels.implicit import constant
 
 from ..core import labelled, parallel, validation
 from ..core.meshes import placed_by_sample
 from ..core.method import Context, Prediction
-from ..preprocess.steps import apply_steps, colours_noise
-from ..separation.moving.merge import with_motion
-from ..separation.moving.samples import Followed, follow
+from ..preprocess.steps import Step, apply_steps, colours_noise
+from ..separation.moving import on_demand
+from ..separation.moving.on_demand import STILL
 from ..uncertainty import by_gradient
 from ..uncertainty.errors import out_of_range, through_steps, with_figures
 from .chunks import in_chunks, is_bulk
@@ -22,7 +24,10 @@ from .judge import calibration_of, on_usable
 from .model import Model
 from .samples import follows_shifts, like_standards, modes, read_samples, with_interferents
 
-_apply_steps = compiled()(apply_steps)
+
+@compiled()
+def _apply_steps(steps: tuple[Step, ...], X: Array, used: Array | None = None) -> Array:
+    return apply_steps(steps, X)
 
 
 class Samples(NamedTuple):
@@ -81,12 +86,12 @@ def predict(
             type(part).__module__.startswith("jaxchem.")
             for part in (model.method, *model.preprocess)
         )
-        found = parallel.shared_out(
-            _solve, model, samples._replace(context=context), threads=ours and samples.X.ndim > 2
+        found = _with_the_fits_needed(
+            model, samples._replace(context=context), ours and samples.X.ndim > 2
         )
         if _inspect is not None:  # a report sees each block's residuals, which are not kept
             _inspect(samples.X, found)
-        return found._replace(_residuals=None)
+        return found._replace(_residuals=None, _lacked=None)
 
     if chunk is None and not is_bulk(X):
         return block(X, batch, ph, present)
@@ -129,22 +134,54 @@ def _preprocessed(model: Model, measured: Array, context: Context) -> Samples:
         # Complete samples keep to their own path, so that a neighbour's gaps change nothing.
         missing = model._missing or None
     coloured = context._errors and colours_noise(model.preprocess)
-    context = context._replace(missing=missing, _coloured=coloured)
+    context = context._replace(
+        missing=missing, _coloured=coloured, _holes=model._missing is not False
+    )
     return Samples(X=X, measured=measured if coloured else None, context=context)
 
 
-def _solve(model: Model, samples: Samples) -> Prediction:
-    def at_rest(X: Array, context: Context, followed: Followed | None) -> Prediction:
-        return _solve_at_rest(
-            model._replace(_motion=None), samples._replace(X=X, context=context), followed
+def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Prediction:
+    """The fit of moving peaks is compiled only for a mode that the standards or a sample asks for."""
+
+    def solved(samples: Samples, modes: Sequence[int], moved: bool = False) -> Prediction:
+        context = samples.context._replace(_modes=tuple(modes), _moved=moved)
+        return parallel.shared_out(
+            _solve, model, samples._replace(context=context), threads=threads
         )
 
-    return follow(model._motion, modes(samples.X), samples.context, at_rest)
+    if model._motion is None:
+        return solved(samples, ())
+    if (
+        not validation.is_traced(mode := constant(model._motion.mode))
+        and (mode := int(mode)) != STILL
+    ):
+        return solved(samples, [mode], moved=True)
+    if validation.is_tracing(constant((model, samples))):
+        found = solved(samples, on_demand.fitted_modes(model._motion.modes))
+        on_demand.report(found._lacked)
+        return found
+    found = solved(samples, ())
+    lacked = parallel.on_host(constant(found._lacked))
+    if not (asking := np.flatnonzero(lacked != STILL)).size:
+        return found
+    modes = np.unique(lacked[asking]).tolist()
+    if validation.is_tracing(found) or parallel.sample_sharding(samples.X) is not None:
+        return solved(samples, modes)
+
+    def merged(every: Array, some: Array) -> np.ndarray:
+        (rows := np.array(every))[asking] = some
+        return rows
+
+    again = solved(jax.tree.map(lambda x: np.asarray(x)[asking], samples), modes)
+    return jax.device_put(jax.tree.map(merged, found, again))
 
 
 @compiled()
-def _solve_at_rest(model: Model, samples: Samples, followed: Followed | None) -> Prediction:
-    model, context = validation.in_precision(model, samples.X.dtype), samples.context
+def _solve(model: Model, samples: Samples, used: Array | None = None) -> Prediction:
+    model = validation.in_precision(model, samples.X.dtype)
+    # The errors of a method without closed forms come from its derivative.
+    used = used if model._by_gradient is None else None
+    context = samples.context._replace(_motion=model._motion, _used=used)
     method, errors = model.method, model._by_gradient
     precision = model.fit._precision if errors is None else errors.precision
 
@@ -153,7 +190,6 @@ def _solve_at_rest(model: Model, samples: Samples, followed: Followed | None) ->
             found = method.predict(model.fit, X, context)
         else:
             found = by_gradient.predict(method, model.fit, errors, X, context)
-        found = with_motion(found, followed)
         if found.shifts is None and X.ndim > 2 and method._compounds(len(precision.lowest)):
             found = found._replace(shifts=jnp.zeros_like(found.concentrations))
         if (budget := found._budget) is not None:

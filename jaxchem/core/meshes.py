@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxchem_kernels import batching
 
-from .parallel import gathered, sample_sharding
+from .parallel import on_host, sample_sharding
 from .validation import is_traced, is_tracing
 
 T = TypeVar("T")
@@ -107,7 +107,7 @@ def _whole(x: Any) -> Any:
         return x
     if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         return x.addressable_data(0)
-    return np.asarray(x if x.is_fully_addressable else gathered(x))
+    return on_host(x)
 
 
 def _on_automatic_axes(

@@ -30,7 +30,11 @@ class Context(Frozen):
     _errors: bool = static(default=False, kw_only=True)  # in `predict`: whether they are wanted
     _residuals: bool = static(default=False, kw_only=True)  # and whether each cell's residual is
     _coloured: bool = static(default=False, kw_only=True)  # whether preprocessing mixed the noise
-    _cleared: Array | None = keyword(default=None)  # (samples,): its interferents are taken out
+    _used: Array | None = keyword(default=None)  # how many samples there are before the padding
+    _holes: bool = static(default=False, kw_only=True)  # whether the standards may have had gaps
+    _motion: Any = keyword(default=None)  # in `predict`: the peaks that may move
+    _modes: tuple[int, ...] = static(default=(), kw_only=True)  # whose fits the program holds
+    _moved: bool = static(default=False, kw_only=True)  # whether the standards are known to move
 
 
 class Compounds(NamedTuple):
@@ -80,6 +84,7 @@ class Prediction(Frozen):
     shifts: Array | None = keyword(default=None)  #: (samples, analytes) how late, in points
     analyte_status: Array | None = keyword(default=None)  #: (samples, analytes)
     _budget: Any = keyword(default=None)
+    _lacked: Array | None = keyword(default=None)  # a mode whose fit it needs; see `Separation`
     _residuals: Array | None = keyword(default=None)  # shaped as the samples, if asked for
     _evidence: Evidence | None = keyword(default=None)
 

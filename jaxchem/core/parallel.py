@@ -20,9 +20,10 @@ from .validation import is_tracing
 
 T = TypeVar("T")
 
-_LEAST_SHARE = 16  # samples
-_MOST_SHARE = 2**23  # bytes; the copies that a solver makes of its share are then small
-_ALIGNMENT = 64  # bytes; a CPU takes an array that starts on a multiple without a copy
+# The most samples in a chunk, of arrays and of spectra, and its bytes. On a CPU it should stay in
+# the caches, and be large enough to make up for the call.
+_MOST_ARRAYS, _MOST_SPECTRA, _CHUNK_BYTES = 32, 1024, 2**22
+_LEAST_SHARE = 8  # samples that are worth a thread
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
@@ -46,15 +47,13 @@ def workers() -> int:
     return _cores() if len(_devices()) == 1 and batching.on_cpu() else len(_devices())
 
 
-def shared_out(function: Callable[[Any, Any], T], shared: Any, samples: Any, *, threads: bool) -> T:
-    """`function(shared, samples)` on the devices that hold the samples, or on a CPU's `threads`."""
+def shared_out(function: Callable[..., T], shared: Any, samples: Any, *, threads: bool) -> T:
+    """`function(shared, samples)` on the devices that hold the samples, or else `in_chunks`."""
     if is_tracing(shared, samples):
         return _across_mesh(function, shared, samples)
     if (sharding := sample_sharding(jax.tree.leaves(samples)[0])) is not None:
         return across_devices(function, shared, samples, sharding)
-    return (
-        across_cores(partial(function, shared), samples) if threads else function(shared, samples)
-    )
+    return in_chunks(partial(function, shared), samples, threads)
 
 
 def _across_mesh(function: Callable[[Any, Any], T], shared: Any, samples: Any) -> T:
@@ -69,37 +68,32 @@ def _across_mesh(function: Callable[[Any, Any], T], shared: Any, samples: Any) -
     return _mapped(function, NamedSharding(mesh, PartitionSpec(axes)))(shared, samples)
 
 
-def across_cores(function: Callable[[Any], T], samples: Any) -> T:
-    """`function(samples)`, with the samples shared among threads on a CPU.
+def in_chunks(function: Callable[[Any, Any], T], samples: Any, threads: bool) -> T:
+    """`function(chunk, used)` for padded chunks of one size, so that any number compiles once.
 
-    XLA runs a loop over samples on one core. Shares have one size, so that they compile once.
+    XLA runs a loop over samples on one core, so on a CPU the chunks may go to `threads`.
     """
-    count = len(jax.tree.leaves(samples)[0])
-    shares = min(_cores(), count // _LEAST_SHARE)
-    if not batching.on_cpu() or shares < 2:
-        return function(samples)
-    samples = jax.tree.map(np.asarray, samples)
-    bytes_a_sample = jax.tree.leaves(samples)[0][:1].nbytes
-    each = count // shares
-    rounds = min(-(-each * bytes_a_sample // _MOST_SHARE), each // _LEAST_SHARE)
-    firsts, size = _shares(count, shares * rounds, bytes_a_sample)
+    first, cpu = jax.tree.leaves(samples)[0], batching.on_cpu()
+    count, bytes_a_sample = len(first), first.nbytes // len(first)
+    size = min(_MOST_ARRAYS if first.ndim > 2 else _MOST_SPECTRA, _CHUNK_BYTES // bytes_a_sample)
+    size = max(size, 1) if cpu else batching.batch_size(4 * bytes_a_sample)
+    workers = min(_cores(), count // _LEAST_SHARE) if threads and cpu else 1
+    stride = min(size, -(-count // max(workers, 1)))
+    samples = jax.tree.map(np.asarray, samples) if cpu else samples
 
-    def share(first: int, following: int) -> Any:
-        # Put once: each compiled call would make its own copy of what is not aligned.
-        part = jax.device_put(jax.tree.map(lambda x: x[first : first + size], samples))
-        return jax.tree.map(lambda x: np.asarray(x)[: following - first], function(part))
+    def chunk(start: int) -> Any:
+        used = min(stride, count - start)
+        rows = (
+            slice(start, start + size)
+            if used == size
+            else start + np.minimum(np.arange(size), used - 1)
+        )
+        results = function(jax.tree.map(lambda x: x[rows], samples), np.int32(used))
+        return jax.tree.map(lambda x: np.asarray(x)[:used], results)
 
-    found = _pool().map(inheriting(share), firsts, [*firsts[1:], count])
-    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *found)
-
-
-def _shares(count: int, shares: int, bytes_a_sample: int) -> tuple[list[int], int]:
-    """Where each share starts, and their size. They overlap, so as to start on aligned samples."""
-    stride, step = -(-count // shares), _ALIGNMENT // math.gcd(_ALIGNMENT, bytes_a_sample)
-    step = step if stride >= 8 * step else 1  # else the overlap would cost more than a copy
-    stride += -stride % step
-    size = stride + (count - stride) % step
-    return [*range(0, count - size, stride), count - size], size
+    starts = range(0, count, stride)
+    parts = _pool().map(inheriting(chunk), starts) if workers > 1 else map(chunk, starts)
+    return jax.device_put(jax.tree.map(lambda *rows: np.concatenate(rows), *parts))
 
 
 def sample_sharding(X: Any) -> NamedSharding | None:
@@ -177,6 +171,10 @@ def gathered(tree: T) -> T:
     from jax.experimental import multihost_utils
 
     return multihost_utils.process_allgather(tree, tiled=True)
+
+
+def on_host(x: Array) -> np.ndarray:
+    return np.asarray(x if getattr(x, "is_fully_addressable", True) else gathered(x))
 
 
 def require_agreement(counts: list[int], message: str) -> None:

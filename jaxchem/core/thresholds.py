@@ -140,8 +140,8 @@ MODE_MARGIN = 2
 # They matter only where the data say little, as for an analyte that is absent.
 RUN_CHANGE = 4.0, 0.1, 0.1, 0.03
 OWN_CHANGE = 1.0, 0.1, 0.05, 0.03
-# A kind of change that is ruled out.
-LEAST_CHANGE = 1e-4
+# The least share of the usual amount that an internal standard is taken to show.
+LEAST_INJECTED = 1e-4
 # The share of a misfit's sum of squares that is taken to lie along any one change.
 ALONG_A_CHANGE = 0.1
 # A signal that is negative in more than this share of its sum of squares is so beyond noise.

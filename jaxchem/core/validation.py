@@ -65,7 +65,8 @@ def usable(X: Array) -> Array:
 
 def _all_finite(value: Any) -> bool:
     if isinstance(value, np.ndarray) or [d.platform for d in value.devices()] == ["cpu"]:
-        return bool(np.isfinite(np.asarray(value)).all())
+        with np.errstate(all="ignore"):  # a sum is quicker, but may overflow
+            return bool(np.isfinite(np.sum(cells := np.asarray(value))) or np.isfinite(cells).all())
     with jax.ensure_compile_time_eval():  # on the device, to spare a copy to the host
         return bool(jnp.isfinite(value).all())
 

@@ -29,7 +29,8 @@ from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, apart_from, first_of
 from ..resolve.parafac import decompose
 from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_where_measured
-from ..separation.separate import least_squares, separate, standard_scores
+from ..separation.linear import least_squares, standard_scores
+from ..separation.separate import separate
 from ..uncertainty.errors import Precision, precision
 from ..uncertainty.noise import learn_noise
 from ..uncertainty.pattern import learn_pattern

@@ -17,7 +17,7 @@ from jax import Array
 from jaxchem_kernels.algebra import tensor, tucker
 from jaxchem_kernels.algebra.lowrank import fibres
 from jaxchem_kernels.algebra.select import assign
-from jaxchem_kernels.batching import map_samples, with_missing
+from jaxchem_kernels.batching import either, map_samples, with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, lengths, matmul, ratio, root, unit
@@ -147,6 +147,13 @@ class PARAFAC(Method):
     def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
         # RBL or RTL counts the interferents and gives a start beside the right minimum.
         first = separate(fit._signals, X, context)
+        position, top = fit._precision.position(first.scores), fit._range[None]
+        # Moved peaks are no longer trilinear with the standards, so their scores stay as found.
+        as_found = first.prediction(
+            matmul(first.scores, fit._signals.readout.T) * top, top, position
+        )
+        if context._moved:
+            return as_found
 
         def one(x: Array, scores: Array, count: Array, model: Any) -> Any:
             joined = jnp.concatenate([fit._standards, x[None]]) + fit._signals.origin[None]
@@ -159,7 +166,7 @@ class PARAFAC(Method):
             return *results, residuals if context._residuals else None
 
         found, scores, residual, ended, model, residuals = map_samples(
-            one, X, first.scores, first.interferents, first.model
+            one, X, first.scores, first.interferents, first.model, used=context._used
         )
         # The joint fit frees the analytes' profiles. It should not move the result far.
         moved = jnp.max(jnp.abs(matmul(scores - first.scores, fit._signals.readout.T)), axis=1)
@@ -172,7 +179,8 @@ class PARAFAC(Method):
         last = first._replace(
             residual=residual, status=status, model=model, evidence=evidence, residuals=residuals
         )
-        return last.prediction(found, fit._range[None], fit._precision.position(first.scores))
+        joint = last.prediction(found, top, position)
+        return joint if first.moved is None else either(first.moved, as_found, joint)
 
 
 @compiled("k", "missing")

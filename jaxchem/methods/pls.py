@@ -32,7 +32,8 @@ from ..core.frozen import Frozen, keyword, static
 from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, apart_from, first_of
 from ..separation.calibrated import CalibratedSignals, calibrated_signals
-from ..separation.separate import least_squares, separate
+from ..separation.linear import least_squares
+from ..separation.separate import separate
 from ..uncertainty.errors import per_unit, precision
 from ..uncertainty.noise import learn_noise
 from ..uncertainty.pattern import Pattern, learn_pattern
@@ -230,6 +231,9 @@ class UPLS(Method):
         other_flag = apart_from(each.status, Status.AMBIGUOUS) != 0
         reach = jnp.where(other_flag, jnp.inf, each._evidence.reach[..., 0])
         evidence = found._evidence._replace(reach=reach.T)
+        if each.shifts is not None:
+            shifts = jnp.diagonal(each.shifts, axis1=0, axis2=2)
+            found = found._replace(shifts=shifts, _lacked=jnp.max(each._lacked, axis=0))
         return found._replace(
             concentrations=each.concentrations.T, _budget=budget, _evidence=evidence
         )

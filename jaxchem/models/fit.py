@@ -187,7 +187,7 @@ def _fit(
     errors = jnp.where(moves, jnp.where(unbounded, jnp.inf, errors), 0)
     loose = ~(errors <= parameters.determined_within(best.x)) | (noise_share > _NOISE_SHARE)
     status = first_of(
-        (~jnp.isfinite(best.loss), Status.NOT_FINITE),
+        (~jnp.isfinite(best.at.loss), Status.NOT_FINITE),
         (parameters.on_bound(best.x), Status.AT_BOUND),
         (misfit & best.converged, Status.UNEXPLAINED),
         (jnp.any(moves & loose) | exchanged, Status.AMBIGUOUS),

@@ -61,7 +61,7 @@ def profile_intervals(
             distance, held = state.distance, places == index
             start = jnp.where(held, value(distance), state.x)
             refit = descend(unexplained, parameters, start, measured, size, _MOST_STEPS, held)
-            reach = root(jnp.maximum(refit.loss - loss, 0) / rises[index])  # 1 at the end
+            reach = root(jnp.maximum(refit.at.loss - loss, 0) / rises[index])  # 1 at the end
             within = reach < 1
             inside = jnp.where(within, distance, state.inside)
             outside = jnp.where(within, state.outside, distance)
@@ -73,7 +73,7 @@ def profile_intervals(
             )
             found = (jnp.abs(reach - 1) < _WITHIN) | (outside - inside < _WITHIN * distance)
             is_open = within & ((distance >= furthest[index]) | (value(distance) == bound))
-            is_open |= ~jnp.isfinite(refit.loss)  # the model cannot be computed out there
+            is_open |= ~jnp.isfinite(refit.at.loss)  # the model cannot be computed out there
             following = jnp.where(found, distance, jnp.where(trusted, following, fallback))
             return _Search(
                 trials=state.trials + 1,

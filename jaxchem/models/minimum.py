@@ -11,7 +11,7 @@ from jax import Array
 from jaxchem_kernels.algebra.small import diagonal
 from jaxchem_kernels.implicit import at_minimum, constant, differentiated_as
 from jaxchem_kernels.products import ratio
-from jaxchem_kernels.solvers.levenberg import Minimum, levenberg
+from jaxchem_kernels.solvers.gauss_newton import Minimum, least_squares
 
 from .model import Parameters
 
@@ -42,7 +42,7 @@ def descend(
     """As `minimise`, without derivatives. The values that are `held` stay at their start."""
     given, inputs, start, size = constant((parameters.given, inputs, start, size))
     fixed = Parameters(*given, start.dtype)
-    return levenberg(
+    return least_squares(
         lambda x: residual(fixed.profiles(x), inputs),
         start,
         jnp.where(held, start, fixed.lower),
@@ -56,7 +56,7 @@ def descend(
 def differentiable(
     residual: Residual, parameters: Parameters, best: Minimum, inputs: Any
 ) -> Minimum:
-    solution = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), parameters.given, inputs
+    solution = best.x, ratio(1, jnp.sqrt(diagonal(best.at.curvature))), parameters.given, inputs
     return best._replace(x=differentiated_as(partial(_followed, residual), best.x, solution))
 
 

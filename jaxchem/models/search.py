@@ -10,7 +10,7 @@ from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, root
-from jaxchem_kernels.solvers.levenberg import Minimum
+from jaxchem_kernels.solvers.gauss_newton import Minimum
 
 from .minimum import descend, scattered
 from .misfit import has_negative_spectrum, leaves_structure
@@ -47,7 +47,7 @@ def search(
         judged = measured if parameters.exchangeable else narrow
         found = project(parameters.profiles(best.x), judged, jnp.sum(moves))
         variance = found.residuals.variance * judged.data.size / measured.data.size
-        information = best.hessian * (moves[:, None] & moves[None])
+        information = best.at.curvature * (moves[:, None] & moves[None])
         errors = root(diagonal(inverse(information)) * variance)
         loose = undetermined(information) | ~(errors <= parameters.determined_within(best.x))
         negative = jnp.asarray(False)
@@ -62,7 +62,7 @@ def search(
         attempts = _until_sound(attempt, points)
     else:
         attempts = batching.map_samples(attempt, points)
-    losses = jnp.where(jnp.isnan(attempts.minimum.loss), jnp.inf, attempts.minimum.loss)
+    losses = jnp.where(jnp.isnan(attempts.minimum.at.loss), jnp.inf, attempts.minimum.at.loss)
     least = jnp.argmin(losses)
     slack = (
         jnp.nan_to_num(attempts.variance[least], posinf=0) / 100 + 64 * epsilon(size) ** 1.5 * size

@@ -91,7 +91,6 @@ class Counter(NamedTuple):
     freedom: Callable[[Any], Array]  # what is left with a count of interferents
     # (count, a guess, a loss that needs no more starts, one that is not worth them)
     solve: Callable[[Any, Any, Array, Array], Outcome]
-    cleared: Array | None = None  # whether the interferents were taken out beforehand
 
     def choose(self, most: int, auto: bool, guess: Any = None) -> Choice:
         deviations = jnp.full(most + 1, jnp.nan, self.size.dtype)
@@ -107,8 +106,6 @@ class Counter(NamedTuple):
             )
         else:
             for count in sorted({0, most}):
-                if count and self.cleared is not None:
-                    count = jnp.where(self.cleared, 0, count)  # type: ignore[assignment]
                 chosen = self._attempt(count, guess, True)
                 guess, deviations = chosen.outcome.guess, deviations.at[count].set(chosen.deviation)
         excess = ratio(chosen.deviation, self.noise.residual_limit(self.size))
@@ -125,9 +122,7 @@ class Counter(NamedTuple):
         return Choice(trial=chosen, deviations=deviations, status=status, evidence=evidence)
 
     def _at_noise(self, count: Array) -> Array:
-        """The largest loss that the standards' noise explains."""
-        spare = jnp.maximum(self.freedom(count), 1)
-        return self.noise.typical**2 * (spare + 3 * jnp.sqrt(2 * spare))
+        return self.noise.most_in(jnp.maximum(self.freedom(count), 1))
 
     def _term_limit(self, deviation: Array, outcome: Outcome, size: Array) -> Array:
         leverage = outcome.leverage * jnp.minimum(ratio(self.size, outcome.size), 1) ** 2
@@ -177,7 +172,7 @@ class Counter(NamedTuple):
             least_gain = self.noise.misfit_limit(jnp.zeros_like(floor)) ** 2
             may_surely_fall = trial.loss > thresholds.SURE_FALL**2 * floor
             room &= (trial.loss - floor > least_gain) | may_surely_fall
-        return room & noisy & (True if self.cleared is None else ~self.cleared)
+        return room & noisy
 
     def _deepen(self, search: _Search, attempt: Callable[..., Trial], most: int) -> _Search:
         """Try one more interferent. A count that was only roughed out is redone if it is final."""

@@ -7,6 +7,7 @@ from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.lowrank import power_sweep
 from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.products import length, matmul, outside, ratio
 
 from ..core import thresholds
@@ -42,32 +43,46 @@ def smooth_term(residual: Array, basis: Array) -> Array:
     return lax.fori_loop(0, _SWEEPS, sweep, (start, jnp.zeros_like(residual)))[1]
 
 
-def faint_bias(residual: Array, signals: Array, estimators: Array, limit: Array) -> Array:
+def faint_bias(
+    residual: Array, signals: Array, estimators: Array, limit: Array, deviation: Array
+) -> Array:
     """(analytes,): how far a faint interferent has moved each result.
 
-    There is one if a term passes `limit`, in squares. It may have a second species, which then
-    need not. All are smooth parts, and `estimators` (analytes, ...) are ∂ŷ/∂x.
+    There is one if a term passes `limit`, in variances of noise of this `deviation`. It may have a
+    second species, which then need not. All are smooth parts, and `estimators` are ∂ŷ/∂x.
     """
-    basis = orthonormal(signals.reshape(len(signals), -1))[0]
+    signals, estimators = (rows.reshape(len(rows), -1) for rows in (signals, estimators))
+    residual = ratio(residual, deviation)
 
-    def take(residual: Array, _: None) -> tuple[Array, Array]:
-        term = smooth_term(residual, basis).ravel()
-        return residual - outside(term, basis).reshape(residual.shape), term
+    def biases() -> Array:
+        basis = orthonormal(signals)[0]
 
-    terms = lax.scan(take, residual, length=2)[1]
-    biases = matmul(estimators.reshape(len(estimators), -1), terms.T)
-    return jnp.where(jnp.sum(terms[0] ** 2) > limit, length(biases, axis=1), 0)
+        def take(residual: Array, _: None) -> tuple[Array, Array]:
+            term = smooth_term(residual, basis).ravel()
+            return residual - outside(term, basis).reshape(residual.shape), term
+
+        terms = lax.scan(take, residual, length=2)[1]
+        found = (jnp.sum(terms[0] ** 2) > limit) & suspect
+        return found * deviation * length(matmul(estimators, terms.T), axis=1)
+
+    suspect = jnp.sum(residual**2) > residual.size + limit / 4  # else no such term has room
+    return lax.cond(anywhere(suspect), biases, lambda: 0 * estimators[:, 0])
 
 
-def dip(model: tucker.Tucker, signals: Array, least: Array) -> Array:
+def regions(signals: Array) -> tuple[Array, Array]:
+    """The cells under the analytes, and the weights of a mean over those beside them."""
+    shapes = jax.vmap(lambda signal: ratio(jnp.abs(signal), jnp.max(jnp.abs(signal))))(signals)
+    reach = jnp.max(shapes, axis=0)
+    clear = (reach < thresholds.UNDER_A_PEAK**2).astype(reach.dtype).ravel()
+    return reach > thresholds.UNDER_A_PEAK, ratio(clear, jnp.sum(clear))
+
+
+def dip(interferents: Array, under: Array, clear: Array, least: Array) -> Array:
     """How far the interferents go below zero under the analytes, as a multiple of `least`.
 
     No compound does that, so such a term makes up for a change in an analyte's signal. A baseline
     that lies lower than the standards' does it beside the analytes too, and is not counted.
     """
-    shapes = jax.vmap(lambda signal: ratio(jnp.abs(signal), jnp.max(jnp.abs(signal))))(signals)
-    reach, interferents = jnp.max(shapes, axis=0), tucker.compose(*model)
-    under = jnp.min(jnp.where(reach > thresholds.UNDER_A_PEAK, interferents, 0))
-    clear = (reach < thresholds.UNDER_A_PEAK**2).astype(reach.dtype).ravel()
-    beside = jnp.minimum(ratio(matmul(clear, interferents.ravel()), jnp.sum(clear)), 0)
-    return ratio(jnp.maximum(3 * beside - under, 0), least)
+    lowest = jnp.min(jnp.where(under, interferents, 0))
+    beside = jnp.minimum(matmul(clear, interferents.ravel()), 0)
+    return ratio(jnp.maximum(3 * beside - lowest, 0), least)

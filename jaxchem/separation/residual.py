@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import tucker
@@ -28,11 +29,27 @@ class Noise(NamedTuple):
     def rounding(self) -> Array:
         return thresholds.ROUNDING * epsilon(self.size) * self.size
 
+    def normalised(self) -> "Noise":
+        """For signals in units of the largest standard's norm."""
+        names = "typical", "worst", "misfit", "size", "measured", "carried", "height"
+        sizes = {name: getattr(self, name) for name in names}
+        return self._replace(**jax.tree.map(lambda size: size / self.size, sizes))
+
+    def most_in(self, cells: Array) -> Array:
+        """The squares that noise leaves in so many cells, but for a chance in a thousand."""
+        return self.typical**2 * (cells + 3 * jnp.sqrt(2 * cells))
+
+    @jax.jit
+    def counted_from(self, deviation: Array, size: Array) -> Array:
+        """The edge: the squares from which a term is an interferent, beside a signal of this norm."""
+        return self.term_limit(deviation, size) + self.misfit_limit(size) ** 2
+
     def residual_limit(self, size: Array) -> Array:
         """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
         return thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
-    def term_limit(self, deviation: Array, size: Array, leverage: Any) -> Array:
+    @jax.jit
+    def term_limit(self, deviation: Array, size: Array, leverage: Any = 0) -> Array:
         """The most that one term takes from noise, in a sample of this deviation and norm.
 
         The standards' noise is in the calibrated signals, and a large sample magnifies it: by its

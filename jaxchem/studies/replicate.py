@@ -78,7 +78,7 @@ class Scope(NamedTuple):
         """For replicates that a program of this scope has reported on."""
         if self.complete and gaps.any():
             return self._replace(complete=False)
-        modes = frozenset(lacked[lacked != on_demand.NONE].tolist())
+        modes = frozenset(lacked[lacked != on_demand.STILL].tolist())
         return self if self.moving is None else self._replace(moving=self.moving | modes)
 
 
@@ -102,7 +102,7 @@ def program(
             return found, provision.first_lacked()
         if not isinstance(found := method(data), Prediction):
             raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
-        return found, on_demand.NONE
+        return found, on_demand.STILL
 
     @compiled()
     def run(shared: Any, numbers: Array) -> tuple[Array, Array, Array]:

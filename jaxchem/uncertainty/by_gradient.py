@@ -9,7 +9,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, median, ratio
 
 from ..core.method import Budget, Context, Method, Prediction
-from ..separation.separate import least_squares
+from ..separation.linear import least_squares
 from .errors import Precision, precision
 from .quality import calibration_error
 

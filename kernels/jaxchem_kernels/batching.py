@@ -61,13 +61,16 @@ def sharing(size: int) -> Any:
     return within(free._replace(samples=max(free.samples // size, 1), memory=free.memory // size))
 
 
-def map_samples(function: Callable[..., T], *samples: Any) -> T:
+def map_samples(function: Callable[..., T], *samples: Any, used: Array | None = None) -> T:
     """Apply `function` along the first axis of `samples`, a batch at a time.
 
-    Under `vmap` each sample waits for the slowest, which pays only on a wide device.
+    Under `vmap` each sample waits for the slowest, which pays only on a wide device. If only the
+    first `used` are wanted, a CPU leaves zeros for the rest, and the result has no derivative.
     """
     count = jax.tree.leaves(samples)[0].shape[0]
     most = 1 if on_cpu() else min(room().samples, count)
+    if most <= 1 and used is not None:
+        return _map_first(jax.jit(function), samples, used)
     if most <= 1:
         return lax.map(lambda sample: function(*sample), samples)
     # A sample may be just an index or a key, so its size is read from what is done with it.
@@ -80,6 +83,25 @@ def map_samples(function: Callable[..., T], *samples: Any) -> T:
         return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     return map_batches(one, _LIVE_ARRAYS * _largest_array(traced.jaxpr), *samples)
+
+
+def _map_first(function: Any, samples: Any, used: Array) -> Any:
+    def sample(index: Any) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), samples)
+
+    def one(index: Array, results: Any) -> Any:
+        result = function(*sample(index))
+        return jax.tree.map(
+            lambda all, one: lax.dynamic_update_index_in_dim(all, one, index, 0), results, result
+        )
+
+    count, shapes = len(jax.tree.leaves(samples)[0]), function.eval_shape(*sample(jnp.uint32(0)))
+    return lax.fori_loop(
+        jnp.uint32(0),
+        used.astype(jnp.uint32),
+        one,
+        jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes),
+    )
 
 
 def map_batches(function: Callable[..., T], bytes_a_sample: int, *samples: Any) -> T:

@@ -1,5 +1,8 @@
 """Products at full precision. By default a GPU rounds them to TF32 and a TPU to bfloat16."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,20 +25,28 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+# These few are in every formula. Under `jit` each is traced and lowered once for a shape.
+@jax.jit
 def ratio(top: Array | float, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is 0, with no NaN in the value or its gradient."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+    quotient = top / (bottom + (none := bottom == 0))
+    return lax.select(jnp.broadcast_to(none, quotient.shape), lax.full_like(quotient, 0), quotient)
 
 
+@jax.jit
 def root(x: Array) -> Array:
     """The square root, with a zero gradient at zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    return lax.select(none := x == 0, lax.full_like(x, 0), jnp.sqrt(x + none))
 
 
+@partial(jax.jit, static_argnames=("axis", "skip_nan"))
 def median(x: Array, axis: int | None = None, *, skip_nan: bool = False) -> Array:
-    """As `jnp.median`, which finds the middle of a float32 array in float64."""
-    quantile = jnp.nanquantile if skip_nan else jnp.quantile
-    return quantile(x, jnp.asarray(0.5, x.dtype), axis, method="midpoint")
+    """As `jnp.median`, which is several times the code and finds float32's middle in float64."""
+    x = x.ravel() if axis is None else jnp.moveaxis(x, axis, 0)
+    count = jnp.sum(x == x, axis=0, keepdims=True, dtype=jnp.int32)
+    place = 2 * lax.broadcasted_iota(jnp.int32, x.shape, 0) + 1  # NaN sorts last
+    middle = jnp.mean(jnp.sort(x, axis=0, stable=False), axis=0, where=jnp.abs(place - count) <= 1)
+    return middle if skip_nan else jnp.where(count[0] < len(x), jnp.nan, middle)
 
 
 def squares(x: Array) -> Array:
@@ -43,6 +54,7 @@ def squares(x: Array) -> Array:
     return matmul(x.ravel(), x.ravel())
 
 
+@partial(jax.jit, static_argnames=("axis", "keepdims"))
 def length(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
     return root(jnp.sum(x * x, axis=axis, keepdims=keepdims))
 

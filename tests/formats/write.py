@@ -1,4 +1,4 @@
-"""Writes a release's fixtures: `python tests/formats/write.py FOLDER`, with that release imported.
+"""Writes a release's fixtures: `python -m tests.formats.write FOLDER`, with that release imported.
 
 Each model is saved with some simulated samples and what that release predicted for them.
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxchem as jc
+from bench.runs import Faults, runs
 
 pp = jc.preprocess
 LEVELS = np.array([[1, 0], [0, 1], [0.2, 0.8], [0.8, 0.3], [0.5, 0.6], [1, 0.9], [0.3, 0.2]])
@@ -75,8 +76,27 @@ def study(checkpoint, replicates):
     return jc.study(jc.simulate.lc_dad, jc.BLLS(), conditions, **options)
 
 
+def moving():
+    """By name: the method, standards and samples whose peaks move, and options."""
+    small = {"samples": 4, "channels": 12}
+    late, every = runs(0, Faults(shift=2), **small), runs(0, Faults(jitter=1, drift=0.02), **small)
+    traces = every._replace(X_cal=every.X_cal[..., 3], X=every.X[::2, :, 3])
+    return {
+        "blls-late": (jc.BLLS(), late, {}),
+        "blls-moving": (jc.BLLS(), every, {}),
+        "upls-moving": (jc.UPLS(), every, {}),
+        "parafac-moving": (jc.PARAFAC(), every, {}),
+        "upls-traces": (jc.UPLS(2), traces, {"preprocess": pp.Windows()}),
+    }
+
+
 def main(folder):
     rng, kept = np.random.default_rng(0), {}
+    for name, (method, data, options) in moving().items():
+        model = jc.calibrate(method, data.X_cal, data.Y_cal, **options)
+        jc.save(model, folder / f"{name}.jcm")
+        found = jc.predict(model, data.X, max_interferents=2)
+        kept |= {f"{name} X": data.X, **{f"{name} {own}": getattr(found, own) for own in RESULTS}}
     for name, (method, signals, standards, samples) in cases().items():
         X_cal, X = (np.tensordot(own, signals[: own.shape[1]], 1) for own in (LEVELS, AMOUNTS))
         X_cal, X = (own + rng.normal(0, 0.002, own.shape) for own in (X_cal, X))

@@ -81,7 +81,15 @@ def _from_1(kind: str, fields: Fields) -> tuple[str, Fields]:
     return kind, {names.get(name, name): value for name, value in fields.items()} | added
 
 
-_STEPS: dict[int, Migration] = {1: _from_1}
+def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
+    """The peaks no longer have a noise model of their own. Of that only their misfit is needed."""
+    if kind == "templates":
+        kept = {name: fields[name] for name in ("profiles", "spectra", "members", "baseline")}
+        return kind, kept | {"misfit": fields["misfit"]["misfit"]["shape"]}
+    return kind, fields
+
+
+_STEPS: dict[int, Migration] = {1: _from_1, 2: _from_2}
 
 
 def migrated(kind: str, fields: Fields, version: int) -> tuple[str, Fields]:

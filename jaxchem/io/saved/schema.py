@@ -22,10 +22,10 @@ from ...resolve.constraints import base, correlation, hard, linear, shapes
 from ...resolve.mcr import MCRFit
 from ...resolve.parafac import ParafacFit
 from ...separation import calibrated, residual
-from ...separation.moving import motion, templates
+from ...separation.moving import motion, standards
 from ...uncertainty import by_gradient, errors, outliers, pattern
 
-VERSION = 2
+VERSION = 3
 
 
 class Record(NamedTuple):
@@ -172,15 +172,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         largest_norm="size",
         internal_standard="internal",
     ),
-    "templates": _record(
-        templates.Templates, "profiles spectra basis members baseline polynomials", misfit="normal"
-    ),
-    "misfit": _record(
-        templates.Normal,
-        "spectral shape leverage",
-        typical_deviation="deviation",
-        worst_deviation="worst",
-    ),
+    "templates": _record(standards.Templates, "profiles spectra members baseline misfit"),
     # Resolutions
     "mcr resolution": _record(
         MCRFit,

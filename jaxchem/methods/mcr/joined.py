@@ -22,7 +22,7 @@ from ...resolve.constraints.linear import Known, NonNegative, NonNegativeWhere
 from ...resolve.constraints.rules import Rules
 from ...resolve.constraints.shapes import Unimodal
 from ...separation.count import Choice, Counter, Outcome, Trial, misfit_error
-from ...separation.separate import least_squares
+from ...separation.linear import least_squares
 from .matrices import MatrixCalibration, dual_spectra, in_time, tolerance
 from .options import Options
 
@@ -83,7 +83,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
             return prediction
         return _with_budget(method, fit, prediction, free, shapes, seen, chosen, context)
 
-    return map_samples(one, in_time(method, X))
+    return map_samples(one, in_time(method, X), used=context._used)
 
 
 def _bounded(method: Options, fit: MatrixCalibration) -> Array:

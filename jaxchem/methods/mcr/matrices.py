@@ -17,7 +17,7 @@ from ...resolve.constraints.linear import Known, NonNegativeWhere
 from ...resolve.constraints.shapes import Unimodal
 from ...resolve.mcr import MCRFit, resolve
 from ...separation.residual import Noise
-from ...separation.separate import least_squares
+from ...separation.linear import least_squares
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
 from ...uncertainty.pattern import learn_pattern

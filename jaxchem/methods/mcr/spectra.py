@@ -32,7 +32,9 @@ from ...resolve.constraints.linear import Known, NonNegativeWhere
 from ...resolve.constraints.rules import Rules, all_faults
 from ...resolve.mcr import MCRFit, resolve
 from ...separation.calibrated import CalibratedSignals, calibrated_signals
-from ...separation.separate import Separation, least_squares, separate, standard_scores
+from ...separation.linear import least_squares, standard_scores
+from ...separation.separate import separate
+from ...separation.verdict import Separation
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
 from ...uncertainty.pattern import learn_pattern

@@ -13,7 +13,7 @@ from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
-from jaxchem_kernels.solvers.levenberg import Minimum, levenberg
+from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, least_squares
 
 from ...core.method import Budget, Context, Prediction
 from ...models.acid_base import AcidBase
@@ -105,8 +105,8 @@ def direct_fit(
         if context.auto and noise.smooth is not None:
             arrays = constant((residual[None], signals, budget.influence))
             smooth, of_signals, estimators = map(jax.vmap(hidden.smooth_part), arrays)
-            limit = noise.smooth * jnp.maximum(chosen.deviation, noise.typical) ** 2
-            faint = hidden.faint_bias(smooth[0], of_signals, estimators, limit)
+            level = jnp.maximum(chosen.deviation, noise.typical)
+            faint = hidden.faint_bias(smooth[0], of_signals, estimators, noise.smooth, level)
             misfit = root(misfit**2 + faint**2)
             if most > 1:
                 conjugate = _conjugate_bias(*constant((run, signals, model, residual)))
@@ -225,7 +225,7 @@ def _search(run: Run, noise: Noise, usual: Array, most: int, auto: bool) -> Choi
             fixed = (number == 0) & is_pka
             low, high = (jnp.where(fixed, start, bound) for bound in (lower, upper))
             tol = jnp.array([0.1, 1e-3, 1e-7], total.dtype)[number]
-            best = levenberg(residual, start, low, high, total, tol=tol, polish=number == 2)
+            best = least_squares(residual, start, low, high, total, tol=tol, polish=number == 2)
             return best.x, best
 
         return jax.tree.map(lambda x: x[-1], lax.scan(stage, start, jnp.arange(3))[1])
@@ -239,17 +239,17 @@ def _search(run: Run, noise: Noise, usual: Array, most: int, auto: bool) -> Choi
 
         def next_start(search: _Search) -> _Search:
             found = minimise(starts[search.tried], count)
-            better = found.loss < search.best.loss * (1 - 1e-6)
+            better = found.at.loss < search.best.at.loss * (1 - 1e-6)
             return _Search(search.tried + 1, either(better, found, search.best))
 
         def going(search: _Search) -> Array:
-            done = (search.tried > 0) & (rough | (search.best.loss + ignored <= enough))
+            done = (search.tried > 0) & (rough | (search.best.at.loss + ignored <= enough))
             return (search.tried < len(starts)) & ~done
 
         none = Minimum(
             x=starts[0],
-            loss=total + jnp.inf,
-            hessian=jnp.diag(lower),
+            at=Quadratic(total + jnp.inf, lower, jnp.diag(lower)),
+            ahead=starts[0],
             iterations=jnp.int32(0),
             converged=rough,
         )
@@ -261,9 +261,11 @@ def _search(run: Run, noise: Noise, usual: Array, most: int, auto: bool) -> Choi
         )
         # An absent analyte's pKa is loose without making its concentration so.
         prior = jnp.diag(jnp.where(is_pka, 1 / (run.drift + 1e-6) ** 2, 0))
-        spread = jnp.sqrt(diagonal(inverse(best.hessian + noise.typical**2 * prior))[:analytes])
+        spread = jnp.sqrt(
+            diagonal(inverse(best.at.curvature + noise.typical**2 * prior))[:analytes]
+        )
         size = length(signal(best.x))
-        fit = best.x, ratio(1, jnp.sqrt(diagonal(best.hessian))), model
+        fit = best.x, ratio(1, jnp.sqrt(diagonal(best.at.curvature))), model
         return Outcome(
             fit=fit,
             residual=residual,

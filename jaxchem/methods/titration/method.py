@@ -140,7 +140,7 @@ class Titration(Method):
                 found = two_steps(run, found, *fit._standards, self.ratios, max(context.ranks))
             return _with_pka_checked(run, found)
 
-        return map_samples(one, X, context.ph)
+        return map_samples(one, X, context.ph, used=context._used)
 
 
 def _unit_signals(ph: Array, pka: Any, spectra: Array) -> Array:

@@ -70,9 +70,7 @@ def shown(
 
 def pinned(profiles: Array, peaks: moving.Peaks) -> Array:
     """A baseline leaves a polynomial open in each profile: make it zero far from the peak."""
-    basis, curves = peaks.baseline, peaks.curves
-    points = jnp.arange(profiles.shape[1], dtype=profiles.dtype)[None]
-    far = jax.nn.sigmoid(4 * (jnp.abs(points - curves.centre[:, None]) / curves.width[:, None] - 4))
+    basis, far = peaks.baseline, jax.nn.sigmoid(4 * (peaks.distances() - 4))
 
     def one(profile: Array, weight: Array) -> Array:
         weighted = basis * weight[None]

@@ -8,13 +8,13 @@ from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import orthonormal, solve
 from jaxchem_kernels.algebra.spectral import eigh
 from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import einsum, length, lengths, matmul, outside, ratio, unit
 from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
 from ...core.frozen import Frozen, static
 from . import baselines
-from .templates import leading_terms
 
 
 class Design(Frozen):
@@ -64,12 +64,13 @@ def still_peaks(x: Array, amounts: Array, design: Design) -> tuple[Array, Array]
     return jnp.pad((sign * profiles)[used], spare), jnp.pad((sign * spectra)[used], spare)
 
 
-def spectral_span(x: Array, design: Design, unlisted: int) -> tuple[Array, Array, Array]:
+def spectral_span(x: Array, design: Design) -> tuple[Array, Array, Array]:
     """What no shift changes: the compounds' orthonormal spectra, how many of those are not listed,
     and the sum of squares that they and a baseline leave."""
     listed = sum(design.species)
-    stacked = jax.vmap(moving.levelled, (0, None))(x, design.polynomials).reshape(-1, x.shape[2])
-    spectra, sizes = leading_terms(stacked.T, listed + unlisted)
+    stacked = moving.levelled(x, design.polynomials).reshape(-1, x.shape[2])
+    _, energies, spectra = leading_terms(stacked, listed + design.unlisted)
+    spectra, sizes = spectra.T, jnp.sqrt(energies)
     residual = outside(stacked, spectra)
     noise = jnp.sqrt(jnp.mean(jnp.diff(residual, 2, axis=0) ** 2) / 6)
     edge = 2 * noise * sum(size**0.5 for size in stacked.shape)
@@ -134,7 +135,7 @@ def _by_areas(x: Array, amounts: Array, design: Design, unlisted: Array) -> Gues
 
 
 def _leading(rows: Array, most: int, count: Array) -> Array:
-    return leading_terms(rows.T, most)[0] * (jnp.arange(most) < count)[:, None]
+    return leading_terms(rows, most).columns.T * (jnp.arange(most) < count)[:, None]
 
 
 def _clearest(traces: Array) -> tuple[Array, Array]:

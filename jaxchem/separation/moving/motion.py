@@ -1,34 +1,35 @@
-"""Peaks that move between runs, for every method that takes a matrix or a cube.
+"""The standards' peaks along each mode, for every method that takes a matrix or a cube.
 
-`learn` finds the standards' peaks along each mode, and puts the standards at rest if they move or
-drift. It has a quick check, and a slow fit that runs on demand.
+`learn` finds them, and puts the standards at rest if they move or drift. It has a quick check, and
+a slower fit that runs on demand.
 """
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jaxchem_kernels.algebra.lowrank import fill_with_means
+from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, lengths
+from jaxchem_kernels.products import epsilon, lengths, matmul, outside
 from jaxchem_kernels.signals import moving
 
-from ...core import thresholds
+from ...core import thresholds, validation
 from ...core.frozen import Frozen, static
 from ...core.method import Compounds
 from ...core.status import Status, first_of
 from . import standards
-from .design import Design, spectral_span
-from .on_demand import when_needed
-from .templates import Run, Templates, folded, unfolded
+from .design import Design, spectral_span, still_peaks
+from .on_demand import STILL, when_needed
+from .standards import Templates
 
 _LEAST_POINTS = 8  # of a mode in which a peak can be seen to move
-STILL = -1
 
 
 class Motion(Frozen):
@@ -36,9 +37,9 @@ class Motion(Frozen):
 
     templates: tuple[Templates | None, ...]  # for each mode
     mode: Array  # along which the standards move or drift, or STILL
-    size: Array  # the norm of the largest standard
+    size: Array  # the norm of the largest standard, which is the templates' unit
     top: Array  # (analytes,) the largest concentrations, to which the templates belong
-    internal: bool = static()  # whether the group after the analytes is an internal standard
+    internal: bool = static()  # whether the last compound is an internal standard
     status: Array
 
     @property
@@ -62,21 +63,24 @@ def learn(
     """The motion, and the standards and blanks as the method should see them."""
     if not any(can_move(X.shape[1:], compounds)):
         return None, X, blanks
-    motion, imperfect = _check_standards(X, Y, blanks, compounds, missing)
-    found, imperfect = (motion, X, blanks), constant(imperfect)
+    motion, imperfect = _if_still(X, Y, compounds, missing)
+    imperfect = constant(imperfect) | (blanks is not None or compounds.internal or X.ndim == 2)
+    choose = partial(_time_mode, *constant((X, Y, imperfect)), compounds, missing)
+    found, chosen = (motion, X, blanks), when_needed(imperfect, choose, np.int32(STILL))
+    chosen = chosen if validation.is_traced(chosen) else np.asarray(chosen)
     for mode in motion.modes:
-        slow = partial(_align, *found, Y, imperfect[mode], compounds, missing, mode)
-        found = when_needed(imperfect[mode], slow, found, mode)
+        slow = partial(_align, *found, Y, chosen == mode, compounds, missing, mode)
+        found = when_needed(chosen == mode, slow, found, mode)
     return found
 
 
-def _unfolded(X: Array, mode: int, missing: bool | None) -> Run:
-    if missing is False:
-        return Run(jnp.moveaxis(X, mode + 1, 1).reshape(len(X), X.shape[mode + 1], -1), None)
-    # Joined, the standards fill each other's gaps.
-    joined = jnp.moveaxis(X, mode + 1, 1).reshape(len(X) * X.shape[mode + 1], -1)
-    run = unfolded(joined, 0, missing)
-    return jax.tree.map(lambda x: x.reshape(len(X), X.shape[mode + 1], -1), run)
+def _filled(X: Array, missing: bool | None) -> Array:
+    return X if missing is False else jax.vmap(lowrank.bridged)(jnp.nan_to_num(X), ~jnp.isnan(X))
+
+
+def _runs(X: Array, mode: int) -> Array:
+    """(standards, times, channels), whichever mode stands for time."""
+    return jnp.moveaxis(X, mode + 1, 1).reshape(len(X), X.shape[mode + 1], -1)
 
 
 def _top(Y: Array) -> Array:
@@ -97,33 +101,23 @@ def _design(X: Array, Y: Array, compounds: Compounds, mode: int) -> Design:
 
 
 @compiled("compounds", "missing")
-def _check_standards(
-    X: Array, Y: Array, blanks: Array | None, compounds: Compounds, missing: bool | None
+def _if_still(
+    X: Array, Y: Array, compounds: Compounds, missing: bool | None
 ) -> tuple[Motion, Array]:
-    """The motion if the standards are still, and True for the mode in which they may not be."""
-    size = jnp.max(lengths(jnp.nan_to_num(constant(X))))
+    """The motion if the standards are still, and whether they leave more than noise then."""
+    filled = _filled(X, missing)
+    size = jnp.max(lengths(constant(filled)))
     templates: list[Templates | None] = []
-    signs = jnp.full((X.ndim - 1, 4), jnp.inf, X.dtype)
     for mode, possible in enumerate(can_move(X.shape[1:], compounds)):
         templates.append(None)
         if possible:
-            runs, design = _unfolded(X / size, mode, missing), _design(X, Y, compounds, mode)
-            templates[mode] = still = standards.unmoved(runs, design)
-            still, runs, design = constant((still, runs, design))
-            _, found, beyond = spectral_span(runs.values, design, design.unlisted)
-            misfit = jnp.maximum(still.normal.spectral, still.normal.shape)
-            signs = signs.at[mode].set(
-                jnp.stack([found.astype(X.dtype), beyond, still.breadth(), misfit])
+            design = _design(X, Y, compounds, mode)
+            profiles, spectra = still_peaks(
+                _runs(filled / size, mode), lowrank.fill_with_means(design.amounts), design
             )
-    unlisted, unexplained, breadth, misfit = signs.T
-    unexplained = jnp.where(unlisted == jnp.min(unlisted), unexplained, jnp.inf)
-    # A flat baseline fits in any mode. Time is then the one with the narrowest peaks.
-    chosen = jnp.argmin(
-        jnp.where(unexplained <= thresholds.MODE_MARGIN * jnp.min(unexplained), breadth, jnp.inf)
-    )
-    imperfect = misfit[chosen] > 2 * thresholds.ROUNDING * epsilon(X)
-    imperfect &= (misfit[chosen] > thresholds.MEASURED_MISFIT) | ~_leave_noise(X, compounds)
-    imperfect |= blanks is not None or compounds.internal or X.ndim == 2
+            templates[mode] = Templates(
+                profiles, spectra, design.members, 0 * design.polynomials, 0 * size
+            )
     motion = Motion(
         templates=tuple(templates),
         mode=jnp.asarray(STILL, jnp.int32),
@@ -132,19 +126,47 @@ def _check_standards(
         internal=compounds.internal,
         status=jnp.zeros((), jnp.int32),
     )
-    return motion, imperfect & (jnp.arange(len(unexplained)) == chosen)
+    return motion, ~_leave_noise(constant(X / size), len(compounds.species))
 
 
-def _leave_noise(X: Array, compounds: Compounds) -> Array:
+def _leave_noise(X: Array, analytes: int) -> Array:
     """Whether what mixing leaves of the standards differs in each, as noise of any colour does.
 
-    Peaks that move leave the same few shapes in all.
+    Peaks that move leave the same few shapes in all. With none to spare, nothing shows a change.
     """
-    listed = len(compounds.species)
-    if min(len(X), X[0].size) < listed + 2 * thresholds.LEAST_SPARE:
-        return jnp.array(False)
-    values = singular_values(fill_with_means(constant(X).reshape(len(X), -1)))[listed:]
-    return values[0] < thresholds.EVEN * values[len(values) // 2]
+    if min(len(X), X[0].size) <= analytes:
+        return jnp.asarray(True)
+    complete = jnp.all(~jnp.isnan(X), axis=0, keepdims=True)
+    X = jnp.where(complete, X, 0)
+    values = singular_values(X.reshape(len(X), -1))[analytes:]
+    usual = values[len(values) // 2]
+    if len(values) < 2 * thresholds.LEAST_SPARE:  # too few to compare, so the roughness stands in
+        usual = jnp.minimum(usual, jnp.sqrt(jnp.sum(jnp.diff(X, 2, axis=1) ** 2) / (6 * len(X))))
+    return values[0] < thresholds.EVEN * usual + thresholds.ROUNDING * epsilon(X)
+
+
+@compiled("compounds", "missing")
+def _time_mode(
+    X: Array, Y: Array, wanted: Array, compounds: Compounds, missing: bool | None
+) -> Array:
+    """No shift changes a spectrum, so it is the mode along which the fewest spectra make the runs."""
+    X = _filled(X, missing)
+    X, signs = X / jnp.max(lengths(X)), []
+    for mode, possible in enumerate(can_move(X.shape[1:], compounds)):
+        signs.append(jnp.full(3, jnp.inf, X.dtype))
+        if possible:
+            runs, design = _runs(X, mode), _design(X, Y, compounds, mode)
+            _, unlisted, beyond = spectral_span(runs, design)
+            signs[mode] = jnp.stack(
+                [unlisted.astype(X.dtype), beyond, standards.breadth(runs, design)]
+            )
+    unlisted, unexplained, breadth = jnp.stack(signs).T
+    unexplained = jnp.where(unlisted == jnp.min(unlisted), unexplained, jnp.inf)
+    # A flat baseline fits in any mode. Time is then the one with the narrowest peaks.
+    alike = unexplained <= thresholds.MODE_MARGIN * jnp.min(unexplained)
+    return jnp.where(wanted, jnp.argmin(jnp.where(alike, breadth, jnp.inf)), STILL).astype(
+        jnp.int32
+    )
 
 
 @compiled("compounds", "missing", "mode")
@@ -158,28 +180,23 @@ def _align(
     missing: bool | None,
     mode: int,
 ) -> tuple[Motion, Array, Array | None]:
-    runs, level = _unfolded(X / motion.size, mode, missing), None
-    if blanks is not None:
-        level = _unfolded(jnp.nan_to_num(blanks) / motion.size, mode, False).values
-    still = motion.templates[mode]
-    assert still is not None
-    narrow = constant(still).breadth() < thresholds.NARROW
-    found = standards.aligned(runs, level, _design(X, Y, compounds, mode), narrow)
+    runs, seen = _runs(_filled(X, missing) / motion.size, mode), None
+    if missing is not False:
+        seen = _runs(~jnp.isnan(X), mode)
+    level = None if blanks is None else _runs(jnp.nan_to_num(blanks) / motion.size, mode)
+    found = standards.aligned(runs, seen, level, _design(X, Y, compounds, mode))
     sound = wanted & jnp.all(jnp.isfinite(found.restored))
     changed, templates = sound & found.changed, list(motion.templates)
-    templates[mode] = either(sound, found.templates, still)
+    templates[mode] = either(sound, found.templates, templates[mode])
 
     def put(values: Array, like: Array) -> Array:
-        arrays = jax.vmap(partial(folded, mode=mode))(values * motion.size, like)
-        return jnp.where(changed, arrays, like)
+        arrays = jnp.moveaxis(values.reshape(jnp.moveaxis(like, mode + 1, 1).shape), 1, mode + 1)
+        return jnp.where(changed & ~jnp.isnan(like), arrays * motion.size, like)
 
     if blanks is not None and level is not None:
-        blanks = put(jax.vmap(moving.levelled, (0, None))(level, found.templates.baseline), blanks)
+        blanks = put(moving.levelled(level, found.templates.baseline), blanks)
     motion = motion._replace(templates=tuple(templates), mode=jnp.where(changed, mode, motion.mode))
     if compounds.internal:
-        motion = motion._replace(
-            status=first_of(
-                (wanted & ~(sound & found.proportional), Status.UNCALIBRATED), motion.status
-            )
-        )
+        lost = wanted & ~(sound & found.proportional)
+        motion = motion._replace(status=first_of((lost, Status.UNCALIBRATED), motion.status))
     return motion, put(found.restored, X), blanks

@@ -18,17 +18,17 @@ from ...core import validation
 
 T = TypeVar("T")
 
-NONE = -1
+STILL = -1  # in place of a mode
 
 
 class Provision(NamedTuple):
     modes: frozenset[int] | None  # whose fits the program holds; None for all
-    lacked: list[Array]  # for each check, the mode whose fit was needed but not held; else NONE
+    lacked: list[Array]  # for each check, the mode whose fit was needed but not held; else STILL
 
     def first_lacked(self) -> Array:
         """Later checks saw results that do not hold."""
-        modes = jnp.array([*self.lacked, NONE], jnp.int32)
-        return modes[jnp.argmax(modes != NONE)]
+        modes = jnp.array([*self.lacked, STILL], jnp.int32)
+        return modes[jnp.argmax(modes != STILL)]
 
 
 _provision: ContextVar[Provision | None] = ContextVar("provision", default=None)
@@ -51,6 +51,12 @@ def fitted_modes(modes: Sequence[int]) -> list[int]:
     return [mode for mode in modes if held is None or mode in held]
 
 
+def report(lacked: Array | None) -> None:
+    """The mode that each sample asked for in vain, or STILL."""
+    if (provision := _provision.get()) is not None and lacked is not None:
+        provision.lacked.append(jnp.max(lacked))
+
+
 def when_needed(
     condition: Array, slow: Callable[[], T], otherwise: T, mode: int | None = None
 ) -> T:
@@ -60,5 +66,5 @@ def when_needed(
     provision = _provision.get()
     if provision is None or mode is None or fitted_modes([mode]):
         return lax.cond(anywhere(condition), slow, lambda: otherwise)
-    provision.lacked.append(jnp.where(jnp.any(condition), mode, NONE))
+    provision.lacked.append(jnp.where(jnp.any(condition), mode, STILL))
     return otherwise

@@ -11,7 +11,7 @@ from .nnls import normal_equations
 from .small import diagonal, orthonormal, solve_masked
 from .spectral import column_basis, eigh, svd
 from .tensor import unfold
-from .tucker import along, arbitrary_bases, compose, contract
+from .tucker import Tucker, along, arbitrary_bases, compose, contract
 
 T = TypeVar("T")
 
@@ -161,6 +161,31 @@ def interpolate(array: Array, seen: Array, axis: int) -> Array:
     )
     share = ratio((index - before).astype(array.dtype), (after - before).astype(array.dtype))
     return low + share * (high - low)
+
+
+def bridged(array: Array, seen: Array) -> Array:
+    """Interpolated along the longest mode. Zeros would cut a band in two, and a fit keep one half."""
+    return interpolate(array, seen, max(range(array.ndim), key=array.shape.__getitem__))
+
+
+def refitted(model: Tucker, array: Array, seen: Array, variance: Array) -> Tucker:
+    """Each mode's profiles anew from the `seen` cells, by ridge regression for noise of this
+    `variance`. They are then no longer orthonormal."""
+    core, weights = model.core, seen.astype(array.dtype)
+
+    def sweep(_: int, bases: list[Array]) -> list[Array]:
+        bases = list(bases)
+        for mode, (points, rank) in enumerate(basis.shape for basis in model.bases):
+            patterns = unfold(contract(core, [basis.T for basis in bases], mode), mode)
+            gram, sides = normal_equations(patterns, unfold(array, mode).T, unfold(weights, mode).T)
+            gram += variance * points * jnp.eye(rank, dtype=core.dtype)[..., None]
+            free = jnp.ones(sides.shape, bool)
+            bases[mode] = solve_masked(gram, free, sides[:, None], unroll=False)[:, 0].T
+        return bases
+
+    return (
+        Tucker(core, tuple(lax.fori_loop(0, 2, sweep, list(model.bases)))) if core.size else model
+    )
 
 
 def complete(matrix: Array, max_iter: int = 300) -> Array:

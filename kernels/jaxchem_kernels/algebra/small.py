@@ -4,10 +4,11 @@ The systems lie along the last axis, so every operation is elementwise over them
 An unknown that depends on earlier ones to within rounding is set to zero.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..products import epsilon, length, matmul, ratio
+from ..products import epsilon, length, matmul, ratio, squares
 
 # Given enough work, unrolled code runs twice as fast as the loop. It compiles far more slowly.
 _UNROLL_UP_TO = 6  # unknowns
@@ -25,11 +26,30 @@ def solve_masked(gram: Array, free: Array, rhs: Array, *, unroll: bool = True) -
     return _gauss_jordan(gram, free, rhs)
 
 
+@jax.jit
 def solve(gram: Array, rhs: Array) -> Array:
     """Solve one positive semi-definite system, (k, k) by (k,) or (k, r)."""
     k = rhs.shape[0]
     x = _gauss_jordan(gram[..., None], jnp.ones((k, 1), bool), rhs.reshape(k, -1, 1))
     return x.reshape(rhs.shape)
+
+
+@jax.jit
+def whitened(gram: Array, rhs: Array) -> Array:
+    """L⁻¹ rhs with gram = L Lᵀ: the squares of row j are what unknown j gains after those before."""
+    return lax.linalg.triangular_solve(_cholesky(gram), rhs, left_side=True, lower=True)
+
+
+@jax.jit
+def solve_definite(gram: Array, rhs: Array) -> Array:
+    """As `solve` by (k, r), in one library call. A dependent unknown shares its part, not drops it."""
+    return jax.scipy.linalg.cho_solve((_cholesky(gram), True), rhs)
+
+
+def _cholesky(gram: Array) -> Array:
+    """With a ridge at the rounding, and a unit pivot for a row of zeros."""
+    ridge = jnp.eye(len(gram), dtype=gram.dtype) * (len(gram) * epsilon(gram) * gram + (gram == 0))
+    return lax.linalg.cholesky(gram + ridge, symmetrize_input=False)
 
 
 def diagonal(gram: Array) -> Array:
@@ -46,30 +66,38 @@ def log_determinant(gram: Array) -> Array:
     """Of a positive definite matrix."""
 
     def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
-        pivot = jnp.maximum(table[j, j], epsilon(gram) * gram[j, j])
-        return table - table[:, j][:, None] * table[j][None] / pivot, jnp.log(pivot)
+        row = lax.dynamic_index_in_dim(table, j, keepdims=False)
+        pivot = jnp.maximum(lax.dynamic_index_in_dim(row, j), jnp.finfo(row.dtype).tiny)
+        return table - row[:, None] * (row / pivot)[None], jnp.log(pivot)
 
-    return jnp.sum(lax.scan(eliminate, gram, jnp.arange(len(gram)))[1])
+    return jnp.sum(lax.scan(eliminate, gram, jnp.arange(len(gram), dtype=jnp.uint32))[1])
 
 
+@jax.jit
 def orthonormal(rows: Array) -> tuple[Array, Array]:
     """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
     if len(rows) == 1:
         scale = ratio(1, length(rows, 1, keepdims=True))
         return rows * scale, scale
 
-    def add(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, transform = state
-        row, recipe = rows[i], (jnp.arange(len(rows)) == i).astype(rows.dtype)
-        for _ in range(2):  # twice is enough to stay orthogonal
-            overlap = matmul(basis, row)
-            row, recipe = row - matmul(overlap, basis), recipe - matmul(overlap, transform)
-        size = length(row)
-        scale = jnp.where(size > 16 * epsilon(rows) * length(rows[i]), ratio(1, size), 0)
-        return basis.at[i].set(row * scale), transform.at[i].set(recipe * scale)
+    # Each row carries its recipe, which takes no part in the products.
+    count, points = rows.shape
+    table = jnp.hstack([rows, jnp.eye(count, dtype=rows.dtype)])
 
-    empty = jnp.zeros_like(rows), jnp.zeros((len(rows), len(rows)), rows.dtype)
-    return lax.fori_loop(0, len(rows), add, empty)
+    def add(done: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        row, least, index = entry
+        for _ in range(2):  # twice is enough to stay orthogonal
+            row -= matmul(matmul(done, row * is_point), done)
+        size = squares(row * is_point)
+        row *= lax.rsqrt(jnp.where(size > least, size, jnp.inf))
+        return lax.dynamic_update_index_in_dim(done, row, index, 0), None
+
+    is_point = jnp.arange(points + count) < points
+    least = (16 * epsilon(rows)) ** 2 * jnp.sum(rows**2, axis=1)
+    table = lax.scan(
+        add, jnp.zeros_like(table), (table, least, jnp.arange(count, dtype=jnp.uint32))
+    )[0]
+    return table[:, :points], table[:, points:]
 
 
 def _usable(pivot: Array, original: Array, free: Array, k: int) -> Array:
@@ -103,13 +131,18 @@ def _unrolled_ldl(gram: Array, free: Array, rhs: Array) -> Array:
     return rhs
 
 
+@jax.jit
 def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
     k, n = free.shape
-    index = jnp.arange(k)[:, None, None]
+    index = jnp.arange(k, dtype=jnp.uint32)[:, None, None]
+    least = jnp.where(free, k * epsilon(gram) * diagonal(jnp.moveaxis(gram, -1, 0)).T, jnp.inf)
 
     def eliminate(j: Array, table: Array) -> Array:
-        row = table[j] * (1 / _usable(table[j, j], gram[j, j], free[j], k))[None]
-        return jnp.where(index == j, row[None], table - table[:, j][:, None] * row[None])
+        row, column = (lax.dynamic_index_in_dim(table, j, axis) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, j, 1)
+        usable = pivot > lax.dynamic_index_in_dim(least, j)[None]
+        row *= 1 / jnp.where(usable, pivot, jnp.inf)
+        return jnp.where(index == j, row, table - column * row)
 
     table = jnp.concatenate([jnp.broadcast_to(gram, (k, k, n)), rhs], axis=1)
-    return lax.fori_loop(0, k, eliminate, table)[:, k:]
+    return lax.scan(lambda table, j: (eliminate(j, table), None), table, index.ravel())[0][:, k:]

@@ -147,19 +147,32 @@ def tangent(model: Tucker) -> Callable[[Array], Array]:
     return coordinates
 
 
-def projector(model: Tucker, seen: Array | None, tol: float = 1e-5) -> Callable[[Array], Array]:
-    """The change of the model that best fits an array, which is zero where not `seen`."""
+def projector(model: Tucker, seen: Array | None, tol: float = 0.03) -> Callable[[Array], Array]:
+    """The change of the model that best fits an array, which is zero where not `seen`.
+
+    With gaps it leaves `tol` of the gradient, so a variance from it is off by about tol².
+    """
     pull = tangent(model)
 
     def fitted(array: Array) -> Array:
         embed, change = jax.linear_transpose(pull, array), pull(array)
         if seen is not None:
             zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
-            stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": round(4 / tol**0.25)}
+            stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": 40}
             change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
         return embed(change)[0]
 
     return fitted
+
+
+def upright(model: Tucker) -> Tucker:
+    """The same model, with profiles of positive sum."""
+    core, bases = model.core, []
+    for mode, basis in enumerate(model.bases):
+        signs = jnp.where(jnp.sum(basis, axis=0) < 0, -1, 1).astype(basis.dtype)
+        core *= signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
+        bases.append(basis * signs[None])
+    return Tucker(core, tuple(bases))
 
 
 def principal_axes(model: Tucker) -> Tucker:
@@ -167,7 +180,6 @@ def principal_axes(model: Tucker) -> Tucker:
     core, bases = model.core, []
     for mode, basis in enumerate(model.bases):
         turn = svd(unfold(model.core, mode))[0]
-        turn = jnp.where(jnp.sum(matmul(basis, turn), axis=0, keepdims=True) < 0, -turn, turn)
         core = along(core, turn.T, mode)
         bases.append(matmul(basis, turn))
-    return Tucker(core, tuple(bases))
+    return upright(Tucker(core, tuple(bases)))

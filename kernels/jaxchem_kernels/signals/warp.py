@@ -11,10 +11,11 @@ A slower flow stretches a peak with its tail, and dispersion blurs it and leaves
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..products import matmul, ratio
+from ..products import ratio
 
 SHIFT, WIDENING, BLUR, SKEW = range(4)  # the last axis of a `change`
 
@@ -22,6 +23,17 @@ SHIFT, WIDENING, BLUR, SKEW = range(4)  # the last axis of a `change`
 _FINER = 8
 _TAPS = 8  # on each side
 _SPACING = 0.7  # widths between the points that give p''; neighbours would give mostly noise
+
+
+def _taps(between: float) -> list[float]:
+    """The weights of the nearest points in a value that lies this far beyond one of them."""
+    distances = [between - offset + 1e-12 for offset in range(1 - _TAPS, _TAPS + 1)]
+    windows = (math.exp(9 * math.sqrt(max(1 - (d / _TAPS) ** 2, 0))) for d in distances)
+    taps = [math.sin(math.pi * d) / d * w for d, w in zip(distances, windows, strict=True)]
+    return [tap / sum(taps) for tap in taps]
+
+
+_KERNEL = [_taps(step / _FINER) for step in range(_FINER)]
 
 
 class Curves(NamedTuple):
@@ -32,6 +44,7 @@ class Curves(NamedTuple):
     width: Array  # (profiles,) the deviation of a Gaussian as wide
 
 
+@jax.jit
 def centre_and_width(energy: Array) -> tuple[Array, Array]:
     """The centre and width of each of the squared profiles (profiles, points).
 
@@ -48,6 +61,7 @@ def curves(profiles: Array, centre: Array, width: Array) -> Curves:
     return Curves(fine=_finer(profiles), centre=centre, width=width)
 
 
+@jax.jit
 def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
     """The profiles (profiles, points) after `change` (profiles, 4), in which a shift is in widths,
     and their derivatives (4, profiles, points) by each kind of change."""
@@ -73,9 +87,10 @@ def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
     )
 
 
-def stretched(like: Curves, profiles: Array, change: Array) -> Array:
-    """Other `profiles` after the shift and widening in `change`. It is linear in them."""
-    centre, width = like.centre[:, None], like.width[:, None]
+@jax.jit
+def stretched(profiles: Array, centre: Array, width: Array, change: Array) -> Array:
+    """The `profiles` after the shift and widening in `change`. It is linear in them."""
+    centre, width = centre[:, None], width[:, None]
     points, narrowing = (
         jnp.arange(profiles.shape[1], dtype=change.dtype),
         jnp.exp(-change[:, WIDENING, None]),
@@ -84,18 +99,15 @@ def stretched(like: Curves, profiles: Array, change: Array) -> Array:
     return narrowing * _at(_finer(profiles), source)[0]
 
 
+@jax.jit
 def _finer(profiles: Array) -> Array:
     """(profiles, _FINER · points), by a windowed sinc."""
-    points, dtype, offsets = profiles.shape[1], profiles.dtype, jnp.arange(1 - _TAPS, _TAPS + 1)
+    points = profiles.shape[1]
     # Continuing each end by its mirror image through the last point keeps the slope there.
-    index = jnp.arange(points)[:, None] + offsets[None]
-    end = jnp.clip(index, 0, points - 1)
-    near = 2 * profiles[:, end] - profiles[:, jnp.clip(2 * end - index, 0, points - 1)]
-    distance = jnp.arange(_FINER, dtype=dtype)[None] / _FINER - offsets[:, None].astype(dtype)
-    taps = jnp.sinc(distance) * jnp.exp(9 * (jnp.sqrt(1 - (distance / _TAPS) ** 2) - 1))
-    return matmul(near.reshape(-1, 2 * _TAPS), taps / jnp.sum(taps, 0, keepdims=True)).reshape(
-        len(near), -1
-    )
+    padded = jnp.pad(profiles, ((0, 0), (_TAPS - 1, _TAPS)), "reflect", reflect_type="odd")
+    kernel = jnp.array(_KERNEL, profiles.dtype)[:, None]
+    fine = lax.conv(padded[:, None], kernel, (1,), "VALID", lax.Precision.HIGHEST)
+    return fine.mT.reshape(len(profiles), _FINER * points)
 
 
 def _at(fine: Array, positions: Array) -> tuple[Array, Array]:

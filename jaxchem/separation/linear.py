@@ -1,0 +1,43 @@
+"""Least squares on known signals, over the measured cells."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.algebra.nnls import normal_equations
+from jaxchem_kernels.algebra.small import orthonormal, solve_masked
+from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.products import epsilon, length, matmul, root
+
+
+def least_squares(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
+    """Scores (samples, k) on `signals` (k, cells) over the measured cells, and the residuals."""
+    return with_spread(signals, X, missing, signals[:, :0].T)[:2]
+
+
+def standard_scores(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
+    """As `least_squares`, with NaN for a score that a standard's gaps leave far less precise."""
+    scores, residuals, spread = with_spread(
+        signals, X, missing, jnp.eye(len(signals), dtype=X.dtype)
+    )
+    return jnp.where(
+        spread > 5 * jnp.min(spread, axis=0, keepdims=True), jnp.nan, scores
+    ), residuals
+
+
+def with_spread(signals: Array, X: Array, missing: bool | None, readout: Array) -> Any:
+    """Also how far a unit of noise moves each `readout · scores`, (samples, readouts)."""
+    basis, transform = orthonormal(signals)  # collinear signals would lose float32 when squared
+    readout, k = matmul(readout, transform.T), len(signals)
+
+    def fit(filled: Array, seen: Array | None) -> tuple[Array, Array]:
+        if seen is None:
+            return matmul(filled, basis.T), jnp.tile(length(readout, axis=1), (len(X), 1))
+        gram, rhs = normal_equations(basis, filled.T, seen.T)
+        gram += 8 * epsilon(X) * jnp.eye(k, dtype=X.dtype)[..., None]
+        wanted = jnp.broadcast_to(readout.T[..., None], (k, len(readout), len(X)))
+        solved = solve_masked(gram, jnp.ones(rhs.shape, bool), jnp.hstack([rhs[:, None], wanted]))
+        return solved[:, 0].T, root(jnp.sum(wanted * solved[:, 1:], axis=0)).T
+
+    scores, spread = with_missing(fit, X, missing)
+    return matmul(scores, transform), X - matmul(scores, basis), spread

@@ -1,0 +1,67 @@
+"""Which kinds of change a sample's peaks are allowed.
+
+Each kind that is left free lets an interferent take more of an analyte's signal. So the kinds are
+weighed by their Bayesian evidence, which favours the fewest that explain the sample.
+"""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.algebra.small import log_determinant, solve_masked
+from jaxchem_kernels.products import matmul
+from jaxchem_kernels.solvers.gauss_newton import Quadratic
+
+# How far a shift in widths, a widening, a blur and a skew are expected to go: in the run as a
+# whole, and in each compound besides.
+_OF_RUN, _OF_COMPOUND = np.array([4, 0.1, 0.1, 0.03]), np.array([1, 0.1, 0.05, 0.03])
+_RULED_OUT = 1e-3  # of that
+_RUN_CHANGES = (1, 0, 0, 0), (1, 1, 0, 0), (1, 0, 1, 0), (1, 1, 1, 1)
+_COMPOUND_CHANGES = (0, 0, 0, 0), (0.1, 0, 0, 0), (1, 0, 0, 0), (1, 1, 1, 1)
+ALONG_A_CHANGE = 0.1  # the share of a misfit's squares that is taken to lie along any one change
+_IN_THE_SEARCH = (1, 1, 0.3, 0.3), (1, 0.05, 0.05, 0.05)
+
+
+def _precisions(
+    run: tuple[float, ...], compound: tuple[float, ...], coefficients: int, groups: int
+) -> np.ndarray:
+    shares = np.maximum([run, compound], _RULED_OUT)
+    deviations = np.concatenate([shares[0] * _OF_RUN, np.tile(shares[1] * _OF_COMPOUND, groups)])
+    return np.pad(deviations**-2, (coefficients, 0))
+
+
+def in_the_search(coefficients: int, groups: int, variance: Array) -> Array:
+    """The penalty on each squared parameter, for noise of this `variance`."""
+    return variance * jnp.asarray(
+        _precisions(*_IN_THE_SEARCH, coefficients, groups), variance.dtype
+    )
+
+
+@partial(jax.jit, static_argnames="groups")
+def chosen(
+    at: Quadratic, parameters: Array, penalty: Array, variance: Array, groups: int
+) -> tuple[Array, Array, Array]:
+    """The best kinds' penalty and parameters, from the objective `at` a minimum under `penalty`.
+
+    Beside them comes how far the other kinds would move the parameters, weighted by their evidence.
+    """
+    count, dtype = len(parameters) - 4 * (1 + groups), parameters.dtype
+    kinds = itertools.product(_RUN_CHANGES, _COMPOUND_CHANGES)
+    precisions = np.array([_precisions(*kind, count, groups) for kind in kinds])
+    penalties = variance * jnp.asarray(precisions, dtype)
+    extra = penalties - penalty[None]
+    systems = at.curvature[None] + jax.vmap(jnp.diag)(extra)
+    sides = at.gradient[None] - extra * parameters[None]
+    free = jnp.ones(sides.T.shape, bool)
+    steps = solve_masked(jnp.moveaxis(systems, 0, -1), free, sides.T[:, None], unroll=False)[:, 0].T
+    losses = matmul(extra, parameters**2) - jnp.sum(steps * sides, axis=1)
+    volumes = jax.vmap(log_determinant)(systems) - jnp.asarray(
+        np.log(precisions[:, count:]).sum(axis=1), dtype
+    )
+    evidence = -(losses / variance + volumes) / 2
+    best = jnp.argmax(evidence)
+    rivals = jnp.sqrt(jax.nn.softmax(evidence))[:, None] * (steps - steps[best][None])
+    return penalties[best], parameters + steps[best], rivals[:, :count]

@@ -1,0 +1,229 @@
+"""The minimum of a complete sample's objective: a blind start, a search, and then RBL itself.
+
+From afar, interferents can take an analyte's place and let its amount run off. So the start is
+blind to every profile that the calibrated signals cannot make. With peaks at rest the search then
+counts interferents softly. With moving peaks it stays blind, since a soft count would reward a
+peak for moving onto an interferent.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.small import orthonormal, solve_definite
+from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.multilinear.objective import Interferents, cost, leading_terms
+from jaxchem_kernels.products import length, matmul, outside, ratio, squares
+from jaxchem_kernels.signals import moving
+from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
+
+from ..core import thresholds
+from .basis import Basis, Movement
+from .moving import changes
+from .objective import Core, Fitted, Price, core_of, objective, on_all_cells
+
+_MOST_STEPS = 50
+# The gain, in variances of the noise, below which a stage ends. One more step follows the last.
+_SEARCHED, _SETTLED = 1.0, 1e-5
+_FARTHEST = 3  # times the sample's norm; beyond that a signal only cancels an interferent
+_BLIND_FROM = 0.1  # edges; less hides more of a weak interferent from the start, and adds noise
+
+
+class Plan(NamedTuple):
+    """What shapes the program."""
+
+    ranks: tuple[int, ...]  # the most interferents in each mode
+    auto: bool  # whether they are counted, or there are just so many
+
+
+class Solution(NamedTuple):
+    fitted: Fitted
+    interferents: Interferents
+    plain: Array  # (k,) the coefficients of the signals alone
+    rest: Array  # what those leave
+    plain_squares: Array  # its sum of squares
+    objective: Array
+    edge: Array  # beyond which a term was counted
+    penalty: Array  # on each squared parameter
+    rivals: Array  # (kinds, k) how far other kinds of change move t, weighted by their evidence
+    converged: Array
+
+
+def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
+    """`x` is less the origin. A term whose squares are below `doubt` may be a wrong filling's."""
+    core = core_of(basis, plan.ranks, x)
+    if core.movement is None:
+        best, edge = _at_rest(basis, plan, core, doubt)
+        penalty, rivals = 0 * best.x, 0 * best.x[None]
+    else:
+        start, edge, penalty, rivals = _moving_search(basis, plan, core, core.movement, doubt)
+        best = _stage(basis, plan, core, start, edge, doubt, penalty, 0 * edge, _MOST_STEPS)
+    fitted = on_all_cells(basis, core, best.x, best.at)
+    return Solution(
+        fitted=fitted._replace(parameters=jnp.where(best.converged, best.ahead, best.x)),
+        interferents=best.at.details.interferents,
+        plain=core.plain,
+        rest=core.rest,
+        plain_squares=core.squares,
+        objective=best.at.loss - best.at.details.left + squares(fitted.residual),
+        edge=edge,
+        penalty=penalty,
+        rivals=rivals,
+        converged=best.converged,
+    )
+
+
+def _descended(
+    basis: Basis,
+    core: Core,
+    price: Price,
+    penalty: Array,
+    start: Array,
+    enough: Array,
+    most: Array | int,
+) -> Minimum:
+    count, total = len(core.plain), _total(core)
+    bound = jnp.where(jnp.arange(len(start)) < count, _FARTHEST * jnp.sqrt(total), jnp.inf)
+
+    def limited(x: Array, target: Array, _: Array) -> Array:
+        return x + moving.shortened(target - x, count)
+
+    return descend(
+        partial(objective, basis, core, price, penalty),
+        start,
+        total,
+        lambda *_: enough,
+        max_iter=most,
+        bounds=(-bound, bound),
+        limited=None if core.movement is None else limited,
+    )
+
+
+def _stage(
+    basis: Basis,
+    plan: Plan,
+    core: Core,
+    start: Array,
+    edge: Array,
+    doubt: Array,
+    penalty: Array,
+    softness: Array,
+    most: Array | int,
+) -> Minimum:
+    """A given number of interferents is taken in the end, however weak they are."""
+    counted_from = jnp.maximum(edge * ((softness > 0) | plan.auto), doubt)
+    price = partial(cost, ranks=plan.ranks, edge=counted_from, softness=softness)
+    variance = jnp.maximum(edge, doubt) / basis.noise.edge
+    enough = variance * jnp.where(softness > 0, _SEARCHED, _SETTLED)
+    return _descended(basis, core, price, penalty, start, enough, most)
+
+
+def _total(core: Core) -> Array:
+    return squares(core.plain) + core.squares
+
+
+def _edge(basis: Basis, core: Core, deviation: Array, size: Array) -> Array:
+    """The most that a term takes from noise of this deviation and from a signal of this norm."""
+    noise = basis.noise
+    if core.values.ndim > 2:  # an unfolding takes more than a term does
+        sides = zip(core.rest.shape, core.values.shape, strict=True)
+        most = max((whole**0.5 + (core.values.size / part) ** 0.5) ** 2 for whole, part in sides)
+        noise = noise._replace(edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * most))
+    return noise.counted_from(deviation, size)
+
+
+def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
+    freedom = (
+        core.rest.size
+        - basis.spent
+        - tucker.parameters(core.rest.shape, ranks).astype(best.x.dtype)
+    )
+    variance = ratio(best.at.details.left, jnp.maximum(freedom, 0))
+    return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
+
+
+def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimum, Array]:
+    """Both stages are turns of one loop, so that they compile once. The search sets the edge."""
+    noise, nothing = basis.noise, 0 * doubt
+    lowest = _edge(basis, core, noise.typical, nothing)
+    # Misfit raises the edge. At full softness a result would then be pulled far, and have to return.
+    softness = noise.typical * jnp.sqrt(noise.edge / lowest)
+    # While the filling is that rough, RBL would run off along its errors.
+    rough = doubt > lowest
+
+    def turn(
+        state: tuple[Array, Array], stage: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Minimum, Array]]:
+        best = _stage(basis, plan, core, *state, doubt, 0 * core.plain, *stage)
+        deviation = _deviation(basis, core, best, best.at.details.interferents.ranks)
+        size = jnp.minimum(length(best.ahead), jnp.sqrt(_total(core)))
+        return (best.ahead, _edge(basis, core, deviation, size)), (best, state[1])
+
+    start = _blind_start(basis, core, jnp.maximum(lowest, doubt)) if any(plan.ranks) else core.plain
+    stages = (
+        jnp.stack([softness, nothing]),
+        jnp.stack([jnp.int32(_MOST_STEPS), jnp.where(rough, 1, jnp.int32(_MOST_STEPS))]),
+    )
+    return jax.tree.map(lambda both: both[1], lax.scan(turn, (start, lowest), stages)[1])
+
+
+def _blind_start(basis: Basis, core: Core, edge: Array) -> Array:
+    """Least squares that discounts, in each mode, the profiles of what the others cannot make."""
+    pairs = zip(basis.frames, core.bases, strict=True)
+    frames = [frame if own is None else matmul(own.T, frame) for frame, own in pairs]  # type: ignore[arg-type]
+    projectors, weighted = [matmul(frame, frame.T) for frame in frames], core.signals  # type: ignore[arg-type,union-attr]
+    for mode, points in enumerate(core.values.shape):
+        foreign = unfold(core.values - tucker.contract(core.values, projectors, mode), mode)
+        identity = jnp.eye(points, dtype=edge.dtype)
+        covariance = identity + matmul(foreign, foreign.T) / (_BLIND_FROM * edge)
+        weighted = tucker.along(weighted, solve_definite(covariance, identity), mode + 1)
+    weighted, signals = (rows.reshape(len(core.plain), -1) for rows in (weighted, core.signals))
+    sides = matmul(weighted, core.values.reshape(-1, 1))
+    return core.plain + jnp.nan_to_num(solve_definite(matmul(weighted, signals.T), sides)[:, 0])
+
+
+def _moving_search(
+    basis: Basis, plan: Plan, core: Core, movement: Movement, doubt: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The start and the edge for RBL, and the penalty and the rivals of the changes chosen."""
+    noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
+    # The interferents of such runs misfit as the analytes do, so the whole run sets the edge.
+    size, groups = jnp.sqrt(_total(core)), len(peaks.members)
+    edge = jnp.maximum(_edge(basis, core, noise.typical, size), doubt)
+
+    # No shift changes a spectrum, so what lies outside the peaks' is interferents.
+    compounds = peaks.signals(peaks.profiles).reshape(groups, -1)
+    amounts, frame = movement.amounts(core.plain), orthonormal(peaks.spectra)[0]
+    run = (core.values.ravel() + matmul(amounts, compounds)).reshape(len(core.values), -1)
+    others = leading_terms(outside(run, frame), plan.ranks[0])
+    counted = others.energies > edge
+    foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
+    inside = squares(outside(matmul(frame, run.T), foreign))
+
+    shift, scanned, _ = moving.scan(peaks, run, foreign, inside)
+    start = core.plain + matmul(
+        core.signals.reshape(count, -1), matmul(scanned - amounts, compounds)
+    )
+    start = jnp.pad(jnp.append(start, shift), (0, 4 * groups + 3))
+
+    def blind(residual: Array, jacobian: Array) -> Quadratic:
+        arrays = jnp.concatenate([residual[None], jacobian]).reshape(-1, *run.shape)
+        arrays = moving.levelled(arrays, foreign).reshape(len(arrays), -1)
+        return cost(arrays[0], arrays[1:], (0,), edge, edge)
+
+    def variance_with(structure: Array) -> Array:
+        return noise.typical**2 + changes.ALONG_A_CHANGE * jnp.maximum(noise.misfit**2, structure)
+
+    penalty = changes.in_the_search(count, groups, variance_with(doubt))
+    best = _descended(
+        basis, core, blind, penalty, start, _SEARCHED * variance_with(doubt), _MOST_STEPS
+    )
+    left_inside = best.at.details.interferents.left - (squares(outside(run.T, foreign)) - inside)
+    structure = left_inside - noise.most_in(len(run) * jnp.sum(frame**2))
+    at = best.at._replace(details=None)
+    penalty, start, rivals = changes.chosen(at, best.x, penalty, variance_with(structure), groups)
+    ranks = jnp.minimum(jnp.sum(counted, dtype=jnp.int32), jnp.array(plan.ranks, jnp.int32))
+    return start, _edge(basis, core, _deviation(basis, core, best, ranks), size), penalty, rivals

@@ -1,0 +1,277 @@
+"""From a sample's fit to its errors and its status."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.batching import anywhere, map_samples, with_missing
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import length, lengths, matmul, outside, ratio, root, squares
+from jaxchem_kernels.solvers.follow import influence
+
+from ..core.method import Budget, Context, Prediction
+from ..core.status import Evidence, Status, first_of
+from . import hidden
+from .calibrated import CalibratedSignals
+from .count import is_ambiguous, misfit_error, reach_of
+from .linear import with_spread
+from .residual import Noise
+
+
+class Separation(NamedTuple):
+    scores: Array  # (samples, k)
+    probed: Any  # (samples, probes): each probe's product with the residual
+    residual: Array  # (samples,), as are the next two
+    status: Array
+    interferents: Array
+    trials: Array  # (samples, counts)
+    model: Any  # a Tucker model of each sample's interferents
+    budget: Budget | None  # in shares of the range
+    evidence: Evidence
+    residuals: Array | None = None  # of each cell, if the context asks for them
+    shifts: Array | None = None  # (samples, compounds) in points
+    moved: Array | None = None  # (samples,): whether the result is that of moving peaks
+    lacked: Array | None = None  # a mode whose fit it asks for and the program lacks; else STILL
+
+    def prediction(self, concentrations: Array, range: Array, position: Array) -> Prediction:
+        """`range` broadcasts to (samples, analytes)."""
+        (core, profiles), budget = self.model or (None, None), self.budget
+        if budget is not None:
+            size = jnp.abs(range)
+            budget = jax.tree.map(
+                lambda x: x * size.reshape(*size.shape, *[1] * (x.ndim - 2)), budget
+            )
+            budget = budget._replace(position=position)
+        return Prediction(
+            concentrations,
+            self.residual,
+            self.status,
+            interferents=self.interferents,
+            trial_residuals=self.trials,
+            interferent_profiles=profiles,
+            interferent_core=core,
+            shifts=self.shifts,
+            _budget=budget,
+            _lacked=self.lacked,
+            _residuals=self.residuals,
+            _evidence=self.evidence,
+        )
+
+
+class Outcome(NamedTuple):
+    """A sample's solution, whichever basis gave it. Signals are in the units of a basis."""
+
+    scores: Array  # (k,)
+    model: tucker.Tucker  # of the interferents
+    ranks: Array  # (modes,) of that
+    residuals: Array  # (...), zero where missing
+    signals: Array | None  # (k, ...) the calibrated ones as they stand in this sample
+    spread: Array  # (analytes,) how far a unit of noise moves each share, were no cell missing
+    inflation: Array  # (analytes,) of that, by the motion and by an internal standard
+    rivals: Array  # (analytes,) how far other kinds of change that fit as well move each share
+    shifts: Array | None
+    moved: Array
+    deformed: Array  # whether a peak changed beyond belief
+    noise: Noise
+    spent: Array  # the degrees of freedom of the signals and a baseline
+    plain_squares: Array  # what the signals alone leave
+    energies: Array  # of the interferents' terms
+    uncounted: Array  # the energy of the largest term in the residual
+    edge: Array
+    size: Array  # the norm of the calibrated part
+    objective: Array
+    converged: Array
+
+
+def judge_of(
+    calibrated: CalibratedSignals, context: Context, probes: Array | None
+) -> Callable[[Outcome, Array, Array | None], Separation]:
+    """It takes a sample's outcome, its cells in the units of a basis, and which were measured."""
+    held, unit, most = constant(calibrated), calibrated.noise.size, max(context.ranks)
+    basis, to_scores = orthonormal(held.signals.reshape(len(held.signals), -1) / unit)
+    readout = matmul(held.readout, to_scores.T)
+    # What PLS reads from the residual has noise of its own.
+    direct = (
+        0 if calibrated.direct is None else lengths(outside(calibrated.direct * unit, basis)) ** 2
+    )
+    if looks_closer := held.noise.smooth is not None and most > 0:
+        under, clear = hidden.regions(held.signals)
+        smooth = jax.vmap(hidden.smooth_part)(basis.reshape(held.signals.shape)).reshape(
+            len(basis), -1
+        )
+
+    def judge(outcome: Outcome, x: Array, seen: Array | None) -> Separation:
+        noise, model, ranks = outcome.noise, outcome.model, outcome.ranks
+        spread, gradient = _spread(
+            calibrated, context, outcome, root(outcome.spread**2 + direct), seen
+        )
+        cells = (x.size if seen is None else jnp.sum(seen, dtype=x.dtype)) - outcome.spent
+        freedom = cells - tucker.parameters(x.shape, ranks).astype(x.dtype)
+        left = squares(outcome.residuals)
+        residual = root(ratio(left, jnp.maximum(freedom, 0)))
+        # No Tucker rank exceeds the product of the others, unless by noise.
+        count = jnp.minimum(
+            jnp.max(ranks),
+            lax.div(jnp.prod(ranks, dtype=jnp.int32), jnp.maximum(jnp.max(ranks), 1)),
+        )
+
+        deviation, size = constant(residual), jnp.sqrt(squares(constant(x)))
+        level = jnp.maximum(deviation, noise.typical)
+        # A fit whose signals grow while the interferents cancel them must not excuse its residual.
+        term = root(
+            jnp.maximum(
+                outcome.uncounted - noise.term_limit(level, jnp.minimum(outcome.size, size)), 0
+            )
+        )
+        # Structure may hide in the interferents' model, so the standards' misfit counts too.
+        structure = jnp.where((count > 0) | outcome.moved, term, term / 2)
+        bias = jnp.maximum(structure, noise.misfit / 3)
+        reach = (
+            reach_of(constant(spread), length(readout, axis=1), deviation, bias)
+            + 2 * outcome.rivals
+        )
+        # The noise of the standards carries their usual misfit into `std`, but not that of moved peaks.
+        misfit = misfit_error(spread, jnp.where(outcome.moved, bias, noise.bias(structure, size)))
+        excess = ratio(deviation, noise.residual_limit(size))
+        if context.auto and most:
+            excess = jnp.maximum(
+                excess, (count == most) * root(ratio(outcome.uncounted, outcome.edge))
+            )
+        dip, faint = 0 * excess, 0 * outcome.rivals
+        if looks_closer:
+            # Above a baseline that was fitted, a compound may dip.
+            dip = ~outcome.moved * hidden.dip(
+                constant(tucker.compose(*model)), under, clear, noise.least_dip(level)
+            )
+            if context._errors and context.auto:
+                part = hidden.smooth_part(constant(outcome.residuals))
+                faint = hidden.faint_bias(
+                    part, smooth, matmul(readout, smooth), noise.smooth, level
+                )
+        misfit = root(misfit**2 + outcome.rivals**2 + faint**2)
+        return Separation(
+            scores=outcome.scores,
+            probed=None if probes is None else unit * matmul(probes, outcome.residuals.ravel()),
+            residual=unit * residual,
+            status=first_of(
+                (freedom < 0, Status.UNDETERMINED),
+                ((excess > 1) | outcome.deformed, Status.UNEXPLAINED),
+                (is_ambiguous(reach) | (dip > 1), Status.AMBIGUOUS),
+                (~outcome.converged, Status.MAX_ITER),
+            ),
+            interferents=count,
+            trials=unit
+            * _trials(*constant((outcome, left, cells, deviation)), count, context.ranks),
+            model=model._replace(core=unit * model.core) if most else None,
+            budget=Budget(spread / unit, calibrated.alone, misfit, gradient)
+            if context._errors
+            else None,
+            evidence=Evidence(residual=excess, reach=reach, dip=dip).with_doubt(dip > 1),
+            residuals=unit * outcome.residuals if context._residuals else None,
+            shifts=outcome.shifts,
+            moved=outcome.moved,
+        )
+
+    return judge
+
+
+def _spread(
+    calibrated: CalibratedSignals,
+    context: Context,
+    outcome: Outcome,
+    complete: Array,
+    seen: Array | None,
+) -> tuple[Array, Array | None]:
+    """The curvature gives that of a `complete` sample. Gaps and coloured noise need ∂ŷ/∂x itself."""
+    if outcome.signals is None:
+        return complete, None
+
+    def gradient() -> Array:
+        weights = None if seen is None else seen.astype(complete.dtype)
+        model = outcome.model if any(context.ranks) else None
+        at_rest = influence(outcome.signals, weights, model, calibrated.readout, calibrated.direct)
+        return jax.vmap(jnp.multiply)(at_rest, outcome.inflation)
+
+    if context._coloured:
+        return lengths(each := gradient()) * calibrated.noise.size, each
+    assert seen is not None
+    gappy = lax.cond(
+        anywhere(~seen), lambda: lengths(gradient()) * calibrated.noise.size, lambda: complete
+    )
+    return jnp.where(jnp.all(seen), complete, gappy), None
+
+
+def _trials(
+    outcome: Outcome,
+    left: Array,
+    cells: Array,
+    deviation: Array,
+    count: Array,
+    most: tuple[int, ...],
+) -> Array:
+    """The deviation with 0, 1, ... interferents. Between the ends the analytes stay as found."""
+    number = jnp.arange(max(most) + 1, dtype=jnp.int32)
+    energies = jnp.pad(outcome.energies, (0, len(number) - len(outcome.energies)))
+    not_taken = (number[None] >= number[:, None]) & (number < count)[None]
+    squares_left = jnp.minimum(
+        left + jnp.sum(energies[None] * not_taken, axis=1), outcome.plain_squares
+    )
+    ranks = jnp.minimum(number[:, None], jnp.array([most], jnp.int32))
+    spent = jax.vmap(lambda each: tucker.parameters(outcome.residuals.shape, each))(ranks)
+    freedom = jnp.maximum(cells - spent.astype(left.dtype), 0)
+    fewer = root(ratio(jnp.where(number == 0, outcome.plain_squares, squares_left), freedom))
+    return jnp.where(number < count, fewer, jnp.where(number == count, deviation, jnp.nan))
+
+
+def without_interferents(
+    calibrated: CalibratedSignals, X: Array, context: Context, probes: Array | None
+) -> Separation:
+    """Plain least squares, for all samples at once. `X` is less the origin."""
+    shape, X = X.shape[1:], X.reshape(len(X), -1)
+    signals = calibrated.signals.reshape(len(calibrated.signals), -1)
+    scores, residuals, spread = with_spread(signals, X, context.missing, calibrated.readout)
+    freedom = jnp.sum(~jnp.isnan(X), axis=1) - jnp.sum(jnp.any(signals != 0, axis=1))
+    residuals, noise = jnp.nan_to_num(residuals), calibrated.noise
+    residual = root(ratio(jnp.sum(residuals**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
+    usual = length(matmul(calibrated.readout, orthonormal(signals)[1].T), axis=1)
+    reach = reach_of(spread, usual[None], jnp.maximum(residual, noise.typical)[:, None], 0)
+    excess = ratio(residual, noise.residual_limit(length(jnp.nan_to_num(X), axis=1)))
+    status = first_of(
+        (freedom < 0, Status.UNDETERMINED),
+        (excess > 1, Status.UNEXPLAINED),
+        (is_ambiguous(reach), Status.AMBIGUOUS),
+    )
+    probed = None if probes is None else matmul(residuals, probes.T)
+
+    def one(seen: Array | None, spread: Array) -> Budget | None:
+        gradient = None
+        if context._coloured or calibrated.direct is not None:
+            gradient = influence(
+                calibrated.signals, seen, None, calibrated.readout, calibrated.direct
+            )
+            spread = lengths(gradient)
+        misfit = misfit_error(spread, noise.bias(0, 0))
+        return Budget(spread, calibrated.alone, misfit, gradient if context._coloured else None)
+
+    def budgets(_: Array, seen: Array | None) -> Budget | None:
+        if seen is None:
+            return jax.tree.map(lambda x: jnp.repeat(x[None], len(X), 0), one(None, spread[0]))
+        return map_samples(one, seen.reshape(len(X), *shape), spread)
+
+    budget = with_missing(budgets, X, context.missing) if context._errors else None
+    return Separation(
+        scores=scores,
+        probed=probed,
+        residual=residual,
+        status=status,
+        interferents=0 * status,
+        trials=residual[:, None],
+        model=None,
+        budget=budget,
+        evidence=constant(Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess))),
+        residuals=residuals.reshape(len(X), *shape) if context._residuals else None,
+    )

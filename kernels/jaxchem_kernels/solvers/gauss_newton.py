@@ -1,0 +1,138 @@
+"""The damped Gauss-Newton loop, for any objective that gives its gradient and curvature."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..algebra.small import solve_masked
+from ..batching import either
+from ..products import epsilon, matmul
+
+_POLISHING = 15
+_CAUTIOUS = 15
+
+
+class Quadratic(NamedTuple):
+    """An objective near a point: loss − 2 gradient · step + step · curvature · step."""
+
+    loss: Array
+    gradient: Array  # (parameters,), downhill
+    curvature: Array  # (parameters, parameters)
+    details: Any = None  # whatever else was found there
+
+
+class Minimum(NamedTuple):
+    x: Array  # (parameters,)
+    at: Quadratic
+    ahead: Array  # x after one more step
+    iterations: Array
+    converged: Array
+
+
+def descend(
+    evaluate: Callable[[Array], Quadratic],
+    start: Array,
+    size: Array,
+    enough: Callable[[Array, Array], Array],
+    *,
+    max_iter: Any,
+    damping: float = 0.0,
+    retreat: float = 0.05,
+    bounds: tuple[Array, Array] | None = None,
+    limited: Callable[[Array, Array, Array], Array] | None = None,
+) -> Minimum:
+    """Take steps (curvature + damping · its diagonal)⁻¹ gradient, and keep those that go down.
+
+    It ends when a full step would gain less than `enough(loss, iterations)`, or only the rounding
+    of data whose sum of squares is `size`. After a step that fails, the damping is at least
+    `retreat`. `limited(x, target, iterations)` shortens a step that could leap onto a plateau.
+    """
+    eps, identity = epsilon(start), jnp.eye(len(start), dtype=start.dtype)
+    evaluate = jax.jit(evaluate)  # so that it is traced once
+
+    def step(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
+        best, damping = state
+        trial, first = evaluate(best.ahead), best.iterations == 0
+        slack = 4 * eps * jnp.sqrt(best.at.loss) * jnp.sqrt(size)
+        x, at = either(
+            first | (trial.loss <= best.at.loss + slack), (best.ahead, trial), (best.x, best.at)
+        )
+        fell = first | (trial.loss < best.at.loss)
+        damping = jnp.where(fell, damping / 4, jnp.maximum(5 * damping, retreat))
+        free = jnp.ones(len(x), bool)
+        if bounds is not None:
+            free = ~(
+                ((x <= bounds[0]) & (at.gradient <= 0)) | ((x >= bounds[1]) & (at.gradient >= 0))
+            )
+        # The damped step is taken; the full one tells how much is left to gain.
+        systems = jnp.stack([at.curvature * (1 + damping * identity), at.curvature], axis=-1)
+        both = jnp.broadcast_to(free[:, None], (len(x), 2))
+        sides = jnp.broadcast_to(at.gradient[:, None, None], (len(x), 1, 2))
+        damped, full = solve_masked(systems, both, sides, unroll=False)[:, 0].T
+        # Where only short steps go down, as at a kink, the full one promises too much.
+        gain = jnp.sum(jnp.where(damping > 1, damped, full) * at.gradient)
+        converged = gain <= enough(at.loss, best.iterations) + 64 * eps**2 * size
+        ahead = x + damped if limited is None else limited(x, x + damped, best.iterations + 1)
+        ahead = ahead if bounds is None else jnp.clip(ahead, *bounds)
+        converged &= jnp.isfinite(at.loss)
+        return Minimum(x, at, ahead, best.iterations + 1, converged), damping
+
+    def going(state: tuple[Minimum, Array]) -> Array:
+        best = state[0]
+        return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.at.loss)
+
+    start = start if bounds is None else jnp.clip(start, *bounds)
+    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start))
+    first = Minimum(start, blank, start, jnp.zeros((), jnp.int32), jnp.asarray(False))
+    return lax.while_loop(going, step, (first, jnp.full((), damping, start.dtype)))[0]
+
+
+def least_squares(
+    residual: Callable[[Array], Array],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    size: Array,
+    *,
+    tol: Any = 1e-10,
+    polish: Any = True,
+    max_iter: Any = 200,
+    near: Callable[[Array], tuple[Array, Array]] | None = None,
+) -> Minimum:
+    """Minimise ‖residual(x)‖², with the Jacobian from autodiff. Equal bounds fix a parameter.
+
+    It ends when a full step would gain less than `tol` times the loss. With `polish` its first
+    steps ask for far more, so that finite differences match the gradient. `near(x)` bounds a step
+    from x. Only a late step to the lower bound may pass it.
+    """
+
+    def evaluate(x: Array) -> Quadratic:
+        jacobian, values = jax.jacfwd(lambda x: (residual(x).ravel(),) * 2, has_aux=True)(x)
+        return Quadratic(
+            jnp.sum(values**2), -matmul(values, jacobian), matmul(jacobian.T, jacobian)
+        )
+
+    def enough(loss: Array, iterations: Array) -> Array:
+        fine = polish & (iterations < _POLISHING) & (epsilon(start) < 1e-10)
+        return jnp.where(fine, 1e-13 * loss, tol * loss)
+
+    def limited(x: Array, target: Array, iterations: Array) -> Array:
+        if near is None:
+            return target
+        to_bound = (target <= lower) & (iterations >= _CAUTIOUS)
+        return jnp.where(to_bound, target, jnp.clip(target, *near(x)))
+
+    return descend(
+        evaluate,
+        start,
+        size,
+        enough,
+        max_iter=max_iter,
+        damping=0.1,
+        retreat=1e-3,
+        bounds=(lower, upper),
+        limited=limited,
+    )
