@@ -12,13 +12,13 @@ from jaxchem_kernels.implicit import constant
 from ..core import batch_lines, labelled, validation
 from ..core.frozen import Frozen, static
 from ..core.meshes import placed
-from ..core.method import Compounds, Context, Method, Prediction
+from ..core.method import Compounds, Method
 from ..core.status import Status, first_of
 from ..preprocess.steps import Step, apply_steps, as_steps, settle_steps
 from ..separation.moving.on_demand import STILL, provisional
 from .calibrate import drops, fitted, judged, kept_standards, learned, numbered
 from .judge import Calibration, on_usable
-from .samples import follows_shifts, modes, with_interferents
+from .samples import follows_shifts, with_interferents
 from .standards import (
     Standards,
     analyte_names,

@@ -195,9 +195,9 @@ def _solve(model: Model, samples: Samples, used: Array | None = None) -> Predict
         if (budget := found._budget) is not None:
             steps, measured = None, samples.measured
             if measured is not None:
-                steps = through_steps(model.preprocess, measured, budget.influence)
+                steps = through_steps(model.preprocess, measured, budget.influence, used)
                 X = modes(measured) if modes(measured).shape == X.shape else X
-            found = with_figures(found, budget, precision, model._reference_error, steps, X)
+            found = with_figures(found, budget, precision, model._reference_error, steps, X, used)
         return found._replace(
             out_of_range=out_of_range(precision, found.concentrations), _budget=None
         )

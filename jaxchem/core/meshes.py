@@ -7,7 +7,6 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxchem_kernels import batching
 

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 # The most samples in a chunk, of arrays and of spectra, and its bytes. On a CPU it should stay in
 # the caches, and be large enough to make up for the call.
-_MOST_ARRAYS, _MOST_SPECTRA, _CHUNK_BYTES = 32, 1024, 2**22
+_MOST_ARRAYS, _MOST_SPECTRA, _CHUNK_BYTES = 64, 1024, 2**23
 _LEAST_SHARE = 8  # samples that are worth a thread
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
 
@@ -78,16 +78,15 @@ def in_chunks(function: Callable[[Any, Any], T], samples: Any, threads: bool) ->
     size = min(_MOST_ARRAYS if first.ndim > 2 else _MOST_SPECTRA, _CHUNK_BYTES // bytes_a_sample)
     size = max(size, 1) if cpu else batching.batch_size(4 * bytes_a_sample)
     workers = min(_cores(), count // _LEAST_SHARE) if threads and cpu else 1
-    stride = min(size, -(-count // max(workers, 1)))
+    workers = max(workers, 1)
+    stride = -(-count // (workers * -(-count // (workers * size))))  # so that all end together
     samples = jax.tree.map(np.asarray, samples) if cpu else samples
 
     def chunk(start: int) -> Any:
         used = min(stride, count - start)
-        rows = (
-            slice(start, start + size)
-            if used == size
-            else start + np.minimum(np.arange(size), used - 1)
-        )
+        rows: Any = slice(start, start + size)  # a CPU skips those beyond the ones in use
+        if start + size > count:
+            rows = start + np.minimum(np.arange(size), used - 1)
         results = function(jax.tree.map(lambda x: x[rows], samples), np.int32(used))
         return jax.tree.map(lambda x: np.asarray(x)[:used], results)
 

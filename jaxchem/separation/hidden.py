@@ -44,12 +44,18 @@ def smooth_term(residual: Array, basis: Array) -> Array:
 
 
 def faint_bias(
-    residual: Array, signals: Array, estimators: Array, limit: Array, deviation: Array
+    residual: Array,
+    signals: Array,
+    estimators: Array,
+    limit: Array,
+    deviation: Array,
+    largest: Array,
 ) -> Array:
     """(analytes,): how far a faint interferent has moved each result.
 
     There is one if a term passes `limit`, in variances of noise of this `deviation`. It may have a
     second species, which then need not. All are smooth parts, and `estimators` are ∂ŷ/∂x.
+    `largest` bounds the squares of any term in the whole residual.
     """
     signals, estimators = (rows.reshape(len(rows), -1) for rows in (signals, estimators))
     residual = ratio(residual, deviation)
@@ -65,7 +71,8 @@ def faint_bias(
         found = (jnp.sum(terms[0] ** 2) > limit) & suspect
         return found * deviation * length(matmul(estimators, terms.T), axis=1)
 
-    suspect = jnp.sum(residual**2) > residual.size + limit / 4  # else no such term has room
+    # Else there is no room for such a term.
+    suspect = (jnp.sum(residual**2) > residual.size + limit / 3) & (largest > limit * deviation**2)
     return lax.cond(anywhere(suspect), biases, lambda: 0 * estimators[:, 0])
 
 

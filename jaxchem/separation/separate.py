@@ -61,7 +61,10 @@ def separate(
 
         def better(mode: int, outcome: Outcome) -> Outcome:
             rival = fit(moving[mode], mode)[0]
-            clear = (rival.objective < outcome.objective - least) | (motion.mode == mode)
+            # An interferent also takes up errors of the calibration, so one fewer is worth more.
+            fewer = (jnp.max(outcome.ranks) - jnp.max(rival.ranks)).astype(least.dtype)
+            gain = outcome.objective - rival.objective + fewer * outcome.edge
+            clear = (gain > least) | (motion.mode == mode)
             return either((asked == mode) & clear, rival, outcome)
 
         lacked = asked

@@ -150,7 +150,7 @@ def judge_of(
             if context._errors and context.auto:
                 part = hidden.smooth_part(constant(outcome.residuals))
                 faint = hidden.faint_bias(
-                    part, smooth, matmul(readout, smooth), noise.smooth, level
+                    part, smooth, matmul(readout, smooth), noise.smooth, level, outcome.uncounted
                 )
         misfit = root(misfit**2 + outcome.rivals**2 + faint**2)
         return Separation(

@@ -118,7 +118,9 @@ def treated_noise(steps: Sequence[Step], raw: Array, count: int) -> Array:
     return jnp.where(jnp.isnan(treated), jnp.nan, noise)
 
 
-def through_steps(steps: Sequence[Step], raw: Array, influence: Array) -> tuple[Array, Array]:
+def through_steps(
+    steps: Sequence[Step], raw: Array, influence: Array, used: Array | None
+) -> tuple[Array, Array]:
     """‖∂ŷ/∂x‖ in the signal as measured, and by how much the steps magnify its white noise."""
     count = min(max(_PROBED_CELLS // raw[0].size, 1), 128)
 
@@ -129,7 +131,7 @@ def through_steps(steps: Sequence[Step], raw: Array, influence: Array) -> tuple[
         noise = treated_noise(*constant((steps, x[None])), count).reshape(count, -1)
         return length(pulled, axis=1), jnp.sqrt(jnp.mean(jnp.nanvar(noise, axis=1)))
 
-    return map_samples(one, raw, influence)
+    return map_samples(one, raw, influence, used=used)
 
 
 def _believed(pattern: Pattern, white: Any) -> Array:
@@ -150,6 +152,7 @@ def with_figures(
     reference_error: Array,
     raw: Any,
     X: Array,
+    used: Array | None,
 ) -> Prediction:
     """`raw` is the result of `through_steps`, where they change the noise. That grows with `X`."""
     pattern, cells = standards_errors.pattern, X[0].size
@@ -159,7 +162,7 @@ def with_figures(
     colour = 1 if raw is None else ratio(spread, gain * budget.spread)
     variance, in_standards = Felt(*[jnp.ones_like(spread)] * 3), standards_errors.noise
     if pattern is not None:
-        variance = felt(pattern, X, found.concentrations)
+        variance = felt(pattern, X, found.concentrations, used)
         in_standards *= jnp.sqrt(pattern.in_standards)[None]
         colour = _believed(pattern, colour)
     residual, usual = constant(found.residual)[:, None], standards_errors.noise * variance.mean**0.5

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra.lowrank import fill_with_means
 from jaxchem_kernels.algebra.small import orthonormal, solve
-from jaxchem_kernels.batching import anywhere, map_batches
+from jaxchem_kernels.batching import anywhere, map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, median, ratio, unit
 
@@ -144,25 +144,32 @@ class Felt(NamedTuple):
     blank: Array  # the same without the analyte
 
 
-def felt(pattern: Pattern, X: Array, concentrations: Array) -> Felt:
+def felt(pattern: Pattern, X: Array, concentrations: Array, used: Array | None) -> Felt:
     """For samples `X`, as measured if the pattern was learned so."""
     X, concentrations = constant((X, jnp.nan_to_num(concentrations)))
     weights, signals = pattern.weights, pattern.signals
     if X.shape[1:] != weights.shape[1:]:  # a titration of another length
         weights, signals = (jnp.mean(a, axis=1, keepdims=True) for a in (weights, signals))
 
-    def one(x: Array, growth: Array, weights: Array, added: Array) -> Felt:
-        seen, x = ~jnp.isnan(x), jnp.nan_to_num(x)
-        variances = jnp.stack([_variance(growth, x), _variance(growth, x - added)])
-        weighted = einsum("k...,...->k", variances, ratio(weights * seen, jnp.sum(weights * seen)))
-        return Felt(jnp.mean(variances[0], where=seen), *weighted)
+    weights, signals = (
+        jnp.broadcast_to(a, (len(a), *X.shape[1:])).reshape(len(a), -1) for a in (weights, signals)
+    )
 
-    def of_sample(x: Array, found: Array) -> Felt:
-        added = jax.vmap(jnp.multiply)(found, signals)
-        return jax.vmap(one, (None, 0, 0, 0))(x, pattern.growth, weights, added)
+    def of_sample(x: Array, amounts: Array) -> Felt:
+        seen, x = (x == x).ravel(), jnp.abs(signed := jnp.where(x == x, x, 0).ravel())
+        powers, growth = jnp.stack([seen.astype(x.dtype), x, x * x]), pattern.growth
+        weighted = matmul(weights, powers.T)
+        without = (
+            _variance(growth.T[..., None], signed[None] - amounts[:, None] * signals) * seen[None]
+        )
+        return Felt(
+            mean=matmul(growth, jnp.sum(powers, axis=1)) / jnp.sum(powers[0]),
+            result=ratio(jnp.sum(growth * weighted, axis=1), weighted[:, 0]),
+            blank=ratio(einsum("ac,ac->a", weights, without), weighted[:, 0]),
+        )
 
     return lax.cond(
         anywhere(pattern.growth[:, 1:] != 0),
-        lambda: map_batches(of_sample, 4 * len(weights) * X[0].nbytes, X, concentrations),
+        lambda: map_samples(of_sample, X, concentrations, used=used),
         lambda: Felt(*[jnp.ones_like(concentrations)] * 3),
     )

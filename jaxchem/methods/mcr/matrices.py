@@ -16,8 +16,8 @@ from ...resolve import als
 from ...resolve.constraints.linear import Known, NonNegativeWhere
 from ...resolve.constraints.shapes import Unimodal
 from ...resolve.mcr import MCRFit, resolve
-from ...separation.residual import Noise
 from ...separation.linear import least_squares
+from ...separation.residual import Noise
 from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
 from ...uncertainty.pattern import learn_pattern

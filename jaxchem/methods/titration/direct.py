@@ -106,7 +106,9 @@ def direct_fit(
             arrays = constant((residual[None], signals, budget.influence))
             smooth, of_signals, estimators = map(jax.vmap(hidden.smooth_part), arrays)
             level = jnp.maximum(chosen.deviation, noise.typical)
-            faint = hidden.faint_bias(smooth[0], of_signals, estimators, noise.smooth, level)
+            faint = hidden.faint_bias(
+                smooth[0], of_signals, estimators, noise.smooth, level, jnp.sum(residual**2)
+            )
             misfit = root(misfit**2 + faint**2)
             if most > 1:
                 conjugate = _conjugate_bias(*constant((run, signals, model, residual)))

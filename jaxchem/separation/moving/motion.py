@@ -6,7 +6,6 @@ a slower fit that runs on demand.
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, lengths, matmul, outside
+from jaxchem_kernels.products import epsilon, lengths
 from jaxchem_kernels.signals import moving
 
 from ...core import thresholds, validation
@@ -29,7 +28,7 @@ from .design import Design, spectral_span, still_peaks
 from .on_demand import STILL, when_needed
 from .standards import Templates
 
-_LEAST_POINTS = 8  # of a mode in which a peak can be seen to move
+_LEAST_POINTS = 10  # of a mode in which a peak can be seen to move
 
 
 class Motion(Frozen):

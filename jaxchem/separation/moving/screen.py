@@ -15,7 +15,7 @@ from jaxchem_kernels.algebra.small import orthonormal, whitened
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.multilinear.objective import leading_terms
-from jaxchem_kernels.products import length, matmul, outside, ratio, squares
+from jaxchem_kernels.products import length, matmul, outside, squares
 from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
@@ -24,12 +24,14 @@ from ..residual import Noise
 from ..solver import Solution
 from .on_demand import STILL
 
-_EVIDENCE = 30  # variances of the noise that a change must gain, so that chance moves no sample
-# What a change may leave, as a share of what it explains: a small one, and any. Slopes fit a small
-# change closely, but also much of any broad background.
-_LEFT_BY_SMALL, _LEFT_BY_ANY = 0.03, 0.2
-_SELECTED = 1.5  # times the noise in one row, which a term on the edge may have outside the spectra
-_BEYOND_SLOPES = 0.3  # of the peaks' squares; a shift that leaves more is over a width
+# A change must gain this share of the noise's edge. A smaller one stays in the residual, where it
+# widens the errors as a faint interferent does.
+_EVIDENCE = 0.5
+# It may leave this share of what it explains. Slopes also fit much of any broad background.
+_MOST_LEFT = 0.15
+_BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
+_SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
+_OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may miss
 
 
 class Screen(NamedTuple):
@@ -69,17 +71,24 @@ def changed_mode(
 ) -> tuple[Array, Array]:
     """The mode or STILL, and the least that a change must gain to be believed."""
     size = length(solution.plain)
-    variance = noise.term_limit(noise.typical, size) / noise.edge
-    variance = jnp.maximum(
-        variance, solution.interferents.uncounted / noise.edge * (noise.misfit <= noise.rounding)
-    )
+    chance = noise.term_limit(noise.typical, size)
     misfit = noise.misfit_limit(size) * (thresholds.SHAPE_MARGIN / thresholds.MISFIT_MARGIN)
-    least = _EVIDENCE * variance + misfit**2
+    variance, least = chance / noise.edge, _EVIDENCE * chance + misfit**2
     merits = jnp.stack(
         [_merit(screen, mode, solution, variance, least) for mode, screen in screens.items()]
     )
     mode = jnp.array(list(screens), jnp.int32)[jnp.argmax(merits)]
-    return jnp.where(jnp.max(merits) > 1, mode, STILL), least
+    return jnp.where(jnp.max(merits) > 1, mode, STILL), least / 2
+
+
+@jax.jit
+def _selectivity(solution: Solution) -> Array:
+    """About the least share of a calibrated signal that the interferents cannot make; zero if they
+    are too few for the sample."""
+    curvature = solution.fitted.curvature
+    identity = jnp.eye(len(curvature), dtype=curvature.dtype)
+    least = jnp.nan_to_num(1 / squares(whitened(curvature, identity)))
+    return least * (solution.interferents.uncounted <= solution.edge)
 
 
 def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> Array:
@@ -95,9 +104,9 @@ def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> Ar
 def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least: Array) -> Array:
     """What the best change may leave over what it does leave; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
-    foreign = _foreign(screen, mode, solution.fitted.interferents, variance * (_SELECTED * len(screen.frame.T)) + least)
+    foreign = _foreign(screen, mode, solution.fitted.interferents, solution.edge)
     amounts = screen.content[0] + matmul(solution.plain, screen.content[1:])
-    run = matmul(screen.frame, unfold(solution.rest, mode).T)
+    run = tucker.on_others(solution.rest, screen.frame, mode)
     run += matmul(peaks.spectra.T * matmul(amounts, peaks.members)[None], peaks.profiles)
     run = outside(run, foreign)
 
@@ -109,20 +118,12 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     inside, at_rest, gain = squares(run), jnp.sum(gains[:groups]), jnp.sum(gains[groups:])
 
     far = inside - at_rest > _BEYOND_SLOPES * at_rest + least
+    # Peaks that far off are interferents with the analytes' spectra, which leaves nothing of those.
+    far &= (inside - at_rest) * _selectivity(solution) < _SHARED * solution.edge
     scanned = lax.cond(
         anywhere(far), lambda: moving.scan(peaks, run.T, foreign, inside)[2], lambda: at_rest
     )
-    gain = jnp.maximum(gain, far * (scanned - at_rest))
-    return _judged(inside, at_rest, gain, run.shape[1] * squares(screen.frame), variance, least)
-
-
-@jax.jit
-def _judged(
-    inside: Array, at_rest: Array, gain: Array, cells: Array, variance: Array, least: Array
-) -> Array:
-    of_noise = variance * (cells + 3 * jnp.sqrt(2 * cells))
-    left = jnp.maximum(inside - at_rest - gain - of_noise - least, variance)
-    allowed = gain * jnp.minimum(_LEFT_BY_SMALL + ratio(gain, at_rest), _LEFT_BY_ANY)
-    import os
-    if os.environ.get("DBG"): jax.lax.cond((gain>least)&(allowed>left), lambda: jax.debug.print("gain {g:.0f} left {l:.0f} rest {r:.0f} cells {c}", g=gain/variance,l=left/variance,r=at_rest/variance,c=cells), lambda: None)
-    return jnp.where(gain > least, (allowed + variance) / left, 0)
+    gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
+    cells = run.shape[1] * squares(screen.frame)
+    left = jnp.maximum(inside - at_rest - gain - variance * cells - least, variance)
+    return jnp.where(gain > least, _MOST_LEFT * gain / left, 0)

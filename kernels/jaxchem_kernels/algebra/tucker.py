@@ -53,6 +53,13 @@ def contract(array: Array, bases: Sequence[Any], skip: int | None = None) -> Arr
     return array
 
 
+def on_others(array: Array, rows: Array, mode: int) -> Array:
+    """(rows, points): the product of each slice of `mode` with each of these flat `rows`."""
+    if mode == array.ndim - 1:
+        return matmul(rows, array.reshape(-1, array.shape[-1]))
+    return stored(matmul(unfold(array, mode), stored(rows.T))).T
+
+
 def parameters(shape: Sequence[int], ranks: Array) -> Array:
     """The degrees of freedom of a model with these ranks."""
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))

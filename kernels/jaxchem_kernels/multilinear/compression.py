@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..algebra.spectral import span
 from ..algebra.tucker import arbitrary_bases
-from ..products import matmul
+from ..products import matmul, overlaps, stored
 
 _PASSES = 2  # the second leaves out no more of a compound than noise would hide
 
@@ -19,7 +19,7 @@ def strongest(matrix: Array, frame: Array, count: int) -> tuple[Array, Array]:
 
     def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis = span(jnp.hstack([frame, matmul(matrix, state[1][:, known:])]))
-        return basis, matmul(basis.T, matrix).T
+        return basis, stored(overlaps(basis, matrix)).T
 
     probes = arbitrary_bases(matrix.shape[1:], [known + count], matrix.dtype)[0]
     basis = jnp.zeros((len(matrix), known + count), matrix.dtype)

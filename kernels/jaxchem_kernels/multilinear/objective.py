@@ -25,7 +25,6 @@ from ..algebra.tucker import Tucker
 from ..products import einsum, epsilon, matmul, ratio, root
 from ..solvers.gauss_newton import Quadratic
 
-
 # With less, a strong interferent pulls a result away; with more, nothing leads back from afar.
 _POWER = 0.25
 
