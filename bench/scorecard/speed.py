@@ -1,5 +1,6 @@
 """The rows on time and on the size of programs. No call has an option."""
 
+import re
 import statistics
 import tempfile
 import time
@@ -95,7 +96,8 @@ def first_calls():
 
 def operations(function, *arguments):
     """How many there are in the lowered program."""
-    return jax.jit(function).lower(*arguments).as_text().count(" = ")
+    text = jax.jit(function).lower(*arguments).as_text()
+    return len(re.findall(r"^ +%\S+ = ", text, re.MULTILINE))
 
 
 def program_sizes():

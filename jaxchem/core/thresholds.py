@@ -28,9 +28,6 @@ RESIDUAL_MARGIN = 2
 # Or, if the standards misfit at all, beyond this share of the sample: another day's runs, and
 # compounds that are not calibrated, may fit less well than the standards.
 MEASURED_MISFIT = 0.02
-# An interferent below that share is left in the residual if modelling it would make a result this
-# many times as noisy. It may be no compound at all, but a change in an analyte's spectrum.
-WEAK_INFLATION = 4
 # A compound in the standards is at least this share of their signal, or of a minor analyte's.
 # Measured spectra of one pure compound show further terms of up to 2 %.
 LEAST_COMPOUND = 0.03
@@ -116,17 +113,11 @@ SHAPE_MARGIN = 1.5
 # What mixing leaves of the standards is noise if its first singular value is within this many
 # times the median one.
 EVEN = 2.2
-# That the peaks changed at all must gain this many variances of the noise, so that chance does not
-# take a sample off the published procedure.
+# That the standards move must gain this many variances of the noise for each change, so that chance
+# does not take them off the published procedure.
 FIRST_CHANGE = 12
 # And leave no more than this share of the structure that it sets out to explain, in squares.
 MOST_LEFT = 0.25
-# Peaks at rest that leave this share of their sum of squares may have moved beyond their slopes.
-MUCH_LEFT = 0.03
-# Beyond this share of the peaks' norm, what is left is another compound and no change of shape.
-MOST_RESHAPED = 0.06
-# Unless the change is large: peaks that move apart by so many widths, or widen by this factor.
-LARGE_SHIFT, LARGE_WIDENING = 1.5, 1.25
 # A peak that widens by more than this is taken for two.
 MOST_WIDENING = 1.5
 # Below this share of its range, a compound's place and shape say little.
@@ -136,13 +127,7 @@ NARROW = 0.1
 # A mode is the one that moves if its spectra leave this many times less than those of a mode with
 # narrower peaks.
 MODE_MARGIN = 2
-# How far each kind of change is expected to go: a shift in widths, widening, blur and skew.
-# They matter only where the data say little, as for an analyte that is absent.
-RUN_CHANGE = 4.0, 0.1, 0.1, 0.03
-OWN_CHANGE = 1.0, 0.1, 0.05, 0.03
 # The least share of the usual amount that an internal standard is taken to show.
 LEAST_INJECTED = 1e-4
-# The share of a misfit's sum of squares that is taken to lie along any one change.
-ALONG_A_CHANGE = 0.1
 # A signal that is negative in more than this share of its sum of squares is so beyond noise.
 NEGATIVE = 0.02

@@ -8,6 +8,7 @@ Signals are in units of the largest standard's norm. Where peaks move, time is t
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -34,7 +35,12 @@ class Movement(NamedTuple):
     content: Array  # (1 + k, groups): each compound's amount in the origin, and in each signal
 
     def amounts(self, coefficients: Array) -> Array:
-        return self.content[0] + matmul(coefficients, self.content[1:])
+        return amounts_of(self.content, coefficients)
+
+
+@jax.jit
+def amounts_of(content: Array, coefficients: Array) -> Array:
+    return content[0] + matmul(coefficients, content[1:])
 
 
 class Basis(NamedTuple):
@@ -54,7 +60,7 @@ class Basis(NamedTuple):
 
 def at_rest(calibrated: CalibratedSignals, holes: bool) -> Basis:
     """`holes` says that the signals may be zero where the standards were not measured."""
-    basis = _basis(*_scaled(calibrated, holes), calibrated.noise)
+    basis = _basis(*scaled(calibrated, holes), calibrated.noise)
     if holes or not calibrated.frames:
         return basis._replace(frames=calibrated.spans or (None,))
     on_frames = tucker.contract(basis.signals, [None, *calibrated.frames])
@@ -63,7 +69,7 @@ def at_rest(calibrated: CalibratedSignals, holes: bool) -> Basis:
 
 def in_motion(calibrated: CalibratedSignals, motion: Motion, mode: int, holes: bool) -> Basis:
     """With an internal standard there is one more signal: that and the origin, as injected."""
-    peaks, (signals, origin) = peaks_along(calibrated, motion, mode), _scaled(calibrated, holes)
+    peaks, (signals, origin) = peaks_along(calibrated, motion, mode), scaled(calibrated, holes)
     runs = jnp.moveaxis(jnp.concatenate([origin[None], signals]), mode + 1, 1)
     shape, runs = runs.shape[1:], moving.levelled(runs.reshape(*runs.shape[:2], -1), peaks.baseline)
     if motion.internal:
@@ -109,7 +115,9 @@ def _frame(profiles: Array, count: int) -> Array:
     return strongest(profiles, profiles[:, :0], count)[0]
 
 
-def _scaled(calibrated: CalibratedSignals, holes: bool) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="holes")
+def scaled(calibrated: CalibratedSignals, holes: bool) -> tuple[Array, Array]:
+    """The signals and the origin in the units of a basis."""
     signals, unknown = calibrated.signals, jnp.isnan(calibrated.origin)
     if holes:  # they would pass for selectivity
         signals = jax.vmap(lowrank.bridged)(signals, ~unknown[None] | (signals != 0))
@@ -117,6 +125,7 @@ def _scaled(calibrated: CalibratedSignals, holes: bool) -> tuple[Array, Array]:
     return signals / calibrated.noise.size, origin / calibrated.noise.size
 
 
+@jax.jit
 def _basis(signals: Array, origin: Array, noise: Noise) -> Basis:
     rows, to_scores = orthonormal(signals.reshape(len(signals), -1))
     spent = jnp.sum(jnp.any(to_scores != 0, axis=1), dtype=rows.dtype)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.batching import either
+from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import epsilon, lengths, median, ratio, root
 
 from ..core import thresholds
@@ -41,7 +41,7 @@ class Noise(NamedTuple):
 
     @jax.jit
     def counted_from(self, deviation: Array, size: Array) -> Array:
-        """The edge: the squares from which a term is an interferent, beside a signal of this norm."""
+        """The edge: the squares from which a term is an interferent, in a signal of this norm."""
         return self.term_limit(deviation, size) + self.misfit_limit(size) ** 2
 
     def residual_limit(self, size: Array) -> Array:
@@ -80,12 +80,11 @@ def structure(residual: Array, noise: Array) -> Array:
 
 
 def leading_energy(residual: Array) -> Array:
-    widths = (2,) * residual.ndim
-    bases = tucker.arbitrary_bases(residual.shape, widths, residual.dtype, level=True)
-    rows = tucker.approximate(residual, bases, widths, 3).core.reshape(2, -1)
-    # The larger eigenvalue of their 2 × 2 Gram matrix.
-    first, second = jnp.sum(rows**2, axis=1)
-    return (first + second) / 2 + jnp.hypot((first - second) / 2, jnp.sum(rows[0] * rows[1]))
+    """The squares of the leading multilinear term, taken one mode at a time."""
+    for points in residual.shape[:-1]:
+        _, energies, rest = leading_terms(residual.reshape(points, -1), 1)
+        residual = rest * root(energies)[None]
+    return energies[0]
 
 
 def beside_the_others(residuals: Array, X: Array) -> tuple[Array, Array]:

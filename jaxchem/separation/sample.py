@@ -26,6 +26,14 @@ _FIRST_DOUBT, _DOUBT = 1e-3, 0.1
 _SETTLED, _GROWTH = 1.0, 1.5
 
 
+class Gaps(NamedTuple):
+    """A sample's missing cells, and a first guess at them."""
+
+    seen: Array
+    doubt: Array  # the squares of a term that the guess may have made
+    plain_squares: Array  # what the calibrated signals alone leave of the measured cells
+
+
 class _Filling(NamedTuple):
     filled: Array
     solution: Solution
@@ -45,14 +53,32 @@ class _Inputs(NamedTuple):
     units: Array  # in which each parameter changes the signal as much as a cell does
 
 
-def solved(basis: Basis, plan: Plan, x: Array, seen: Array | None) -> Solution:
-    """`x` is zero where not `seen`, and so is the residual."""
-    x = x - basis.origin
+def first_filling(signals: Array, origin: Array, x: Array) -> tuple[Array, Gaps]:
+    """`x` with the signals' fit in its gaps, and what they leave interpolated across those."""
+    seen, nothing = ~jnp.isnan(x + origin), jnp.zeros((), x.dtype)
+
+    def guessed() -> tuple[Array, Gaps]:
+        flat, base = signals.reshape(len(signals), -1), jnp.where(origin == origin, origin, 0)
+        measured, values = flat * seen.reshape(1, -1), jnp.where(seen, x, 0) - base
+        plain = solve_definite(
+            matmul(measured, measured.T), matmul(measured, values.reshape(-1, 1))
+        )
+        fitted = matmul(plain[:, 0], flat).reshape(x.shape)
+        guess = lowrank.bridged(values - fitted, seen)
+        gaps = Gaps(seen, _FIRST_DOUBT * squares(guess * ~seen), squares(guess * seen))
+        return jnp.where(seen, x, constant(base + fitted + guess)), constant(gaps)
+
+    return lax.cond(anywhere(~seen), guessed, lambda: (x, Gaps(seen, nothing, nothing)))
+
+
+def solved(basis: Basis, plan: Plan, x: Array, gaps: Gaps | None) -> Solution:
+    """`x` has its `first_filling`. The residual is zero in the gaps."""
+    x, seen = x - basis.origin, None if gaps is None else gaps.seen
     held, values = constant((basis, x))
-    if seen is None:
+    if gaps is None:
         solution, filled = solution_of(held, plan, values, jnp.zeros((), x.dtype)), None
     else:
-        solution, filled = _with_gaps(held, plan, values, seen)
+        solution, filled = _with_gaps(held, plan, values, gaps)
     units = ratio(1, jnp.sqrt(diagonal(solution.fitted.curvature)))
     inputs = _Inputs(
         basis._replace(noise=held.noise), x, seen, solution.edge, solution.penalty, units
@@ -72,40 +98,37 @@ def _refilled(fitted: Fitted, filled: Array, seen: Array, variance: Array) -> Ar
     return jnp.where(seen, filled, filled - unknown + tucker.compose(*model))
 
 
-def _with_gaps(basis: Basis, plan: Plan, x: Array, seen: Array) -> tuple[Solution, Array]:
+def _with_gaps(basis: Basis, plan: Plan, x: Array, gaps: Gaps) -> tuple[Solution, Array]:
     """A complete sample takes one turn, and gets what it would without this."""
-    has_gaps, fit = ~jnp.all(seen), jax.jit(partial(solution_of, plan=plan))
-
-    def first_filling() -> tuple[Array, Array, Array]:
-        measured = basis.flat * seen.reshape(1, -1)
-        plain = solve_definite(matmul(measured, measured.T), matmul(measured, x.reshape(-1, 1)))
-        fitted = matmul(plain[:, 0], basis.flat).reshape(x.shape)
-        guess = lowrank.bridged(x - fitted, seen)
-        return jnp.where(seen, x, fitted + guess), squares(guess * ~seen), squares(guess * seen)
+    has_gaps, fit = ~jnp.all(gaps.seen), jax.jit(partial(solution_of, plan=plan))
 
     def turn(state: _Filling) -> _Filling:
         solution = fit(basis=basis, x=state.filled, doubt=state.doubt)
         variance = solution.edge / basis.noise.edge
-        refill = partial(_refilled, solution.fitted, state.filled, seen, variance)
+        refill = partial(_refilled, solution.fitted, state.filled, gaps.seen, variance)
         filled = lax.cond(anywhere(has_gaps), refill, lambda: state.filled)
         change = squares(filled - state.filled)
-        going = change > _SETTLED * _GROWTH ** state.turns.astype(x.dtype) * variance
-        going |= state.doubt > solution.edge
-        doubt = jnp.minimum(_DOUBT * change, jnp.where(state.turns > 0, state.doubt / 2, jnp.inf))
-        return _Filling(filled, solution, doubt, state.turns + 1, going)
+        return _Filling(
+            filled, solution, *_next(change, state.doubt, state.turns, solution.edge, variance)
+        )
 
-    nothing = jnp.zeros((), x.dtype)
-    filled, guessed, plain = lax.cond(
-        anywhere(has_gaps), first_filling, lambda: (x, nothing, nothing)
-    )
-    blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(basis=basis, x=filled, doubt=nothing))
-    first = _Filling(filled, blank, _FIRST_DOUBT * guessed, jnp.int32(0), jnp.asarray(True))
+    blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(basis=basis, x=x, doubt=gaps.doubt))
+    first = _Filling(x, blank, gaps.doubt, jnp.int32(0), jnp.asarray(True))
     end = lax.while_loop(lambda state: state.going & (state.turns < _MOST_FILLINGS), turn, first)
     solution = end.solution._replace(
-        plain_squares=jnp.where(has_gaps, plain, end.solution.plain_squares),
+        plain_squares=jnp.where(has_gaps, gaps.plain_squares, end.solution.plain_squares),
         converged=end.solution.converged & ~end.going,
     )
     return solution, end.filled
+
+
+@jax.jit
+def _next(
+    change: Array, doubt: Array, turns: Array, edge: Array, variance: Array
+) -> tuple[Array, Array, Array]:
+    """The doubt, the turns and whether to go on, after the filling changed by these squares."""
+    going = (change > _SETTLED * _GROWTH ** turns.astype(change.dtype) * variance) | (doubt > edge)
+    return jnp.minimum(_DOUBT * change, jnp.where(turns > 0, doubt / 2, jnp.inf)), turns + 1, going
 
 
 def _followed(plan: Plan, solution: tuple[tuple[Array, Array | None], _Inputs]) -> Fitted:

@@ -20,11 +20,11 @@ from jaxchem_kernels.signals import warp
 
 from ..core import thresholds
 from ..core.method import Context
-from .basis import Basis, Movement, at_rest, in_motion, peaks_along
+from .basis import Basis, at_rest, in_motion, peaks_along, scaled
 from .calibrated import CalibratedSignals
 from .moving.on_demand import STILL
 from .moving.screen import changed_mode, screen_of
-from .sample import solved
+from .sample import Gaps, first_filling, solved
 from .solver import Plan, Solution
 from .verdict import Outcome, Separation, judge_of, without_interferents
 
@@ -44,12 +44,14 @@ def separate(
         screens = {
             m: screen_of(*constant((still, peaks_along(calibrated, motion, m))), m) for m in modes
         }
-    judge = judge_of(calibrated, context, probes)
+    judge, unit = judge_of(calibrated, context, probes), constant(calibrated.noise.size)
+    signals = scaled(calibrated, holes)[0]
 
     def one(x: Array) -> Separation:
-        seen = None if context.missing is False else ~jnp.isnan(x + calibrated.origin)
-        x = (x if seen is None else jnp.where(seen, x, 0)) / calibrated.noise.size
-        fit = partial(_fit, calibrated, context, x, seen)
+        x, gaps = x / unit, None
+        if context.missing is not False:
+            x, gaps = first_filling(signals, calibrated.origin / unit, x)
+        fit, seen = partial(_fit, calibrated, context, x, gaps), None if gaps is None else gaps.seen
         if context._moved:
             ((mode, basis),) = moving.items()
             return judge(fit(basis, mode)[0], x, seen)
@@ -82,7 +84,7 @@ def _fit(
     calibrated: CalibratedSignals,
     context: Context,
     x: Array,
-    seen: Array | None,
+    gaps: Gaps | None,
     basis: Basis,
     mode: int | None,
 ) -> tuple[Outcome, Solution]:
@@ -90,7 +92,8 @@ def _fit(
     order = sorted(range(x.ndim), key=lambda axis: axis != mode)
     back = [order.index(axis) for axis in range(x.ndim)]
     plan = Plan(tuple(context.ranks[axis] for axis in order), context.auto)
-    solution = solved(basis, plan, *jax.tree.map(lambda cells: cells.transpose(order), (x, seen)))
+    gaps = gaps and gaps._replace(seen=gaps.seen.transpose(order))
+    solution = solved(basis, plan, x.transpose(order), gaps)
     parameters, curvature, model, residuals, signals = solution.fitted
     coefficients, k = parameters[: len(signals)], len(calibrated.signals)
 
@@ -105,7 +108,10 @@ def _fit(
     inflation, deformed, in_sample = jnp.ones_like(spread), jnp.asarray(False), calibrated.signals
     shifts = None if context._motion is None else jnp.zeros_like(context._motion.top)
     if basis.movement is not None:
-        shifts, deformed = _changes(basis.movement, parameters, len(context._motion.top))
+        peaks = basis.movement.peaks
+        changes = peaks.changes(parameters[len(signals) :].reshape(-1, 4))
+        shifts = (changes[:, warp.SHIFT] * peaks.width)[: len(context._motion.top)]
+        deformed = _is_deformed(changes, basis.movement.amounts(coefficients))
         unmoving = matmul(calibrated.readout, basis.to_scores[:, :k].T)
         inflation = ratio(spread, _spread(unmoving, curvature[: len(signals), : len(signals)]))
         along = matmul(jnp.moveaxis(in_sample, order[0] + 1, 1).reshape(k, -1), basis.flat.T)
@@ -117,7 +123,7 @@ def _fit(
         model=tucker.Tucker(model.core.transpose(back), tuple(model.bases[axis] for axis in back)),
         ranks=jnp.stack([ranks[axis] for axis in back]),
         residuals=residuals.transpose(back),
-        signals=in_sample if seen is not None or context._coloured else None,
+        signals=in_sample if gaps is not None or context._coloured else None,
         spread=spread,
         inflation=inflation,
         rivals=length(matmul(held, solution.rivals.T), axis=1),
@@ -145,13 +151,9 @@ def _spread(readout: Array, curvature: Array) -> Array:
     return length(whitened(curvature + rounding, sides), axis=0)
 
 
-def _changes(movement: Movement, parameters: Array, analytes: int) -> tuple[Array, Array]:
-    """The analytes' shifts in points, and whether any peak changed its width beyond belief."""
-    peaks, count = movement.peaks, len(movement.content) - 1
-    changes = peaks.changes(parameters[count:].reshape(-1, 4))
+@jax.jit
+def _is_deformed(changes: Array, amounts: Array) -> Array:
+    """Whether a compound that is present changed its width beyond belief."""
     blurred = jnp.maximum(1 + 2 * changes[:, warp.BLUR], 0.1)
-    vast = jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2) > math.log(
-        thresholds.MOST_WIDENING
-    )
-    present = movement.amounts(parameters[:count]) > thresholds.PRESENT
-    return (changes[:, warp.SHIFT] * peaks.width)[:analytes], jnp.any(present & vast)
+    widening = jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2)
+    return jnp.any((amounts > thresholds.PRESENT) & (widening > math.log(thresholds.MOST_WIDENING)))

@@ -94,10 +94,10 @@ def _descended(
     return descend(
         partial(objective, basis, core, price, penalty),
         start,
+        (-bound, bound),
         total,
         lambda *_: enough,
         max_iter=most,
-        bounds=(-bound, bound),
         limited=None if core.movement is None else limited,
     )
 
@@ -149,7 +149,7 @@ def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimu
     """Both stages are turns of one loop, so that they compile once. The search sets the edge."""
     noise, nothing = basis.noise, 0 * doubt
     lowest = _edge(basis, core, noise.typical, nothing)
-    # Misfit raises the edge. At full softness a result would then be pulled far, and have to return.
+    # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
     softness = noise.typical * jnp.sqrt(noise.edge / lowest)
     # While the filling is that rough, RBL would run off along its errors.
     rough = doubt > lowest
@@ -201,9 +201,11 @@ def _moving_search(
     others = leading_terms(outside(run, frame), plan.ranks[0])
     counted = others.energies > edge
     foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
-    inside = squares(outside(matmul(frame, run.T), foreign))
+    on_frame = outside(matmul(frame, run.T), foreign)
+    inside = squares(on_frame)
 
-    shift, scanned, _ = moving.scan(peaks, run, foreign, inside)
+    within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
+    shift, scanned, _ = moving.scan(within, on_frame.T, foreign, inside)
     start = core.plain + matmul(
         core.signals.reshape(count, -1), matmul(scanned - amounts, compounds)
     )

@@ -93,7 +93,10 @@ def judge_of(
     """It takes a sample's outcome, its cells in the units of a basis, and which were measured."""
     held, unit, most = constant(calibrated), calibrated.noise.size, max(context.ranks)
     basis, to_scores = orthonormal(held.signals.reshape(len(held.signals), -1) / unit)
-    readout = matmul(held.readout, to_scores.T)
+    readout, origin = (
+        matmul(held.readout, to_scores.T),
+        jnp.nan_to_num(held.origin) / constant(unit),
+    )
     # What PLS reads from the residual has noise of its own.
     direct = (
         0 if calibrated.direct is None else lengths(outside(calibrated.direct * unit, basis)) ** 2
@@ -119,7 +122,7 @@ def judge_of(
             lax.div(jnp.prod(ranks, dtype=jnp.int32), jnp.maximum(jnp.max(ranks), 1)),
         )
 
-        deviation, size = constant(residual), jnp.sqrt(squares(constant(x)))
+        deviation, size = constant(residual), jnp.sqrt(squares(constant(x) - origin))
         level = jnp.maximum(deviation, noise.typical)
         # A fit whose signals grow while the interferents cancel them must not excuse its residual.
         term = root(

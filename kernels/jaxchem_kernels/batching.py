@@ -157,6 +157,8 @@ def either(condition: Any, if_true: T, if_false: Any) -> T:
     """`where` over two trees. A condition for each sample holds along their first axis."""
 
     def chosen(first: Array, second: Any) -> Array:
+        if not jnp.ndim(condition) and jax.typeof(first) == jax.typeof(second):
+            return lax.select(condition, first, second)  # the same in a third of the operations
         spare = jnp.ndim(first) - jnp.ndim(condition)
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * spare), first, second)
 
@@ -168,17 +170,6 @@ def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     if isinstance(condition, bool):
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
-
-
-def each_its_own(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`lax.cond` for one sample of a batch, which runs only the sides that the batch needs."""
-    otherwise = jax.jit(if_false)  # so that it is traced once
-    unused = jax.tree.map(jnp.zeros_like, otherwise.eval_shape())
-    return either(
-        condition,
-        lax.cond(anywhere(condition), if_true, lambda: unused),
-        lax.cond(anywhere(~condition), otherwise, lambda: unused),
-    )
 
 
 def with_missing(

@@ -15,6 +15,7 @@ def einsum(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+@jax.jit
 def outside(rows: Array, basis: Array) -> Array:
     """`rows` (..., points) less their part on the orthonormal rows of `basis`."""
     return rows - matmul(matmul(rows, basis.T), basis)

@@ -43,7 +43,7 @@ def test_a_scoped_64_bit_mode_holds_on_worker_threads(two_cores):
     jax.config.update("jax_enable_x64", False)
     try:
         with jax.enable_x64(True):
-            shared = parallel.across_cores(third, x)
+            shared = parallel.in_chunks(lambda part, _: third(part), x, True)
             numbered = parallel.numbered(jax.jit(lambda x, i: x[i] / 3), x, 0, 64, 32)
             found = np.concatenate([shared, *numbered])
     finally:
@@ -73,13 +73,14 @@ def test_a_worker_inherits_every_scope_for_one_call():
     assert seen == [inside, before]
 
 
-@pytest.mark.parametrize("count", [32, 33, 301])
+@pytest.mark.parametrize("count", [1, 33, 1024, 3001])
 def test_threads_return_each_sample_once(count, two_cores):
     x = np.arange(3.0 * count).reshape(count, 3)
-    np.testing.assert_array_equal(parallel.across_cores(lambda part: part, x), x)
+    np.testing.assert_array_equal(parallel.in_chunks(lambda part, _: part, x, True), x)
 
 
-def test_threads_read_the_samples_where_they_lie(two_cores):
-    x, starts = jax.device_put(np.ones((301, 3))), []
-    parallel.across_cores(lambda part: starts.append(part.unsafe_buffer_pointer()), x)
-    assert [0 <= start - x.unsafe_buffer_pointer() < x.nbytes for start in starts] == [True, True]
+def test_chunks_have_one_size_and_full_ones_are_read_where_they_lie(two_cores):
+    x, parts = jax.device_put(np.ones((301, 3, 2))), []
+    parallel.in_chunks(lambda part, _: parts.append(part), x, True)
+    assert {len(part) for part in parts} == {64}
+    assert sum(np.shares_memory(part, np.asarray(x)) for part in parts) == len(parts) - 1

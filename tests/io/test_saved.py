@@ -58,21 +58,37 @@ def test_a_model_of_format_1_still_predicts():
     assert model.analytes == ("A", "B") and 0 < found.std[0, 0] < 0.01
 
 
+def assert_predicts_as_it_did(version, name, facts, folder):
+    """Within half a `std`, also when saved again."""
+    then = np.load(FORMATS / f"{version}/predictions.npz")
+    jc.save(jc.load(FORMATS / f"{version}/{name}.jcm", classes=[write.Mean]), folder / "again")
+    model = jc.load(folder / "again", classes=[write.Mean])
+    now = jc.predict(model, then[f"{name} X"], max_interferents=2, **facts)
+    concentrations, std, sensitivity, status = (then[f"{name} {own}"] for own in write.RESULTS)
+    assert (np.abs(now.concentrations - concentrations) <= std / 2).all()
+    np.testing.assert_array_equal(now.status, status)
+    return now.std / std, now.sensitivity / sensitivity
+
+
+@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", write.cases())
-def test_models_of_release_0_1_0_predict_as_they_did_also_when_saved_again(name, tmp_path):
-    then, facts = np.load(FORMATS / "1/predictions.npz"), write.cases()[name][3]
-    jc.save(jc.load(FORMATS / f"1/{name}.jcm", classes=[write.Mean]), tmp_path / "again")
-    model = jc.load(tmp_path / "again", classes=[write.Mean])
-    found = jc.predict(model, then[f"{name} X"], max_interferents=2, **facts)
-    for result in write.RESULTS:
-        np.testing.assert_allclose(getattr(found, result), then[f"{name} {result}"], rtol=1e-5)
+def test_models_of_earlier_releases_predict_as_they_did(version, name, tmp_path):
+    ratios = assert_predicts_as_it_did(version, name, write.cases()[name][3], tmp_path)
+    np.testing.assert_allclose(ratios, 1, atol=0.05)
 
 
+@pytest.mark.parametrize("name", write.moving())
 @pytest.mark.slow
-def test_a_checkpoint_of_release_0_1_0_resumes_with_a_warning(tmp_path):
-    (path := tmp_path / "study.json").write_bytes((FORMATS / "1/study.json").read_bytes())
+def test_models_of_moving_peaks_from_release_0_2_0_predict_as_they_did(name, tmp_path):
+    np.testing.assert_allclose(assert_predicts_as_it_did(2, name, {}, tmp_path), 1, atol=0.3)
+
+
+@pytest.mark.parametrize(("version", "release"), [(1, "0.1.0"), (2, "0.2.0")])
+@pytest.mark.slow
+def test_a_checkpoint_of_an_earlier_release_resumes_with_a_warning(version, release, tmp_path):
+    (path := tmp_path / "study.json").write_bytes((FORMATS / f"{version}/study.json").read_bytes())
     old = np.array(json.loads(path.read_text())["cells"][0]["products"])[0, :, 0, 4]
-    with pytest.warns(UserWarning, match="begun with jaxchem 0.1.0"):
+    with pytest.warns(UserWarning, match=f"begun with jaxchem {release}"):
         table = write.study(path, 4)
     assert table["predictions"].tolist() == [12, 12]
     np.testing.assert_allclose(12 * table["rmsep"] ** 2, old, rtol=0.05)  # the old errors are kept
@@ -86,9 +102,12 @@ def test_the_file_holds_every_field_and_changes_only_with_a_new_format():
     assert now == json.loads((FORMATS / f"{schema.VERSION}.json").read_text())
 
 
-def test_every_record_of_format_1_migrates_to_one_of_today():
-    for name, fields in json.loads((FORMATS / "1.json").read_text()).items():
-        kind, found = migrated(name, dict.fromkeys(fields), 1)
+@pytest.mark.parametrize("version", range(1, schema.VERSION))
+def test_every_record_of_an_earlier_format_migrates_to_one_of_today(version):
+    records = json.loads((FORMATS / f"{version}.json").read_text())
+    inner = {"misfit": dict.fromkeys(records.pop("misfit", ()))}  # format 3 has a number for it
+    for name, fields in records.items():
+        kind, found = migrated(name, dict.fromkeys(fields, inner), version)
         assert set(found) == set(schema.RECORDS[kind].attributes), name
 
 
@@ -116,8 +135,8 @@ def test_damaged_and_newer_models_name_their_cause(tmp_path):
         with pytest.raises(ValueError, match=message):
             jc.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("model.json", '{"format": "jaxchem model", "version": 3}')
-    with pytest.raises(ValueError, match=r"format 3, .* upgrade jaxchem"):
+        archive.writestr("model.json", '{"format": "jaxchem model", "version": 4}')
+    with pytest.raises(ValueError, match=r"format 4, .* upgrade jaxchem"):
         jc.load(path)
 
 

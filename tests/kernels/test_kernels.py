@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jaxchem_kernels import batching, draws
 from jaxchem_kernels.algebra import lowrank, small, tensor, tucker
-from jaxchem_kernels.multilinear import problem as rbl
+from jaxchem_kernels.products import median
 from jaxchem_kernels.solvers.follow import influence
 from jaxchem_kernels.solvers.unimodal import unimodal
 from scipy.optimize import isotonic_regression
@@ -70,6 +70,15 @@ def test_contractions_with_and_without_a_stored_transpose(once):
         np.testing.assert_allclose(found, np.einsum(sums[mode], array, *others))
 
 
+@pytest.mark.parametrize("rows", [6, 7])
+def test_the_median_is_numpys_with_and_without_gaps(rows):
+    x = np.random.default_rng(0).normal(size=(rows, 3))
+    x[1, 0] = x[:2, 1] = np.nan
+    np.testing.assert_allclose(median(x, axis=0), np.median(x, axis=0))
+    np.testing.assert_allclose(median(x, axis=0, skip_nan=True), np.nanmedian(x, axis=0))
+    np.testing.assert_allclose(median(x, skip_nan=True), np.nanmedian(x))
+
+
 def test_flat_draws_are_those_of_jax():
     key = jax.random.key(3)
     np.testing.assert_array_equal(draws.normal(key, (2, 3)), jax.random.normal(key, (2, 3)))
@@ -86,10 +95,7 @@ def test_what_a_probe_of_the_residual_adds_is_its_part_outside_the_jacobian(shap
     parts = jax.tree.leaves(jax.jacfwd(lambda m: tucker.compose(*m).ravel())(model))
     jacobian = np.hstack([part.reshape(probe.size, -1) for part in parts])
     outside = scipy.linalg.null_space(jacobian.T, 1e-10)
-    basis = rbl.orthonormal_signals(signals, None)[0]
-    own = basis.arrays.reshape(2, -1) @ outside
+    own = signals.reshape(2, -1) @ outside
     expected = np.sum((probe @ outside @ scipy.linalg.null_space(own)) ** 2)
-    fit = rbl.Fit(None, model, None, None, own @ own.T)
-    found = rbl.unabsorbed(rbl.whole(signals[0], basis), fit, probe)
     gradient = influence(signals, None, model, np.zeros((1, 2)), probe)
-    np.testing.assert_allclose([found[0], np.sum(gradient**2)], expected, rtol=1e-9)
+    np.testing.assert_allclose(np.sum(gradient**2), expected, rtol=1e-9)

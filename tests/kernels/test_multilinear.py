@@ -1,83 +1,96 @@
-"""RBL and RTL on cores and with gaps, against dense linear algebra on the whole problem."""
+"""The compression of a sample, and the cost of a residual in which interferents may stand."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.gram_schmidt import rows_beside
-from jaxchem_kernels.multilinear import gaps
-from jaxchem_kernels.multilinear.core import compressed, layout
-from jaxchem_kernels.multilinear.descent import Goal
-from jaxchem_kernels.multilinear.problem import Fit, orthonormal_signals, whole
+from jaxchem_kernels.algebra import lowrank, tucker
+from jaxchem_kernels.algebra.spectral import span
+from jaxchem_kernels.multilinear.compression import compressed
+from jaxchem_kernels.multilinear.objective import cost
+from jaxchem_kernels.solvers.gauss_newton import least_squares
 
-beside = jax.jit(rows_beside)
-
-
-def random_model(rng, shape, rank):
-    bases = tuple(np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in shape)
-    return jax.tree.map(jnp.asarray, tucker.Tucker(rng.normal(size=(rank,) * len(shape)), bases))
+SHAPES = [(24, 17), (20, 5, 16)]
+priced = jax.jit(cost, static_argnums=2)
 
 
-@given(st.integers(0, 1000), st.integers(0, 4), st.integers(-8, 8))
-def test_rows_beside_a_basis_are_orthonormal_however_alike_in_float32(seed, likeness, power):
-    rng = np.random.default_rng(seed)
-    basis = np.linalg.qr(rng.normal(size=(30, 3)))[0].T
-    own = rng.normal(size=30) + 10.0**-likeness * rng.normal(size=(4, 30))
-    rows = 10.0**power * np.vstack([own + 10 * rng.normal(size=(4, 3)) @ basis, np.zeros(30)])
-    found = np.asarray(beside(np.float32(rows), np.float32(basis)), float)
-    both = np.vstack([basis, found])
-    np.testing.assert_allclose(both @ both.T, np.diag([1] * 7 + [0]), atol=2e-5)
-    assert np.linalg.norm(rows - rows @ both.T @ both) < 1e-5 * np.linalg.norm(rows)
+def low_rank(rng, shape, rank=2):
+    bases = tuple(np.linalg.qr(rng.normal(size=(points, rank)))[0] for points in shape)
+    model = tucker.Tucker(10 * rng.normal(size=(rank,) * len(shape)), bases)
+    return jax.tree.map(jnp.asarray, model)
 
 
-@pytest.mark.parametrize("shape", [(40, 30), (30, 4, 20)])
+@pytest.mark.parametrize("shape", SHAPES)
 def test_a_core_holds_all_of_a_sample_without_noise(shape):
-    rng, widths = np.random.default_rng(0), (2,) * len(shape)
-    calibrated, others = random_model(rng, shape, 2), tucker.compose(*random_model(rng, shape, 2))
-    signals = orthonormal_signals(tucker.compose(*calibrated)[None], calibrated.bases)[0]
-
-    @jax.jit
-    def there_and_back(x):
-        sample, shared = whole(x, signals), layout(signals, *[calibrated.bases] * 2, widths)
-        core = compressed(shared, sample.rest(sample.products), sample.products, sample.size)
-        identities = tuple(jnp.eye(size) for size in core.sample.x.shape)
-        return core.expanded(tucker.Tucker(core.sample.x, identities))
-
-    x = 3 * tucker.compose(*calibrated) + others
-    model = there_and_back(x)
-    assert model.core.shape == tuple(min(size, 6) for size in shape)
-    np.testing.assert_allclose(tucker.compose(*model), x, atol=1e-12)
+    rng = np.random.default_rng(0)
+    known, other = low_rank(rng, shape), low_rank(rng, shape)
+    x = tucker.compose(*known) + tucker.compose(*other)
+    core, bases = compressed(x, known.bases, [3] * len(shape))
+    assert core.shape == (5,) * len(shape)
+    restored = tucker.contract(core, [None if basis is None else basis.T for basis in bases])
+    np.testing.assert_allclose(restored, x, atol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [(12, 10), (7, 6, 5)])
-def test_with_gaps_the_minimum_and_its_variances_are_those_of_the_dense_problem(shape):
-    rng, ranks = np.random.default_rng(1), jnp.full(len(shape), 2)
-    model, seen = random_model(rng, shape, 2), jnp.asarray(1.0 * (rng.random(shape) > 0.25))
-    signals = orthonormal_signals(jnp.asarray(rng.normal(size=(2, *shape))), None)[0]
-    t, direct = jnp.array([1.0, 2.0]), jnp.asarray(rng.normal(size=(1, seen.size)))
-    model = model._replace(core=20 * model.core)
-    x = seen * (signals.combined(t) + tucker.compose(*model) + 0.01 * rng.normal(size=shape))
-    first, unravel = jax.flatten_util.ravel_pytree((t, model))
+def test_the_span_has_the_derivative_of_its_projector():
+    columns, change = np.random.default_rng(0).normal(size=(2, 9, 3))
+    ours = jax.jvp(lambda y: span(y) @ span(y).T, (columns,), (change,))[1]
+    expected = jax.jvp(lambda y: y @ jnp.linalg.pinv(y), (columns,), (change,))[1]
+    np.testing.assert_allclose(ours, expected, atol=1e-10)
 
-    @jax.jit
-    def residual(parameters):
-        t, model = unravel(parameters)
-        return (seen * (x - signals.combined(t) - tucker.compose(*model))).ravel()
 
-    @jax.jit
-    def solved(x):
-        start = Fit(t + 0.5, model, jnp.zeros(()), jnp.asarray(False), jnp.eye(2))
-        goal = Goal(wanted=jnp.asarray(True), cells=x.size, slight=1e-12)
-        fit = gaps.descend(whole(x, signals), seen, start, ranks, goal, jnp.inf)[0]
-        return fit, gaps.variances(whole(x, signals), seen, fit, jnp.eye(1, 2), direct)
+@given(st.integers(0, 10_000), st.sampled_from([0.0, 0.3, 1.0]))
+def test_the_cost_of_a_matrix_is_that_of_its_singular_values_with_its_gradient(seed, softness):
+    rng, edge = np.random.default_rng(seed), 1.5
+    residual = tucker.compose(*low_rank(rng, SHAPES[0])) + rng.normal(0, 0.1, SHAPES[0])
+    signals = rng.normal(size=(3, *SHAPES[0]))
 
-    dense = scipy.optimize.least_squares(residual, first, jax.jit(jax.jacfwd(residual)), gtol=1e-12)
-    fit, variance = solved(x)
-    np.testing.assert_allclose(fit.coefficients, dense.x[:2], atol=1e-6)
-    inverse = np.linalg.pinv(dense.jac, 1e-9)
-    unabsorbed = (direct * seen.ravel()[None]) @ (np.eye(x.size) - dense.jac @ inverse)
-    np.testing.assert_allclose(variance, np.sum(inverse[0] ** 2) + np.sum(unabsorbed**2), rtol=2e-3)
+    def expected(amounts):
+        squares = jnp.linalg.svdvals(residual - jnp.tensordot(amounts, signals, 1)) ** 2
+        beyond = edge * (1 + softness * 4 * (1 - (edge / squares) ** 0.25))
+        return jnp.sum(jnp.where(squares > edge, beyond, squares))
+
+    at = priced(residual, signals, (4, 4), jnp.asarray(edge), jnp.asarray(softness))
+    loss, slope = jax.value_and_grad(expected)(np.zeros(3))
+    np.testing.assert_allclose(at.loss, loss, rtol=1e-10)
+    np.testing.assert_allclose(-2 * at.gradient, slope, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_curvature_is_what_no_change_of_the_interferents_can_make(shape):
+    rng = np.random.default_rng(1)
+    model, signals = low_rank(rng, shape), rng.normal(size=(3, *shape))
+    parts = jax.tree.leaves(jax.jacfwd(lambda m: tucker.compose(*m).ravel())(model))
+    jacobian = np.hstack([part.reshape(signals[0].size, -1) for part in parts])
+    beside = signals.reshape(3, -1) @ scipy.linalg.null_space(jacobian.T, 1e-10)
+    at = priced(tucker.compose(*model), signals, (4,) * len(shape), *jnp.array([1e-6, 0]))
+    assert at.details.ranks.tolist() == [2] * len(shape)
+    np.testing.assert_allclose(at.curvature, beside @ beside.T, atol=1e-8)
+    np.testing.assert_allclose(*(tucker.compose(*m) for m in (at.details.model, model)), atol=1e-9)
+
+
+def test_a_term_that_lives_in_the_gaps_alone_dies_out():
+    model, seen = low_rank(np.random.default_rng(2), SHAPES[0]), np.ones(SHAPES[0], bool)
+    seen[3:7, 2:6], true = False, tucker.compose(*model)
+    left, values, right = np.linalg.svd(true + 0.1 * ~seen)
+    wrong = tucker.Tucker(np.diag(values[:3]), (left[:, :3], right[:3].T))
+    for _ in range(5):
+        wrong = lowrank.refitted(wrong, true, seen, jnp.asarray(1e-4))
+    np.testing.assert_allclose(tucker.compose(*wrong), true, atol=0.01)
+
+
+def test_gauss_newton_reaches_scipys_minimum_on_a_bound():
+    time = np.linspace(0, 4, 30)
+    data = 2 * np.exp(-1.3 * time) - 0.2 + np.random.default_rng(0).normal(0, 0.01, 30)
+
+    def residual(x):
+        return x[0] * jnp.exp(-x[1] * time) + x[2] - data
+
+    start, lower, upper = np.array([1, 5, 1.0]), np.zeros(3), np.full(3, 9.0)
+    best = least_squares(residual, start, lower, upper, jnp.sum(data**2))
+    peer = scipy.optimize.least_squares(residual, start, bounds=(lower, upper), ftol=1e-14)
+    assert best.converged and best.x[2] == 0
+    np.testing.assert_allclose(best.x, peer.x, atol=1e-5)

@@ -12,7 +12,7 @@ import jaxchem as jc
 from bench.accuracy.moving import FAULTS, shares
 from bench.datasets import Aldehydes, cropped_aldehydes
 from bench.runs import Faults, runs
-from jaxchem.separation.moving import samples
+from jaxchem.separation import separate
 
 pytestmark = pytest.mark.long_compile
 
@@ -97,7 +97,7 @@ def test_still_peaks_give_the_published_results_beside_ones_that_move():
 def test_a_background_like_the_analytes_is_not_fitted_as_a_change(monkeypatch):
     data = jc.simulate.drinks(samples=24)
     model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
-    monkeypatch.delattr(samples, "restore")
+    monkeypatch.delattr(separate, "in_motion")
     found = jc.predict(model, data.X)
     assert (found.interferents == 2).all() and not found.status.any()
 

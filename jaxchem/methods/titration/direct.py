@@ -11,6 +11,7 @@ from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
 from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, root
 from jaxchem_kernels.solvers.follow import followed, influence
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, least_squares
@@ -132,7 +133,11 @@ def direct_fit(
 def _uncompressed(run: Run, parameters: Array, model: Any, count: Array) -> tuple[Array, Any]:
     """One Gauss-Newton step on all channels, since the search saw only the leading directions."""
     rest, (lower, upper) = run.x - run.signal(parameters), run.bounds()
-    model = tucker.refine(rest, model.bases, jnp.stack([count, count]))
+    rows, energies, columns = leading_terms(rest, len(model.core))
+    kept = (jnp.arange(len(energies)) < count).astype(rest.dtype)
+    model = tucker.Tucker(
+        jnp.diag(kept * root(energies)), (rows * kept[None], columns * kept[None])
+    )
     free = jnp.diag((lower < parameters) & (parameters < upper)).astype(rest.dtype)
     signals = einsum("rcp,pq->qrc", jax.jacfwd(run.signal)(parameters), free)
     gradient = influence(signals, None, model, free, None)

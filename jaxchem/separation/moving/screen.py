@@ -19,7 +19,7 @@ from jaxchem_kernels.products import length, matmul, outside, squares
 from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
-from ..basis import Basis, content
+from ..basis import Basis, amounts_of, content
 from ..residual import Noise
 from ..solver import Solution
 from .on_demand import STILL
@@ -92,7 +92,7 @@ def _selectivity(solution: Solution) -> Array:
 
 
 def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> Array:
-    """The orthonormal elution profiles of what the interferents hold outside the peaks' spectra."""
+    """The orthonormal elution profiles of the interferents' part outside the peaks' spectra."""
     profiles = model.bases[mode].T
     if not len(profiles):
         return profiles
@@ -105,7 +105,7 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     """What the best change may leave over what it does leave; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
     foreign = _foreign(screen, mode, solution.fitted.interferents, solution.edge)
-    amounts = screen.content[0] + matmul(solution.plain, screen.content[1:])
+    amounts = amounts_of(screen.content, solution.plain)
     run = tucker.on_others(solution.rest, screen.frame, mode)
     run += matmul(peaks.spectra.T * matmul(amounts, peaks.members)[None], peaks.profiles)
     run = outside(run, foreign)
@@ -121,7 +121,9 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     # Peaks that far off are interferents with the analytes' spectra, which leaves nothing of those.
     far &= (inside - at_rest) * _selectivity(solution) < _SHARED * solution.edge
     scanned = lax.cond(
-        anywhere(far), lambda: moving.scan(peaks, run.T, foreign, inside)[2], lambda: at_rest
+        anywhere(far),
+        lambda: moving.scan(peaks, run.T, jnp.vstack([peaks.baseline, foreign]), inside)[2],
+        lambda: at_rest,
     )
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
     cells = run.shape[1] * squares(screen.frame)

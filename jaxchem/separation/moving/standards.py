@@ -374,7 +374,7 @@ def _centred(peaks: Peaks, state: _State, references: Array) -> _State:
     )
     amounts = ratio(amounts, scale[None])
 
-    units = ratio(1, peaks.units())
+    units = ratio(1, peaks.units)
     whole = state.motion[:, 1:] * units[None] + state.motion[:, :1]
     present = amounts**2 / (amounts**2 + thresholds.PRESENT**2)
     total = jnp.sum(present, axis=1, keepdims=True)
@@ -384,7 +384,7 @@ def _centred(peaks: Peaks, state: _State, references: Array) -> _State:
     middle = solve(gram, einsum("ng,ngk->gk", present, apart))
     whole -= middle[None]
     run = einsum("ng,ngk->nk", ratio(present, total), whole)
-    each = jnp.where(present[..., None] > 0, whole - run[:, None], 0) * peaks.units()[None]
+    each = jnp.where(present[..., None] > 0, whole - run[:, None], 0) * peaks.units[None]
     centre, width = (matmul(values, members) for values in (peaks.centre, peaks.width))
     profiles = warp.stretched(
         state.profiles, centre, width, matmul(members.T, ratio(middle, units))

@@ -2,6 +2,7 @@
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +12,7 @@ from .nnls import normal_equations
 from .small import diagonal, orthonormal, solve_masked
 from .spectral import column_basis, eigh, svd
 from .tensor import unfold
-from .tucker import Tucker, along, arbitrary_bases, compose, contract
+from .tucker import Tucker, along, arbitrary_basis, compose, contract
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ def column_space(matrix: Array, rank: int | None) -> tuple[Array, Array]:
     """Left singular vectors and values. Where the `rank` is known, from a few columns' worth."""
     if rank is None or 2 * rank + 4 > min(matrix.shape):
         return svd(matrix)[:2]
-    mixing = arbitrary_bases(matrix.shape[1:], [rank + 4], matrix.dtype)[0]
+    mixing = arbitrary_basis(matrix.shape[1], rank + 4, matrix.dtype)
     basis = column_basis(matmul(matrix, mixing))
     vectors, values, _ = svd(matmul(basis.T, matrix))
     return matmul(basis, vectors), values
@@ -164,10 +165,11 @@ def interpolate(array: Array, seen: Array, axis: int) -> Array:
 
 
 def bridged(array: Array, seen: Array) -> Array:
-    """Interpolated along the longest mode. Zeros would cut a band in two, and a fit keep one half."""
+    """Interpolated along the longest mode. Zeros would cut a band in two, and a fit lose half."""
     return interpolate(array, seen, max(range(array.ndim), key=array.shape.__getitem__))
 
 
+@jax.jit
 def refitted(model: Tucker, array: Array, seen: Array, variance: Array) -> Tucker:
     """Each mode's profiles anew from the `seen` cells, by ridge regression for noise of this
     `variance`. They are then no longer orthonormal."""

@@ -36,20 +36,24 @@ def solve(gram: Array, rhs: Array) -> Array:
 
 @jax.jit
 def whitened(gram: Array, rhs: Array) -> Array:
-    """L⁻¹ rhs with gram = L Lᵀ: the squares of row j are what unknown j gains after those before."""
+    """L⁻¹ rhs with gram = L Lᵀ. Row j, squared, is what unknown j gains after those before it."""
     return lax.linalg.triangular_solve(_cholesky(gram), rhs, left_side=True, lower=True)
 
 
 @jax.jit
 def solve_definite(gram: Array, rhs: Array) -> Array:
-    """As `solve` by (k, r), in one library call. A dependent unknown shares its part, not drops it."""
-    return jax.scipy.linalg.cho_solve((_cholesky(gram), True), rhs)
+    """As `solve` by (k, r), with no loop. Dependent unknowns share their part, and none is zero."""
+    lower = _cholesky(gram)
+    half = lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)
 
 
+@jax.jit
 def _cholesky(gram: Array) -> Array:
     """With a ridge at the rounding, and a unit pivot for a row of zeros."""
-    ridge = jnp.eye(len(gram), dtype=gram.dtype) * (len(gram) * epsilon(gram) * gram + (gram == 0))
-    return lax.linalg.cholesky(gram + ridge, symmetrize_input=False)
+    rows, columns = (lax.broadcasted_iota(jnp.int32, gram.shape, axis) for axis in (0, 1))
+    ridged = gram * (1 + len(gram) * epsilon(gram)) + (gram == 0)
+    return lax.linalg.cholesky(lax.select(rows == columns, ridged, gram), symmetrize_input=False)
 
 
 def diagonal(gram: Array) -> Array:

@@ -5,6 +5,7 @@ A basis is (points, rank). Ranks may be traced: columns past a mode's rank are t
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from ..products import matmul, overlaps, stored
-from .gram_schmidt import orthonormal_rows
+from ..products import matmul, stored
+from .small import orthonormal
 from .spectral import svd
 from .tensor import unfold
 
 Bases = tuple[Array, ...]
 
+_LEFT_OF_GRADIENT, _MOST_STEPS = 0.03, 40  # of a fit with gaps; a variance is off by its square
 _LARGEST_CONSTANT = 2**12  # cells; a smaller array is written into the program, not computed by it
 
 
@@ -60,118 +62,60 @@ def on_others(array: Array, rows: Array, mode: int) -> Array:
     return stored(matmul(unfold(array, mode), stored(rows.T))).T
 
 
-def parameters(shape: Sequence[int], ranks: Array) -> Array:
+@partial(jax.jit, static_argnames="shape")
+def parameters(shape: tuple[int, ...], ranks: Array) -> Array:
     """The degrees of freedom of a model with these ranks."""
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
 
 
-def _columns(matrix: Array, rank: Array | int | None) -> Array:
-    return orthonormal_rows(stored(matrix).T, rank).T
-
-
-def arbitrary_bases(
-    shape: Sequence[int], widths: Sequence[int], dtype: jnp.dtype, level: bool = False
-) -> Bases:
-    """Constants that no data are orthogonal to, from which to iterate.
-
-    With `level` the first profile is flat, since either kind alone may miss a weak term.
-    """
-
-    def basis(size: int, width: int) -> Array:
-        if 0 < size * width <= _LARGEST_CONSTANT:
-            cells = [math.sin(n * math.sqrt(n)) for n in range(1, size * width + 1)]
-            cells[::width] = [1.0] * size if level else cells[::width]
-            return jnp.array([cells[at : at + width] for at in range(0, len(cells), width)], dtype)
-        counts = jnp.arange(1, size * width + 1, dtype=dtype).reshape(size, width)
-        waves = jnp.sin(counts * jnp.sqrt(counts))
-        return waves.at[:, 0].set(1) if level else waves
-
-    return tuple(map(basis, shape, widths))
-
-
-def refine(array: Array, bases: Bases, ranks: Array | Sequence[int]) -> Tucker:
-    """One sweep of orthogonal iteration towards the best model of `array`."""
-    updated = list(bases)
-    for mode in range(array.ndim):
-        partial = contract(array, updated, mode)
-        wide = unfold(partial, mode)
-        if wide.shape[1] > updated[mode].shape[1]:
-            wide = matmul(wide, _columns(stored(overlaps(updated[mode], wide)).T, ranks[mode]))
-        updated[mode] = _columns(wide, ranks[mode])
-    return Tucker(along(partial, updated[-1].T, array.ndim - 1), tuple(updated))
-
-
-def approximate(array: Array, bases: Bases, ranks: Array | Sequence[int], sweeps: int) -> Tucker:
-    start = Tucker(jnp.zeros([basis.shape[1] for basis in bases], array.dtype), bases)
-    return lax.fori_loop(0, sweeps, lambda _, model: refine(array, model.bases, ranks), start)
-
-
-class Directions(NamedTuple):
-    """An array's part along each change that a model can make."""
-
-    core: Array
-    wholes: Bases  # for each mode, along any change of its basis
-    sides: Bases  # and along those that leave the basis's span
-
-
-def flat(core: Array, parts: Sequence[Array]) -> Array:
-    return jnp.concatenate([part.ravel() for part in (core, *parts)])
-
-
-def row_spaces(core: Array, ranks: Array | None = None) -> Bases:
-    """A change of a basis acts through the row space of the core. A matrix's core is square."""
-    modes = range(core.ndim) if core.ndim > 2 else ()
-    return tuple(
-        orthonormal_rows(unfold(core, mode), None if ranks is None else ranks[mode]).T
-        for mode in modes
-    )
-
-
-def directions(array: Array, bases: Bases, spaces: Bases, settled: bool = False) -> Directions:
-    """If `settled`, the array is known to have no part along the last mode's changes."""
-    wholes, sides = [], []
-    for mode, basis in enumerate(bases):
-        whole = 0 * basis if settled and mode else unfold(contract(array, bases, mode), mode)
-        if mode == 0:
-            core = overlaps(basis, whole)
-        wholes.append(matmul(whole, spaces[mode]) if spaces else whole)
-        sides.append(wholes[-1] - matmul(basis, overlaps(basis, wholes[-1])))
-    return Directions(core=core, wholes=tuple(wholes), sides=tuple(sides))
+def arbitrary_basis(size: int, width: int, dtype: jnp.dtype) -> Array:
+    """Constant columns that no data are orthogonal to, from which to iterate."""
+    if 0 < size * width <= _LARGEST_CONSTANT:
+        cells = [math.sin(n * math.sqrt(n)) for n in range(1, size * width + 1)]
+        return jnp.array([cells[at : at + width] for at in range(0, len(cells), width)], dtype)
+    counts = jnp.arange(1, size * width + 1, dtype=dtype).reshape(size, width)
+    return jnp.sin(counts * jnp.sqrt(counts))
 
 
 def tangent(model: Tucker) -> Callable[[Array], Array]:
     """The transpose of the model's Jacobian, in coordinates that make it an isometry.
 
     The returned function is linear. Followed by its own transpose, it projects an array on the
-    changes that the model can follow.
+    changes that the model can follow: those of its core, and of each basis out of its own span. The
+    latter act through the row space of the core's unfolding, which for a matrix is everything.
     """
-    spaces = row_spaces(model.core)
+    core, bases = model
+    spaces = [orthonormal(unfold(core, mode))[0].T for mode in range(core.ndim) if core.ndim > 2]
 
     def coordinates(array: Array) -> Array:
-        found = directions(array, model.bases, spaces)
-        return flat(found.core, found.sides)
+        parts = []
+        for mode, basis in enumerate(bases):
+            whole = unfold(contract(array, bases, mode), mode)
+            if mode == 0:
+                parts.append(matmul(basis.T, whole))
+            whole = matmul(whole, spaces[mode]) if spaces else whole
+            parts.append(whole - matmul(basis, matmul(basis.T, whole)))
+        return jnp.concatenate([part.ravel() for part in parts])
 
     return coordinates
 
 
-def projector(model: Tucker, seen: Array | None, tol: float = 0.03) -> Callable[[Array], Array]:
-    """The change of the model that best fits an array, which is zero where not `seen`.
-
-    With gaps it leaves `tol` of the gradient, so a variance from it is off by about tol².
-    """
-    pull = tangent(model)
+def projector(model: Tucker, seen: Array | None) -> Callable[[Array], Array]:
+    """The change of the model that best fits an array, which is zero where not `seen`."""
+    pull = jax.jit(tangent(model))
 
     def fitted(array: Array) -> Array:
-        embed, change = jax.linear_transpose(pull, array), pull(array)
+        embed, change = jax.jit(jax.linear_transpose(pull, array)), pull(array)
         if seen is not None:
             zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
-            stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": 40}
+            stopping: Any = {"tol": zero + _LEFT_OF_GRADIENT, "atol": zero, "maxiter": _MOST_STEPS}
             change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
         return embed(change)[0]
 
     return fitted
 
 
+@jax.jit
 def upright(model: Tucker) -> Tucker:
     """The same model, with profiles of positive sum."""
     core, bases = model.core, []

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..algebra.spectral import span
-from ..algebra.tucker import arbitrary_bases
+from ..algebra.tucker import arbitrary_basis
 from ..products import matmul, overlaps, stored
 
 _PASSES = 2  # the second leaves out no more of a compound than noise would hide
@@ -21,7 +21,7 @@ def strongest(matrix: Array, frame: Array, count: int) -> tuple[Array, Array]:
         basis = span(jnp.hstack([frame, matmul(matrix, state[1][:, known:])]))
         return basis, stored(overlaps(basis, matrix)).T
 
-    probes = arbitrary_bases(matrix.shape[1:], [known + count], matrix.dtype)[0]
+    probes = arbitrary_basis(matrix.shape[1], known + count, matrix.dtype)
     basis = jnp.zeros((len(matrix), known + count), matrix.dtype)
     return lax.fori_loop(0, _PASSES, refine, (basis, probes))
 

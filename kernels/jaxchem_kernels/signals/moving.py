@@ -4,8 +4,10 @@ A `motion` is (1 + groups, 4): the changes of `warp.warped` for the whole run, a
 compound beside those. The spectra may be coordinates on any orthonormal basis.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,8 +15,7 @@ from ..algebra.small import solve_masked
 from ..products import einsum, matmul, outside, ratio
 from . import warp
 
-REACH = 8.0  # of a shift, in widths
-_SCANNED = 33  # shifts within that
+_SCANNED = [half / 2 for half in range(-16, 17)]  # the shifts that are tried, in widths
 _LONGEST_STEP = 1.0, 0.25, 0.15, 0.15  # for each kind of change: as far as a line is trusted
 _PRICE_OF_SHIFT = 0.1  # a width further must lower the misfit by this share
 
@@ -27,6 +28,7 @@ class Peaks(NamedTuple):
     centre: Array  # (groups,) in points
     width: Array  # (groups,) in points
     typical_width: Array  # the unit of the run's shift
+    units: Array  # (groups, 4): each compound's change for a unit of the run's
 
     def curves(self) -> warp.Curves:
         centre, width = (matmul(each, self.members) for each in (self.centre, self.width))
@@ -37,16 +39,11 @@ class Peaks(NamedTuple):
         points = jnp.arange(self.profiles.shape[1], dtype=self.profiles.dtype)[None]
         return matmul(self.members.T, jnp.abs(points - self.centre[:, None]) / self.width[:, None])
 
-    def units(self) -> Array:
-        """(groups, 4): each compound's change for a unit of the run's."""
-        return jnp.where(
-            jnp.arange(4)[None] == warp.SHIFT, self.typical_width / self.width[:, None], 1
-        )
-
     def changes(self, motion: Array) -> Array:
         """(groups, 4): each compound's whole change, with shifts in its own widths."""
-        return motion[1:] + motion[:1] * self.units()
+        return motion[1:] + motion[:1] * self.units
 
+    @jax.jit
     def signals(self, profiles: Array) -> Array:
         """(..., groups, times, channels) of `profiles` (..., terms, times), above the baseline."""
         spectra = self.members[..., None] * self.spectra[None]
@@ -59,51 +56,60 @@ class Peaks(NamedTuple):
     def by_motion(self, slopes: Array, amounts: Array) -> Array:
         """The Jacobian (motion.size, times, channels), from the signals of the derivatives."""
         own = slopes.swapaxes(0, 1) * amounts[:, None, None, None]
-        run = jnp.sum(own * self.units()[..., None, None], axis=0)
+        run = jnp.sum(own * self.units[..., None, None], axis=0)
         return jnp.concatenate([run, own.reshape(-1, *own.shape[2:])])
 
 
+@jax.jit
 def peaks(profiles: Array, spectra: Array, members: Array, baseline: Array) -> Peaks:
     """From `spectra` of unit length or zero."""
     centre, width = warp.centre_and_width(matmul(members, profiles**2))
     used = jnp.any(matmul(members, spectra**2) > 0, axis=1)
     typical = jnp.sum(width * used) / jnp.maximum(jnp.sum(used, dtype=width.dtype), 1)
-    return Peaks(profiles, spectra, members, baseline, centre, width, typical)
+    units = jnp.pad(typical / width[:, None], ((0, 0), (0, 3)), constant_values=1)
+    return Peaks(profiles, spectra, members, baseline, centre, width, typical, units)
 
 
+@jax.jit
 def levelled(x: Array, basis: Array) -> Array:
     """`x` (..., times, channels) less its part on the orthonormal time profiles `basis`."""
     return x - einsum("pt,...pc->...tc", basis, einsum("pt,...tc->...pc", basis, x))
 
 
+@partial(jax.jit, static_argnames="amounts")
 def shortened(step: Array, amounts: int) -> Array:
     """A step of so many amounts and then a motion, no longer than its slopes hold for."""
     longest = jnp.array([_LONGEST_STEP], step.dtype)
     return step / jnp.maximum(jnp.max(jnp.abs(step[amounts:].reshape(-1, 4)) / longest), 1)
 
 
-def regressed(
-    profiles: Array, spectra: Array, members: Array, run: Array, foreign: Array
-) -> tuple[Array, Array]:
-    """Least squares on each set of `profiles` (sets, terms, times), away from the orthonormal
-    elution profiles `foreign`: the amounts (sets, groups), and the squares that they explain."""
-    traces = outside(matmul(spectra, run.T), foreign)
-    hidden = einsum("njt,ft->njf", profiles, foreign)
+def _regressed(peaks: Peaks, profiles: Array, run: Array, foreign: Array) -> tuple[Array, Array]:
+    """Least squares on each set of `profiles` (sets, terms, times): the amounts (sets, groups), and
+    the squares that they explain."""
+    spectra, members, hidden = (
+        peaks.spectra,
+        peaks.members,
+        einsum("njt,ft->njf", profiles, foreign),
+    )
     overlaps = einsum("njt,nkt->njk", profiles, profiles) - einsum("njf,nkf->njk", hidden, hidden)
     gram = einsum("gj,njk,hk->ghn", members, overlaps * matmul(spectra, spectra.T)[None], members)
-    sides = matmul(members, jnp.sum(profiles * traces[None], axis=2).T)
+    sides = matmul(members, jnp.sum(profiles * matmul(spectra, run.T)[None], axis=2).T)
     amounts = solve_masked(gram, jnp.ones(sides.shape, bool), sides[:, None], unroll=False)[:, 0]
     return amounts.T, jnp.sum(amounts * sides, axis=0)
 
 
+@jax.jit
 def scan(peaks: Peaks, run: Array, foreign: Array, squares: Array) -> tuple[Array, Array, Array]:
     """The best of some shifts of the whole `run` (times, channels), in widths, with its amounts and
-    the squares that it explains, of these `squares` inside the spectra."""
+    the squares that it explains, of these `squares` inside the spectra.
+
+    The run has no part on the orthonormal elution profiles `foreign`, and the fit takes none.
+    """
     times, dtype = len(run), run.dtype
-    points = jnp.round(jnp.linspace(-REACH, REACH, _SCANNED, dtype=dtype) * peaks.typical_width)
+    points = jnp.round(jnp.array(_SCANNED, dtype) * peaks.typical_width)
     sources = jnp.arange(times, dtype=jnp.int32)[None] - points.astype(jnp.int32)[:, None]
     profiles = jnp.take(peaks.profiles.T, sources, axis=0, mode="clip").mT
-    amounts, explained = regressed(profiles, peaks.spectra, peaks.members, run, foreign)
+    amounts, explained = _regressed(peaks, profiles, run, foreign)
     shifts = ratio(points, peaks.typical_width)
     misfit = jnp.maximum(squares - explained, 1e-3 * squares)  # the grid is no finer
     best = jnp.argmin(misfit * jnp.exp(_PRICE_OF_SHIFT * jnp.abs(shifts)))

@@ -9,6 +9,7 @@ A slower flow stretches a peak with its tail, and dispersion blurs it and leaves
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ _KERNEL = [_taps(step / _FINER) for step in range(_FINER)]
 class Curves(NamedTuple):
     """Profiles that can be read between their points."""
 
-    fine: Array  # (profiles, _FINER · points)
+    fine: Array  # (profiles, 1 + _FINER · points)
     centre: Array  # (profiles,) in points
     width: Array  # (profiles,) the deviation of a Gaussian as wide
 
@@ -101,13 +102,14 @@ def stretched(profiles: Array, centre: Array, width: Array, change: Array) -> Ar
 
 @jax.jit
 def _finer(profiles: Array) -> Array:
-    """(profiles, _FINER · points), by a windowed sinc."""
+    """(profiles, 1 + _FINER · points), by a windowed sinc. The first value stands twice."""
     points = profiles.shape[1]
     # Continuing each end by its mirror image through the last point keeps the slope there.
     padded = jnp.pad(profiles, ((0, 0), (_TAPS - 1, _TAPS)), "reflect", reflect_type="odd")
     kernel = jnp.array(_KERNEL, profiles.dtype)[:, None]
     fine = lax.conv(padded[:, None], kernel, (1,), "VALID", lax.Precision.HIGHEST)
-    return fine.mT.reshape(len(profiles), _FINER * points)
+    fine = fine.mT.reshape(len(profiles), _FINER * points)
+    return jnp.hstack([fine[:, :1], fine])
 
 
 def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
@@ -117,11 +119,10 @@ def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
     """
     inside = jnp.clip(positions, 0, fine.shape[1] // _FINER - 1)
     whole = jnp.floor(_FINER * inside)
-    t, index = _FINER * inside - whole, whole.astype(jnp.int32)
-    index = jnp.maximum(jnp.hstack([index + step for step in range(-1, 3)]), 0)
     # Else the compiler repeats the look-up in every expression that uses it.
-    near = lax.optimization_barrier(jnp.take_along_axis(fine, index, 1, mode="clip"))
-    before, here, after, last = jnp.split(near, 4, axis=1)
+    near = jax.vmap(jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=4), (None, 0)))
+    near = lax.optimization_barrier(near(fine, whole.astype(jnp.uint32)))
+    t, (before, here, after, last) = _FINER * inside - whole, jnp.unstack(near, axis=2)
     line, square = (after - before) / 2, before - 2.5 * here + 2 * after - last / 2
     cube = 1.5 * (here - after) + (last - before) / 2
     slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (inside == positions)

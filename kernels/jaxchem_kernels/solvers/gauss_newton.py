@@ -35,13 +35,13 @@ class Minimum(NamedTuple):
 def descend(
     evaluate: Callable[[Array], Quadratic],
     start: Array,
+    bounds: tuple[Array, Array],
     size: Array,
     enough: Callable[[Array, Array], Array],
     *,
     max_iter: Any,
     damping: float = 0.0,
     retreat: float = 0.05,
-    bounds: tuple[Array, Array] | None = None,
     limited: Callable[[Array, Array, Array], Array] | None = None,
 ) -> Minimum:
     """Take steps (curvature + damping · its diagonal)⁻¹ gradient, and keep those that go down.
@@ -50,44 +50,53 @@ def descend(
     of data whose sum of squares is `size`. After a step that fails, the damping is at least
     `retreat`. `limited(x, target, iterations)` shortens a step that could leap onto a plateau.
     """
-    eps, identity = epsilon(start), jnp.eye(len(start), dtype=start.dtype)
     evaluate = jax.jit(evaluate)  # so that it is traced once
 
     def step(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         best, damping = state
-        trial, first = evaluate(best.ahead), best.iterations == 0
-        slack = 4 * eps * jnp.sqrt(best.at.loss) * jnp.sqrt(size)
-        x, at = either(
-            first | (trial.loss <= best.at.loss + slack), (best.ahead, trial), (best.x, best.at)
-        )
-        fell = first | (trial.loss < best.at.loss)
-        damping = jnp.where(fell, damping / 4, jnp.maximum(5 * damping, retreat))
-        free = jnp.ones(len(x), bool)
-        if bounds is not None:
-            free = ~(
-                ((x <= bounds[0]) & (at.gradient <= 0)) | ((x >= bounds[1]) & (at.gradient >= 0))
-            )
-        # The damped step is taken; the full one tells how much is left to gain.
-        systems = jnp.stack([at.curvature * (1 + damping * identity), at.curvature], axis=-1)
-        both = jnp.broadcast_to(free[:, None], (len(x), 2))
-        sides = jnp.broadcast_to(at.gradient[:, None, None], (len(x), 1, 2))
-        damped, full = solve_masked(systems, both, sides, unroll=False)[:, 0].T
-        # Where only short steps go down, as at a kink, the full one promises too much.
-        gain = jnp.sum(jnp.where(damping > 1, damped, full) * at.gradient)
-        converged = gain <= enough(at.loss, best.iterations) + 64 * eps**2 * size
-        ahead = x + damped if limited is None else limited(x, x + damped, best.iterations + 1)
-        ahead = ahead if bounds is None else jnp.clip(ahead, *bounds)
-        converged &= jnp.isfinite(at.loss)
-        return Minimum(x, at, ahead, best.iterations + 1, converged), damping
+        trial = evaluate(best.ahead)
+        taken, damping = _judged(trial.loss, best.at.loss, best.iterations, size, damping, retreat)
+        x, at = either(taken, (best.ahead, trial), (best.x, best.at))
+        least = enough(at.loss, best.iterations)
+        ahead, converged = _step(x, at._replace(details=None), damping, bounds, least, size)
+        ahead = ahead if limited is None else limited(x, ahead, best.iterations + 1)
+        return Minimum(x, at, jnp.clip(ahead, *bounds), best.iterations + 1, converged), damping
 
     def going(state: tuple[Minimum, Array]) -> Array:
         best = state[0]
         return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.at.loss)
 
-    start = start if bounds is None else jnp.clip(start, *bounds)
+    start = jnp.clip(start, *bounds)
     blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start))
     first = Minimum(start, blank, start, jnp.zeros((), jnp.int32), jnp.asarray(False))
     return lax.while_loop(going, step, (first, jnp.full((), damping, start.dtype)))[0]
+
+
+@jax.jit
+def _judged(
+    loss: Array, before: Array, iterations: Array, size: Array, damping: Array, retreat: float
+) -> tuple[Array, Array]:
+    """Whether a step is taken, and the next damping."""
+    slack = 4 * epsilon(loss) * jnp.sqrt(before) * jnp.sqrt(size)
+    fell = (iterations == 0) | (loss < before)
+    damping = jnp.where(fell, damping / 4, jnp.maximum(5 * damping, retreat))
+    return fell | (loss <= before + slack), damping
+
+
+@jax.jit
+def _step(
+    x: Array, at: Quadratic, damping: Array, bounds: tuple[Array, Array], enough: Array, size: Array
+) -> tuple[Array, Array]:
+    """Where the damped step leads, and whether the full one would gain too little to go on."""
+    held = ((x <= bounds[0]) & (at.gradient <= 0)) | ((x >= bounds[1]) & (at.gradient >= 0))
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    systems = jnp.stack([at.curvature * (1 + damping * identity), at.curvature], axis=-1)
+    free = jnp.broadcast_to(~held[:, None], (len(x), 2))
+    sides = jnp.broadcast_to(at.gradient[:, None, None], (len(x), 1, 2))
+    damped, full = solve_masked(systems, free, sides, unroll=False)[:, 0].T
+    # Where only short steps go down, as at a kink, the full one promises too much.
+    gain = jnp.sum(jnp.where(damping > 1, damped, full) * at.gradient)
+    return x + damped, (gain <= enough + 64 * epsilon(x) ** 2 * size) & jnp.isfinite(at.loss)
 
 
 def least_squares(
@@ -128,11 +137,11 @@ def least_squares(
     return descend(
         evaluate,
         start,
+        (lower, upper),
         size,
         enough,
         max_iter=max_iter,
         damping=0.1,
         retreat=1e-3,
-        bounds=(lower, upper),
         limited=limited,
     )
