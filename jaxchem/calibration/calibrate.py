@@ -142,18 +142,21 @@ def learned(
         if modes(standards.X).ndim > 2:
             noise = modes(treated_noise(*constant((steps, measured.X)), 8))
             context = context._replace(_treated_noise=noise)
-    fit, status = fitted(method, standards._replace(context=context))
+    fitting = fitted if method._iterative or modes(standards.X).ndim == 2 else _fitted_briefly
+    fit, status = fitting(method, standards._replace(context=context))
     return Learned(method, steps, motion, standards, fit, status)
 
 
-@compiled()
-def fitted(method: Method, standards: Standards) -> tuple[Any, Array]:
+def _fit(method: Method, standards: Standards) -> tuple[Any, Array]:
     """What the method learns, and the model's status."""
     X, Y, context = standards
     blanks = None if context.blanks is None else modes(context.blanks)
     fit = method.fit(modes(X), Y, context._replace(blanks=blanks))
     unusable = jnp.any(jnp.isinf(Y)) | ~jnp.all(validation.usable(X))
     return fit, first_of((unusable, Status.NOT_FINITE), (True, getattr(fit, "status", 0)))
+
+
+fitted, _fitted_briefly = compiled()(_fit), compiled(brief=True)(_fit)
 
 
 def judged(found: Learned, reference_error: Array) -> tuple[StandardsReport, Array]:

@@ -141,7 +141,7 @@ def _preprocessed(model: Model, measured: Array, context: Context) -> Samples:
 
 
 def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Prediction:
-    """The fit of moving peaks is compiled only for a mode that the standards or a sample asks for."""
+    """The fit of moving peaks is compiled only for a mode that the standards or a sample need."""
 
     def solved(samples: Samples, modes: Sequence[int], moved: bool = False) -> Prediction:
         context = samples.context._replace(_modes=tuple(modes), _moved=moved)
@@ -151,16 +151,15 @@ def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Pred
 
     if model._motion is None:
         return solved(samples, ())
-    if (
-        not validation.is_traced(mode := constant(model._motion.mode))
-        and (mode := int(mode)) != STILL
-    ):
-        return solved(samples, [mode], moved=True)
+    mode = constant(model._motion.mode)
+    if not validation.is_traced(mode) and int(mode) != STILL:
+        return solved(samples, [int(mode)], moved=True)
     if validation.is_tracing(constant((model, samples))):
         found = solved(samples, on_demand.fitted_modes(model._motion.modes))
         on_demand.report(found._lacked)
         return found
     found = solved(samples, ())
+    assert found._lacked is not None
     lacked = parallel.on_host(constant(found._lacked))
     if not (asking := np.flatnonzero(lacked != STILL)).size:
         return found

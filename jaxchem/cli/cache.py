@@ -85,7 +85,9 @@ class Programs:
         self._ready: dict[str, Any] = {}
         self._setting: tuple[Any, ...] = ()
 
-    def run(self, jitted: Any, static: tuple[str, ...], args: Any, kwargs: Any) -> Any:
+    def run(
+        self, jitted: Any, static: tuple[str, ...], options: Any, args: Any, kwargs: Any
+    ) -> Any:
         call = inspect.signature(jitted).bind(*args, **kwargs)
         fixed = {name: value for name, value in call.arguments.items() if name in static}
         traced = {name: value for name, value in call.arguments.items() if name not in static}
@@ -98,7 +100,7 @@ class Programs:
 
         with self._locks.setdefault(key, threading.Lock()):  # threads may need the same one
             if key not in self._ready:
-                self._ready[key] = self._load(key) or self._compile(key, function, traced)
+                self._ready[key] = self._load(key) or self._compile(key, function, options, traced)
         return self._ready[key](traced)
 
     def _key(self, jitted: Any, fixed: Any, traced: Any) -> str | None:
@@ -142,7 +144,7 @@ class Programs:
             code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
 
-    def _compile(self, key: str, function: Any, traced: Any) -> Any:
+    def _compile(self, key: str, function: Any, options: Any, traced: Any) -> Any:
         path = self._path(key)
         doing = f"compiling program {len(self._locks)}, which later runs reuse"
         with stage(doing), ExitStack() as scopes:
@@ -150,7 +152,7 @@ class Programs:
                 # A program from JAX's cache loses its code when saved again. No such has this name.
                 function.__name__ = f"program_{secrets.token_hex(8)}"
                 scopes.enter_context(self._beside_jax_cache())
-            program = jax.jit(function, compiler_options=compiling.OPTIONS).lower(traced).compile()
+            program = jax.jit(function, compiler_options=options).lower(traced).compile()
         if path is not None:
             with suppress(OSError, ValueError, NotImplementedError):  # it only costs time
                 content = pickle.dumps(serialize_executable.serialize(program))

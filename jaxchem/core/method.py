@@ -119,6 +119,7 @@ class Method(Frozen):
 
     # Additive models describe the signal itself, so a subtracted mean would break them.
     _additive: ClassVar[bool] = False
+    _iterative: ClassVar[bool] = True  # whether its fit runs long enough to be worth optimising
 
     def fit(self, X: Array, Y: Array, context: Context) -> Any:
         """Learn any pytree from the standards X (samples, ...) and Y (samples, analytes).

@@ -64,6 +64,7 @@ class BLLS(Method):
     species: Any = static(default=1)
 
     _additive = True
+    _iterative = False
 
     def __post_init__(self) -> None:
         self._set(species=validation.counts(self.species, "species"))

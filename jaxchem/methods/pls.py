@@ -83,6 +83,8 @@ class UPLS(Method):
     center: bool = static(default=True, kw_only=True)
     folds: Any = static(default=None, kw_only=True)
 
+    _iterative = False
+
     def __post_init__(self) -> None:
         if self.components is not None:
             self._set(components=validation.counts(self.components, "components"))
@@ -232,8 +234,9 @@ class UPLS(Method):
         reach = jnp.where(other_flag, jnp.inf, each._evidence.reach[..., 0])
         evidence = found._evidence._replace(reach=reach.T)
         if each.shifts is not None:
-            shifts = jnp.diagonal(each.shifts, axis1=0, axis2=2)
-            found = found._replace(shifts=shifts, _lacked=jnp.max(each._lacked, axis=0))
+            found = found._replace(shifts=jnp.diagonal(each.shifts, axis1=0, axis2=2))
+        if each._lacked is not None:
+            found = found._replace(_lacked=jnp.max(each._lacked, axis=0))
         return found._replace(
             concentrations=each.concentrations.T, _budget=budget, _evidence=evidence
         )

@@ -18,7 +18,7 @@ from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import orthonormal, solve_definite
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.multilinear.compression import strongest
-from jaxchem_kernels.products import matmul
+from jaxchem_kernels.products import lengths, matmul
 from jaxchem_kernels.signals import moving, warp
 
 from ..core import thresholds
@@ -46,6 +46,7 @@ def amounts_of(content: Array, coefficients: Array) -> Array:
 class Basis(NamedTuple):
     signals: Array  # (k, ...)
     to_scores: Array  # (k, k): the method's scores are t · to_scores
+    to_leverage: Array  # (k, k): the leverage among the standards is ‖t · to_leverage‖², or unknown
     origin: Array
     noise: Noise
     spent: Array  # the degrees of freedom that the signals and a baseline take
@@ -60,7 +61,7 @@ class Basis(NamedTuple):
 
 def at_rest(calibrated: CalibratedSignals, holes: bool) -> Basis:
     """`holes` says that the signals may be zero where the standards were not measured."""
-    basis = _basis(*scaled(calibrated, holes), calibrated.noise)
+    basis = _basis(*scaled(calibrated, holes), calibrated.noise, calibrated.direct is not None)
     if holes or not calibrated.frames:
         return basis._replace(frames=calibrated.spans or (None,))
     on_frames = tucker.contract(basis.signals, [None, *calibrated.frames])
@@ -76,7 +77,7 @@ def in_motion(calibrated: CalibratedSignals, motion: Motion, mode: int, holes: b
         injected = runs[0] + peaks.signals(peaks.profiles)[-1]
         runs = jnp.concatenate([0 * runs[:1], runs[1:], injected[None]])
     runs = runs.reshape(len(runs), *shape)
-    basis = _basis(runs[1:], runs[0], calibrated.noise)
+    basis = _basis(runs[1:], runs[0], calibrated.noise, calibrated.direct is not None)
     spectra = peaks.spectra.reshape(-1, *shape[1:])
     frames = [_frame(unfold(spectra, axis), len(spectra)) for axis in range(1, len(shape))]
     templates = motion.templates[mode]
@@ -85,7 +86,9 @@ def in_motion(calibrated: CalibratedSignals, motion: Motion, mode: int, holes: b
     misfit = jnp.maximum(basis.noise.misfit, templates.misfit * motion.size / calibrated.noise.size)
     # If they misfit at all, another day's runs and other compounds may do so more.
     tolerated = thresholds.MEASURED_MISFIT / thresholds.RESIDUAL_MARGIN / math.sqrt(origin.size)
-    worst = jnp.maximum(basis.noise.worst, tolerated * (misfit > basis.noise.typical))
+    worst = jnp.maximum(
+        basis.noise.worst, (misfit > basis.noise.typical).astype(misfit.dtype) * tolerated
+    )
     return basis._replace(
         noise=basis.noise._replace(misfit=misfit, worst=worst),
         spent=basis.spent + jnp.sum(peaks.baseline**2) * math.prod(shape[1:]),
@@ -126,7 +129,12 @@ def scaled(calibrated: CalibratedSignals, holes: bool) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _basis(signals: Array, origin: Array, noise: Noise) -> Basis:
+def _basis(signals: Array, origin: Array, noise: Noise, loadings: bool) -> Basis:
     rows, to_scores = orthonormal(signals.reshape(len(signals), -1))
     spent = jnp.sum(jnp.any(to_scores != 0, axis=1), dtype=rows.dtype)
-    return Basis(rows.reshape(signals.shape), to_scores, origin, noise.normalised(), spent, ())
+    noise = noise.normalised()
+    # The standards' scores on the `loadings` of PLS are orthonormal. One of mere noise takes a vast
+    # score from an interferent that is not yet modelled, which must not excuse it.
+    real = loadings & (lengths(signals) ** 2 > noise.edge * noise.typical**2)
+    rows = rows.reshape(signals.shape)
+    return Basis(rows, to_scores, to_scores * real[None], origin, noise, spent, ())

@@ -26,7 +26,7 @@ Price = Callable[[Array, Array], Quadratic]  # of a residual, with the Jacobian 
 
 
 class Core(NamedTuple):
-    """A sample less its plain least-squares fit, and the signals, on a few profiles of each mode."""
+    """A sample less its plain least-squares fit, and the signals, on a few profiles a mode."""
 
     plain: Array  # (k,) the coefficients of that fit
     rest: Array  # what it leaves, on all cells

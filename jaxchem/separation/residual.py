@@ -12,6 +12,13 @@ from jaxchem_kernels.products import epsilon, lengths, median, ratio, root
 from ..core import thresholds
 
 
+class Edge(NamedTuple):
+    """The squares from which a term of a residual is an interferent."""
+
+    chance: Array  # what noise may give
+    whole: Array  # with what the calibrated signals may misfit
+
+
 class Noise(NamedTuple):
     typical: Array  # the residual deviation of the median standard
     worst: Array  # and of the worst
@@ -40,24 +47,21 @@ class Noise(NamedTuple):
         return self.typical**2 * (cells + 3 * jnp.sqrt(2 * cells))
 
     @jax.jit
-    def counted_from(self, deviation: Array, size: Array) -> Array:
-        """The edge: the squares from which a term is an interferent, in a signal of this norm."""
-        return self.term_limit(deviation, size) + self.misfit_limit(size) ** 2
-
-    def residual_limit(self, size: Array) -> Array:
-        """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
-        return thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
-
-    @jax.jit
-    def term_limit(self, deviation: Array, size: Array, leverage: Any = 0) -> Array:
-        """The most that one term takes from noise, in a sample of this deviation and norm.
+    def edge_for(self, deviation: Array, size: Array, leverage: Any = 0) -> Edge:
+        """In a sample of this deviation, whose calibrated signal has this norm.
 
         The standards' noise is in the calibrated signals, and a large sample magnifies it: by its
         `leverage` if that is known, and no less than its norm suggests.
         """
         leverage = jnp.maximum(leverage, self.leverage * ratio(size, self.size) ** 2)
-        inherited = leverage * self.typical**2
-        return self.edge * (jnp.minimum(deviation, self.residual_limit(size)) ** 2 + inherited)
+        own = jnp.minimum(deviation, self.residual_limit(size))
+        chance = self.edge * (own**2 + leverage * self.typical**2)
+        misfit = thresholds.MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
+        return Edge(chance=chance, whole=chance + misfit**2)
+
+    def residual_limit(self, size: Array) -> Array:
+        """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
+        return thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
     def bias(self, term: Any, size: Any) -> Array:
         """The norm of the structure that `std` must allow for, where a fit leaves this term."""
@@ -69,9 +73,6 @@ class Noise(NamedTuple):
         """How far below zero noise and misfit may take the interferents."""
         assert self.height is not None
         return thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * self.height
-
-    def misfit_limit(self, size: Array) -> Array:
-        return thresholds.MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
 
 
 def structure(residual: Array, noise: Array) -> Array:

@@ -109,7 +109,7 @@ def _with_gaps(basis: Basis, plan: Plan, x: Array, gaps: Gaps) -> tuple[Solution
         filled = lax.cond(anywhere(has_gaps), refill, lambda: state.filled)
         change = squares(filled - state.filled)
         return _Filling(
-            filled, solution, *_next(change, state.doubt, state.turns, solution.edge, variance)
+            filled, solution, *_next(change, state.doubt, state.turns, solution.converged, variance)
         )
 
     blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(basis=basis, x=x, doubt=gaps.doubt))
@@ -124,11 +124,12 @@ def _with_gaps(basis: Basis, plan: Plan, x: Array, gaps: Gaps) -> tuple[Solution
 
 @jax.jit
 def _next(
-    change: Array, doubt: Array, turns: Array, edge: Array, variance: Array
+    change: Array, doubt: Array, turns: Array, converged: Array, variance: Array
 ) -> tuple[Array, Array, Array]:
     """The doubt, the turns and whether to go on, after the filling changed by these squares."""
-    going = (change > _SETTLED * _GROWTH ** turns.astype(change.dtype) * variance) | (doubt > edge)
-    return jnp.minimum(_DOUBT * change, jnp.where(turns > 0, doubt / 2, jnp.inf)), turns + 1, going
+    going = change > _SETTLED * _GROWTH ** turns.astype(change.dtype) * variance
+    going |= (doubt > 0) & ~converged
+    return jnp.minimum(_DOUBT * change, jnp.where(turns > 0, doubt / 2, change)), turns + 1, going
 
 
 def _followed(plan: Plan, solution: tuple[tuple[Array, Array | None], _Inputs]) -> Fitted:
@@ -138,7 +139,7 @@ def _followed(plan: Plan, solution: tuple[tuple[Array, Array | None], _Inputs]) 
         point: tuple[Array, Array | None], inputs: _Inputs
     ) -> tuple[Fitted, Array, Array]:
         basis, x, seen, edge, penalty, units = inputs
-        x = x if seen is None else jnp.where(seen, x, point[1])
+        x = x if seen is None or point[1] is None else jnp.where(seen, x, point[1])
         core, parameters = core_of(basis, plan.ranks, x), point[0] * units
         price = partial(cost, ranks=plan.ranks, edge=edge * plan.auto, softness=0 * edge)
         at = objective(basis, core, price, penalty, parameters)
@@ -153,5 +154,8 @@ def _followed(plan: Plan, solution: tuple[tuple[Array, Array | None], _Inputs]) 
         return point[0] + step, _refilled(fitted, x, seen, variance) * ~seen
 
     (parameters, filled), inputs = solution
-    point = ratio(parameters, inputs.units), None if inputs.seen is None else filled * ~inputs.seen
+    point = (
+        ratio(parameters, inputs.units),
+        None if filled is None else filled * ~jnp.asarray(inputs.seen),
+    )
     return evaluated(at_fixed_point(advanced, point, inputs), inputs)[0]

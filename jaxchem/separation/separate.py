@@ -136,7 +136,7 @@ def _fit(
         energies=jnp.pad(energies, (0, max(plan.ranks) + 1 - len(energies))),
         uncounted=solution.interferents.uncounted,
         edge=solution.edge,
-        size=constant(length(coefficients)),
+        chance=solution.chance,
         objective=solution.objective,
         converged=solution.converged,
     )

@@ -7,7 +7,7 @@ peak for moving onto an interferent.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from ..core import thresholds
 from .basis import Basis, Movement
 from .moving import changes
 from .objective import Core, Fitted, Price, core_of, objective, on_all_cells
+from .residual import Edge
 
 _MOST_STEPS = 50
 # The gain, in variances of the noise, below which a stage ends. One more step follows the last.
@@ -47,6 +48,7 @@ class Solution(NamedTuple):
     plain_squares: Array  # its sum of squares
     objective: Array
     edge: Array  # beyond which a term was counted
+    chance: Array  # the part of that which is noise
     penalty: Array  # on each squared parameter
     rivals: Array  # (kinds, k) how far other kinds of change move t, weighted by their evidence
     converged: Array
@@ -60,7 +62,7 @@ def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
         penalty, rivals = 0 * best.x, 0 * best.x[None]
     else:
         start, edge, penalty, rivals = _moving_search(basis, plan, core, core.movement, doubt)
-        best = _stage(basis, plan, core, start, edge, doubt, penalty, 0 * edge, _MOST_STEPS)
+        best = _stage(basis, plan, core, start, edge.whole, doubt, penalty, 0 * doubt, _MOST_STEPS)
     fitted = on_all_cells(basis, core, best.x, best.at)
     return Solution(
         fitted=fitted._replace(parameters=jnp.where(best.converged, best.ahead, best.x)),
@@ -69,7 +71,8 @@ def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
         rest=core.rest,
         plain_squares=core.squares,
         objective=best.at.loss - best.at.details.left + squares(fitted.residual),
-        edge=edge,
+        edge=edge.whole,
+        chance=edge.chance,
         penalty=penalty,
         rivals=rivals,
         converged=best.converged,
@@ -117,7 +120,7 @@ def _stage(
     counted_from = jnp.maximum(edge * ((softness > 0) | plan.auto), doubt)
     price = partial(cost, ranks=plan.ranks, edge=counted_from, softness=softness)
     variance = jnp.maximum(edge, doubt) / basis.noise.edge
-    enough = variance * jnp.where(softness > 0, _SEARCHED, _SETTLED)
+    enough = jnp.where(softness > 0, _SEARCHED * variance, _SETTLED * variance)
     return _descended(basis, core, price, penalty, start, enough, most)
 
 
@@ -125,49 +128,48 @@ def _total(core: Core) -> Array:
     return squares(core.plain) + core.squares
 
 
-def _edge(basis: Basis, core: Core, deviation: Array, size: Array) -> Array:
-    """The most that a term takes from noise of this deviation and from a signal of this norm."""
-    noise = basis.noise
+def _edge(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Edge:
+    noise, total = basis.noise, jnp.sqrt(_total(core))
     if core.values.ndim > 2:  # an unfolding takes more than a term does
         sides = zip(core.rest.shape, core.values.shape, strict=True)
         most = max((whole**0.5 + (core.values.size / part) ** 0.5) ** 2 for whole, part in sides)
         noise = noise._replace(edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * most))
-    return noise.counted_from(deviation, size)
+    # A fit whose signals grow while the interferents cancel them must not excuse its residual.
+    coefficients *= jnp.minimum(ratio(total, length(coefficients)), 1)
+    leverage = squares(matmul(coefficients, basis.to_leverage))
+    # The interferents of runs that move misfit as the analytes do, so the whole run counts.
+    size = length(coefficients) if core.movement is None else total
+    return noise.edge_for(deviation, size, leverage)
 
 
 def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
-    freedom = (
-        core.rest.size
-        - basis.spent
-        - tucker.parameters(core.rest.shape, ranks).astype(best.x.dtype)
-    )
-    variance = ratio(best.at.details.left, jnp.maximum(freedom, 0))
+    spent = basis.spent + tucker.parameters(core.rest.shape, ranks).astype(best.x.dtype)
+    variance = ratio(best.at.details.left, jnp.maximum(core.rest.size - spent, 0))
     return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
 
 
-def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimum, Array]:
+def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimum, Edge]:
     """Both stages are turns of one loop, so that they compile once. The search sets the edge."""
-    noise, nothing = basis.noise, 0 * doubt
-    lowest = _edge(basis, core, noise.typical, nothing)
+    noise, no_penalty = basis.noise, 0 * core.plain
+    start = core.plain
+    if any(plan.ranks):
+        rough = _edge(basis, core, noise.typical, start).whole
+        start = _blind_start(basis, core, jnp.maximum(rough, doubt))
+    first = _edge(basis, core, noise.typical, start)
     # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
-    softness = noise.typical * jnp.sqrt(noise.edge / lowest)
-    # While the filling is that rough, RBL would run off along its errors.
-    rough = doubt > lowest
+    softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * doubt])
+    # While the filling is rough, RBL would run off along its errors, so it only looks.
+    steps = jnp.array([_MOST_STEPS, _MOST_STEPS], jnp.int32)
+    steps = steps.at[1].set(jnp.where(doubt > first.whole, 1, steps[1]))
 
-    def turn(
-        state: tuple[Array, Array], stage: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Minimum, Array]]:
-        best = _stage(basis, plan, core, *state, doubt, 0 * core.plain, *stage)
+    def turn(state: tuple[Array, Edge], stage: tuple[Array, Array]) -> tuple[Any, Any]:
+        start, edge = state
+        best = _stage(basis, plan, core, start, edge.whole, doubt, no_penalty, *stage)
         deviation = _deviation(basis, core, best, best.at.details.interferents.ranks)
-        size = jnp.minimum(length(best.ahead), jnp.sqrt(_total(core)))
-        return (best.ahead, _edge(basis, core, deviation, size)), (best, state[1])
+        return (best.ahead, _edge(basis, core, deviation, best.ahead)), (best, edge)
 
-    start = _blind_start(basis, core, jnp.maximum(lowest, doubt)) if any(plan.ranks) else core.plain
-    stages = (
-        jnp.stack([softness, nothing]),
-        jnp.stack([jnp.int32(_MOST_STEPS), jnp.where(rough, 1, jnp.int32(_MOST_STEPS))]),
-    )
-    return jax.tree.map(lambda both: both[1], lax.scan(turn, (start, lowest), stages)[1])
+    both = lax.scan(turn, (start, first), (softness, steps))[1]
+    return jax.tree.map(lambda stages: stages[1], both)
 
 
 def _blind_start(basis: Basis, core: Core, edge: Array) -> Array:
@@ -187,12 +189,11 @@ def _blind_start(basis: Basis, core: Core, edge: Array) -> Array:
 
 def _moving_search(
     basis: Basis, plan: Plan, core: Core, movement: Movement, doubt: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Edge, Array, Array]:
     """The start and the edge for RBL, and the penalty and the rivals of the changes chosen."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
-    # The interferents of such runs misfit as the analytes do, so the whole run sets the edge.
-    size, groups = jnp.sqrt(_total(core)), len(peaks.members)
-    edge = jnp.maximum(_edge(basis, core, noise.typical, size), doubt)
+    groups = len(peaks.members)
+    edge = jnp.maximum(_edge(basis, core, noise.typical, core.plain).whole, doubt)
 
     # No shift changes a spectrum, so what lies outside the peaks' is interferents.
     compounds = peaks.signals(peaks.profiles).reshape(groups, -1)
@@ -228,4 +229,9 @@ def _moving_search(
     at = best.at._replace(details=None)
     penalty, start, rivals = changes.chosen(at, best.x, penalty, variance_with(structure), groups)
     ranks = jnp.minimum(jnp.sum(counted, dtype=jnp.int32), jnp.array(plan.ranks, jnp.int32))
-    return start, _edge(basis, core, _deviation(basis, core, best, ranks), size), penalty, rivals
+    return (
+        start,
+        _edge(basis, core, _deviation(basis, core, best, ranks), start[:count]),
+        penalty,
+        rivals,
+    )

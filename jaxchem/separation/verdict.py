@@ -1,6 +1,7 @@
 """From a sample's fit to its errors and its status."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,10 @@ from jaxchem_kernels.products import length, lengths, matmul, outside, ratio, ro
 from jaxchem_kernels.solvers.follow import influence
 
 from ..core.method import Budget, Context, Prediction
-from ..core.status import Evidence, Status, first_of
+from ..core.status import Evidence, Status, apart_from, first_of
 from . import hidden
+from .assessment import Left, assessed, is_ambiguous, misfit_error, reach_of
 from .calibrated import CalibratedSignals
-from .count import is_ambiguous, misfit_error, reach_of
 from .linear import with_spread
 from .residual import Noise
 
@@ -82,7 +83,7 @@ class Outcome(NamedTuple):
     energies: Array  # of the interferents' terms
     uncounted: Array  # the energy of the largest term in the residual
     edge: Array
-    size: Array  # the norm of the calibrated part
+    chance: Array
     objective: Array
     converged: Array
 
@@ -91,95 +92,89 @@ def judge_of(
     calibrated: CalibratedSignals, context: Context, probes: Array | None
 ) -> Callable[[Outcome, Array, Array | None], Separation]:
     """It takes a sample's outcome, its cells in the units of a basis, and which were measured."""
-    held, unit, most = constant(calibrated), calibrated.noise.size, max(context.ranks)
+    held, most = constant(calibrated), max(context.ranks)
+    unit = held.noise.size
     basis, to_scores = orthonormal(held.signals.reshape(len(held.signals), -1) / unit)
-    readout, origin = (
-        matmul(held.readout, to_scores.T),
-        jnp.nan_to_num(held.origin) / constant(unit),
-    )
-    # What PLS reads from the residual has noise of its own.
-    direct = (
-        0 if calibrated.direct is None else lengths(outside(calibrated.direct * unit, basis)) ** 2
-    )
+    readout, origin = matmul(held.readout, to_scores.T), jnp.nan_to_num(held.origin) / unit
+    direct: Any = 0
+    if calibrated.direct is not None:  # what PLS reads from the residual has noise of its own
+        direct = lengths(outside(calibrated.direct * unit, basis)) ** 2
     if looks_closer := held.noise.smooth is not None and most > 0:
         under, clear = hidden.regions(held.signals)
-        smooth = jax.vmap(hidden.smooth_part)(basis.reshape(held.signals.shape)).reshape(
-            len(basis), -1
-        )
+        smooth = jax.vmap(hidden.smooth_part)(basis.reshape(held.signals.shape))
+        smooth = smooth.reshape(len(basis), -1)
 
     def judge(outcome: Outcome, x: Array, seen: Array | None) -> Separation:
-        noise, model, ranks = outcome.noise, outcome.model, outcome.ranks
-        spread, gradient = _spread(
-            calibrated, context, outcome, root(outcome.spread**2 + direct), seen
+        noise, model, residuals = outcome.noise, outcome.model, outcome.residuals
+        complete = root(outcome.spread**2 + direct)
+        spread, gradient = _spread(calibrated, context, outcome, complete, seen)
+        left, size = _left(outcome, context.ranks, seen), jnp.sqrt(squares(x - origin))
+        assessment = assessed(noise, left, size, spread, length(readout, axis=1), context.auto)
+        level = jnp.maximum(assessment.deviation, noise.typical)
+        # The standards' noise knows nothing of how moved peaks misfit.
+        bias = jnp.where(outcome.moved, assessment.structure, assessment.open)
+        misfit = misfit_error(spread, bias) ** 2 + outcome.rivals**2
+        evidence = assessment.evidence._replace(
+            reach=assessment.evidence.reach + 2 * outcome.rivals
         )
-        cells = (x.size if seen is None else jnp.sum(seen, dtype=x.dtype)) - outcome.spent
-        freedom = cells - tucker.parameters(x.shape, ranks).astype(x.dtype)
-        left = squares(outcome.residuals)
-        residual = root(ratio(left, jnp.maximum(freedom, 0)))
-        # No Tucker rank exceeds the product of the others, unless by noise.
-        count = jnp.minimum(
-            jnp.max(ranks),
-            lax.div(jnp.prod(ranks, dtype=jnp.int32), jnp.maximum(jnp.max(ranks), 1)),
-        )
-
-        deviation, size = constant(residual), jnp.sqrt(squares(constant(x) - origin))
-        level = jnp.maximum(deviation, noise.typical)
-        # A fit whose signals grow while the interferents cancel them must not excuse its residual.
-        term = root(
-            jnp.maximum(
-                outcome.uncounted - noise.term_limit(level, jnp.minimum(outcome.size, size)), 0
-            )
-        )
-        # Structure may hide in the interferents' model, so the standards' misfit counts too.
-        structure = jnp.where((count > 0) | outcome.moved, term, term / 2)
-        bias = jnp.maximum(structure, noise.misfit / 3)
-        reach = (
-            reach_of(constant(spread), length(readout, axis=1), deviation, bias)
-            + 2 * outcome.rivals
-        )
-        # The noise of the standards carries their usual misfit into `std`, but not that of moved peaks.
-        misfit = misfit_error(spread, jnp.where(outcome.moved, bias, noise.bias(structure, size)))
-        excess = ratio(deviation, noise.residual_limit(size))
-        if context.auto and most:
-            excess = jnp.maximum(
-                excess, (count == most) * root(ratio(outcome.uncounted, outcome.edge))
-            )
-        dip, faint = 0 * excess, 0 * outcome.rivals
         if looks_closer:
-            # Above a baseline that was fitted, a compound may dip.
-            dip = ~outcome.moved * hidden.dip(
-                constant(tucker.compose(*model)), under, clear, noise.least_dip(level)
-            )
-            if context._errors and context.auto:
-                part = hidden.smooth_part(constant(outcome.residuals))
-                faint = hidden.faint_bias(
-                    part, smooth, matmul(readout, smooth), noise.smooth, level, outcome.uncounted
-                )
-        misfit = root(misfit**2 + outcome.rivals**2 + faint**2)
+            dip = hidden.dip(constant(tucker.compose(*model)), under, clear, noise.least_dip(level))
+            # A compound may dip below a fitted baseline, or beside an amount that is left open.
+            dip *= ~outcome.moved & ~is_ambiguous(evidence.reach)
+            evidence = evidence._replace(dip=dip).with_doubt(dip > 1)
+        if looks_closer and context._errors and context.auto:
+            assert noise.smooth is not None
+            part, estimators = hidden.smooth_part(constant(residuals)), matmul(readout, smooth)
+            faint = hidden.faint_bias(part, smooth, estimators, noise.smooth, level, left.uncounted)
+            misfit += faint**2
+        budget = Budget(spread / unit, calibrated.alone, root(misfit), gradient)
         return Separation(
             scores=outcome.scores,
-            probed=None if probes is None else unit * matmul(probes, outcome.residuals.ravel()),
-            residual=unit * residual,
+            probed=None if probes is None else unit * matmul(probes, residuals.ravel()),
+            residual=unit
+            * assessment.deviation
+            * root(ratio(left.squares, constant(left.squares))),
             status=first_of(
-                (freedom < 0, Status.UNDETERMINED),
-                ((excess > 1) | outcome.deformed, Status.UNEXPLAINED),
-                (is_ambiguous(reach) | (dip > 1), Status.AMBIGUOUS),
-                (~outcome.converged, Status.MAX_ITER),
+                apart_from(assessment.status, Status.MAX_ITER),
+                (outcome.deformed, Status.UNEXPLAINED),
+                (is_ambiguous(evidence.reach), Status.AMBIGUOUS),
+                assessment.status,
             ),
-            interferents=count,
-            trials=unit
-            * _trials(*constant((outcome, left, cells, deviation)), count, context.ranks),
+            interferents=left.interferents,
+            trials=unit * assessment.trials,
             model=model._replace(core=unit * model.core) if most else None,
-            budget=Budget(spread / unit, calibrated.alone, misfit, gradient)
-            if context._errors
-            else None,
-            evidence=Evidence(residual=excess, reach=reach, dip=dip).with_doubt(dip > 1),
-            residuals=unit * outcome.residuals if context._residuals else None,
+            budget=budget if context._errors else None,
+            evidence=evidence,
+            residuals=unit * residuals if context._residuals else None,
             shifts=outcome.shifts,
             moved=outcome.moved,
         )
 
     return judge
+
+
+def _left(outcome: Outcome, most: tuple[int, ...], seen: Array | None) -> Left:
+    ranks, cells = outcome.ranks, outcome.residuals
+    # No Tucker rank exceeds the product of the others, unless by noise.
+    largest = jnp.max(ranks)
+    count = jnp.minimum(largest, lax.div(jnp.prod(ranks, dtype=jnp.int32), jnp.maximum(largest, 1)))
+    number = jnp.arange(max(most) + 1, dtype=jnp.int32)[:, None]
+    each = jnp.where(
+        number == count, ranks[None], jnp.minimum(number, jnp.array([most], jnp.int32))
+    )
+    spent = jax.vmap(partial(tucker.parameters, cells.shape))(each).astype(cells.dtype)
+    measured = cells.size if seen is None else jnp.sum(seen, dtype=cells.dtype)
+    return Left(
+        interferents=count,
+        squares=squares(cells),
+        plain_squares=outcome.plain_squares,
+        energies=outcome.energies,
+        uncounted=outcome.uncounted,
+        edge=outcome.edge,
+        chance=outcome.chance,
+        freedoms=measured - outcome.spent - spent,
+        converged=outcome.converged,
+    )
 
 
 def _spread(
@@ -189,14 +184,14 @@ def _spread(
     complete: Array,
     seen: Array | None,
 ) -> tuple[Array, Array | None]:
-    """The curvature gives that of a `complete` sample. Gaps and coloured noise need ∂ŷ/∂x itself."""
-    if outcome.signals is None:
+    """The curvature gives that of a `complete` sample. Gaps and coloured noise need ∂ŷ/∂x."""
+    if (signals := outcome.signals) is None:
         return complete, None
 
     def gradient() -> Array:
         weights = None if seen is None else seen.astype(complete.dtype)
         model = outcome.model if any(context.ranks) else None
-        at_rest = influence(outcome.signals, weights, model, calibrated.readout, calibrated.direct)
+        at_rest = influence(signals, weights, model, calibrated.readout, calibrated.direct)
         return jax.vmap(jnp.multiply)(at_rest, outcome.inflation)
 
     if context._coloured:
@@ -206,28 +201,6 @@ def _spread(
         anywhere(~seen), lambda: lengths(gradient()) * calibrated.noise.size, lambda: complete
     )
     return jnp.where(jnp.all(seen), complete, gappy), None
-
-
-def _trials(
-    outcome: Outcome,
-    left: Array,
-    cells: Array,
-    deviation: Array,
-    count: Array,
-    most: tuple[int, ...],
-) -> Array:
-    """The deviation with 0, 1, ... interferents. Between the ends the analytes stay as found."""
-    number = jnp.arange(max(most) + 1, dtype=jnp.int32)
-    energies = jnp.pad(outcome.energies, (0, len(number) - len(outcome.energies)))
-    not_taken = (number[None] >= number[:, None]) & (number < count)[None]
-    squares_left = jnp.minimum(
-        left + jnp.sum(energies[None] * not_taken, axis=1), outcome.plain_squares
-    )
-    ranks = jnp.minimum(number[:, None], jnp.array([most], jnp.int32))
-    spent = jax.vmap(lambda each: tucker.parameters(outcome.residuals.shape, each))(ranks)
-    freedom = jnp.maximum(cells - spent.astype(left.dtype), 0)
-    fewer = root(ratio(jnp.where(number == 0, outcome.plain_squares, squares_left), freedom))
-    return jnp.where(number < count, fewer, jnp.where(number == count, deviation, jnp.nan))
 
 
 def without_interferents(

@@ -85,7 +85,7 @@ def _towering(X: Array, shares: Array) -> Array:
     return known * ratio(spare * sizes, thresholds.TOWERING * most)
 
 
-@compiled("intercept", "missing")
+@compiled("intercept", "missing", brief=True)
 def judge_standards(
     X: Array, Y: Array, reference_error: Array, status: Array, intercept: bool, missing: bool | None
 ) -> tuple[StandardsReport, Array]:

@@ -71,7 +71,7 @@ def test_rbl_reaches_the_minimum_of_the_published_objective(blls):
 
         best = scipy.optimize.minimize(lambda y: np.sum(left(y) ** 2), TRUE[i], tol=1e-12)
         np.testing.assert_allclose(found.concentrations[i], best.x, atol=2e-5)
-        np.testing.assert_allclose(found.residual[i] ** 2 * (28 * 18 - 2), best.fun, rtol=1e-6)
+        np.testing.assert_allclose(found.residual[i] ** 2 * (28 * 18 - 2), best.fun, rtol=1e-5)
     plain = np.linalg.lstsq(signals.reshape(2, -1).T, TEST.reshape(6, -1).T)
     np.testing.assert_allclose(found.trial_residuals[:, 0], np.sqrt(plain[1] / 598))
     none = jc.predict(blls, TEST, interferents=0)

@@ -1,7 +1,5 @@
 """MCR prediction with a matrix a sample, each resolved together with the standards."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +19,7 @@ from ...resolve.constraints.base import Layout
 from ...resolve.constraints.linear import Known, NonNegative, NonNegativeWhere
 from ...resolve.constraints.rules import Rules
 from ...resolve.constraints.shapes import Unimodal
-from ...separation.count import Choice, Counter, Outcome, Trial, misfit_error
+from ...separation.assessment import Assessment, assessed, beside, misfit_error
 from ...separation.linear import least_squares
 from .matrices import MatrixCalibration, dual_spectra, in_time, tolerance
 from .options import Options
@@ -40,8 +38,8 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         seen = ~jnp.isnan(x + origin)
         # A channel that the sample lacks throughout is zero in `filled`, so it must be here too.
         measured = constant(spectra) * jnp.any(seen, axis=0, keepdims=True)
-        chosen, deviations, status, evidence = _count(held, measured, filled, seen, context)
-        count = chosen.number
+        count, chosen = _count(held, measured, filled, seen, context)
+        status, evidence = chosen.status, chosen.evidence
         start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
         profiles, found, residual, residuals, ended = with_missing(
@@ -73,7 +71,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
             residual,
             status,
             interferents=count.astype(jnp.int32),
-            trial_residuals=deviations,
+            trial_residuals=chosen.trials,
             interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
             interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
             _residuals=in_time(method, residuals) if context._residuals else None,
@@ -98,7 +96,7 @@ def _with_budget(
     profiles: Array,
     spectra: Array,
     seen: Array,
-    chosen: Trial,
+    chosen: Assessment,
     context: Context,
 ) -> Prediction:
     """Of one sample (Bauza et al., Anal. Chem. 2012), with its rotational ambiguity."""
@@ -150,33 +148,15 @@ def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
 
 def _count(
     fit: MatrixCalibration, spectra: Array, x: Array, seen: Array, context: Context
-) -> Choice:
+) -> tuple[Array, Assessment]:
     """Interferents are the rank of what the calibrated spectra cannot make."""
-    outside, most = lowrank.outside_span(x, spectra), max(context.ranks)
-    rows, k = len(x), len(spectra)
-    vectors = lowrank.leading_vectors(outside, max(most, 1))
+    outside, most, noise = lowrank.outside_span(x, spectra), max(context.ranks), fit._noise
+    rows, k, number = len(x), len(spectra), jnp.arange(most + 1, dtype=x.dtype)
+    channels = jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
+    freedoms = jnp.sum(seen, dtype=x.dtype) - rows * (k + number) - number * (channels - k - number)
+    left = beside(noise, outside, freedoms, length(x - outside), context.auto)
     spread = length(dual_spectra(fit.members, spectra), axis=1) * rows**0.5 / fit._range
-    no, channels = jnp.asarray(False), jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
-
-    def attempt(count: Any, *_: Any) -> Outcome:
-        taken = vectors * (jnp.arange(vectors.shape[1]) < count)[None]
-        residual = outside - matmul(taken, matmul(taken.T, outside))
-        return Outcome(
-            fit=None,
-            residual=residual,
-            shares=0 * spread,
-            spread=spread,
-            size=length(x - outside),
-            converged=~no,
-            rough=no,
-        )
-
-    def freedom(count: Array) -> Array:
-        return jnp.sum(seen, dtype=x.dtype) - rows * (k + count) - count * (channels - k - count)
-
-    return Counter(
-        noise=fit._noise, size=length(x), usual=spread, freedom=freedom, solve=attempt
-    ).choose(most, context.auto)
+    return left.interferents, assessed(noise, left, length(x), spread, spread, context.auto)
 
 
 def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:

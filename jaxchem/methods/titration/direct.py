@@ -8,21 +8,23 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
-from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.multilinear.objective import leading_terms
+from jaxchem_kernels.multilinear.objective import cost, leading_terms
 from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, root
+from jaxchem_kernels.signals.moving import levelled
 from jaxchem_kernels.solvers.follow import followed, influence
-from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, least_squares
+from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
 
 from ...core.method import Budget, Context, Prediction
 from ...models.acid_base import AcidBase
 from ...models.minimum import moved
 from ...separation import hidden
-from ...separation.count import Choice, Counter, Outcome
+from ...separation.assessment import Left, assessed, beside, misfit_error
 from ...separation.residual import Noise
 from ...uncertainty.errors import Precision
+
+_ENOUGH = 100, 1, 1e-9  # the gain, in variances of the noise, below which each stage ends
 
 
 class Run(NamedTuple):
@@ -87,13 +89,18 @@ def direct_fit(
 ) -> Prediction:
     """`whiten` turns the standards' profiles into orthonormal ones."""
     analytes, most = len(run.pka), max(context.ranks)
+    held, noise = constant((run, noise))
+    best, terms, left = _search(held, noise, most, context.auto)
+    parameters, curvature = best.x, best.at.curvature
+    # An absent analyte's pKa is loose without making its concentration so.
+    prior = (jnp.arange(len(parameters)) >= analytes) * (noise.typical / (held.drift + 1e-6)) ** 2
+    spread = root(diagonal(inverse(curvature + jnp.diag(prior)))[:analytes])
     usual = precision.spread / run.range
-    choice = _search(*constant((run, noise, usual)), most, context.auto)
-    chosen = choice.trial
-    (parameters, scale, found), residual = chosen.outcome.fit, chosen.outcome.residual
-    found = found if most else None
+    chosen = assessed(noise, left, length(held.x), spread, usual, context.auto)
+    residual = held.x - held.signal(parameters) - tucker.compose(*terms)
+    scale, found = ratio(1, jnp.sqrt(diagonal(curvature))), terms if most else None
     if found is not None:
-        parameters, found = _uncompressed(constant(run), parameters, found, chosen.number)
+        parameters, found = _uncompressed(held, parameters, found, left.interferents)
     inputs = parameters, scale, run
     parameters, model, residual = followed(
         _signal, (parameters, found, residual), run.x, None, inputs
@@ -102,31 +109,31 @@ def direct_fit(
     budget = None
     if context._errors:
         signals, budget = _budget(run, parameters, model, precision, whiten)
-        misfit = run.range * chosen.misfit(budget.spread / run.range)
+        misfit = misfit_error(budget.spread, chosen.open)
         if context.auto and noise.smooth is not None:
             arrays = constant((residual[None], signals, budget.influence))
             smooth, of_signals, estimators = map(jax.vmap(hidden.smooth_part), arrays)
             level = jnp.maximum(chosen.deviation, noise.typical)
             faint = hidden.faint_bias(
-                smooth[0], of_signals, estimators, noise.smooth, level, jnp.sum(residual**2)
+                smooth[0], of_signals, estimators, noise.smooth, level, left.uncounted
             )
             misfit = root(misfit**2 + faint**2)
             if most > 1:
                 conjugate = _conjugate_bias(*constant((run, signals, model, residual)))
-                misfit = root(misfit**2 + (chosen.number == 1) * conjugate**2)
+                misfit = root(misfit**2 + (left.interferents == 1) * conjugate**2)
         budget = budget._replace(misfit=misfit)
     return Prediction(
         parameters[:analytes] * run.range,
         chosen.deviation * ratio(length(residual), constant(length(residual))),
-        choice.status,
-        interferents=chosen.number.astype(jnp.int32),
-        trial_residuals=choice.deviations,
+        chosen.status,
+        interferents=left.interferents,
+        trial_residuals=chosen.trials,
         interferent_profiles=profiles,
         interferent_core=core,
         pka=parameters[analytes:],
         _budget=budget,
         _residuals=residual if context._residuals else None,
-        _evidence=choice.evidence,
+        _evidence=chosen.evidence,
     )
 
 
@@ -193,96 +200,78 @@ class _Search(NamedTuple):
     best: Minimum
 
 
-def _search(run: Run, noise: Noise, usual: Array, most: int, auto: bool) -> Choice:
-    analytes, total, (lower, upper) = len(run.pka), jnp.sum(run.x**2), run.bounds()
-    is_pka = jnp.arange(len(lower)) >= analytes
+def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Minimum, tucker.Tucker, Left]:
+    """The least cost of the residual, with the interferents as its terms beyond the edge."""
+    analytes, total, bounds = len(run.pka), jnp.sum(run.x**2), run.bounds()
+    is_pka = jnp.arange(len(bounds[0])) >= analytes
     # Only the analytes' spectra and the strongest other directions matter, so fit in those.
     analyte_basis = orthonormal(run.spectra)[0]
     outside = run.x - matmul(matmul(run.x, analyte_basis.T), analyte_basis)
-    blind = lowrank.leading_vectors(outside, min(most + 2, len(outside)))
+    blind = leading_terms(outside, most + 2).rows
     basis = orthonormal(jnp.concatenate([analyte_basis, matmul(blind.T, outside)]))[0]
     small, spectra = matmul(run.x, basis.T), matmul(run.spectra, basis.T)
-    ignored = total - jnp.sum(small**2)
+    freedoms = jax.vmap(run.freedom)(jnp.arange(most + 1, dtype=total.dtype))
+    inside = jnp.sum(run.rows) * len(run.spectra)
+    foreign = beside(noise, outside, freedoms - inside, length(run.x - outside), auto)
+    blind *= (jnp.arange(most + 2) < foreign.interferents)[None]
 
-    def signal(parameters: Array) -> Array:
-        return matmul(run.model(parameters).profiles(), spectra)
+    def residual(parameters: Array) -> Array:
+        return small - matmul(run.model(parameters).profiles(), spectra)
 
-    def leading(rest: Array, count: Array) -> tuple[Array, Array, Array]:
-        rows, values, columns = svd(rest)
-        kept = jnp.arange(len(values)) < count
-        return rows * kept[None], values * kept, columns * kept[:, None]
-
-    def minimise(start: Array, count: Array) -> Minimum:
+    def minimise(start: Array) -> Minimum:
         """In three stages, since from afar L could take the analyte's place and let it run off.
 
         With L's profiles held at the blind ones and pKa fixed, the problem is linear. Then pKa
         is let go, and then L.
         """
-        held = blind * (jnp.arange(blind.shape[1]) < count)[None]
 
         def stage(start: Array, number: Array) -> tuple[Array, Minimum]:
-            def residual(parameters: Array) -> Array:
-                rest = small - signal(parameters)
-                # With the singular vectors held, the Jacobian is the part that L cannot follow.
-                rows, _, columns = leading(lax.stop_gradient(rest), count * (number == 2))
-                rows = jnp.concatenate([rows, held * (number < 2)], axis=1)
-                rest -= matmul(rows, matmul(rows.T, rest))
-                return rest - matmul(matmul(rest, columns.T), columns)
+            free, held = number == 2, blind * (number < 2)
 
-            fixed = (number == 0) & is_pka
-            low, high = (jnp.where(fixed, start, bound) for bound in (lower, upper))
-            tol = jnp.array([0.1, 1e-3, 1e-7], total.dtype)[number]
-            best = least_squares(residual, start, low, high, total, tol=tol, polish=number == 2)
+            def evaluate(parameters: Array) -> Quadratic:
+                jacobian, rest = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(parameters)
+                arrays = levelled(
+                    jnp.concatenate([rest[None], -jnp.moveaxis(jacobian, -1, 0)]), held.T
+                )
+                edge = jnp.where(free, foreign.edge * auto, 2 * jnp.sum(rest**2))
+                return cost(arrays[0], arrays[1:], (most, most), edge, 0 * edge)
+
+            low, high = (jnp.where((number == 0) & is_pka, start, bound) for bound in bounds)
+            enough = jnp.array(_ENOUGH, total.dtype)[number] * noise.typical**2
+            best = descend(
+                evaluate, start, (low, high), total, lambda *_: enough, max_iter=200, damping=0.1
+            )
             return best.x, best
 
         return jax.tree.map(lambda x: x[-1], lax.scan(stage, start, jnp.arange(3))[1])
 
-    def attempt(count: Any, _: None, enough: Array, not_worth_starts: Array) -> Outcome:
-        starts = jnp.stack([run.start(1) + shift * run.drift * is_pka for shift in (0, -0.6, 0.6)])
-        taken = jnp.sum(matmul(blind.T, outside) ** 2, axis=1) * (
-            jnp.arange(blind.shape[1]) < count
-        )
-        rough = (count > 0) & (jnp.sum(outside**2) - jnp.sum(taken) > not_worth_starts)
+    starts = jnp.stack([run.start(1) + shift * run.drift * is_pka for shift in (0, -0.6, 0.6)])
+    minimise, ignored = jax.jit(minimise), jnp.sum((run.x - matmul(small, basis)) ** 2)
 
-        def next_start(search: _Search) -> _Search:
-            found = minimise(starts[search.tried], count)
-            better = found.at.loss < search.best.at.loss * (1 - 1e-6)
-            return _Search(search.tried + 1, either(better, found, search.best))
+    def next_start(search: _Search) -> _Search:
+        trial = minimise(starts[search.tried])
+        better = (search.tried == 0) | (trial.at.loss < search.best.at.loss * (1 - 1e-6))
+        return _Search(search.tried + 1, either(better, trial, search.best))
 
-        def going(search: _Search) -> Array:
-            done = (search.tried > 0) & (rough | (search.best.at.loss + ignored <= enough))
-            return (search.tried < len(starts)) & ~done
+    def going(search: _Search) -> Array:
+        terms = search.best.at.details
+        at_noise = terms.left + ignored <= noise.most_in(
+            jnp.maximum(freedoms[foreign.interferents], 1)
+        )
+        done = (search.tried > 0) & at_noise & (terms.ranks[0] <= foreign.interferents)
+        return (search.tried < len(starts)) & ~done
 
-        none = Minimum(
-            x=starts[0],
-            at=Quadratic(total + jnp.inf, lower, jnp.diag(lower)),
-            ahead=starts[0],
-            iterations=jnp.int32(0),
-            converged=rough,
-        )
-        best = lax.while_loop(going, next_start, _Search(jnp.zeros((), int), none)).best
-        rows, values, columns = leading(small - signal(best.x), count)
-        residual = run.x - matmul(signal(best.x) + matmul(rows * values[None], columns), basis)
-        model = tucker.Tucker(
-            jnp.diag(values[:most]), (rows[:, :most], matmul(columns[:most], basis).T)
-        )
-        # An absent analyte's pKa is loose without making its concentration so.
-        prior = jnp.diag(jnp.where(is_pka, 1 / (run.drift + 1e-6) ** 2, 0))
-        spread = jnp.sqrt(
-            diagonal(inverse(best.at.curvature + noise.typical**2 * prior))[:analytes]
-        )
-        size = length(signal(best.x))
-        fit = best.x, ratio(1, jnp.sqrt(diagonal(best.at.curvature))), model
-        return Outcome(
-            fit=fit,
-            residual=residual,
-            shares=best.x[:analytes],
-            spread=spread,
-            size=size,
-            converged=best.converged,
-            rough=rough,
-        )
-
-    return Counter(
-        noise=noise, size=jnp.sqrt(total), usual=usual, freedom=run.freedom, solve=attempt
-    ).choose(most, auto)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(minimise, starts[0]))
+    best = lax.while_loop(going, next_start, _Search(jnp.zeros((), jnp.int32), blank)).best
+    terms = best.at.details
+    sizes, (rows, columns) = terms.model
+    left = foreign._replace(
+        interferents=terms.ranks[0] if auto else jnp.int32(most),
+        squares=terms.left + ignored,
+        plain_squares=jnp.sum(residual(best.x) ** 2) + ignored,
+        energies=terms.energies,
+        uncounted=terms.uncounted,
+        freedoms=freedoms,
+        converged=best.converged,
+    )
+    return best, tucker.Tucker(sizes, (rows, matmul(basis.T, columns))), left

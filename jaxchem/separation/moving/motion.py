@@ -6,6 +6,7 @@ a slower fit that runs on demand.
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,9 +64,11 @@ def learn(
     if not any(can_move(X.shape[1:], compounds)):
         return None, X, blanks
     motion, imperfect = _if_still(X, Y, compounds, missing)
-    imperfect = constant(imperfect) | (blanks is not None or compounds.internal or X.ndim == 2)
+    if blanks is not None or compounds.internal or X.ndim == 2:
+        imperfect = jax.device_put(True)  # each has a baseline or an injection to be fitted
     choose = partial(_time_mode, *constant((X, Y, imperfect)), compounds, missing)
-    found, chosen = (motion, X, blanks), when_needed(imperfect, choose, np.int32(STILL))
+    found = motion, X, blanks
+    chosen: Any = when_needed(constant(imperfect), choose, constant(motion.mode))
     chosen = chosen if validation.is_traced(chosen) else np.asarray(chosen)
     for mode in motion.modes:
         slow = partial(_align, *found, Y, chosen == mode, compounds, missing, mode)
@@ -99,7 +102,7 @@ def _design(X: Array, Y: Array, compounds: Compounds, mode: int) -> Design:
     )
 
 
-@compiled("compounds", "missing")
+@compiled("compounds", "missing", brief=True)
 def _if_still(
     X: Array, Y: Array, compounds: Compounds, missing: bool | None
 ) -> tuple[Motion, Array]:
@@ -144,11 +147,11 @@ def _leave_noise(X: Array, analytes: int) -> Array:
     return values[0] < thresholds.EVEN * usual + thresholds.ROUNDING * epsilon(X)
 
 
-@compiled("compounds", "missing")
+@compiled("compounds", "missing", brief=True)
 def _time_mode(
     X: Array, Y: Array, wanted: Array, compounds: Compounds, missing: bool | None
 ) -> Array:
-    """No shift changes a spectrum, so it is the mode along which the fewest spectra make the runs."""
+    """No shift changes a spectrum, so it is the one along which the fewest make up the runs."""
     X = _filled(X, missing)
     X, signs = X / jnp.max(lengths(X)), []
     for mode, possible in enumerate(can_move(X.shape[1:], compounds)):
@@ -168,7 +171,7 @@ def _time_mode(
     )
 
 
-@compiled("compounds", "missing", "mode")
+@compiled("compounds", "missing", "mode", brief=True)
 def _align(
     motion: Motion,
     X: Array,

@@ -15,7 +15,7 @@ from jaxchem_kernels.algebra.small import orthonormal, whitened
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.multilinear.objective import leading_terms
-from jaxchem_kernels.products import length, matmul, outside, squares
+from jaxchem_kernels.products import matmul, outside, squares
 from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
@@ -70,10 +70,10 @@ def changed_mode(
     screens: dict[int, Screen], noise: Noise, solution: Solution
 ) -> tuple[Array, Array]:
     """The mode or STILL, and the least that a change must gain to be believed."""
-    size = length(solution.plain)
-    chance = noise.term_limit(noise.typical, size)
-    misfit = noise.misfit_limit(size) * (thresholds.SHAPE_MARGIN / thresholds.MISFIT_MARGIN)
-    variance, least = chance / noise.edge, _EVIDENCE * chance + misfit**2
+    misfit = (solution.edge - solution.chance) * (
+        thresholds.SHAPE_MARGIN / thresholds.MISFIT_MARGIN
+    ) ** 2
+    variance, least = solution.chance / noise.edge, _EVIDENCE * solution.chance + misfit
     merits = jnp.stack(
         [_merit(screen, mode, solution, variance, least) for mode, screen in screens.items()]
     )
@@ -83,8 +83,8 @@ def changed_mode(
 
 @jax.jit
 def _selectivity(solution: Solution) -> Array:
-    """About the least share of a calibrated signal that the interferents cannot make; zero if they
-    are too few for the sample."""
+    """About the least share of a calibrated signal that the interferents cannot make; zero if
+    they are too few for the sample."""
     curvature = solution.fitted.curvature
     identity = jnp.eye(len(curvature), dtype=curvature.dtype)
     least = jnp.nan_to_num(1 / squares(whitened(curvature, identity)))
@@ -102,7 +102,7 @@ def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> Ar
 
 
 def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least: Array) -> Array:
-    """What the best change may leave over what it does leave; zero if it gains less than `least`."""
+    """What the best change may leave over what it leaves; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
     foreign = _foreign(screen, mode, solution.fitted.interferents, solution.edge)
     amounts = amounts_of(screen.content, solution.plain)
@@ -118,7 +118,7 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     inside, at_rest, gain = squares(run), jnp.sum(gains[:groups]), jnp.sum(gains[groups:])
 
     far = inside - at_rest > _BEYOND_SLOPES * at_rest + least
-    # Peaks that far off are interferents with the analytes' spectra, which leaves nothing of those.
+    # Peaks that far off are interferents with the spectra of the analytes, and hide those.
     far &= (inside - at_rest) * _selectivity(solution) < _SHARED * solution.edge
     scanned = lax.cond(
         anywhere(far),

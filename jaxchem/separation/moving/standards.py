@@ -81,7 +81,9 @@ class _Problem(NamedTuple):
         return moving.peaks(state.profiles, state.spectra, self.design.members, self.baseline)
 
     def filled(self, state: _State) -> Array:
-        return self.runs if self.seen is None else jnp.where(self.seen, self.runs, state.filling)
+        if self.seen is None or state.filling is None:
+            return self.runs
+        return jnp.where(self.seen, self.runs, state.filling)
 
 
 def breadth(runs: Array, design: Design) -> Array:
@@ -143,7 +145,7 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
 def _restored(
     peaks: Peaks, state: _State, compounds: Array, residuals: Array, internal: bool
 ) -> Array:
-    """The peaks at rest and the residuals, for a unit amount of an internal standard and without it."""
+    """The peaks at rest and the residuals, scaled by an internal standard and without it."""
     # Whole points only: interpolation would smooth the noise.
     late = jnp.round(constant(state.motion[:, 0, warp.SHIFT] * peaks.typical_width))
     residuals = jax.vmap(lambda run, by: jnp.roll(run, -by, axis=0))(
@@ -233,7 +235,7 @@ def _converged(starts: Guess, problem: _Problem) -> _State:
 
 
 def _as_run(peaks: Peaks, state: _State, profiles: Array) -> Array:
-    """(standards, terms, times): these `profiles` as each standard holds them, above its baseline."""
+    """(standards, terms, times): these `profiles` as each standard has them, less a baseline."""
     changes = einsum("gj,ngk->njk", peaks.members, jax.vmap(peaks.changes)(state.motion))
     centre, width = (matmul(each, peaks.members) for each in (peaks.centre, peaks.width))
     moved = jax.vmap(warp.stretched, (None, None, None, 0))(profiles, centre, width, changes)
@@ -262,7 +264,7 @@ def _free_round(state: _State, problem: _Problem) -> _State:
 def _stepped(
     state: _State, problem: _Problem, peaks: Peaks, runs: Array, held: Array
 ) -> tuple[_State, Array, Array]:
-    """After a Gauss-Newton step in each standard's amounts and motion; the loss before, and the gain."""
+    """After a Gauss-Newton step in each one's amounts and motion; the loss before; the gain."""
     frame, curves, groups = orthonormal(peaks.spectra)[0], peaks.curves(), len(peaks.members)
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
     usual = jnp.array([(*_OF_RUN, 0, 0), *[(*_OF_COMPOUND, 0, 0)] * groups], runs.dtype).ravel()

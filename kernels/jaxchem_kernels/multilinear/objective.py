@@ -80,7 +80,7 @@ def cost(
         return whole._replace(
             details=whole.details._replace(ranks=jnp.tile(whole.details.ranks, 2))
         )
-    parts = []
+    parts: list[Quadratic] = []
     for rank in ranks:
         others, matrix = residual.shape[1:], residual.reshape(len(residual), -1)
         jacobian = jacobian.reshape(len(jacobian), *matrix.shape)
@@ -98,11 +98,10 @@ def cost(
         ranks=jnp.stack([one.ranks for one in each]),
         energies=each[0].energies,
         uncounted=jnp.max(jnp.stack([one.uncounted for one in each])),
-        left=sum(one.left for one in each),
+        left=jnp.sum(jnp.stack([one.left for one in each])),
     )
-    return Quadratic(
-        *(sum(values) for values in zip(*(p[:3] for p in parts), strict=True)), details
-    )
+    loss, gradient, curvature = jax.tree.map(lambda *each: sum(each), *(part[:3] for part in parts))
+    return Quadratic(loss, gradient, curvature, details)
 
 
 def _of_matrix(

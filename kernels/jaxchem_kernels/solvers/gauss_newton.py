@@ -106,16 +106,14 @@ def least_squares(
     upper: Array,
     size: Array,
     *,
-    tol: Any = 1e-10,
-    polish: Any = True,
     max_iter: Any = 200,
     near: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Minimum:
     """Minimise ‖residual(x)‖², with the Jacobian from autodiff. Equal bounds fix a parameter.
 
-    It ends when a full step would gain less than `tol` times the loss. With `polish` its first
-    steps ask for far more, so that finite differences match the gradient. `near(x)` bounds a step
-    from x. Only a late step to the lower bound may pass it.
+    It ends when a full step would gain less than 1e-10 of the loss. Its first steps ask for far
+    more, so that finite differences match the gradient. `near(x)` bounds a step from x. Only a late
+    step to the lower bound may pass it.
     """
 
     def evaluate(x: Array) -> Quadratic:
@@ -125,8 +123,8 @@ def least_squares(
         )
 
     def enough(loss: Array, iterations: Array) -> Array:
-        fine = polish & (iterations < _POLISHING) & (epsilon(start) < 1e-10)
-        return jnp.where(fine, 1e-13 * loss, tol * loss)
+        fine = (iterations < _POLISHING) & (epsilon(start) < 1e-10)
+        return jnp.where(fine, 1e-13 * loss, 1e-10 * loss)
 
     def limited(x: Array, target: Array, iterations: Array) -> Array:
         if near is None:

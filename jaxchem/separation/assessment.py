@@ -1,0 +1,124 @@
+"""Whether a sample's fit can be trusted, from what it leaves. Every method's fit is judged here."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.multilinear.objective import leading_terms
+from jaxchem_kernels.products import matmul, ratio, root
+
+from ..core import thresholds
+from ..core.status import Evidence, Status, first_of
+from .residual import Noise
+
+
+def reach_of(spread: Array, usual: Array, deviation: Array, bias: Any) -> Array:
+    """How far each result could be off. `usual` is its `spread` in a complete standard.
+
+    Noise moves it by its deviation over the sensitivity, and structure by up to its norm.
+    """
+    magnified = spread > thresholds.LOST_SELECTIVITY * usual
+    reach = spread * (thresholds.CHANCE * deviation * magnified + bias)
+    return jnp.where(jnp.isnan(reach), jnp.inf, reach)
+
+
+def is_ambiguous(reach: Array) -> Array:
+    return jnp.any(reach > thresholds.AMBIGUOUS, axis=-1)
+
+
+def misfit_error(spread: Array, bias: Array) -> Array:
+    """The most that structure of this norm can move a result is taken as two deviations."""
+    return jnp.where(bias > 0, spread * bias / 2, 0)
+
+
+class Left(NamedTuple):
+    """What a fit with interferents leaves. Squares are sums over the measured cells."""
+
+    interferents: Array  # how many
+    squares: Array
+    plain_squares: Array  # without any
+    energies: Array  # (most + 1,) the squares of each one's term
+    uncounted: Array  # and of the largest term in the residual
+    edge: Array  # beyond which a term was counted
+    chance: Array  # the part of that which is noise
+    freedoms: Array  # (most + 1,) the degrees of freedom with 0, 1, ... of them
+    converged: Array
+
+
+class Assessment(NamedTuple):
+    deviation: Array
+    trials: Array  # (most + 1,) that with 0, 1, ... interferents; NaN beyond their count
+    structure: Array  # the norm of what may have gone into the results unseen
+    open: Array  # the part of that which the standards' noise does not carry into `std`
+    status: Array
+    evidence: Evidence
+
+
+def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: bool) -> Left:
+    """With the interferents of a matrix `outside` calibrated signals of this norm: its terms beyond
+    the edge, or unless `auto` as many as `freedoms` has room for."""
+    (rows, energies, _), total = leading_terms(outside, len(freedoms)), jnp.sum(outside**2)
+    number = jnp.arange(len(freedoms), dtype=jnp.int32)
+    squares = jnp.maximum(total - jnp.cumsum(energies) + energies, 0)
+    deviations = root(ratio(squares, jnp.maximum(freedoms, 0)))
+    # A term is judged by the noise that is left without it.
+    without = jnp.maximum(jnp.append(deviations[1:], deviations[-1]), noise.typical)
+    edges = jax.vmap(noise.edge_for, (0, None))(without, size)
+    counted = ((energies > edges.whole)[:-1] & (freedoms[1:] > 0)) | (not auto)
+    count = jnp.sum(jnp.cumprod(counted, dtype=jnp.int32), dtype=jnp.int32)
+    return Left(
+        interferents=count,
+        squares=jnp.sum(
+            (outside - matmul(rows * (number < count)[None], matmul(rows.T, outside))) ** 2
+        ),
+        plain_squares=total,
+        energies=energies,
+        uncounted=energies[count],
+        edge=edges.whole[count],
+        chance=edges.chance[count],
+        freedoms=freedoms,
+        converged=jnp.asarray(True),
+    )
+
+
+def assessed(
+    noise: Noise, left: Left, size: Array, spread: Array, usual: Array, auto: bool
+) -> Assessment:
+    """For a sample of this norm. `spread` and `usual` are as for `reach_of`."""
+    noise, left, size, spread, usual = constant((noise, left, size, spread, usual))
+    # Between none and all of the interferents, the analytes stay as they were found.
+    number = jnp.arange(len(left.energies), dtype=jnp.int32)
+    not_taken = (number[None] >= number[:, None]) & (number < left.interferents)[None]
+    squares = left.squares + jnp.sum(left.energies[None] * not_taken, axis=1)
+    fewer = jnp.where(number == 0, left.plain_squares, jnp.minimum(squares, left.plain_squares))
+    trials = root(
+        ratio(
+            jnp.where(is_final := number == left.interferents, squares, fewer),
+            jnp.maximum(left.freedoms, 0),
+        )
+    )
+    deviation = jnp.sum(trials * is_final)
+
+    term = root(jnp.maximum(left.uncounted - left.chance, 0))
+    unseen = jnp.where(left.interferents > 0, term, term / 2)
+    # Structure may hide in the interferents' model, so the standards' misfit counts too.
+    reach = reach_of(spread, usual, deviation, jnp.maximum(unseen, noise.misfit / 3))
+    excess = ratio(deviation, noise.residual_limit(size))
+    if auto and len(number) > 1:
+        left_over = root(ratio(left.uncounted, left.edge))
+        excess = jnp.maximum(excess, (left.interferents == len(number) - 1) * left_over)
+    return Assessment(
+        deviation=deviation,
+        trials=jnp.where(number <= left.interferents, trials, jnp.nan),
+        structure=jnp.maximum(term, noise.misfit / 3),
+        open=noise.bias(unseen, size),
+        status=first_of(
+            (jnp.sum(left.freedoms * is_final) < 0, Status.UNDETERMINED),
+            (excess > 1, Status.UNEXPLAINED),
+            (is_ambiguous(reach), Status.AMBIGUOUS),
+            (~left.converged, Status.MAX_ITER),
+        ),
+        evidence=Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess)),
+    )
