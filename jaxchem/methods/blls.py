@@ -129,7 +129,8 @@ class BLLS(Method):
 
     def predict(self, fit: BLLSCalibration, X: Array, context: Context) -> Prediction:
         """Eq. 5, or with interferents eq. 9-13."""
-        found = separate(fit._signals, X, context, fit._by_species)
+        whiten = fit._precision.whiten[0, :, : len(self.species)]
+        found = separate(fit._signals, X, context, fit._by_species, whiten)
         tied = jnp.repeat(found.scores, np.array(self.species), axis=1)
         terms = jnp.pad(found.scores, ((0, 0), (0, 1)), constant_values=1)
         # A model from release 0.1.0 has no term for a background.

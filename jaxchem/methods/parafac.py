@@ -146,7 +146,7 @@ class PARAFAC(Method):
 
     def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
         # RBL or RTL counts the interferents and gives a start beside the right minimum.
-        first = separate(fit._signals, X, context)
+        first = separate(fit._signals, X, context, whiten=fit._precision.whiten[0])
         position, top = fit._precision.position(first.scores), fit._range[None]
         # Moved peaks are no longer trilinear with the standards, so their scores stay as found.
         as_found = first.prediction(

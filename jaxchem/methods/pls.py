@@ -113,6 +113,9 @@ class UPLS(Method):
     def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
         return None
 
+    def _least_loadings(self, analytes: int) -> int:
+        return 1
+
     def fit(self, X: Array, Y: Array, context: Context) -> PLSCalibration:
         raw = X.reshape(len(X), -1)
         x = raw if context.missing is False else _completed(raw, Y)
@@ -134,7 +137,8 @@ class UPLS(Method):
             coefficients = latent.coefficients * kept
             # Rank-one weights need not span the standards, so RBL always gets unfolded loadings.
             unfolded = latent if shaper is None else pls.latent(centred, y, use, width, self.center)
-            loadings = matmul(unfolded.scores * kept[:, None] * use[None], centred)
+            spanning = jnp.arange(width) < jnp.maximum(count, self._least_loadings(Y.shape[1]))
+            loadings = matmul(unfolded.scores * spanning[:, None] * use[None], centred)
             residuals = least_squares(loadings, raw - x_mean[None], context.missing)[1]
             residuals = jnp.where(use[:, None] > 0, residuals, jnp.nan).reshape(X.shape)
             noise = learn_noise(X, residuals, count + self.center, context, count)
@@ -150,7 +154,7 @@ class UPLS(Method):
                 loadings = jnp.where(jnp.isnan(origin)[None], 0, loadings)
             effect = matmul(loadings.reshape(width, -1), regression)
             top = jnp.nanmax(jnp.abs(constant(y)))
-            scores = unfolded.scores * kept[:, None]
+            scores = unfolded.scores * spanning[:, None]
             signal = matmul(per_unit(scores.T, y, Y, self.center), loadings.reshape(width, -1))
             spanned = calibrated_signals(loadings, origin, noise, effect[None] / top)._replace(
                 alone=ratio(1, top * length(signal))[None], direct=regression[None] / top
@@ -188,7 +192,9 @@ class UPLS(Method):
     def _trim(self, fit: PLSCalibration) -> PLSCalibration:
         if self.components is not None or fit.loadings.ndim < 4:
             return fit
-        used = slice(max(int(np.max(fit.components)), 1))  # RBL costs by the padded count
+        used = slice(
+            max(int(np.max(fit.components)), self._least_loadings(len(fit.components)))
+        )  # RBL costs by the padded count
         calibrated = fit._signals._replace(
             signals=fit.loadings[:, used],
             readout=fit._signals.readout[..., used],
@@ -252,6 +258,10 @@ class NPLS(UPLS):
         if len(shape) == 1:
             return None
         return lambda weight: lowrank.rank_one(weight.reshape(shape)).ravel()
+
+    def _least_loadings(self, analytes: int) -> int:
+        """One weight can single out a peak, but RBL must know of every analyte."""
+        return analytes if self.components is None else 1
 
 
 def _completed(x: Array, Y: Array) -> Array:

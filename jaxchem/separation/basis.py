@@ -46,7 +46,7 @@ def amounts_of(content: Array, coefficients: Array) -> Array:
 class Basis(NamedTuple):
     signals: Array  # (k, ...)
     to_scores: Array  # (k, k): the method's scores are t · to_scores
-    to_leverage: Array  # (k, k): the leverage among the standards is ‖t · to_leverage‖², or unknown
+    to_leverage: Array  # the leverage among the standards is ‖t · to_leverage‖²; zero if unknown
     origin: Array
     noise: Noise
     spent: Array  # the degrees of freedom that the signals and a baseline take

@@ -23,7 +23,7 @@ _MOST_FILLINGS = 40
 _FIRST_DOUBT, _DOUBT = 1e-3, 0.1
 # The filling has settled once a turn changes it by less than this, in variances of the noise. The
 # limit grows with each turn, so that a term on the very edge cannot come and go for ever.
-_SETTLED, _GROWTH = 1.0, 1.5
+_SETTLED, _GROWTH = 0.03, 1.5
 
 
 class Gaps(NamedTuple):

@@ -17,6 +17,7 @@ from jaxchem_kernels.batching import anywhere, either, map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, matmul, ratio
 from jaxchem_kernels.signals import warp
+from jaxchem_kernels.signals.moving import REACH
 
 from ..core import thresholds
 from ..core.method import Context
@@ -30,17 +31,32 @@ from .verdict import Outcome, Separation, judge_of, without_interferents
 
 
 def separate(
-    calibrated: CalibratedSignals, X: Array, context: Context, probes: Array | None = None
+    calibrated: CalibratedSignals,
+    X: Array,
+    context: Context,
+    probes: Array | None = None,
+    whiten: Array | None = None,
 ) -> Separation:
-    """Fit each sample, with the interferents that `context` asks for. `probes` is (m, cells)."""
+    """Fit each sample, with the interferents that `context` asks for. `probes` is (m, cells).
+
+    If it is given, ‖whiten · scores‖² is a sample's leverage among the standards.
+    """
     motion = context._motion
     if not any(context.ranks) and motion is None:
         return without_interferents(calibrated, X - calibrated.origin[None], context, probes)
     holes = context._holes and calibrated.direct is not None  # multilinear signals have none
+
+    def levered(basis: Basis) -> Basis:
+        if whiten is None:
+            return basis
+        return basis._replace(to_leverage=matmul(basis.to_scores[:, : whiten.shape[1]], whiten.T))
+
     modes = [] if motion is None else motion.modes
-    moving = {m: in_motion(calibrated, motion, m, holes) for m in modes if m in context._modes}
+    moving = {
+        m: levered(in_motion(calibrated, motion, m, holes)) for m in modes if m in context._modes
+    }
     if not context._moved:
-        still = at_rest(calibrated, holes)
+        still = levered(at_rest(calibrated, holes))
         screens = {
             m: screen_of(*constant((still, peaks_along(calibrated, motion, m))), m) for m in modes
         }
@@ -63,9 +79,9 @@ def separate(
 
         def better(mode: int, outcome: Outcome) -> Outcome:
             rival = fit(moving[mode], mode)[0]
-            # An interferent also takes up errors of the calibration, so one fewer is worth more.
+            # An interferent costs an edge, and takes up errors of the calibration besides.
             fewer = (jnp.max(outcome.ranks) - jnp.max(rival.ranks)).astype(least.dtype)
-            gain = outcome.objective - rival.objective + fewer * outcome.edge
+            gain = outcome.objective - rival.objective + 2 * fewer * outcome.edge
             clear = (gain > least) | (motion.mode == mode)
             return either((asked == mode) & clear, rival, outcome)
 
@@ -91,7 +107,8 @@ def _fit(
     """Peaks move along `mode`, if there is one, which is the first axis of the `basis`."""
     order = sorted(range(x.ndim), key=lambda axis: axis != mode)
     back = [order.index(axis) for axis in range(x.ndim)]
-    plan = Plan(tuple(context.ranks[axis] for axis in order), context.auto)
+    # A spare interferent would take a moved peak's place, so there a given count is only the most.
+    plan = Plan(tuple(context.ranks[axis] for axis in order), context.auto or mode is not None)
     gaps = gaps and gaps._replace(seen=gaps.seen.transpose(order))
     solution = solved(basis, plan, x.transpose(order), gaps)
     parameters, curvature, model, residuals, signals = solution.fitted
@@ -153,7 +170,9 @@ def _spread(readout: Array, curvature: Array) -> Array:
 
 @jax.jit
 def _is_deformed(changes: Array, amounts: Array) -> Array:
-    """Whether a compound that is present changed its width beyond belief."""
+    """Whether a compound that is present changed its width or its place beyond belief."""
     blurred = jnp.maximum(1 + 2 * changes[:, warp.BLUR], 0.1)
     widening = jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2)
-    return jnp.any((amounts > thresholds.PRESENT) & (widening > math.log(thresholds.MOST_WIDENING)))
+    far = jnp.abs(changes[:, warp.SHIFT]) > REACH + 0.5
+    vast = far | (widening > math.log(thresholds.MOST_WIDENING))
+    return jnp.any((amounts > thresholds.PRESENT) & vast)

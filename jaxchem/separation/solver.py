@@ -24,7 +24,7 @@ from ..core import thresholds
 from .basis import Basis, Movement
 from .moving import changes
 from .objective import Core, Fitted, Price, core_of, objective, on_all_cells
-from .residual import Edge
+from .residual import Edge, Noise
 
 _MOST_STEPS = 50
 # The gain, in variances of the noise, below which a stage ends. One more step follows the last.
@@ -46,7 +46,7 @@ class Solution(NamedTuple):
     plain: Array  # (k,) the coefficients of the signals alone
     rest: Array  # what those leave
     plain_squares: Array  # its sum of squares
-    objective: Array
+    objective: Array  # without the price of the interferents
     edge: Array  # beyond which a term was counted
     chance: Array  # the part of that which is noise
     penalty: Array  # on each squared parameter
@@ -70,7 +70,7 @@ def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
         plain=core.plain,
         rest=core.rest,
         plain_squares=core.squares,
-        objective=best.at.loss - best.at.details.left + squares(fitted.residual),
+        objective=squares(fitted.residual) + matmul(penalty, best.x**2),
         edge=edge.whole,
         chance=edge.chance,
         penalty=penalty,
@@ -129,17 +129,32 @@ def _total(core: Core) -> Array:
 
 
 def _edge(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Edge:
-    noise, total = basis.noise, jnp.sqrt(_total(core))
+    noise = basis.noise
     if core.values.ndim > 2:  # an unfolding takes more than a term does
         sides = zip(core.rest.shape, core.values.shape, strict=True)
         most = max((whole**0.5 + (core.values.size / part) ** 0.5) ** 2 for whole, part in sides)
         noise = noise._replace(edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * most))
+    moves = core.movement is not None
+    return _edge_beside(noise, deviation, coefficients, basis.to_leverage, _total(core), moves)
+
+
+@jax.jit
+def _edge_beside(
+    noise: Noise,
+    deviation: Array,
+    coefficients: Array,
+    to_leverage: Array,
+    total: Array,
+    moves: bool,
+) -> Edge:
     # A fit whose signals grow while the interferents cancel them must not excuse its residual.
-    coefficients *= jnp.minimum(ratio(total, length(coefficients)), 1)
-    leverage = squares(matmul(coefficients, basis.to_leverage))
-    # The interferents of runs that move misfit as the analytes do, so the whole run counts.
-    size = length(coefficients) if core.movement is None else total
-    return noise.edge_for(deviation, size, leverage)
+    coefficients *= jnp.minimum(ratio(jnp.sqrt(total), length(coefficients)), 1)
+    # The interferents of runs that move misfit as the analytes do, so there the whole run counts.
+    size = jnp.where(moves, jnp.sqrt(total), length(coefficients))
+    edge = noise.edge_for(deviation, size, squares(matmul(coefficients, to_leverage)))
+    # Where the standards misfit at all, a weak term may be a change in an analyte's spectrum.
+    tolerated = (thresholds.MEASURED_MISFIT * size) ** 2 * (moves & (noise.misfit > noise.typical))
+    return edge._replace(whole=jnp.maximum(edge.whole, tolerated))
 
 
 def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
@@ -218,12 +233,11 @@ def _moving_search(
         return cost(arrays[0], arrays[1:], (0,), edge, edge)
 
     def variance_with(structure: Array) -> Array:
-        return noise.typical**2 + changes.ALONG_A_CHANGE * jnp.maximum(noise.misfit**2, structure)
+        return changes.effective_variance(noise.typical**2, jnp.maximum(noise.misfit**2, structure))
 
-    penalty = changes.in_the_search(count, groups, variance_with(doubt))
-    best = _descended(
-        basis, core, blind, penalty, start, _SEARCHED * variance_with(doubt), _MOST_STEPS
-    )
+    variance = variance_with(doubt)
+    penalty = changes.in_the_search(count, groups, variance)
+    best = _descended(basis, core, blind, penalty, start, _SEARCHED * variance, _MOST_STEPS)
     left_inside = best.at.details.interferents.left - (squares(outside(run.T, foreign)) - inside)
     structure = left_inside - noise.most_in(len(run) * jnp.sum(frame**2))
     at = best.at._replace(details=None)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import anywhere, map_samples, with_missing
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import length, lengths, matmul, outside, ratio, root, squares
 from jaxchem_kernels.solvers.follow import influence
 
@@ -21,6 +21,8 @@ from .assessment import Left, assessed, is_ambiguous, misfit_error, reach_of
 from .calibrated import CalibratedSignals
 from .linear import with_spread
 from .residual import Noise
+
+_ROUGH = 0.01  # what the estimator of a sample with gaps may be off by; its variance by the square
 
 
 class Separation(NamedTuple):
@@ -191,7 +193,9 @@ def _spread(
     def gradient() -> Array:
         weights = None if seen is None else seen.astype(complete.dtype)
         model = outcome.model if any(context.ranks) else None
-        at_rest = influence(signals, weights, model, calibrated.readout, calibrated.direct)
+        inputs = signals, weights, model, calibrated.readout, calibrated.direct
+        rough = influence(*constant(inputs), tol=_ROUGH)
+        at_rest = differentiated_as(lambda inputs: influence(*inputs), rough, inputs)
         return jax.vmap(jnp.multiply)(at_rest, outcome.inflation)
 
     if context._coloured:

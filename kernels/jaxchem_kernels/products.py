@@ -50,6 +50,7 @@ def median(x: Array, axis: int | None = None, *, skip_nan: bool = False) -> Arra
     return middle if skip_nan else jnp.where(count[0] < len(x), jnp.nan, middle)
 
 
+@jax.jit
 def squares(x: Array) -> Array:
     """Their sum, as a product: a CPU takes that several times as fast as a sum."""
     return matmul(x.ravel(), x.ravel())

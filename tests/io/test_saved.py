@@ -59,28 +59,28 @@ def test_a_model_of_format_1_still_predicts():
 
 
 def assert_predicts_as_it_did(version, name, facts, folder):
-    """Within half a `std`, also when saved again."""
+    """Within half a `std`, also when saved again. Returns the other figures, now and then."""
     then = np.load(FORMATS / f"{version}/predictions.npz")
     jc.save(jc.load(FORMATS / f"{version}/{name}.jcm", classes=[write.Mean]), folder / "again")
     model = jc.load(folder / "again", classes=[write.Mean])
     now = jc.predict(model, then[f"{name} X"], max_interferents=2, **facts)
-    concentrations, std, sensitivity, status = (then[f"{name} {own}"] for own in write.RESULTS)
-    assert (np.abs(now.concentrations - concentrations) <= std / 2).all()
+    concentrations, *figures, status = (then[f"{name} {own}"] for own in write.RESULTS)
+    assert (np.abs(now.concentrations - concentrations) <= figures[0] / 2).all()
     np.testing.assert_array_equal(now.status, status)
-    return now.std / std, now.sensitivity / sensitivity
+    return np.column_stack([now.std, now.lod, now.residual]), np.column_stack(figures)
 
 
 @pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", write.cases())
 def test_models_of_earlier_releases_predict_as_they_did(version, name, tmp_path):
-    ratios = assert_predicts_as_it_did(version, name, write.cases()[name][3], tmp_path)
-    np.testing.assert_allclose(ratios, 1, atol=0.05)
+    figures = assert_predicts_as_it_did(version, name, write.cases()[name][3], tmp_path)
+    np.testing.assert_allclose(*figures, rtol=0.05)
 
 
 @pytest.mark.parametrize("name", write.moving())
 @pytest.mark.slow
 def test_models_of_moving_peaks_from_release_0_2_0_predict_as_they_did(name, tmp_path):
-    np.testing.assert_allclose(assert_predicts_as_it_did(2, name, {}, tmp_path), 1, atol=0.3)
+    np.testing.assert_allclose(*assert_predicts_as_it_did(2, name, {}, tmp_path), rtol=0.3)
 
 
 @pytest.mark.parametrize(("version", "release"), [(1, "0.1.0"), (2, "0.2.0")])
@@ -91,7 +91,8 @@ def test_a_checkpoint_of_an_earlier_release_resumes_with_a_warning(version, rele
     with pytest.warns(UserWarning, match=f"begun with jaxchem {release}"):
         table = write.study(path, 4)
     assert table["predictions"].tolist() == [12, 12]
-    np.testing.assert_allclose(12 * table["rmsep"] ** 2, old, rtol=0.05)  # the old errors are kept
+    added = 12 * table["rmsep"] ** 2 - old  # the old errors are kept, beside three new results
+    assert (added > 0).all() and (added < 3 * 0.003**2).all()
 
 
 def test_the_file_holds_every_field_and_changes_only_with_a_new_format():

@@ -55,7 +55,7 @@ def test_every_change_keeps_the_area_and_has_its_derivative():
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_leaves_results_right_and_unflagged(name):
-    right, silent, alarms, covered = shares(jc.BLLS(), FAULTS[name], range(4))
+    right, silent, alarms, covered = shares(jc.BLLS(), FAULTS[name], range(10))
     assert right >= 95 and silent <= 1 and alarms <= 5 and covered >= 85
 
 
@@ -161,7 +161,7 @@ def test_a_compound_that_is_not_listed_moves_with_the_rest():
 def test_gradients_in_samples():
     data = runs(0, MOVING)
     model = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal)
-    assert_gradient(lambda X: jc.predict(model, X).concentrations[:2], data.X)
+    assert_gradient(lambda X: jc.predict(model, X).concentrations, data.X[2:4])
 
 
 @pytest.mark.slow

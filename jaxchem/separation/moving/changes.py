@@ -21,7 +21,7 @@ _OF_RUN, _OF_COMPOUND = np.array([4, 0.1, 0.1, 0.03]), np.array([1, 0.1, 0.05, 0
 _RULED_OUT = 1e-3  # of that
 _RUN_CHANGES = (1, 0, 0, 0), (1, 1, 0, 0), (1, 0, 1, 0), (1, 1, 1, 1)
 _COMPOUND_CHANGES = (0, 0, 0, 0), (0.1, 0, 0, 0), (1, 0, 0, 0), (1, 1, 1, 1)
-ALONG_A_CHANGE = 0.1  # the share of a misfit's squares that is taken to lie along any one change
+_ALONG_A_CHANGE = 0.1  # the share of a misfit's squares that is taken to lie along any one change
 _IN_THE_SEARCH = (1, 1, 0.3, 0.3), (1, 0.05, 0.05, 0.05)
 
 
@@ -31,6 +31,13 @@ def _precisions(
     shares = np.maximum([run, compound], _RULED_OUT)
     deviations = np.concatenate([shares[0] * _OF_RUN, np.tile(shares[1] * _OF_COMPOUND, groups)])
     return np.pad(deviations**-2, (coefficients, 0))
+
+
+@jax.jit
+def effective_variance(of_noise: Array, structure: Array) -> Array:
+    """Misfit, with these squares, acts on a change as more noise would. The result goes in steps of
+    two, so that the penalties are a choice and have no derivative."""
+    return of_noise * jnp.exp2(jnp.round(jnp.log2(1 + _ALONG_A_CHANGE * structure / of_noise)))
 
 
 def in_the_search(coefficients: int, groups: int, variance: Array) -> Array:

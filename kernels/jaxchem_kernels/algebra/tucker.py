@@ -20,7 +20,7 @@ from .tensor import unfold
 
 Bases = tuple[Array, ...]
 
-_LEFT_OF_GRADIENT, _MOST_STEPS = 0.03, 40  # of a fit with gaps; a variance is off by its square
+_MOST_STEPS = 60  # of a fit with gaps
 _LARGEST_CONSTANT = 2**12  # cells; a smaller array is written into the program, not computed by it
 
 
@@ -39,6 +39,7 @@ def along(array: Array, matrix: Array, mode: int) -> Array:
     return jnp.moveaxis(stored(product), 0, mode)
 
 
+@jax.jit
 def compose(core: Array, bases: Sequence[Array]) -> Array:
     for mode, basis in enumerate(bases):
         core = along(core, basis, mode)
@@ -100,15 +101,18 @@ def tangent(model: Tucker) -> Callable[[Array], Array]:
     return coordinates
 
 
-def projector(model: Tucker, seen: Array | None) -> Callable[[Array], Array]:
-    """The change of the model that best fits an array, which is zero where not `seen`."""
+def projector(model: Tucker, seen: Array | None, tol: float) -> Callable[[Array], Array]:
+    """The change of the model that best fits an array, which is zero where not `seen`.
+
+    With gaps it leaves `tol` of the gradient, so a variance from it is off by about tol².
+    """
     pull = jax.jit(tangent(model))
 
     def fitted(array: Array) -> Array:
         embed, change = jax.jit(jax.linear_transpose(pull, array)), pull(array)
         if seen is not None:
             zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
-            stopping: Any = {"tol": zero + _LEFT_OF_GRADIENT, "atol": zero, "maxiter": _MOST_STEPS}
+            stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": _MOST_STEPS}
             change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
         return embed(change)[0]
 

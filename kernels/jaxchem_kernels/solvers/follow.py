@@ -67,7 +67,12 @@ def _loss(signal: Signal, step: Any, problem: Any) -> Array:
 
 
 def influence(
-    signals: Array, seen: Array | None, model: Tucker | None, readout: Array, direct: Array | None
+    signals: Array,
+    seen: Array | None,
+    model: Tucker | None,
+    readout: Array,
+    direct: Array | None,
+    tol: float = 1e-5,
 ) -> Array:
     """(results, ...): the gradient in x of `readout · coefficients + direct · residual`.
 
@@ -79,7 +84,7 @@ def influence(
     arrays = arrays if seen is None else arrays * seen[None]
     sizes = lengths(arrays[:k])
     if model is not None:
-        taken = jax.vmap(tucker.projector(model, seen))(arrays)
+        taken = jax.vmap(tucker.projector(model, seen, tol))(arrays)
         arrays -= taken if seen is None else seen[None] * taken
     outside, unabsorbed = jnp.split(arrays.reshape(len(arrays), -1), [k])
     outside, readout = ratio(outside, sizes[:, None]), ratio(readout, sizes[None])
