@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra.lowrank import column_space
 from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, lengths, ratio
 from jaxchem_kernels.solvers.follow import influence
 
@@ -37,7 +38,7 @@ def calibrated_signals(
     signals = jnp.nan_to_num(signals)
 
     def profiles(mode: int) -> Array:
-        vectors, values = column_space(unfold(signals, mode), terms)
+        vectors, values = column_space(unfold(constant(signals), mode), terms)
         real = values > 16 * epsilon(values) * values[0]  # rounding would choose the others
         return (vectors * real[None])[:, : terms or 2 * len(signals)]
 

@@ -11,7 +11,7 @@ from jaxchem_kernels.algebra.small import diagonal, solve, solve_definite
 from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.implicit import at_fixed_point, constant, differentiated_as
 from jaxchem_kernels.multilinear.objective import cost
-from jaxchem_kernels.products import matmul, ratio, squares
+from jaxchem_kernels.products import matmul, ratio, squares, stepped
 
 from .basis import Basis
 from .objective import Fitted, core_of, objective, on_all_cells
@@ -80,9 +80,9 @@ def solved(basis: Basis, plan: Plan, x: Array, gaps: Gaps | None) -> Solution:
     else:
         solution, filled = _with_gaps(held, plan, values, gaps)
     units = ratio(1, jnp.sqrt(diagonal(solution.fitted.curvature)))
-    inputs = _Inputs(
-        basis._replace(noise=held.noise), x, seen, solution.edge, solution.penalty, units
-    )
+    # A change of the signals need not stay within their frames.
+    basis = basis._replace(noise=held.noise, on_frames=None)
+    inputs = _Inputs(basis, x, seen, solution.edge, solution.penalty, units)
     point = solution.fitted.parameters, filled
     fitted = differentiated_as(partial(_followed, plan), solution.fitted, (point, inputs))
     if seen is not None:
@@ -94,7 +94,8 @@ def _refilled(fitted: Fitted, filled: Array, seen: Array, variance: Array) -> Ar
     """The interferents' profiles are found anew from the measured cells, so that a term which
     lives in the gaps alone dies out."""
     unknown = fitted.residual + tucker.compose(*fitted.interferents)
-    model = lowrank.refitted(fitted.interferents, unknown, seen, variance)
+    # The variance goes in steps of two, so that the ridge is a choice and has no derivative.
+    model = lowrank.refitted(fitted.interferents, unknown, seen, stepped(variance))
     return jnp.where(seen, filled, filled - unknown + tucker.compose(*model))
 
 

@@ -24,8 +24,8 @@ from ..core.method import Context
 from .basis import Basis, at_rest, in_motion, peaks_along, scaled
 from .calibrated import CalibratedSignals
 from .moving.on_demand import STILL
-from .moving.screen import changed_mode, screen_of
 from .sample import Gaps, first_filling, solved
+from .screen import changed_mode, screen_of
 from .solver import Plan, Solution
 from .verdict import Outcome, Separation, judge_of, without_interferents
 

@@ -66,6 +66,12 @@ def lengths(arrays: Array) -> Array:
     return length(arrays.reshape(len(arrays), -1), axis=1)
 
 
+@jax.jit
+def stepped(x: Array) -> Array:
+    """The nearest power of two."""
+    return jnp.exp2(jnp.round(jnp.log2(x)))
+
+
 def unit(x: Array, axis: int | None = None) -> Array:
     """`x` at unit length. Zero stays zero."""
     return ratio(x, length(x, axis, keepdims=True))

@@ -9,6 +9,7 @@ from helpers import assert_gradient, with_gaps
 
 import jaxchem as jc
 from bench.coverage import AMOUNTS, CASES, LEVELS, NOISE, PH, coverage, signals
+from jaxchem.separation import sample, verdict
 
 pp = jc.preprocess
 
@@ -37,7 +38,8 @@ def test_sensitivity_by_closed_form_gradient_and_noise_addition(name):
     run, model = analysis(method), jc.calibrate(method, X, LEVELS, shifts=False)
     found = run(X, LEVELS, samples)
     assert found.interferents.tolist() == [1, 0]
-    pull = assert_gradient(lambda *inputs: run(*inputs).concentrations, X, LEVELS, samples)
+    inputs = X, LEVELS, samples
+    pull = assert_gradient(lambda *inputs: run(*inputs).concentrations, *inputs, within=5e-4)
     gradient = pull(np.array([1.0, 0, 1, 0]))[2]
     spread = 1 / np.asarray(found.sensitivity[:, 0])
     np.testing.assert_allclose(np.linalg.norm(gradient, axis=(1, 2)), spread, rtol=0.02)
@@ -70,7 +72,11 @@ def test_stated_reference_error_widens_the_interval_as_much_as_it_should():
 
 
 @pytest.mark.slow
-def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity():
+def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity(monkeypatch):
+    # Finite differences also see where the filling stopped, so here it runs to the end.
+    monkeypatch.setattr(sample, "_SETTLED", 1e-12)
+    monkeypatch.setattr(verdict, "_ROUGH", 1e-6)
+    jax.clear_caches()
     X, samples = map(with_gaps, experiment("matrix"))
     X[:, 3] = np.nan
 
@@ -78,7 +84,7 @@ def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity():
         found = analysis(jc.BLLS(), interferents=1)(*inputs)
         return found.concentrations, found.sensitivity / 100
 
-    assert_gradient(run, X, LEVELS, samples)
+    assert_gradient(run, X, LEVELS, samples, within=5e-4)
 
 
 @pytest.mark.parametrize(
@@ -155,8 +161,8 @@ def test_gradient_under_jit_and_vmap_in_float32():
     X, samples = map(np.float32, experiment("matrix"))
     model = jc.calibrate(jc.BLLS(), X, LEVELS, shifts=False)
 
-    def first(sample):
-        found = jc.predict(model, sample[None], interferents=1)
+    def first(x):
+        found = jc.predict(model, x[None], interferents=1)
         return found.concentrations[0, 0], found.sensitivity[0, 0]
 
     gradient, sensitivity = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(samples)

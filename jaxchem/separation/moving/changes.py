@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.algebra.small import log_determinant, solve_masked
-from jaxchem_kernels.products import matmul
+from jaxchem_kernels.products import matmul, stepped
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 
 # How far a shift in widths, a widening, a blur and a skew are expected to go: in the run as a
@@ -37,7 +37,7 @@ def _precisions(
 def effective_variance(of_noise: Array, structure: Array) -> Array:
     """Misfit, with these squares, acts on a change as more noise would. The result goes in steps of
     two, so that the penalties are a choice and have no derivative."""
-    return of_noise * jnp.exp2(jnp.round(jnp.log2(1 + _ALONG_A_CHANGE * structure / of_noise)))
+    return of_noise * stepped(1 + _ALONG_A_CHANGE * structure / of_noise)
 
 
 def in_the_search(coefficients: int, groups: int, variance: Array) -> Array:

@@ -10,7 +10,7 @@ from ..implicit import at_fixed_point, constant
 from ..products import epsilon, length, matmul, outside, ratio, unit
 from .nnls import normal_equations
 from .small import diagonal, orthonormal, solve_masked
-from .spectral import eigh, span, svd
+from .spectral import column_basis, eigh, svd
 from .tensor import unfold
 from .tucker import Tucker, along, arbitrary_basis, compose, contract
 
@@ -37,7 +37,7 @@ def column_space(matrix: Array, rank: int | None) -> tuple[Array, Array]:
     if rank is None or 2 * rank + 4 > min(matrix.shape):
         return svd(matrix)[:2]
     mixing = arbitrary_basis(matrix.shape[1], rank + 4, matrix.dtype)
-    basis = span(matmul(matrix, mixing))
+    basis = column_basis(matmul(matrix, mixing))
     vectors, values, _ = svd(matmul(basis.T, matrix))
     return matmul(basis, vectors), values
 

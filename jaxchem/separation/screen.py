@@ -18,11 +18,11 @@ from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import matmul, outside, squares
 from jaxchem_kernels.signals import moving
 
-from ...core import thresholds
-from ..basis import Basis, amounts_of, content
-from ..residual import Noise
-from ..solver import Solution
-from .on_demand import STILL
+from ..core import thresholds
+from .basis import Basis, amounts_of, content
+from .moving.on_demand import STILL
+from .residual import Noise
+from .solver import Solution
 
 # A change must gain this share of the noise's edge. A smaller one stays in the residual, where it
 # widens the errors as a faint interferent does.
