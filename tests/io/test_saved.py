@@ -58,29 +58,33 @@ def test_a_model_of_format_1_still_predicts():
     assert model.analytes == ("A", "B") and 0 < found.std[0, 0] < 0.01
 
 
-def assert_predicts_as_it_did(version, name, facts, folder):
-    """Within half a `std`, also when saved again. Returns the other figures, now and then."""
-    then = np.load(FORMATS / f"{version}/predictions.npz")
+def now_and_then(version, name, facts, folder):
+    """A model's prediction after it was saved again, and what its release gave."""
+    kept = np.load(FORMATS / f"{version}/predictions.npz")
     jc.save(jc.load(FORMATS / f"{version}/{name}.jcm", classes=[write.Mean]), folder / "again")
     model = jc.load(folder / "again", classes=[write.Mean])
-    now = jc.predict(model, then[f"{name} X"], max_interferents=2, **facts)
-    concentrations, *figures, status = (then[f"{name} {own}"] for own in write.RESULTS)
-    assert (np.abs(now.concentrations - concentrations) <= figures[0] / 2).all()
-    np.testing.assert_array_equal(now.status, status)
-    return np.column_stack([now.std, now.lod, now.residual]), np.column_stack(figures)
+    now = jc.predict(model, kept[f"{name} X"], max_interferents=2, **facts)
+    return now, now._replace(**{result: kept[f"{name} {result}"] for result in write.RESULTS})
 
 
 @pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", write.cases())
 def test_models_of_earlier_releases_predict_as_they_did(version, name, tmp_path):
-    figures = assert_predicts_as_it_did(version, name, write.cases()[name][3], tmp_path)
-    np.testing.assert_allclose(*figures, rtol=0.05)
+    now, then = now_and_then(version, name, write.cases()[name][3], tmp_path)
+    assert (np.abs(now.concentrations - then.concentrations) <= then.std / 2).all()
+    np.testing.assert_array_equal(now.status, then.status)
+    np.testing.assert_allclose(now.residual, then.residual, rtol=0.05)
+    if version == 1:  # 0.2.0 widened some errors for an interferent that was not there
+        np.testing.assert_allclose([now.std, now.lod], [then.std, then.lod], rtol=0.05)
 
 
 @pytest.mark.parametrize("name", write.moving())
 @pytest.mark.slow
 def test_models_of_moving_peaks_from_release_0_2_0_predict_as_they_did(name, tmp_path):
-    np.testing.assert_allclose(*assert_predicts_as_it_did(2, name, {}, tmp_path), rtol=0.3)
+    """Where two kinds of change fit as well, a result may now come from the other."""
+    now, then = now_and_then(2, name, {}, tmp_path)
+    apart = np.abs(now.concentrations - then.concentrations) / then.std
+    assert np.count_nonzero(apart > 0.5) <= 1 and apart.max() < 1.2 and not now.status.any()
 
 
 @pytest.mark.parametrize(("version", "release"), [(1, "0.1.0"), (2, "0.2.0")])

@@ -64,7 +64,9 @@ def chosen(
     sides = at.gradient[None] - extra * parameters[None]
     free = jnp.ones(sides.T.shape, bool)
     steps = solve_masked(jnp.moveaxis(systems, 0, -1), free, sides.T[:, None], unroll=False)[:, 0].T
-    losses = matmul(extra, parameters**2) - jnp.sum(steps * sides, axis=1)
+    # Summed at the new point, since a large penalty on the old one would swamp it in rounding.
+    slopes = matmul(steps, at.curvature) - 2 * at.gradient[None]
+    losses = jnp.sum(steps * slopes + extra * (parameters[None] + steps) ** 2, axis=1)
     volumes = jax.vmap(log_determinant)(systems) - jnp.asarray(
         np.log(precisions[:, count:]).sum(axis=1), dtype
     )

@@ -118,12 +118,15 @@ def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
     Beyond the ends the values stay level.
     """
     inside = jnp.clip(positions, 0, fine.shape[1] // _FINER - 1)
-    whole = jnp.floor(_FINER * inside)
+    # Computed twice, a position on a point could round to both sides of it. So the pieces end a
+    # little before the points, and the index is stored.
+    whole = lax.optimization_barrier(jnp.floor(_FINER * inside + 3e-3))
     # Else the compiler repeats the look-up in every expression that uses it.
     near = jax.vmap(jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=4), (None, 0)))
     near = lax.optimization_barrier(near(fine, whole.astype(jnp.uint32)))
     t, (before, here, after, last) = _FINER * inside - whole, jnp.unstack(near, axis=2)
     line, square = (after - before) / 2, before - 2.5 * here + 2 * after - last / 2
     cube = 1.5 * (here - after) + (last - before) / 2
-    slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (inside == positions)
+    # A shift by whole points lands on an end, and rounding must not decide which side it is.
+    slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (jnp.abs(inside - positions) < 1e-3)
     return here + t * (line + t * (square + t * cube)), slope
