@@ -33,8 +33,6 @@ MEASURED_MISFIT = 0.02
 LEAST_COMPOUND = 0.03
 # The most compounds beside the analytes that are followed in the standards. Each costs time.
 MOST_UNLISTED = 3
-# A term is an interferent, however badly the standards fit, if it divides the deviation by this.
-SURE_FALL = 4
 
 # Resolutions
 
@@ -90,8 +88,6 @@ LOST_SELECTIVITY = 3
 UNDER_A_PEAK = 0.2
 # However low the noise, no model of a signal is trusted to less than this share of it.
 CREDIBLE = 1e-3
-# That signal counts up to this many times the analyte's own.
-MAJOR = 10
 # The share of the calibrated range by which a result may pass its ends unmarked.
 RANGE_MARGIN = 0.05
 # Below this share of its range an analyte is absent, and has no pKa or peak shape to judge.
