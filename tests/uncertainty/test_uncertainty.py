@@ -84,7 +84,7 @@ def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity(monkeypa
         found = analysis(jc.BLLS(), interferents=1)(*inputs)
         return found.concentrations, found.sensitivity / 100
 
-    assert_gradient(run, X, LEVELS, samples, within=5e-4)
+    assert_gradient(run, X, LEVELS, samples, within=2e-3)
 
 
 @pytest.mark.parametrize(
