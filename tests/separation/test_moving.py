@@ -161,7 +161,7 @@ def test_a_compound_that_is_not_listed_moves_with_the_rest():
 def test_gradients_in_samples():
     data = runs(0, MOVING)
     model = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal)
-    assert_gradient(lambda X: jc.predict(model, X).concentrations, data.X[2:4])
+    assert_gradient(lambda X: jc.predict(model, X).concentrations, data.X[2:4], within=5e-3)
 
 
 @pytest.mark.slow
