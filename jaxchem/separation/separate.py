@@ -15,7 +15,7 @@ from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import whitened
 from jaxchem_kernels.batching import anywhere, either, map_samples
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, length, matmul, ratio
+from jaxchem_kernels.products import epsilon, length, matmul, ratio, squares
 from jaxchem_kernels.signals import warp
 from jaxchem_kernels.signals.moving import REACH
 
@@ -82,7 +82,8 @@ def separate(
             # An interferent costs an edge, and takes up errors of the calibration besides.
             fewer = (jnp.max(outcome.ranks) - jnp.max(rival.ranks)).astype(least.dtype)
             gain = outcome.objective - rival.objective + 2 * fewer * outcome.edge
-            clear = (gain > least) | (motion.mode == mode)
+            # The two fits compress a sample differently, so the motion itself must earn the gain.
+            clear = (jnp.minimum(gain, rival.by_motion) > least) | (motion.mode == mode)
             return either((asked == mode) & clear, rival, outcome)
 
         lacked = asked
@@ -123,12 +124,15 @@ def _fit(
     spread, held = _spread(readout, curvature), constant(readout)
 
     inflation, deformed, in_sample = jnp.ones_like(spread), jnp.asarray(False), calibrated.signals
+    by_motion = jnp.zeros((), x.dtype)
     shifts = None if context._motion is None else jnp.zeros_like(context._motion.top)
     if basis.movement is not None:
         peaks = basis.movement.peaks
         changes = peaks.changes(parameters[len(signals) :].reshape(-1, 4))
         shifts = (changes[:, warp.SHIFT] * peaks.width)[: len(context._motion.top)]
         deformed = _is_deformed(changes, basis.movement.amounts(coefficients))
+        gains = whitened(curvature, matmul(curvature, parameters[:, None]))
+        by_motion = constant(squares(gains[len(signals) :]))
         unmoving = matmul(calibrated.readout, basis.to_scores[:, :k].T)
         inflation = ratio(spread, _spread(unmoving, curvature[: len(signals), : len(signals)]))
         along = matmul(jnp.moveaxis(in_sample, order[0] + 1, 1).reshape(k, -1), basis.flat.T)
@@ -146,6 +150,7 @@ def _fit(
         rivals=length(matmul(held, solution.rivals.T), axis=1),
         shifts=shifts,
         moved=jnp.asarray(mode is not None),
+        by_motion=by_motion,
         deformed=deformed,
         noise=constant(basis.noise),
         spent=constant(basis.spent),

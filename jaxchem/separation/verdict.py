@@ -78,6 +78,7 @@ class Outcome(NamedTuple):
     rivals: Array  # (analytes,) how far other kinds of change that fit as well move each share
     shifts: Array | None
     moved: Array
+    by_motion: Array  # the squares that the motion explains, and no change of the amounts could
     deformed: Array  # whether a peak changed beyond belief
     noise: Noise
     spent: Array  # the degrees of freedom of the signals and a baseline

@@ -30,14 +30,19 @@ def epsilon(x: Array) -> float:
 @jax.jit
 def ratio(top: Array | float, bottom: Array) -> Array:
     """`top / bottom`, and 0 where `bottom` is 0, with no NaN in the value or its gradient."""
-    quotient = top / (bottom + (none := bottom == 0))
-    return lax.select(jnp.broadcast_to(none, quotient.shape), lax.full_like(quotient, 0), quotient)
+    dtype, shape = (
+        jnp.result_type(top, bottom, 1.0),
+        jnp.broadcast_shapes(jnp.shape(top), bottom.shape),
+    )
+    none = bottom == (zero := jnp.zeros(shape, dtype))
+    return lax.select(none, zero, top / (bottom + none))
 
 
 @jax.jit
 def root(x: Array) -> Array:
     """The square root, with a zero gradient at zero."""
-    return lax.select(none := x == 0, lax.full_like(x, 0), jnp.sqrt(x + none))
+    none = x == (zero := jnp.zeros_like(x))
+    return lax.select(none, zero, jnp.sqrt(x + none))
 
 
 @partial(jax.jit, static_argnames=("axis", "skip_nan"))
