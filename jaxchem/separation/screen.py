@@ -29,6 +29,9 @@ from .solver import Solution
 _EVIDENCE = 0.5
 # It may leave this share of what it explains. Slopes also fit much of any broad background.
 _MOST_LEFT = 0.15
+# A shift alone may leave this share more, where noise in the interferents' profiles accounts for
+# it. With no such limit, a third of the samples on a strong background are fitted again in vain.
+_MOST_LET_THROUGH = 0.3
 _BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
 _SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
 _OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may miss
@@ -91,20 +94,25 @@ def _selectivity(solution: Solution) -> Array:
     return least * (solution.interferents.uncounted <= solution.edge)
 
 
-def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> Array:
-    """The orthonormal elution profiles of the interferents' part outside the peaks' spectra."""
+def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> tuple[Array, Array]:
+    """The orthonormal elution profiles of the interferents' part outside the peaks' spectra.
+
+    Their noise lets some of the part inside through: so many variances at each time.
+    """
     profiles = model.bases[mode].T
     if not len(profiles):
-        return profiles
+        return profiles, 0 * edge
     spectra = unfold(tucker.contract(model.core, [basis.T for basis in model.bases], mode), mode)
     others = leading_terms(outside(spectra, screen.frame), len(profiles))
-    return matmul(others.rows.T, profiles) * (others.energies > edge)[:, None]
+    counted = others.rows.T * (others.energies > edge)[:, None]
+    inside = matmul(counted, matmul(spectra, screen.frame.T)) ** 2
+    return matmul(counted, profiles), jnp.sum(inside / jnp.maximum(others.energies, edge)[:, None])
 
 
 def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least: Array) -> Array:
     """What the best change may leave over what it leaves; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
-    foreign = _foreign(screen, mode, solution.fitted.interferents, solution.edge)
+    foreign, let_through = _foreign(screen, mode, solution.fitted.interferents, solution.edge)
     amounts = amounts_of(screen.content, solution.plain)
     run = tucker.on_others(solution.rest, screen.frame, mode)
     run += matmul(peaks.spectra.T * matmul(amounts, peaks.members)[None], peaks.profiles)
@@ -126,6 +134,8 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
         lambda: at_rest,
     )
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
-    cells = run.shape[1] * squares(screen.frame)
-    left = jnp.maximum(inside - at_rest - gain - variance * cells - least, variance)
+    of_noise = variance * run.shape[1] * squares(screen.frame)
+    let_through = jnp.minimum(variance * run.shape[1] * let_through, _MOST_LET_THROUGH * gain)
+    let_through *= jnp.sum(gains[2 * groups :]) < _MOST_LEFT * gain
+    left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
     return jnp.where(gain > least, _MOST_LEFT * gain / left, 0)
