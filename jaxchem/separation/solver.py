@@ -2,8 +2,8 @@
 
 From afar, interferents can take an analyte's place and let its amount run off. So the start is
 blind to every profile that the calibrated signals cannot make. With peaks at rest the search then
-counts interferents softly. With moving peaks it stays blind, since a soft count would reward a
-peak for moving onto an interferent.
+counts interferents softly. With moving peaks it takes only those that the start saw, since a
+soft count would reward a peak for moving onto an interferent.
 """
 
 from functools import partial
@@ -61,8 +61,7 @@ def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
         best, edge = _at_rest(basis, plan, core, doubt)
         penalty, rivals = 0 * best.x, 0 * best.x[None]
     else:
-        start, edge, penalty, rivals = _moving_search(basis, plan, core, core.movement, doubt)
-        best = _stage(basis, plan, core, start, edge.whole, doubt, penalty, 0 * doubt, _MOST_STEPS)
+        best, (_, penalty, edge, rivals) = _in_motion(basis, plan, core, core.movement, doubt)
     fitted = on_all_cells(basis, core, best.x, best.at)
     return Solution(
         fitted=fitted._replace(parameters=jnp.where(best.converged, best.ahead, best.x)),
@@ -103,25 +102,6 @@ def _descended(
         max_iter=most,
         limited=None if core.movement is None else limited,
     )
-
-
-def _stage(
-    basis: Basis,
-    plan: Plan,
-    core: Core,
-    start: Array,
-    edge: Array,
-    doubt: Array,
-    penalty: Array,
-    softness: Array,
-    most: Array | int,
-) -> Minimum:
-    """A given number of interferents is taken in the end, however weak they are."""
-    counted_from = jnp.maximum(edge * ((softness > 0) | plan.auto), doubt)
-    price = partial(cost, ranks=plan.ranks, edge=counted_from, softness=softness)
-    variance = jnp.maximum(edge, doubt) / basis.noise.edge
-    enough = jnp.where(softness > 0, _SEARCHED * variance, _SETTLED * variance)
-    return _descended(basis, core, price, penalty, start, enough, most)
 
 
 def _total(core: Core) -> Array:
@@ -177,13 +157,18 @@ def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimu
     steps = jnp.array([_MOST_STEPS, _MOST_STEPS], jnp.int32)
     steps = steps.at[1].set(jnp.where(doubt > first.whole, 1, steps[1]))
 
-    def turn(state: tuple[Array, Edge], stage: tuple[Array, Array]) -> tuple[Any, Any]:
-        start, edge = state
-        best = _stage(basis, plan, core, start, edge.whole, doubt, no_penalty, *stage)
+    def turn(state: tuple[Array, Edge], stage: tuple[Array, ...]) -> tuple[Any, Any]:
+        (start, edge), (softness, enough, steps) = state, stage
+        # A given number of interferents is taken in the end, however weak they are.
+        counted_from = jnp.maximum(edge.whole * ((softness > 0) | plan.auto), doubt)
+        price = partial(cost, ranks=plan.ranks, edge=counted_from, softness=softness)
+        enough *= jnp.maximum(edge.whole, doubt) / noise.edge
+        best = _descended(basis, core, price, no_penalty, start, enough, steps)
         deviation = _deviation(basis, core, best, best.at.details.interferents.ranks)
         return (best.ahead, _edge(basis, core, deviation, best.ahead)), (best, edge)
 
-    both = lax.scan(turn, (start, first), (softness, steps))[1]
+    enough = jnp.array([_SEARCHED, _SETTLED], doubt.dtype)
+    both = lax.scan(turn, (start, first), (softness, enough, steps))[1]
     return jax.tree.map(lambda stages: stages[1], both)
 
 
@@ -202,50 +187,85 @@ def _blind_start(basis: Basis, core: Core, edge: Array) -> Array:
     return core.plain + jnp.nan_to_num(solve_definite(matmul(weighted, signals.T), sides)[:, 0])
 
 
-def _moving_search(
+class _Stage(NamedTuple):
+    blind: Array  # to the profiles of what lies outside the spectra
+    chooses: Array  # the kinds of change for the next
+    most: Array  # interferents
+    enough: Array
+
+
+class _Moving(NamedTuple):
+    """What a stage begins with."""
+
+    start: Array
+    penalty: Array
+    edge: Edge
+    rivals: Array
+
+
+def _in_motion(
     basis: Basis, plan: Plan, core: Core, movement: Movement, doubt: Array
-) -> tuple[Array, Edge, Array, Array]:
-    """The start and the edge for RBL, and the penalty and the rivals of the changes chosen."""
+) -> tuple[Minimum, _Moving]:
+    """The start, the search and RBL are turns of one loop. The search chooses the changes."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
     groups = len(peaks.members)
-    edge = jnp.maximum(_edge(basis, core, noise.typical, core.plain).whole, doubt)
+    first = _edge(basis, core, noise.typical, core.plain)
+    edge = jnp.maximum(first.whole, doubt)
 
     # No shift changes a spectrum, so what lies outside the peaks' is interferents.
     compounds = peaks.signals(peaks.profiles).reshape(groups, -1)
     amounts, frame = movement.amounts(core.plain), orthonormal(peaks.spectra)[0]
     run = (core.values.ravel() + matmul(amounts, compounds)).reshape(len(core.values), -1)
-    others = leading_terms(outside(run, frame), plan.ranks[0])
+    others = leading_terms(beside := outside(run, frame), plan.ranks[0])
     counted = others.energies > edge
     foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
     on_frame = outside(matmul(frame, run.T), foreign)
-    inside = squares(on_frame)
 
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
-    shift, scanned, _ = moving.scan(within, on_frame.T, foreign, inside)
+    shift, scanned, _ = moving.scan(within, on_frame.T, foreign, squares(on_frame))
     start = core.plain + matmul(
         core.signals.reshape(count, -1), matmul(scanned - amounts, compounds)
     )
     start = jnp.pad(jnp.append(start, shift), (0, 4 * groups + 3))
 
-    def blind(residual: Array, jacobian: Array) -> Quadratic:
-        arrays = jnp.concatenate([residual[None], jacobian]).reshape(-1, *run.shape)
-        arrays = moving.levelled(arrays, foreign).reshape(len(arrays), -1)
-        return cost(arrays[0], arrays[1:], (0,), edge, edge)
+    # What the interferents leave outside the spectra, and noise inside them.
+    expected = squares(outside(beside.T, foreign)) + noise.most_in(len(run) * jnp.sum(frame**2))
 
     def variance_with(structure: Array) -> Array:
         return changes.effective_variance(noise.typical**2, jnp.maximum(noise.misfit**2, structure))
 
-    variance = variance_with(doubt)
-    penalty = changes.in_the_search(count, groups, variance)
-    best = _descended(basis, core, blind, penalty, start, _SEARCHED * variance, _MOST_STEPS)
-    left_inside = best.at.details.interferents.left - (squares(outside(run.T, foreign)) - inside)
-    structure = left_inside - noise.most_in(len(run) * jnp.sum(frame**2))
-    at = best.at._replace(details=None)
-    penalty, start, rivals = changes.chosen(at, best.x, penalty, variance_with(structure), groups)
-    ranks = jnp.minimum(jnp.sum(counted, dtype=jnp.int32), jnp.array(plan.ranks, jnp.int32))
-    return (
-        start,
-        _edge(basis, core, _deviation(basis, core, best, ranks), start[:count]),
-        penalty,
-        rivals,
+    at_start, in_search = changes.before_the_choice(count, groups, variance_with(doubt))
+
+    def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
+        counted_from = jnp.maximum(state.edge.whole, doubt)
+
+        def price(residual: Array, jacobian: Array) -> Quadratic:
+            arrays = jnp.concatenate([residual[None], jacobian])
+            flat = moving.levelled(arrays.reshape(-1, *run.shape), foreign * stage.blind)
+            arrays = flat.reshape(arrays.shape)
+            return cost(arrays[0], arrays[1:], plan.ranks, counted_from, 0 * doubt, stage.most)
+
+        enough = stage.enough * counted_from / noise.edge
+        best = _descended(basis, core, price, state.penalty, state.start, enough, _MOST_STEPS)
+
+        def choice() -> _Moving:
+            left, at = best.at.details.interferents, best.at._replace(details=None)
+            variance = variance_with(left.left - expected)
+            penalty, start, rivals = changes.chosen(at, best.x, state.penalty, variance, groups)
+            deviation = _deviation(basis, core, best, left.ranks)
+            return _Moving(start, penalty, _edge(basis, core, deviation, start[:count]), rivals)
+
+        onward = lax.cond(
+            stage.chooses, choice, lambda: state._replace(start=best.x, penalty=in_search)
+        )
+        return onward, (best, state)
+
+    stages = _Stage(
+        blind=jnp.array([True, False, False]),
+        chooses=jnp.array([False, True, False]),
+        most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), plan.ranks[0]], jnp.int32),
+        enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], doubt.dtype),
     )
+    undecided = jnp.zeros((changes.KINDS, count), doubt.dtype)
+    each = lax.scan(turn, _Moving(start, at_start, first, undecided), stages)[1]
+    return jax.tree.map(lambda turns: turns[2], each)

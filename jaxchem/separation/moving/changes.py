@@ -21,7 +21,11 @@ _OF_RUN, _OF_COMPOUND = np.array([4, 0.1, 0.1, 0.03]), np.array([1, 0.1, 0.05, 0
 _RULED_OUT = 1e-3  # of that
 _RUN_CHANGES = (1, 0, 0, 0), (1, 1, 0, 0), (1, 0, 1, 0), (1, 1, 1, 1)
 _COMPOUND_CHANGES = (0, 0, 0, 0), (0.1, 0, 0, 0), (1, 0, 0, 0), (1, 1, 1, 1)
+KINDS = len(_RUN_CHANGES) * len(_COMPOUND_CHANGES)
 _ALONG_A_CHANGE = 0.1  # the share of a misfit's squares that is taken to lie along any one change
+# The blind start moves the run as a whole. It knows the interferents' profiles only roughly, and a
+# compound that moved alone would end on one of them.
+_AT_THE_START = (1, 1, 0.3, 0.3), (0.02, 0, 0, 0)
 _IN_THE_SEARCH = (1, 1, 0.3, 0.3), (1, 0.05, 0.05, 0.05)
 
 
@@ -40,11 +44,11 @@ def effective_variance(of_noise: Array, structure: Array) -> Array:
     return of_noise * stepped(1 + _ALONG_A_CHANGE * structure / of_noise)
 
 
-def in_the_search(coefficients: int, groups: int, variance: Array) -> Array:
-    """The penalty on each squared parameter, for noise of this `variance`."""
-    return variance * jnp.asarray(
-        _precisions(*_IN_THE_SEARCH, coefficients, groups), variance.dtype
-    )
+def before_the_choice(coefficients: int, groups: int, variance: Array) -> Array:
+    """The penalty on each squared parameter, for noise of this `variance`: a row for the blind
+    start, and one for the search."""
+    kinds = [_precisions(*kind, coefficients, groups) for kind in (_AT_THE_START, _IN_THE_SEARCH)]
+    return variance * jnp.asarray(np.array(kinds), variance.dtype)
 
 
 @partial(jax.jit, static_argnames="groups")

@@ -59,11 +59,16 @@ def leading_terms(matrix: Array, count: int) -> Terms:
 
 
 def cost(
-    residual: Array, jacobian: Array, ranks: Sequence[int], edge: Array, softness: Array
+    residual: Array,
+    jacobian: Array,
+    ranks: Sequence[int],
+    edge: Array,
+    softness: Array,
+    most: Array | None = None,
 ) -> Quadratic:
     """`jacobian` (parameters, ...) is that of the fitted signal, and `ranks` the most in each mode.
 
-    The details are the `Interferents`.
+    `most` lowers that of the first mode at run time. The details are the `Interferents`.
     """
     if not any(ranks):
         flat, left = jacobian.reshape(len(jacobian), -1), jnp.sum(residual**2)
@@ -76,7 +81,7 @@ def cost(
         )
         return Quadratic(left, matmul(flat, residual.ravel()), matmul(flat, flat.T), details)
     if residual.ndim == 2:
-        whole = _of_matrix(residual, jacobian, ranks[0], edge, softness)
+        whole = _of_matrix(residual, jacobian, ranks[0], edge, softness, most)
         return whole._replace(
             details=whole.details._replace(ranks=jnp.tile(whole.details.ranks, 2))
         )
@@ -84,11 +89,8 @@ def cost(
     for rank in ranks:
         others, matrix = residual.shape[1:], residual.reshape(len(residual), -1)
         jacobian = jacobian.reshape(len(jacobian), *matrix.shape)
-        parts.append(
-            _of_matrix(
-                matrix, jacobian, rank, edge, softness, parts[0].details.ranks if parts else 0
-            )
-        )
+        limits = (None, parts[0].details.ranks) if parts else (most, 0)
+        parts.append(_of_matrix(matrix, jacobian, rank, edge, softness, *limits))
         profiles = parts[-1].details.model.bases[0]
         residual = matmul(matrix.T, profiles).reshape(*others, rank)  # so the next mode comes first
         jacobian = matmul(jacobian.mT, profiles[None]).reshape(-1, *others, rank)
@@ -105,7 +107,13 @@ def cost(
 
 
 def _of_matrix(
-    residual: Array, jacobian: Array, rank: int, edge: Array, softness: Array, paid: Array | int = 0
+    residual: Array,
+    jacobian: Array,
+    rank: int,
+    edge: Array,
+    softness: Array,
+    most: Array | None,
+    paid: Array | int = 0,
 ) -> Quadratic:
     """Reweighted least squares. Term i has the weight w_i = ρ'(s_i²), and the cell that row profile
     i makes with column profile j has the harmonic mean of w_i and w_j.
@@ -115,7 +123,7 @@ def _of_matrix(
     rows, all_energies, columns = leading_terms(residual, rank + 1)
     edge = jnp.maximum(edge, epsilon(edge) * all_energies[0])  # a weaker term is lost in rounding
     index = jnp.arange(rank + 1)
-    counted = ((all_energies > edge) | (index < paid)) & (index < rank)
+    counted = ((all_energies > edge) | (index < paid)) & (index < (rank if most is None else most))
     uncounted = jnp.max(jnp.where(counted, 0, all_energies))
     counted, energies = counted[:rank], all_energies[:rank]
     rows, columns = (profiles[:, :rank] * counted[None] for profiles in (rows, columns))
