@@ -6,8 +6,9 @@ counts interferents softly. With moving peaks it takes only those that the start
 soft count would reward a peak for moving onto an interferent.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from .basis import Basis, Movement
 from .moving import changes
 from .objective import Core, Fitted, Price, core_of, objective, on_all_cells
 from .residual import Edge, Noise
+
+T = TypeVar("T")
 
 _MOST_STEPS = 50
 # The gain, in variances of the noise, below which a stage ends. One more step follows the last.
@@ -143,8 +146,17 @@ def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
     return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
 
 
+def _in_stages(turn: Callable[[Any, Any], tuple[Any, T]], state: Any, stages: Any) -> T:
+    """The last result of `turn(state, stage)`. As turns of a loop, the stages compile once."""
+    jitted, first = jax.jit(turn), jax.tree.map(lambda values: values[0], stages)
+    blank = jax.tree.map(jnp.zeros_like, jitted.eval_shape(state, first)[1])
+    return lax.scan(lambda last, stage: (jitted(last[0], stage), None), (state, blank), stages)[0][
+        1
+    ]
+
+
 def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimum, Edge]:
-    """Both stages are turns of one loop, so that they compile once. The search sets the edge."""
+    """The search, which sets the edge, and RBL."""
     noise, no_penalty = basis.noise, 0 * core.plain
     start = core.plain
     if any(plan.ranks):
@@ -168,8 +180,7 @@ def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimu
         return (best.ahead, _edge(basis, core, deviation, best.ahead)), (best, edge)
 
     enough = jnp.array([_SEARCHED, _SETTLED], doubt.dtype)
-    both = lax.scan(turn, (start, first), (softness, enough, steps))[1]
-    return jax.tree.map(lambda stages: stages[1], both)
+    return _in_stages(turn, (start, first), (softness, enough, steps))
 
 
 def _blind_start(basis: Basis, core: Core, edge: Array) -> Array:
@@ -206,7 +217,7 @@ class _Moving(NamedTuple):
 def _in_motion(
     basis: Basis, plan: Plan, core: Core, movement: Movement, doubt: Array
 ) -> tuple[Minimum, _Moving]:
-    """The start, the search and RBL are turns of one loop. The search chooses the changes."""
+    """The start, the search, which chooses the changes, and RBL."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
     groups = len(peaks.members)
     first = _edge(basis, core, noise.typical, core.plain)
@@ -267,5 +278,4 @@ def _in_motion(
         enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], doubt.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), doubt.dtype)
-    each = lax.scan(turn, _Moving(start, at_start, first, undecided), stages)[1]
-    return jax.tree.map(lambda turns: turns[2], each)
+    return _in_stages(turn, _Moving(start, at_start, first, undecided), stages)
