@@ -23,7 +23,7 @@ T = TypeVar("T")
 # The most samples in a chunk, of arrays and of spectra, and its bytes. On a CPU it should stay in
 # the caches, and be large enough to make up for the call.
 _MOST_ARRAYS, _MOST_SPECTRA, _CHUNK_BYTES = 64, 1024, 2**23
-_LEAST_SHARE = 8  # samples that are worth a thread
+_LEAST_SHARE = 2  # samples that are worth a thread
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
