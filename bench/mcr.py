@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from pymcr.mcr import McrAR
+from scipy import optimize
 from sklearn.decomposition import non_negative_factorization
 
 import jaxchem as jc
@@ -123,7 +124,24 @@ def beside_products(rows, channels, k):
     compare(label(rows, channels, k), lambda: textbook(data, start), fastest)
 
 
+def beside_scipy(k, rows=100, sides=10_000):
+    """Overlapping bands, of which each mixture lacks about half."""
+    rng, spectra = np.random.default_rng(0), mixtures(1, rows, k)[1].T
+    amounts = rng.random((k, sides)) * (rng.random((k, sides)) < 0.5)
+    data = spectra @ amounts + 0.01 * rng.normal(size=(rows, sides))
+    _, ours, expected = compare(
+        f"k={k}",
+        lambda: jc.solvers.nnls(spectra, data),
+        lambda: [optimize.nnls(spectra, column)[0] for column in data.T[:2000]],
+        sides / 2000,
+    )
+    np.testing.assert_allclose(ours[:, :2000].T, expected, atol=1e-8)
+
+
 def main():
+    heading("solvers.nnls beside a loop of SciPy's, 100 rows and 10,000 right-hand sides")
+    for k in 3, 5, 6, 7, 8, 9, 10, 12, 20, 30:
+        beside_scipy(k)
     heading(f"mcr_als beside pyMCR, {STEPS} steps")
     ratios = [same_steps(*size) for size in SIZES]
     print(f"geometric mean: {statistics.geometric_mean(ratios):.0f}×")

@@ -11,8 +11,8 @@ from tensorly.cp_tensor import CPTensor
 import jaxchem as jc
 
 from .datasets import dorrit, measured
-from .mcr import NEAR
-from .timing import heading, race
+from .mcr import NEAR, STEPS
+from .timing import compare, heading, race, timed
 
 
 def cases():
@@ -62,9 +62,26 @@ def peers(cube, k, start):
     }
 
 
-def case(name, cube, k):
+def start_for(cube, k):
     unfolded = (tensorly.unfold(np.nan_to_num(cube), mode) for mode in range(cube.ndim))
-    start = [np.abs(np.linalg.eigh(wide @ wide.T)[1][:, : -k - 1 : -1]) for wide in unfolded]
+    return [np.abs(np.linalg.eigh(wide @ wide.T)[1][:, : -k - 1 : -1]) for wide in unfolded]
+
+
+def same_sweeps(name, cube, k):
+    """Beside HALS, the one of its solvers that also solves each mode's non-negative problem."""
+    start = start_for(cube, k)
+    solvers = [run for label, run in peers(cube, k, start).items() if label.startswith("hals")]
+    fastest = min(solvers, key=lambda run: timed(lambda: run(5))[0])
+    options = {"constraints": [jc.NonNegative()], "tol": 0, "accelerate": False, "max_iter": STEPS}
+    return compare(
+        f"{name}, k={k}",
+        lambda: jc.parafac(cube, k, factors=start, **options),
+        lambda: fastest(STEPS),
+    )[0]
+
+
+def case(name, cube, k):
+    start = start_for(cube, k)
 
     def ours(steps):
         options = {"constraints": [jc.NonNegative()], "factors": start, "max_iter": steps}
@@ -80,7 +97,8 @@ def case(name, cube, k):
 
 def main():
     found = list(cases())
-    heading("non-negative parafac beside TensorLy, to the same lack of fit")
-    with warnings.catch_warnings(action="ignore"):
-        ratios = [case(*own) for own in found]
-    print(f"geometric mean: {statistics.geometric_mean(ratios):.0f}×")
+    for title, run in (f"{STEPS} sweeps", same_sweeps), ("to the same lack of fit", case):
+        heading(f"non-negative parafac beside TensorLy, {title}")
+        with warnings.catch_warnings(action="ignore"):
+            ratios = [run(*own) for own in found]
+        print(f"geometric mean: {statistics.geometric_mean(ratios):.0f}×")

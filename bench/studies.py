@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import re
 import resource
+import statistics
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -21,6 +22,9 @@ import jaxchem as jc
 
 from .mcr import STEPS, mixtures, pymcr
 from .peers.published import published, truncated_svd
+from .runs import Faults, runs
+from .startup import run
+from .timing import timed
 
 SAMPLES = 100  # in a replicate of the RBL study
 SHAPES = [(36, 1224, 2), (62, 151, 6)]  # of the two experiments of de Oliveira et al.
@@ -42,13 +46,46 @@ def measure(function):
 
 
 def rbl_study(replicates):
-    def run():
+    def study():
         table = jc.study(
             jc.simulate.drinks, jc.BLLS(2), {"samples": SAMPLES}, replicates=replicates
         )
         return np.sqrt(np.mean(table["rmsep"] ** 2))
 
-    return measure(run)
+    return measure(study)
+
+
+def eems(key, noise=0.01, overlap=0.5):
+    """A simulator as a user would write it: 8 standards, and 5 samples with an interferent."""
+    keys = jax.random.split(key, 4)
+    places = jnp.array([0.3, 0.7, 0.3 + 0.3 * (1 - overlap)])[:, None]
+    emission, excitation = (
+        jnp.exp(-0.5 * ((jnp.linspace(0, 1, points)[None] - places) / 0.12) ** 2)
+        for points in (24, 16)
+    )
+    pure = emission[:, :, None] * excitation[:, None]
+    Y_cal, Y = (
+        jax.random.uniform(keys[i], shape, minval=0.1) for i, shape in enumerate([(8, 2), (5, 3)])
+    )
+    X_cal = jnp.tensordot(Y_cal, pure[:2], 1) + noise * jax.random.normal(keys[2], (8, 24, 16))
+    X = jnp.tensordot(Y, pure, 1) + noise * jax.random.normal(keys[3], (5, 24, 16))
+    return X_cal, Y_cal, X, Y[:, :2]
+
+
+def own_study():
+    conditions = {"noise": [0.005, 0.02, 0.05], "overlap": [0.2, 0.5, 0.8]}
+    return measure(lambda: jc.study(eems, [jc.BLLS(), jc.UPLS()], conditions)["rmsep"].mean())
+
+
+def first_gradient():
+    data = runs(0, Faults(), channels=40)
+
+    def squared_error(X_cal, X):
+        model = jc.calibrate(jc.BLLS(), X_cal, data.Y_cal)
+        return jnp.mean((jc.predict(model, X, interferents=1).concentrations - data.Y) ** 2)
+
+    gradient = jax.jit(jax.grad(squared_error, (0, 1)))
+    return measure(lambda: jax.device_get(gradient(data.X_cal[:, :60], data.X[:, :60])))[0]
 
 
 def rbl_peer(data):
@@ -122,6 +159,10 @@ def bulk(source, samples, folder):
 
 
 def main():
+    importing = statistics.median(timed(lambda: run("-c", "import jax"))[0] for _ in range(5))
+    print(f"\ncompilation included, as a multiple of `import jax` ({importing:.2f} s)")
+    print(f"{'900 replicates, BLLS and UPLS':34}{fresh(own_study)[0] / importing:6.1f}")
+    print(f"{'a first jit(grad)':34}{fresh(first_gradient) / importing:6.1f}")
     print("\nstudies, compilation included")
     tasks = [jax.device_get(jc.simulate.drinks(key, samples=SAMPLES)) for key in range(4)]
     elapsed, errors = pooled(rbl_peer, tasks)

@@ -8,7 +8,7 @@ from .core.settings import precision_is_chosen as _precision_is_chosen
 if not _precision_is_chosen():
     jax.config.update("jax_enable_x64", True)
 
-from . import io, merit, plot, preprocess, simulate
+from . import io, merit, plot, preprocess, simulate, solvers
 from .calibration.calibrate import calibrate
 from .calibration.crossval import cross_validate
 from .calibration.predict import predict
@@ -32,7 +32,8 @@ from .resolve.constraints.base import Constraint
 from .resolve.constraints.correlation import Correlation
 from .resolve.constraints.hard import HardModel
 from .resolve.constraints.linear import Closure, Known, NonNegative
-from .resolve.constraints.shapes import Custom, Normalized, Trilinear, Unimodal
+from .resolve.constraints.penalties import Penalty, Smooth, Sparse
+from .resolve.constraints.shapes import Custom, Monotonic, Normalized, Trilinear, Unimodal
 from .resolve.diagnostics import choose_components, core_consistency, split_half
 from .resolve.mcr import mcr_als
 from .resolve.parafac import parafac
@@ -58,10 +59,14 @@ __all__ = [
     "Kinetics",
     "Known",
     "Method",
+    "Monotonic",
     "NonNegative",
     "Normalized",
+    "Penalty",
     "PhysicalModel",
     "Prediction",
+    "Smooth",
+    "Sparse",
     "Status",
     "Titration",
     "Trilinear",
@@ -88,6 +93,7 @@ __all__ = [
     "save",
     "simplisma",
     "simulate",
+    "solvers",
     "split_half",
     "study",
 ]

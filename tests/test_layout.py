@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # Imports run up this list only.
 ORDER = [
     *("core", "models", "resolve", "preprocess", "separation", "uncertainty", "methods"),
-    *("calibration", "merit", "simulate", "io", "plot", "studies", "cli", "sklearn"),
+    *("calibration", "solvers", "merit", "simulate", "io", "plot", "studies", "cli", "sklearn"),
 ]
 SOURCES = {
     ".".join(path.relative_to(top.parent).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -100,7 +100,16 @@ def test_a_method_and_a_format_are_one_file_each(tmp_path):
 
 
 def public():
-    for module in jc, jc.io, jc.merit, jc.plot, jc.preprocess, jc.simulate, jaxchem.sklearn:
+    for module in (
+        jc,
+        jc.io,
+        jc.merit,
+        jc.plot,
+        jc.preprocess,
+        jc.simulate,
+        jc.solvers,
+        jaxchem.sklearn,
+    ):
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 yield f"{module.__name__}.{name}", value
@@ -129,7 +138,7 @@ def api():
     yield from (f"Status.{code.name} = {code.value}" for code in jc.Status)
     classes = {value for _, value in public() if inspect.isclass(value)} - {jc.Status}
     # Results are reached through the functions that return them.
-    results = r"\w+(Fit|Calibration|Report|Validation|Choice)|Model|Context|EJCR|Bands|Shifts"
+    results = r"\w+(Fit|Calibration|Report|Validation|Choice)|Sweep|Model|Context|EJCR|Bands|Shifts"
     classes |= {cls for cls in descendants(Frozen) if re.fullmatch(results, cls.__name__)}
     yield from sorted(f"{cls.__name__}: {members(cls)}" for cls in classes)
     for name, command in parser()._subparsers._group_actions[0].choices.items():

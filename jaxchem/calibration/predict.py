@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels import batching
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 
@@ -93,9 +94,27 @@ def predict(
             _inspect(samples.X, found)
         return found._replace(_residuals=None, _lacked=None)
 
+    if validation.is_traced(X) and X.ndim and jax.export.is_symbolic_dim(X.shape[0]):
+        return _one_by_one(
+            partial(block, ph=ph), X, batch is None and present is None and np.ndim(ph) < 2
+        )
     if chunk is None and not is_bulk(X):
         return block(X, batch, ph, present)
     return in_chunks(block, X, model.sample_shape, chunk, batch=batch, ph=ph, present=present)
+
+
+def _one_by_one(block: Callable[[Array], Prediction], X: Array, possible: bool) -> Prediction:
+    """For `jax.export`, where the number of samples is not known."""
+    if not possible:
+        raise ValueError(
+            "a symbolic number of samples cannot go with batch, present or a ph for each sample: "
+            "export for a fixed number, and pad the last chunk with copies of a sample"
+        )
+
+    def one(x: Array) -> Prediction:
+        return jax.tree.map(lambda rows: rows[0], block(x[None]))
+
+    return jax.lax.map(one, X) if batching.on_cpu() else jax.vmap(one)(X)
 
 
 def _require_match(model: Model, batch: Any) -> None:

@@ -1,5 +1,6 @@
 """The protocol that every calibration method follows."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -109,6 +110,17 @@ class Prediction(Frozen):
         if len(flagged) > len(lines):
             lines.append(f"and {len(flagged) - len(lines)} more: see reason(sample)")
         return "\n  ".join([super().__repr__(), *lines])
+
+
+# The names of the fields go with it, so that a process without jaxchem can give it another type.
+jax.export.register_pytree_node_serialization(
+    Prediction,
+    serialized_name="jaxchem.Prediction",
+    serialize_auxdata=lambda _: " ".join(f.name for f in dataclasses.fields(Prediction)).encode(),
+    deserialize_auxdata=lambda names: names.decode().split(),
+    from_children=lambda names, values: Prediction(**dict(zip(names, values, strict=True))),
+)
+jax.export.register_namedtuple_serialization(Evidence, serialized_name="jaxchem.Evidence")
 
 
 class Method(Frozen):

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
@@ -122,15 +122,18 @@ def _mapped(function: Any, sharding: NamedSharding) -> Any:
     return compiled()(jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs))
 
 
-def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> Iterator[Any]:
-    """`function(shared, numbers)` for the numbers from `start` to `stop`, in order, on every host.
+def numbered(
+    functions: Sequence[Any], shared: Any, start: int, stop: int, size: int
+) -> Iterator[list[Any]]:
+    """Each `function(shared, numbers)`, from `start` to `stop`, in order, on every host.
 
-    A worker takes `size` at once. The last chunk is padded, so that it does not recompile.
+    A worker takes `size` at once. The last chunk is padded, so that it does not recompile. On a CPU
+    the functions are tasks of their own, so that they also compile side by side.
     """
     devices = len(_devices())
     sharding = NamedSharding(Mesh(_devices(), "samples"), PartitionSpec("samples"))
 
-    def chunk(first: int) -> Any:
+    def chunk(function: Any, first: int) -> Any:
         numbers = np.minimum(np.arange(first, first + size * devices), stop - 1).astype(np.int32)
         if devices == 1:
             found = function(shared, numbers)
@@ -139,9 +142,11 @@ def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> It
         return jax.tree.map(lambda x: np.asarray(x)[: stop - first], found)
 
     firsts = range(start, stop, size * devices)
-    numbers = np.zeros(size, np.int32)
-    if devices > 1 or workers() == 1 or _can_deadlock(function.trace(shared, numbers).jaxpr.jaxpr):
-        yield from map(chunk, firsts)
+    traced = (
+        function.trace(shared, np.zeros(size, np.int32)).jaxpr.jaxpr for function in functions
+    )
+    if devices > 1 or workers() == 1 or any(map(_can_deadlock, traced)):
+        yield from ([chunk(function, first) for function in functions] for first in firsts)
         return
     import scipy.linalg  # noqa: F401  (its BLAS is the one that JAX uses, and must be loaded)
     from threadpoolctl import threadpool_limits
@@ -150,10 +155,10 @@ def numbered(function: Any, shared: Any, start: int, stop: int, size: int) -> It
     with threadpool_limits(1), ThreadPoolExecutor(workers()) as pool:
         waiting: deque[Any] = deque()
         for first in firsts:
-            waiting.append(pool.submit(inheriting(chunk), first))
+            waiting.append([pool.submit(inheriting(chunk), each, first) for each in functions])
             if len(waiting) > workers():
-                yield waiting.popleft().result()
-        yield from (future.result() for future in waiting)
+                yield [task.result() for task in waiting.popleft()]
+        yield from ([task.result() for task in tasks] for tasks in waiting)
 
 
 def _can_deadlock(jaxpr: Any) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.algebra.nnls import quadratic
@@ -19,8 +20,9 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import Step, iterate
 
-from ..core import thresholds
+from ..core import thresholds, validation
 from ..core.status import Status, first_of
+from . import splitting
 from .constraints.rules import Rules, all_faults
 from .derivative import followed
 
@@ -35,6 +37,7 @@ class Stopping(NamedTuple):
     accelerate: bool
     polish: Any = 0
     creeping: Any = 0
+    history: int = 0  # for how many sweeps the lack of fit is kept
 
 
 class Resolution(NamedTuple):
@@ -43,11 +46,13 @@ class Resolution(NamedTuple):
     iterations: Array
     status: Array
     loss: Array  # as a share of the sum of squares, to within a few roundings of 1
+    copies: tuple[splitting.Copies | None, ...]
+    history: Array | None
 
     def differentiable(
         self, data: Array, weights: Array | None, rules: Sequence[Rules]
     ) -> "Resolution":
-        factors, reports = followed((self.factors, self.reports), data, weights, rules)
+        factors, reports = followed((self.factors, self.reports), self.copies, data, weights, rules)
         return self._replace(factors=factors, reports=reports)
 
 
@@ -72,21 +77,26 @@ def alternate(
     weighted = data if weights is None or binary else weights * data
     total = jnp.sum(weighted * data)
     arrays = tensor.split(weighted), None if weights is None else tensor.split(weights)
-    descends = not any(rule.projections for rule in rules)
+    projects = any(rule.projections for rule in rules)
+    penalised = any(rule.penalties for rule in rules)
+    scale = splitting.scale_of(data, weights)
     # The cheap loss is a difference of large sums. In float32 that is too coarse to steer by.
     from_residuals = stopping.accelerate and data.dtype == jnp.float32
 
-    def sweep(point: tuple[Array, ...], last: tuple[Any, ...]) -> Step:
-        factors, updates = [last[0].factor, *point], []
-        move = jnp.zeros_like(total)
-        for mode, (gram, rhs) in enumerate(tensor.normal_equations(*arrays, factors)):
-            before = factors[mode]
+    def sweep(point: tuple[Array, ...], extra: tuple[Any, Any]) -> Step:
+        (last, copies), updates = (extra[0], list(extra[1])), []
+        factors, move = [last[0].factor, *point], jnp.zeros_like(total)
+        unsettled: Array | float = 0.0
+        each_mode = splitting.normal_equations(arrays, factors, rules, copies, scale)
+        for mode, equations in enumerate(each_mode):
+            (gram, rhs), before = equations[:2], factors[mode]
+            unsettled += equations.unsettled
             update = rules[mode].update(gram, rhs, last[mode]._replace(factor=before))
             factors[mode] = update.factor
-            updates.append(update._replace(factor=None) if mode and descends else update)
-            if mode and descends:
+            updates.append(update._replace(factor=None) if mode and not projects else update)
+            if mode and not projects:
                 move += quadratic(gram, update.factor - before)
-        if not descends:
+        if projects:
             # Projections can turn or rescale the factors for ever without changing the fit.
             change = tensor.compose(factors) - tensor.compose([u.factor for u in last])
             move = jnp.sum(change**2 if weights is None else weights * change**2)
@@ -94,31 +104,40 @@ def alternate(
             residual = data - tensor.compose(factors)
             loss = ratio(jnp.sum(residual**2 if weights is None else weights * residual**2), total)
         else:
+            gram, rhs = equations.plain
             loss = ratio(total + quadratic(gram, factors[-1], rhs), total)
+        move = ratio(jnp.abs(move), total)
+        if penalised:
+            loss, move = loss + sum(map(splitting.price, rules, copies)), move + unsettled
         return Step(
             point=tuple(factors[1:]),
-            extra=tuple(updates),
+            extra=(tuple(updates), tuple(copies)),
             loss=loss,
-            move=ratio(jnp.abs(move), total),
+            move=move,
+            figure=lack_of_fit(data, weights, factors) if stopping.history else None,
         )
 
     begun = tuple(
-        rule.begin(None if mode and descends else start[mode]) for mode, rule in enumerate(rules)
+        rule.begin(None if mode and not projects else start[mode])
+        for mode, rule in enumerate(rules)
     )
     contradictory = jnp.any(jnp.array(faults, bool))
     far = jnp.full((), jnp.inf, data.dtype)
-    step, iterations, converged = iterate(
+    extra = begun, tuple(map(splitting.blank, rules))
+    step, iterations, converged, history = iterate(
         sweep,
-        Step(point=tuple(start[1:]), extra=begun, loss=far, move=far),
+        Step(tuple(start[1:]), extra, far, far, far if stopping.history else None),
         jnp.asarray(stopping.tol, data.dtype),
         jnp.where(contradictory, 0, stopping.max_iter),
         accelerate=stopping.accelerate,
-        descends=descends,
+        descends=not (projects or penalised),
         from_residuals=from_residuals,
         polish=stopping.polish,
         creeping=stopping.creeping,
+        history=stopping.history,
     )
-    factors, updates = (step.extra[0].factor, *step.point), step.extra
+    updates, copies = step.extra
+    factors = tuple(map(splitting.with_zeros, (updates[0].factor, *step.point), rules, copies))
     finite = jnp.isfinite(total) & ~jnp.isnan(step.move) & ~jnp.isnan(step.loss)
     status = first_of(
         (contradictory, Status.CONSTRAINTS_UNMET),
@@ -131,8 +150,24 @@ def alternate(
     ended = [status, *(report.status for report in reports if hasattr(report, "status"))]
     status = first_of(*(code for code in ended))
     return Resolution(
-        factors=factors, reports=reports, iterations=iterations, status=status, loss=step.loss
+        factors=factors,
+        reports=reports,
+        iterations=iterations,
+        status=status,
+        loss=step.loss,
+        copies=copies,
+        history=history,
     )
+
+
+def history_length(wanted: bool, max_iter: Any) -> int:
+    return validation.count(max_iter, "with history=True, max_iter") if wanted else 0
+
+
+def history_so_far(history: Array | None, iterations: Array) -> Array | None:
+    if history is None or validation.is_traced(constant(iterations)):
+        return history
+    return jax.device_put(np.asarray(constant(history))[: int(iterations)])
 
 
 def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
@@ -156,7 +191,7 @@ def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) ->
 
 def final_lack_of_fit(data: Array, weights: Array | None, fit: Resolution) -> Array:
     """`lack_of_fit` of a constant fit, from its own loss where that has twelve digits."""
-    rough = ~(1e-12 * fit.loss > epsilon(data)) | (fit.iterations == 0)
+    rough = ~(1e-12 * fit.loss > epsilon(data)) | (fit.iterations == 0) | any(fit.copies)
     # In the shape that the sweeps use, or XLA would fill a second copy of each for the branch.
     flat, w = jax.tree.map(lambda x: tensor.split(x, once=True).flat, (data, weights))
     return lax.cond(

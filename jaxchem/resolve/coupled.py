@@ -127,7 +127,7 @@ def alternate(start: Point, runs: Runs, modes: Modes, tol: Array, max_iter: Any)
 
     def one_round(last: Solution) -> Solution:
         left = max_iter - last.iterations
-        step, sweeps, converged = iterate(
+        step, sweeps, converged, _ = iterate(
             lambda point, _: sweep(point, last.tie, runs, modes),
             Step(point=last.point, extra=None, loss=far, move=far),
             tol,

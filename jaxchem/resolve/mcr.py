@@ -13,7 +13,7 @@ from jaxchem_kernels.products import length
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ..core import validation
-from ..core.frozen import Frozen, static
+from ..core.frozen import Frozen, keyword, static
 from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble, is_multiset, require_room
 from . import als, gauge
@@ -40,6 +40,7 @@ class MCRFit(Frozen):
     _sizes: Sizes = static()
     _constraints: tuple[tuple[Constraint, ...], ...]
     _noise: Array  # the deviation of a residual
+    history: Array | None = keyword(default=None)  #: the lack of fit after each sweep, if asked for
 
     @property
     def concentrations_by_submatrix(self) -> list[Array]:
@@ -64,6 +65,7 @@ def mcr_als(
     tol: float | None = None,
     max_iter: int = 5000,
     accelerate: bool = True,
+    history: bool = False,
 ) -> MCRFit:
     """Resolve `data ≈ concentrations @ spectra` under constraints (Tauler, Chemom. 1995).
 
@@ -72,7 +74,7 @@ def mcr_als(
             spectra, `[[a, b]]` one that shares concentrations.
         components: how many; the fit then starts from the purest rows.
         spectra, concentrations: a start of your own, one or the other.
-        on_concentrations, on_spectra: lists of constraints; `[]` for none.
+        on_concentrations, on_spectra: lists of constraints and penalties; `[]` for none.
         weights: of each cell's squared residual, such as 1 / variance. Zero equals missing.
         pca: fit the data as reproduced by their first principal components. The lack of fit
             still refers to the data given.
@@ -81,6 +83,8 @@ def mcr_als(
             creeps along the rotational freedom.
         max_iter: the most sweeps.
         accelerate: extrapolate between sweeps, and go back where that is worse.
+        history: keep the lack of fit after each sweep. Under `jit` it is `max_iter` long, with NaN
+            after the last.
 
     >>> data = jnp.array([[1.0, 0], [0, 1], [1, 1]]) @ jnp.array([[3.0, 4, 0], [0, 0, 1]])
     >>> mcr_als(data, 2).spectra.round(2).tolist()
@@ -111,9 +115,10 @@ def mcr_als(
         pca=bool(pca),
         accelerate=bool(accelerate),
         creeping=_CREEPING * (tol is None),
+        history=als.history_length(history, max_iter),
     )
     validation.raise_faults(faults)
-    return fit
+    return fit._replace(history=als.history_so_far(fit.history, fit.iterations))
 
 
 def _start(
@@ -161,7 +166,7 @@ def rules_by_side(constraints: Any, components: int, sizes: Sizes, dtype: Any) -
     ]
 
 
-@compiled("components", "sizes", "missing", "pca", "accelerate")
+@compiled("components", "sizes", "missing", "pca", "accelerate", "history")
 def resolve(
     data: Array,
     weights: Array | None,
@@ -179,11 +184,17 @@ def resolve(
     accelerate: bool = True,
     polish: Any = 0,
     creeping: Any = 0,
+    history: int = 0,
 ) -> tuple[MCRFit, Faults]:
     """`mcr_als` on checked arguments, with the contradictions that it found."""
     rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype)
     stopping = als.Stopping(
-        tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish, creeping=creeping
+        tol=tol,
+        max_iter=max_iter,
+        accelerate=accelerate,
+        polish=polish,
+        creeping=creeping,
+        history=history,
     )
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
@@ -209,20 +220,21 @@ def resolve(
         if given is None and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
-        (rows, columns), reports, iterations, status, _ = als.blank_undetermined(fit, seen, rules)
+        fit = als.blank_undetermined(fit, seen, rules)
         cells = filled.size if w is None else jnp.sum(w > 0)
         freedom = jnp.maximum(cells - components * (sum(data.shape) - components), 1)
         noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom.astype(data.dtype))
         return MCRFit(
-            concentrations=rows.T,
-            spectra=columns,
+            concentrations=fit.factors[0].T,
+            spectra=fit.factors[1],
             lack_of_fit=lack_of_fit,
-            iterations=iterations,
-            status=status,
-            reports=reports,
+            iterations=fit.iterations,
+            status=fit.status,
+            reports=fit.reports,
             _sizes=sizes,
             _constraints=(on_concentrations, on_spectra),
             _noise=noise,
+            history=fit.history,
         )
 
     return with_missing(run, data, missing), all_faults(rules)

@@ -13,18 +13,16 @@ from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.products import epsilon, matmul, unit
+from jaxchem_kernels.products import epsilon, matmul, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
 from ..core import thresholds, validation
-from ..core.frozen import Frozen
+from ..core.frozen import Frozen, keyword
 from ..core.meshes import placed
 from ..core.status import Status, first_of
 from . import als, gauge
 from .constraints.base import Constraint, Faults, Layout
 from .constraints.rules import Rules, all_faults, as_constraints
-
-# Two components whose signals have a cosine below this largely cancel each other.
 
 ByMode = tuple[tuple[Constraint, ...], ...]
 
@@ -38,6 +36,7 @@ class ParafacFit(Frozen):
     status: Array
     agreeing_starts: Array  #: how many starts reached this fit
     reports: tuple[Any, ...]  #: from the constraints that fit something, in their order
+    history: Array | None = keyword(default=None)  #: the lack of fit after each sweep, if asked for
 
     @property
     def explained(self) -> Array:
@@ -63,19 +62,20 @@ def parafac(
     tol: float | None = None,
     max_iter: int = 2000,
     accelerate: bool = True,
+    history: bool = False,
 ) -> ParafacFit:
     """Fit `data[i, j, k, ...] ≈ Σₙ a[i, n] b[j, n] c[k, n] ...` (Bro, Chemom. 1997).
 
     Args:
         data: two or more modes, with NaN in missing cells.
         components: how many.
-        constraints: a list for all modes, or `{mode: [...]}`. The default is none.
+        constraints: and penalties; a list for all modes, or `{mode: [...]}`. The default is none.
         factors: known profiles to start from, as one (size, components) array a mode or
             `{mode: array}`. Components keep their order.
         starts: the first is from singular vectors and `factors`, the others are random in the
             modes that `factors` leaves open. The best fit is returned.
         key: a random key or a seed.
-        weights, tol, max_iter, accelerate: as for `mcr_als`.
+        weights, tol, max_iter, accelerate, history: as for `mcr_als`.
 
     >>> cube = jnp.einsum("i,j,k", jnp.array([1.0, 2]), jnp.array([3.0, 4]), jnp.array([0.0, 1]))
     >>> parafac(cube, 1).factors[0].round(6).tolist()
@@ -117,9 +117,10 @@ def parafac(
         starts=validation.count(starts, "starts"),
         missing=missing,
         accelerate=bool(accelerate),
+        history=als.history_length(history, max_iter),
     )
     validation.raise_faults(faults)
-    return fit
+    return fit._replace(history=als.history_so_far(fit.history, fit.iterations))
 
 
 def decompose(
@@ -171,7 +172,7 @@ def rules_by_mode(constraints: ByMode, components: int, data: Array) -> list[Rul
     ]
 
 
-@compiled("components", "starts", "missing", "accelerate")
+@compiled("components", "starts", "missing", "accelerate", "history")
 def _parafac(
     data: Array,
     weights: Array | None,
@@ -186,9 +187,12 @@ def _parafac(
     missing: bool | None,
     accelerate: bool = True,
     polish: Any = 0,
+    history: int = 0,
 ) -> tuple[ParafacFit, Faults]:
     rules = rules_by_mode(constraints, components, data)
-    stopping = als.Stopping(tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish)
+    stopping = als.Stopping(
+        tol=tol, max_iter=max_iter, accelerate=accelerate, polish=polish, history=history
+    )
     if weights is not None:
         data, missing = jnp.where(weights > 0, data, jnp.nan), True
     self_started = all(factor is None for factor in given)
@@ -211,8 +215,9 @@ def _parafac(
         others = [_starts(constant(filled), m, given[m], rules[m], starts, keys) for m in order[1:]]
         fits, lack = map_samples(one, *others)
         failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
-        least = jnp.min(jnp.where(failed, jnp.inf, lack))
-        agree = ~failed & (lack <= least * (1 + 1e-4) + 100 * epsilon(data) ** 0.5)
+        misfit = 100 * root(jnp.abs(fits.loss)) if any(fits.copies) else lack  # with the penalties
+        least = jnp.min(jnp.where(failed, jnp.inf, misfit))
+        agree = ~failed & (misfit <= least * (1 + 1e-4) + 100 * epsilon(data) ** 0.5)
         best = jnp.argmax(agree * (1 + (fits.status == 0)))
         fit, lack = jax.tree.map(lambda x: x[best], (fits, lack))
         fit = fit.differentiable(*turned, turned_rules)
@@ -222,15 +227,16 @@ def _parafac(
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         degenerate = is_degenerate(fit.factors) & (fit.status <= Status.MAX_ITER)
         fit = fit._replace(status=first_of((degenerate, Status.DEGENERATE), fit.status))
-        factors, reports, iterations, status, _ = als.blank_undetermined(fit, seen, rules)
+        fit = als.blank_undetermined(fit, seen, rules)
         agreeing = jnp.sum(agree, dtype=jnp.int32)
         return ParafacFit(
-            factors=tuple(f.T for f in factors),
+            factors=tuple(f.T for f in fit.factors),
             lack_of_fit=lack,
-            iterations=iterations,
-            status=status,
+            iterations=fit.iterations,
+            status=fit.status,
             agreeing_starts=agreeing,
-            reports=reports,
+            reports=fit.reports,
+            history=fit.history,
         )
 
     return with_missing(run, data, missing), all_faults(rules)

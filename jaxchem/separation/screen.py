@@ -28,7 +28,7 @@ from .solver import Solution
 # widens the errors as a faint interferent does.
 _EVIDENCE = 0.5
 # It may leave this share of what it explains. Slopes also fit much of any broad background.
-_MOST_LEFT = 0.15
+MOST_LEFT = 0.15
 # A shift alone may leave this share more, where noise in the interferents' profiles accounts for
 # it. With no such limit, a third of the samples on a strong background are fitted again in vain.
 _MOST_LET_THROUGH = 0.3
@@ -136,6 +136,6 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
     of_noise = variance * run.shape[1] * squares(screen.frame)
     let_through = jnp.minimum(variance * run.shape[1] * let_through, _MOST_LET_THROUGH * gain)
-    let_through *= jnp.sum(gains[2 * groups :]) < _MOST_LEFT * gain
+    let_through *= jnp.sum(gains[2 * groups :]) < MOST_LEFT * gain
     left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
-    return jnp.where(gain > least, _MOST_LEFT * gain / left, 0)
+    return jnp.where(gain > least, MOST_LEFT * gain / left, 0)

@@ -25,7 +25,7 @@ from .basis import Basis, at_rest, in_motion, peaks_along, scaled
 from .calibrated import CalibratedSignals
 from .moving.on_demand import STILL
 from .sample import Gaps, first_filling, solved
-from .screen import changed_mode, screen_of
+from .screen import MOST_LEFT, changed_mode, screen_of
 from .solver import Plan, Solution
 from .verdict import Outcome, Separation, judge_of, without_interferents
 
@@ -83,7 +83,11 @@ def separate(
             fewer = (jnp.max(outcome.ranks) - jnp.max(rival.ranks)).astype(least.dtype)
             gain = outcome.objective - rival.objective + 2 * fewer * outcome.edge
             # The two fits compress a sample differently, so the motion itself must earn the gain.
-            clear = (jnp.minimum(gain, rival.by_motion) > least) | (motion.mode == mode)
+            clear = jnp.minimum(gain, rival.by_motion) > least
+            # Motion also fits much of a faint background, but leaves a term of it above the noise.
+            usual = rival.noise.edge * rival.noise.typical**2 / thresholds.EDGE_MARGIN
+            left = rival.uncounted - usual - (rival.edge - rival.chance)
+            clear = clear & (left < MOST_LEFT * rival.by_motion) | (motion.mode == mode)
             return either((asked == mode) & clear, rival, outcome)
 
         lacked = asked

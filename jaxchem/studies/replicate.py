@@ -1,6 +1,6 @@
 """One replicate of a study: simulate, then calibrate and predict with each method."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,11 @@ from ..calibration.calibrate import calibrate
 from ..calibration.predict import predict
 from ..core import validation
 from ..core.method import Method, Prediction
+from ..preprocess.steps import Step
 from ..separation.moving import on_demand
 from ..simulate.experiment import Experiment
-from .table import tally
+from .raw import Results, results_of
+from .table import Metric, tally
 
 
 def simulated(
@@ -45,14 +47,11 @@ def facts(method: Method, data: Experiment) -> tuple[dict[str, Any], dict[str, A
     )
 
 
-def analyse(
-    method: Method, data: Experiment, preprocess: Any = (), complete: bool = False, **options: Any
-) -> Prediction:
-    """Calibrate and predict. `complete` vouches that traced signals have no missing cell."""
+def analyse(method: Method, data: Experiment, preprocess: Any = (), **options: Any) -> Prediction:
+    """Calibrate and predict."""
     of_standards, of_samples = facts(method, data)
-    mark: Any = validation.Complete if complete and "ph" not in of_standards else lambda X: X
-    model = calibrate(method, mark(data.X_cal), data.Y_cal, preprocess=preprocess, **of_standards)
-    return predict(model, mark(data.X), **of_samples, **options)
+    model = calibrate(method, data.X_cal, data.Y_cal, preprocess=preprocess, **of_standards)
+    return predict(model, data.X, **of_samples, **options)
 
 
 def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
@@ -72,48 +71,93 @@ class Scope(NamedTuple):
     """What a program can handle. The less that is, the sooner it compiles."""
 
     complete: bool = False  # only data without gaps
-    moving: frozenset[int] | None = None  # only peaks that move in these modes
+    standards: frozenset[int] | None = None  # only ones that move in these modes; None for any
+    samples: frozenset[int] | None = None
+
+    def __str__(self) -> str:
+        moving = self.standards != frozenset() or self.samples != frozenset()
+        extras = ["missing cells"] * (not self.complete) + ["moving peaks"] * moving
+        return f"for {' and '.join(extras)}" if extras else ""
 
     def widened(self, gaps: np.ndarray, lacked: np.ndarray) -> "Scope":
-        """For replicates that a program of this scope has reported on."""
+        """For `Replicates` that a program of this scope gave."""
         if self.complete and gaps.any():
             return self._replace(complete=False)
-        modes = frozenset(lacked[lacked != on_demand.STILL].tolist())
-        return self if self.moving is None else self._replace(moving=self.moving | modes)
+        modes = frozenset(lacked[..., 0].ravel().tolist()) - {on_demand.STILL}
+        if modes and self.standards is not None:
+            samples = None if self.samples is None else self.samples | modes
+            return self._replace(standards=self.standards | modes, samples=samples)
+        # Samples alone mostly ask by chance, and then sooner or later for every mode.
+        return self._replace(samples=None) if (lacked != on_demand.STILL).any() else self
+
+
+class Options(NamedTuple):
+    preprocess: tuple[Step, ...]
+    interferents: Any
+    shifts: Any
+    metrics: Mapping[str, Metric]
+    raw: bool
+
+    def recorded(self) -> str:
+        """For a checkpoint. Those that an earlier release lacked appear only if they are set."""
+        later: dict[str, Any] = {"shifts": self.shifts} if self.shifts is False else {}
+        later |= {"metrics": list(self.metrics)} if self.metrics else {}
+        return repr({"preprocess": self.preprocess, "interferents": self.interferents, **later})
+
+
+class Replicates(NamedTuple):
+    """Each begins with an axis for the replicate, and once `joined`, one for the method."""
+
+    tallies: Any  # (analytes, sums)
+    results: Results | None  # if they are wanted raw
+    gaps: Any  # whether it has missing cells
+    lacked: Any  # (2,) a mode that the scope lacked for standards and samples, or STILL
+
+    @staticmethod
+    def joined(methods: Sequence["Replicates"]) -> "Replicates":
+        return jax.tree.map(lambda *each: np.stack(each, axis=1), *methods)
 
 
 def program(
     simulator: Callable[..., Any],
-    methods: list[Any],
+    method: Any,
     fixed: Mapping[str, Any],
-    options: Mapping[str, Any],
+    options: Options,
     scope: Scope,
-) -> Callable[[Any, Array], tuple[Array, Array, Array]]:
-    """From (key, traced conditions) and replicates' numbers to their tallies.
+    brief: bool,
+) -> Callable[[Any, Array], Replicates]:
+    """A function of (key, traced conditions) and of the replicates' numbers, for one method."""
 
-    Beside them come whether each has gaps, and for each method any mode that `scope` lacked.
-    """
+    def apply(data: Experiment) -> tuple[Prediction, list[Any]]:
+        if not isinstance(method, Method):
+            if not isinstance(found := method(data), Prediction):
+                raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
+            return found, [on_demand.STILL] * 2
+        of_standards, of_samples = facts(method, data)
+        mark: Any = (
+            validation.Complete if scope.complete and "ph" not in of_standards else lambda X: X
+        )
+        of_standards |= {"preprocess": options.preprocess, "shifts": options.shifts}
+        with on_demand.provisional(scope.standards) as standards:
+            model = calibrate(method, mark(data.X_cal), data.Y_cal, **of_standards)
+        with on_demand.provisional(scope.samples) as samples:
+            found = predict(model, mark(data.X), interferents=options.interferents, **of_samples)
+        return found, [standards.first_lacked(), samples.first_lacked()]
 
-    def apply(method: Any, data: Experiment) -> tuple[Prediction, Any]:
-        if isinstance(method, Method):
-            steps, interferents = options["preprocess"], options["interferents"]
-            with on_demand.provisional(scope.moving) as provision:
-                found = analyse(method, data, steps, scope.complete, interferents=interferents)
-            return found, provision.first_lacked()
-        if not isinstance(found := method(data), Prediction):
-            raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
-        return found, on_demand.STILL
-
-    @compiled()
-    def run(shared: Any, numbers: Array) -> tuple[Array, Array, Array]:
-        def one(number: Array) -> tuple[Array, Array, Array]:
+    @compiled(brief=brief)
+    def run(shared: Any, numbers: Array) -> Replicates:
+        def one(number: Array) -> Replicates:
             key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
             data = simulated(simulator, key, {**fixed, **shared[1]})
             # Else the compiler draws the noise again for each of its uses.
             data = jax.lax.optimization_barrier(data)
-            found, lacked = zip(*(apply(method, data) for method in methods), strict=True)
-            tallies = jnp.stack([tally(prediction, data.Y, data.Y_cal) for prediction in found])
-            return tallies, has_gaps(data), jnp.array(lacked, jnp.int32)
+            found, lacked = apply(data)
+            return Replicates(
+                tallies=tally(found, data.Y, data.Y_cal, options.metrics),
+                results=results_of(found, data.Y) if options.raw else None,
+                gaps=has_gaps(data),
+                lacked=jnp.array(lacked, jnp.int32),
+            )
 
         return map_samples(one, numbers)
 

@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 from jaxchem_kernels import batching
+from jaxchem_kernels.compiling import compiled
 
+from ..calibration.samples import follows_shifts
 from ..core import parallel, validation
 from ..core.meshes import placed
 from ..core.method import Method
@@ -20,9 +22,16 @@ from ..io.progress import bar
 from ..io.saved import checkpoint as stored
 from ..preprocess.steps import as_steps
 from . import replicate
-from .table import COLUMNS, Cell, Table, added, resumed, table
+from .raw import COLUMNS as RAW_COLUMNS
+from .raw import raw_table
+from .table import COLUMNS, Cell, Metric, Table, added, resumed, table
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2
+# In a study of fewer cells the compiler's optimisations take longer than they save. Any sample
+# costs as much as some cells, however small it is.
+_FEW_CELLS, _CELLS_A_SAMPLE = 2e8, 5000
+# Among so many, some sample nearly always seems to move, so that fit is compiled from the start.
+_MANY_SAMPLES = 2000
 
 
 @placed
@@ -38,6 +47,9 @@ def study(
     chunk: int | None = None,
     checkpoint: Any = None,
     progress: bool | None = None,
+    shifts: Any = "auto",
+    metrics: Mapping[str, Metric] | None = None,
+    raw: bool = False,
 ) -> Table:
     """Bias, RMSEP, coverage and failures of `methods`, each replicate with a fresh calibration.
 
@@ -50,10 +62,14 @@ def study(
             function from an `Experiment` to a `Prediction`.
         conditions: `{argument of the simulator: values}`. Every combination is run.
         key: a random key or a seed.
-        preprocess, interferents: as for `calibrate` and `predict`.
+        preprocess, interferents, shifts: as for `calibrate` and `predict`.
         chunk: how many replicates a device is given at once. It changes speed and memory only.
         checkpoint: a file to save progress in, and to resume from if it exists.
         progress: whether to show a bar. By default it shows in a terminal or a notebook.
+        metrics: `{name: function}`, written with JAX, of a replicate's `Prediction` and its true Y.
+            It gives one number, one an analyte, or an array with a row for each sample. The table
+            gets the mean of those that are not NaN, and its Monte Carlo error.
+        raw: also keep every single result, in the long table `.raw` of the one returned.
 
     Returns:
         Columns by name, with a row for each condition, method and analyte.
@@ -61,13 +77,19 @@ def study(
     methods, grid = _named(methods), _grid(conditions or {})
     replicates = validation.count(replicates, "replicates")
     size = _chunk(replicates) if chunk is None else validation.count(chunk, "chunk")
-    options = {"preprocess": as_steps(preprocess), "interferents": interferents}
-    runner = _Runner(simulator, list(methods.values()), grid, key, options, min(size, replicates))
+    follows_shifts(shifts)
+    metrics = _checked(metrics or {}, grid[0], raw)
+    if raw and checkpoint is not None:
+        raise ValueError("a checkpoint holds sums alone, so it cannot resume raw=True: drop one")
+    options = replicate.Options(as_steps(preprocess), interferents, shifts, metrics, bool(raw))
+    runner = _Runner(
+        simulator, list(methods.values()), grid, key, options, min(size, replicates), replicates
+    )
     settings = {
         "key": runner.key.tolist(),
         "conditions": [repr(condition) for condition in grid],
         "methods": [[n, repr(m) if isinstance(m, Method) else None] for n, m in methods.items()],
-        "options": repr(options),
+        "options": options.recorded(),
     }
     path = None if checkpoint is None else Path(checkpoint)
     cells = [] if path is None else _resume(path, settings, runner, replicates)
@@ -80,18 +102,37 @@ def study(
 
     saved, done = save(), sum(cell.done for cell in cells)
     shown = progress if jax.process_index() == 0 else False
+    results: list[list[Any]] = [[] for _ in grid]
     with bar(len(grid) * replicates, "replicates", shown, done) as meter:
         try:
             for index, condition in enumerate(grid):
                 cell = cells[index] if index < len(cells) else None
-                for tallies in runner.run(condition, cell.done if cell else 0, replicates):
-                    cells[index : index + 1] = [cell := added(cell, tallies)]
-                    meter.update(len(tallies))
+                start = cell.done if cell else 0
+                for some in runner.run(condition, start, replicates, meter.set_description_str):
+                    cells[index : index + 1] = [cell := added(cell, some.tallies)]
+                    results[index] += [some.results] * options.raw
+                    meter.update(len(some.tallies))
                     if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                         saved = save()
         finally:
             save()
-    return table(grid, cells, list(methods), runner.analytes)
+    summary = table(grid, cells, list(methods), runner.analytes, list(metrics))
+    summary.raw = raw_table(grid, results, list(methods), runner.analytes) if raw else None
+    return summary
+
+
+def _checked(metrics: Any, condition: Mapping[str, Any], raw: bool) -> dict[str, Metric]:
+    if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+        raise TypeError(
+            f"metrics must be {{name: function of a Prediction and Y}}, not {metrics!r}"
+        )
+    own = [f"{name}{ending}" for name in metrics for ending in ("", "_mce")]
+    for names in [*condition, *COLUMNS, *own], [*condition, *RAW_COLUMNS * raw]:
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(
+                f"{twice[0]!r} would name two columns: rename that metric or condition"
+            )
+    return {str(name): metric for name, metric in metrics.items()}
 
 
 def _listed(value: Any) -> Any:
@@ -144,40 +185,69 @@ class _Runner:
         methods: list[Any],
         grid: Sequence[dict[str, Any]],
         key: Any,
-        options: Mapping[str, Any],
+        options: replicate.Options,
         size: int,
+        replicates: int,
     ) -> None:
         key = validation.keys(key, 1)[0]
         self.key, self.grid, self.size = np.asarray(jax.random.key_data(key)), grid, size
-        first = replicate.simulated(simulator, jax.random.fold_in(key, 0), grid[0])
+        simulate = compiled(brief=True)(lambda key: replicate.simulated(simulator, key, grid[0]))
+        first = simulate(jax.random.fold_in(key, 0))
         self.analytes = first.analytes or tuple(map(str, range(first.Y.shape[1])))
-        self.scope = replicate.Scope(complete=not replicate.has_gaps(first), moving=frozenset())
+        many = len(first.Y) * replicates * len(grid) >= _MANY_SAMPLES
+        self.scope = replicate.Scope(
+            complete=not replicate.has_gaps(first),
+            standards=frozenset(),
+            samples=None if many else frozenset(),
+        )
         self.traced = [name for name in grid[0] if _can_trace(simulator, key, grid, name)]
-        methods = [replicate.settled(method, first, options["preprocess"]) for method in methods]
+        methods = [replicate.settled(method, first, options.preprocess) for method in methods]
+
+        cells = sum(np.size(X) + _CELLS_A_SAMPLE * len(X) for X in (first.X_cal, first.X))
+        small = cells * replicates * len(grid) < _FEW_CELLS
 
         @cache
-        def program(index: int, scope: replicate.Scope) -> Any:
-            return replicate.program(simulator, methods, self._fixed(grid[index]), options, scope)
+        def programs(index: int, scope: replicate.Scope) -> tuple[Any, ...]:
+            fixed = self._fixed(grid[index])
+            return tuple(
+                replicate.program(
+                    simulator, method, fixed, options, scope, small and _is_quick(method)
+                )
+                for method in methods
+            )
 
-        self._program = program
+        self._programs = programs
+        self._compiled: set[Any] = set()
 
     def _fixed(self, condition: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in condition.items() if name not in self.traced}
 
-    def run(self, condition: Mapping[str, Any], start: int, stop: int) -> Iterator[np.ndarray]:
-        """The tallies of these replicates, in order, some at a time."""
+    def run(
+        self, condition: Mapping[str, Any], start: int, stop: int, say: Callable[[str], Any] = str
+    ) -> Iterator[replicate.Replicates]:
+        """These replicates, in order, some at a time. It will `say` when it is compiling."""
         alike = [repr(self._fixed(entry)) for entry in self.grid].index(
             repr(self._fixed(condition))
         )
         shared = self.key, {name: condition[name] for name in self.traced}
         while start < stop:
-            program = self._program(alike, self.scope)
-            for tallies, *needs in parallel.numbered(program, shared, start, stop, self.size):
-                if (wider := self.scope.widened(*needs)) != self.scope:
+            programs = self._programs(alike, self.scope)
+            if programs not in self._compiled:
+                say(f"compiling {self.scope}".strip())
+            for each in parallel.numbered(programs, shared, start, stop, self.size):
+                if programs not in self._compiled:
+                    self._compiled.add(programs)
+                    say("")
+                some = replicate.Replicates.joined(each)
+                if (wider := self.scope.widened(some.gaps, some.lacked)) != self.scope:
                     self.scope = wider
                     break
-                start += len(tallies)
-                yield tallies
+                start += len(some.tallies)
+                yield some
+
+
+def _is_quick(method: Any) -> bool:
+    return isinstance(method, Method) and not method._iterative
 
 
 def _can_trace(simulator: Any, key: Any, grid: Sequence[dict[str, Any]], name: str) -> bool:
@@ -199,7 +269,11 @@ def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: i
         if cell.done > replicates:
             raise stored.another_study(path, f"it holds {cell.done} replicates, not {replicates}")
         # No name tells whether a function was edited, but its results do.
-        again = next(runner.run(condition, 0, 1))[0, ..., : cell.first.shape[-1]].astype(np.float64)
+        again = (
+            next(runner.run(condition, 0, 1))
+            .tallies[0, ..., : cell.first.shape[-1]]
+            .astype(np.float64)
+        )
         scale = np.abs(cell.first) + np.sqrt(cell.first[..., 4:5])
         if again.shape != scale.shape or np.any(np.abs(again - cell.first) > 1e-4 * scale):
             if again.shape != scale.shape or saved.release == version("jaxchem"):

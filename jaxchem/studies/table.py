@@ -1,6 +1,6 @@
 """A study's running sums, and the table that follows from them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..core.method import Prediction
+
+Metric = Callable[[Prediction, Array], Any]
 
 COLUMNS = (
     *("method", "analyte", "predictions", "failures", "not_finite"),
@@ -17,10 +19,12 @@ COLUMNS = (
 _SUMS = 12
 _ONE, _ALL, _FINITE, _ERROR, _SQUARE, _JUDGED, _COVERED, _FAILED = range(8)
 _SORTED, _RIGHT, _SILENT, _ALARM = range(8, _SUMS)  # which a checkpoint of format 1 lacks
+# Two more follow for each of the user's metrics: how many values it gave, and their sum.
 _TOLERATED = 0.03  # a result is right within this share of the range
+_MOST_SHOWN = 200  # rows in a `repr`
 
 
-def tally(found: Prediction, true: Array, references: Any) -> Array:
+def tally(found: Prediction, true: Array, references: Any, metrics: Mapping[str, Metric]) -> Array:
     """(analytes, sums) of one replicate. The standards' `references` set the range."""
     if found.concentrations.shape != true.shape:
         raise ValueError(
@@ -60,7 +64,21 @@ def tally(found: Prediction, true: Array, references: Any) -> Array:
         right & flagged,
     )
     sums = [jnp.sum(term, axis=0, dtype=error.dtype) for term in terms]
+    for name, metric in metrics.items():
+        values = _by_analyte(name, metric(found, true), true.shape).astype(error.dtype)
+        sums += [jnp.sum(values == values, axis=0, dtype=error.dtype), jnp.nansum(values, axis=0)]
     return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
+
+
+def _by_analyte(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    values = jnp.asarray(values)
+    if values.shape not in [(), shape[1:], shape, (shape[0], 1)]:
+        raise ValueError(
+            f"the metric {name!r} must give one number, one an analyte {shape[1:]}, one a sample "
+            f"{(shape[0], 1)} or one a result {shape}, but its shape is {values.shape}"
+        )
+    values = jnp.atleast_2d(values)
+    return jnp.broadcast_to(values, (len(values), shape[1]))
 
 
 class Cell(NamedTuple):
@@ -74,7 +92,7 @@ class Cell(NamedTuple):
 def resumed(done: int, first: Any, products: Any) -> Cell:
     """From a checkpoint. Sums that it lacks begin at zero."""
     products = np.array(products)
-    more = [(0, 0)] * (products.ndim - 2) + [(0, _SUMS - products.shape[-1])] * 2
+    more = [(0, 0)] * (products.ndim - 2) + [(0, max(_SUMS - products.shape[-1], 0))] * 2
     return Cell(done, np.array(first), np.pad(products, more))
 
 
@@ -103,9 +121,18 @@ def _mean(products: np.ndarray, top: int, bottom: int) -> tuple[float, float]:
 class Table(dict[str, np.ndarray]):
     """Columns by name, so that `pandas.DataFrame(table)` takes it as it is."""
 
+    raw: "Table | None" = None  #: every single result, if the study was asked for them
+
     def __repr__(self) -> str:
         columns = [
-            [name, *(f"{v:.4g}" if isinstance(v, float) else str(v) for v in values.tolist())]
+            [
+                name,
+                *(
+                    f"{v:.4g}" if isinstance(v, float) else str(v)
+                    for v in values[:_MOST_SHOWN].tolist()
+                ),
+            ]
+            + ["..."] * (len(values) > _MOST_SHOWN)
             for name, values in self.items()
         ]
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
@@ -117,6 +144,7 @@ def table(
     cells: Sequence[Cell],
     methods: Sequence[str],
     analytes: Sequence[str],
+    metrics: Sequence[str],
 ) -> Table:
     rows = []
     for condition, cell in zip(conditions, cells, strict=True):
@@ -134,10 +162,12 @@ def table(
                 *(_mean(products, kind, _SORTED)[0] for kind in (_RIGHT, _SILENT, _ALARM)),
             )
             rows.append({**condition, **dict(zip(COLUMNS, figures, strict=True))})
-    return Table({name: _column([row[name] for row in rows]) for name in rows[0]})
+            for name, count in zip(metrics, range(_SUMS, len(products), 2), strict=True):
+                rows[-1][name], rows[-1][f"{name}_mce"] = _mean(products, count + 1, count)
+    return Table({name: column([row[name] for row in rows]) for name in rows[0]})
 
 
-def _column(values: list[Any]) -> np.ndarray:
+def column(values: list[Any]) -> np.ndarray:
     if all(isinstance(v, str) for v in values) or all(isinstance(v, int | float) for v in values):
         return np.array(values)
     return np.fromiter(values, object)

@@ -6,7 +6,7 @@ functions passed in must take every array as an argument, and close over none.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from .products import epsilon, ratio
+from .products import epsilon, matmul, ratio, squares
 
 T = TypeVar("T")
 Linear = Callable[[Array], Array]
@@ -87,25 +87,53 @@ def _root(condition: Any, solver: Any, point: Array, inputs: Any) -> Array:
 @partial(_root.defjvp, symbolic_zeros=True)
 def _root_rule(condition: Any, solver: Any, primals: Any, tangents: Any) -> Any:
     point, inputs = _root(condition, solver, *primals), primals[1]
-    linear = jax.linearize(lambda x: condition(x, inputs), point)[1]
+    linear = jax.jit(jax.linearize(lambda x: condition(x, inputs), point)[1])
     push = _push(partial(condition, point), inputs, tangents[1])
     symmetric = solver is _solve_symmetric
     return point, lax.custom_linear_solve(linear, -push, solver, solver, symmetric=symmetric)
 
 
-def _solve_symmetric(linear: Linear, rhs: Array, ridge: float | None = None) -> Array:
+def _solve_symmetric(linear: Linear, rhs: Array) -> Array:
     size, eps = jnp.max(jnp.abs(rhs)), epsilon(rhs)  # units must not underflow the squares
-    damping = eps if ridge is None else ridge
     stopping: Any = {
         "tol": jnp.asarray(eps**0.75, rhs.dtype),
         "atol": 0 * size,
         "maxiter": _MAX_STEPS,
     }
-    return size * cg(lambda x: linear(x) + damping * x, ratio(rhs, size), **stopping)[0]
+    return size * cg(lambda x: linear(x) + eps * x, ratio(rhs, size), **stopping)[0]
+
+
+class _LeastNorm(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    slope: Array  # the squares of the last gradient
+    first_slope: Array
+    steps: Array
 
 
 def _solve_least_norm(linear: Linear, rhs: Array) -> Array:
-    """The ridge lies above what an unfinished iteration leaves of a zero singular value."""
-    transposed = jax.linear_transpose(linear, rhs)
-    ridge = max(1e-12, epsilon(rhs))
-    return _solve_symmetric(lambda x: transposed(linear(x))[0], transposed(rhs)[0], ridge)
+    """By CGLS (Hestenes and Stiefel, 1952), which holds the map and its transpose once each.
+
+    The ridge lies above what an unfinished iteration leaves of a zero singular value.
+    """
+    transposed, size = jax.linear_transpose(linear, rhs), jnp.max(jnp.abs(rhs))
+    ridge = max(1e-12, eps := epsilon(rhs))
+
+    def step(state: _LeastNorm) -> _LeastNorm:
+        gradient = transposed(state.residual)[0] - ridge * state.x
+        slope = squares(gradient)
+        direction = gradient + ratio(slope, state.slope) * state.direction
+        image = linear(direction)
+        stride = ratio(matmul(gradient, direction), squares(image) + ridge * squares(direction))
+        first = jnp.where(state.steps == 0, slope, state.first_slope)
+        x, residual = state.x + stride * direction, state.residual - stride * image
+        return _LeastNorm(x, residual, direction, slope, first, state.steps + 1)
+
+    def going(state: _LeastNorm) -> Array:
+        far = (state.slope > eps**1.5 * state.first_slope) & (state.steps < _MAX_STEPS)
+        return far | (state.steps == 0)
+
+    nothing, zero = jnp.zeros_like(rhs), jnp.zeros_like(size)
+    start = _LeastNorm(nothing, ratio(rhs, size), nothing, zero, zero, jnp.int32(0))
+    return size * lax.while_loop(going, step, start).x

@@ -44,8 +44,8 @@ def test_a_scoped_64_bit_mode_holds_on_worker_threads(two_cores):
     try:
         with jax.enable_x64(True):
             shared = parallel.in_chunks(lambda part, _: third(part), x, True)
-            numbered = parallel.numbered(jax.jit(lambda x, i: x[i] / 3), x, 0, 64, 32)
-            found = np.concatenate([shared, *numbered])
+            numbered = parallel.numbered([jax.jit(lambda x, i: x[i] / 3)], x, 0, 64, 32)
+            found = np.concatenate([shared, *(each[0] for each in numbered)])
     finally:
         jax.config.update("jax_enable_x64", True)
     assert found.tolist() == [1 / 3] * 128

@@ -65,6 +65,43 @@ def test_failures_are_counted_and_gaps_that_come_late_are_fitted():
     assert found.failures == 200 + found.not_finite and found.coverage <= 1 - found.not_finite / 600
 
 
+def test_raw_results_and_metrics_agree_with_the_table_and_with_pandas(capsys):
+    metrics = {
+        "absolute": lambda found, Y: jnp.abs(found.concentrations - Y),
+        "worst": lambda found, Y: jnp.max(jnp.abs(found.concentrations - Y)),
+        "high": lambda found, Y: jnp.where(Y > 0.5, found.concentrations, jnp.nan),
+    }
+    summary = run(metrics=metrics, raw=True, progress=True)
+    assert "compiling" in capsys.readouterr().err
+    raw, keys = pd.DataFrame(summary.raw), ["noise", "gain", "method"]
+    raw["absolute"], raw["high"] = (raw.found - raw.true).abs(), raw.found.where(raw.true > 0.5)
+    raw["coverage"] = (raw.absolute <= 1.96 * raw["std"]).where(raw["std"].notna()).astype(float)
+    table, each = pd.DataFrame(summary).set_index(keys).sort_index(), raw.groupby(keys)
+    assert (each.size() == table.predictions).all()
+    for name in "absolute", "high", "coverage":
+        np.testing.assert_allclose(table[name], each[name].mean(), rtol=1e-10)
+    worst = raw.groupby([*keys, "replicate"]).absolute.max().groupby(keys)
+    np.testing.assert_allclose(table[["worst", "worst_mce"]].T, [worst.mean(), worst.sem()])
+
+
+def test_metrics_resume_and_bad_ones_are_refused(tmp_path):
+    options = {
+        "methods": known_spectrum,
+        "metrics": {"mean": lambda found, Y: found.concentrations},
+    }
+    run(replicates=10, checkpoint=tmp_path / "study.json", **options)
+    assert_same(run(checkpoint=tmp_path / "study.json", **options), pd.DataFrame(run(**options)))
+    for change, cause in [
+        ({"metrics": None, "checkpoint": tmp_path / "study.json"}, "its options was"),
+        ({"metrics": {"bias": abs}}, "'bias' would name two columns"),
+        ({"metrics": {"wide": lambda found, Y: jnp.ones(7)}}, "the metric 'wide' must give"),
+        ({"raw": True, "checkpoint": tmp_path / "other.json"}, "cannot resume raw"),
+        ({"shifts": True}, "shifts must be"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            run(**{**options, **change})
+
+
 def test_chunk_size_changes_nothing(table):
     assert_same(run(chunk=7), table)
 
@@ -134,8 +171,8 @@ def test_a_twin_over_all_its_conditions():
 def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
     twin = TWINS[name]
     method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)
-    options = {"preprocess": twin.preprocess, "interferents": "auto"}
-    program = replicate.program(twin.simulator, [method], {}, options, replicate.Scope())
+    options = replicate.Options(twin.preprocess, "auto", "auto", {}, False)
+    program = replicate.program(twin.simulator, method, {}, options, replicate.Scope(), False)
     jaxpr = program.trace((np.zeros(2, np.uint32), {}), np.arange(2)).jaxpr.jaxpr
     assert not parallel._can_deadlock(jaxpr)
 

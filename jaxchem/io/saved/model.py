@@ -16,7 +16,7 @@ from .. import source
 from ..atomic import replacing
 from ..source import FileError
 from .migrations import migrated
-from .schema import KINDS, RECORDS, VERSION, Record, as_it_is
+from .schema import KINDS, RECORDS, VERSION, Record, as_it_is, attributes_of
 
 _KIND = "jaxchem model"
 
@@ -90,7 +90,10 @@ def _own(cls: type) -> tuple[str, Record]:
 
 def _built(cls: Any, values: dict[str, Any]) -> Any:
     """A `Frozen` is stored in its normal form, which need not pass its constructor again."""
-    return object.__new__(cls)._replace(**values) if issubclass(cls, Frozen) else cls(**values)
+    if not issubclass(cls, Frozen):
+        return cls(**values)
+    unsaved = {name: getattr(cls, name) for name in attributes_of(cls) if name not in values}
+    return object.__new__(cls)._replace(**values, **unsaved)
 
 
 def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:

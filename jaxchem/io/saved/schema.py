@@ -52,6 +52,7 @@ _PUBLIC = (
     *(equilibrium.Equilibrium, mass_action.Kinetics),
     *(base.Constraint, correlation.Correlation, linear.Closure, linear.Known),
     *(linear.NonNegative, shapes.Custom, shapes.Normalized, shapes.Trilinear, shapes.Unimodal),
+    shapes.Monotonic,
     *(step for step in map(vars(preprocess).get, preprocess.__all__) if isinstance(step, type)),
 )
 _SCOPE = "components submatrices"

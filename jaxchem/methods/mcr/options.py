@@ -6,6 +6,7 @@ from ...core import validation
 from ...core.frozen import keyword, static
 from ...core.method import Method
 from ...resolve.constraints.linear import NonNegative
+from ...resolve.constraints.penalties import Penalty
 from ...resolve.constraints.rules import as_constraints
 
 
@@ -32,3 +33,9 @@ class Options(Method):
         self._set(on_concentrations=as_constraints(self.on_concentrations, "on_concentrations"))
         if self.on_spectra is not None:
             self._set(on_spectra=as_constraints(self.on_spectra, "on_spectra"))
+        for constraint in (*self.on_concentrations, *(self.on_spectra or ())):
+            if isinstance(constraint, Penalty):
+                raise ValueError(
+                    f"MCR takes no penalty such as {type(constraint).__name__}, which would bias "
+                    "the concentrations: penalties are for mcr_als and parafac"
+                )

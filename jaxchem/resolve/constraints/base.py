@@ -1,5 +1,6 @@
 """The protocol that every constraint follows."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -139,11 +140,16 @@ class Constraint(Frozen):
     def _apply(
         self, profiles: Array, state: Any, limits: Limits, block: Block
     ) -> tuple[Array, Any]:
+        return self._in_the_users_orientation(self.project, profiles, block), state
+
+    def _in_the_users_orientation(
+        self, function: Callable[[Array], Array], profiles: Array, block: Block
+    ) -> Array:
         shown = block.layout.turn(profiles)
-        projected = jnp.asarray(self.project(shown), profiles.dtype)
-        if projected.shape != shown.shape:
+        changed = jnp.asarray(function(shown), profiles.dtype)
+        if changed.shape != shown.shape:
             raise ValueError(
                 f"{type(self).__name__} in {block.layout.name} was given shape {shown.shape} "
-                f"and returned {projected.shape}; it must keep the shape"
+                f"and returned {changed.shape}; it must keep the shape"
             )
-        return block.layout.turn(projected), state
+        return block.layout.turn(changed)

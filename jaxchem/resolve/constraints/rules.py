@@ -11,6 +11,7 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, ratio
 
 from .base import Block, Constraint, Faults, Layout
+from .penalties import Penalty
 from .shapes import Custom, Normalized
 
 _MAX_PASSES = 500
@@ -36,12 +37,18 @@ def as_constraints(given: Any, name: str) -> tuple[Constraint, ...]:
 
 
 class Rules:
-    """Linear constraints are solved exactly; the others are projected in turn until all agree."""
+    """Linear constraints are solved exactly; the others are projected in turn until all agree.
+
+    Penalties are left to `splitting`.
+    """
 
     def __init__(self, constraints: Sequence[Constraint], layout: Layout) -> None:
         self.layout = layout
         self.placed: list[tuple[Constraint, Block]] = [(c, c._block(layout)) for c in constraints]
-        self.projections = [(c, block) for c, block in self.placed if not c._linear]
+        self.penalties = [(c, block) for c, block in self.placed if isinstance(c, Penalty)]
+        self.projections = [
+            (c, block) for c, block in self.placed if not (c._linear or isinstance(c, Penalty))
+        ]
         self.limits = Limits()
         self.faults: Faults = {}
         for constraint, block in self.placed:
@@ -60,6 +67,7 @@ class Rules:
         held = copy.copy(self)
         held.limits = constant(self.limits)
         held.projections = [(constant(c), block) for c, block in self.projections]
+        held.penalties = [(constant(c), block) for c, block in self.penalties]
         return held
 
     @property

@@ -15,19 +15,19 @@ from ...core.frozen import static
 from .base import Block, Constraint, Faults
 
 
-class Unimodal(Constraint):
-    """Each profile has one maximum in each submatrix: the least-squares projection.
-
-    >>> Unimodal().project(jnp.array([[0.0], [3], [1], [2], [0]])).ravel().tolist()
-    [0.0, 3.0, 1.5, 1.5, 0.0]
-    """
-
+class _RiseAndFall(Constraint):
     _neutral = True
+
+    def _rises(self, points: int) -> tuple[int, ...] | None:
+        """How many points may come before the fall; None for any number."""
+        return None
 
     def project(self, profiles: Array) -> Array:
         """Project one profile, or each column of (points, components)."""
         rows = jnp.atleast_2d(jnp.asarray(profiles).T) * 1.0
-        fitted = unimodal(rows, jnp.ones_like(rows), jnp.zeros(len(rows), bool))
+        fitted = unimodal(
+            rows, jnp.ones_like(rows), jnp.zeros(len(rows), bool), self._rises(rows.shape[1])
+        )
         return fitted.T.reshape(jnp.shape(profiles))
 
     def _apply(
@@ -47,7 +47,7 @@ class Unimodal(Constraint):
         for size in set(block.sizes):  # submatrices of one size share a compiled projection
             alike = [i for i, other_size in enumerate(block.sizes) if other_size == size]
             values, heavy, floor = (jnp.concatenate([parts[i][j] for i in alike]) for j in range(3))
-            stacked = unimodal(values, heavy, jnp.all(floor, axis=1))
+            stacked = unimodal(values, heavy, jnp.all(floor, axis=1), self._rises(size))
             fitted.update(zip(alike, jnp.split(stacked, len(alike)), strict=True))
         return jnp.concatenate([fitted[i] for i in range(len(parts))], axis=1), state
 
@@ -59,7 +59,36 @@ class Unimodal(Constraint):
             seen = jnp.where(jnp.isnan(part), -jnp.inf, part)
             walls = jnp.minimum(lax.cummax(seen, axis=1), lax.cummax(seen, axis=1, reverse=True))
             dips.append(jnp.any(part < walls))
-        return {"Known values have two maxima where Unimodal applies": jnp.any(jnp.stack(dips))}
+        cause = f"Known values have two maxima where {type(self).__name__} applies"
+        return {cause: jnp.any(jnp.stack(dips))}
+
+
+class Unimodal(_RiseAndFall):
+    """Each profile has one maximum in each submatrix: the least-squares projection.
+
+    >>> Unimodal().project(jnp.array([[0.0], [3], [1], [2], [0]])).ravel().tolist()
+    [0.0, 3.0, 1.5, 1.5, 0.0]
+    """
+
+
+class Monotonic(_RiseAndFall):
+    """Each profile is "rising" or "falling" in each submatrix, or by default "either" of the two.
+
+    >>> Monotonic("falling").project(jnp.array([3.0, 1, 2, 0])).tolist()
+    [3.0, 1.5, 1.5, 0.0]
+    """
+
+    direction: str = static(default="either")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.direction not in ("rising", "falling", "either"):
+            raise ValueError(
+                f'Monotonic takes "rising", "falling" or "either", not {self.direction!r}'
+            )
+
+    def _rises(self, points: int) -> tuple[int, ...]:
+        return {"rising": (points,), "falling": (0,), "either": (0, points)}[self.direction]
 
 
 class Normalized(Constraint):

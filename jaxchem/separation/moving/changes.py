@@ -47,7 +47,9 @@ def effective_variance(of_noise: Array, structure: Array) -> Array:
 def before_the_choice(coefficients: int, groups: int, variance: Array) -> Array:
     """The penalty on each squared parameter, for noise of this `variance`: a row for the blind
     start, and one for the search."""
-    kinds = [_precisions(*kind, coefficients, groups) for kind in (_AT_THE_START, _IN_THE_SEARCH)]
+    kinds = [
+        _precisions(run, own, coefficients, groups) for run, own in (_AT_THE_START, _IN_THE_SEARCH)
+    ]
     return variance * jnp.asarray(np.array(kinds), variance.dtype)
 
 

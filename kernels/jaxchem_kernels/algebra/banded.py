@@ -6,7 +6,7 @@ from jax import Array, lax
 from ..products import ratio
 
 
-def smoothed(x: Array, weights: Array, stiffness: float) -> Array:
+def smoothed(x: Array, weights: Array, stiffness: Array | float) -> Array:
     """The z that minimises Σ weights (x − z)² + stiffness Σ (Δ²z)², for each column of `x`.
 
     It is the Kalman smoother of a level and a slope, in information form. Factoring the five

@@ -20,12 +20,14 @@ class Step(NamedTuple):
     extra: Any  # whatever else the sweep found
     loss: Array
     move: Array  # how far the sweep moved the fitted data; free of cancellation, unlike the loss
+    figure: Array | None = None  # for the history
 
 
 class Outcome(NamedTuple):
     step: Step
     iterations: Array
     converged: Array
+    history: Array | None  # each sweep's figure, and then NaN
 
 
 class _State(NamedTuple):
@@ -35,6 +37,7 @@ class _State(NamedTuple):
     sweeps: Array
     least_move: Array
     stalled: Array
+    history: Array | None
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -52,6 +55,7 @@ def iterate(
     from_residuals: bool,
     polish: Any = 0,
     creeping: Any = 0,
+    history: int = 0,
 ) -> Outcome:
     """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.
 
@@ -61,6 +65,7 @@ def iterate(
     `from_residuals` says that the loss is summed from them, and so rounds far more finely.
     For the first `polish` sweeps the tolerance is far finer, in float64. `creeping` is a
     coarser one, for when the momentum has long carried the point along a nearly flat valley.
+    The figures of the first `history` sweeps are kept.
     """
     eps = epsilon(start.loss)
 
@@ -91,6 +96,8 @@ def iterate(
             state = state._replace(previous=last.point, run=run_length)
         else:
             step = sweep(last.point, last.extra)
+        if state.history is not None:
+            state = state._replace(history=state.history.at[state.sweeps].set(step.figure))
         return state._replace(
             step=step,
             sweeps=state.sweeps + 1,
@@ -106,6 +113,7 @@ def iterate(
         sweeps=zero,
         least_move=start.move,
         stalled=zero,
+        history=jnp.full(history, jnp.nan, start.loss.dtype) if history else None,
     )
     state = lax.while_loop(going, advance, first)
-    return Outcome(state.step, state.sweeps, converged(state))
+    return Outcome(state.step, state.sweeps, converged(state), state.history)

@@ -5,17 +5,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def unimodal(values: Array, weights: Array, nonnegative: Array) -> Array:
+def unimodal(
+    values: Array, weights: Array, nonnegative: Array, rises: tuple[int, ...] | None = None
+) -> Array:
     """The rows that rise, then fall, nearest to those of `values` in weighted least squares.
 
     `values` and the positive `weights` are (k, n); `nonnegative` (k,) also bounds a row at zero.
+    `rises` are the numbers of points that may come before the fall; by default any.
     """
     k, n = values.shape
     floor = jnp.tile(jnp.where(nonnegative, jnp.zeros((), values.dtype), -jnp.inf), 2)
     both = jnp.concatenate([values, values[:, ::-1]])
     both_weights = jnp.concatenate([weights, weights[:, ::-1]])
     before, error = _rising_prefixes(*lax.stop_gradient((both, both_weights)), floor)
-    rise = jnp.argmin(error[:k] + error[k:, ::-1], axis=1).astype(before.dtype)
+    errors = error[:k] + error[k:, ::-1]
+    if rises is not None:
+        errors = jnp.where(jnp.isin(jnp.arange(n + 1), jnp.array(rises))[None], errors, jnp.inf)
+    rise = jnp.argmin(errors, axis=1).astype(before.dtype)
     fits = jax.vmap(_pooled)(both, both_weights, before, jnp.concatenate([rise, n - rise]))
     fits = jnp.maximum(fits, floor[:, None])
     return jnp.where(jnp.arange(n)[None] < rise[:, None], fits[:k], fits[k:, ::-1])
