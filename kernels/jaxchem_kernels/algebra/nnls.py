@@ -22,6 +22,7 @@ from .small import diagonal, solve, solve_masked
 _BLOCK_EXCHANGES = 10
 _BRANCH_UP_TO = 5  # unknowns; each one more doubles the code
 _PRODUCTS_FROM = 10  # unknowns; below, the time saved does not pay for the longer compilation
+_MANY_COLUMNS = 1000  # with so many it does
 # Finishing so many columns, or such a share, costs about as much as an exchange on all of them.
 _FEW_COLUMNS = 16
 _FEW_SHARE = 1 / 32
@@ -172,9 +173,10 @@ def _minimise(problem: _Problem, passive: Array, guess: Array | None) -> tuple[A
     if problem.members is None and k <= _BRANCH_UP_TO:
         x = branched(problem.gram, problem.rhs, problem.movable, problem.bounded)
         return x, jnp.ones(n, bool)
-    if problem.members is None and k >= _PRODUCTS_FROM and problem.gram.shape[2] == 1 < n:
+    large = k >= _PRODUCTS_FROM or (k > _BRANCH_UP_TO + 1 and n >= _MANY_COLUMNS)
+    if problem.members is None and large and problem.gram.shape[2] == 1 < n:
         start = jnp.zeros_like(problem.rhs) if guess is None else guess.astype(problem.rhs.dtype)
-        return _pivot_shared(problem, passive, start)
+        return _pivot_shared(problem, start)
     return _pivot(problem, passive)
 
 
@@ -185,7 +187,7 @@ class _SharedPivoting(NamedTuple):
     done: Array  # (n,)
 
 
-def _pivot_shared(problem: _Problem, passive: Array, guess: Array) -> tuple[Array, Array]:
+def _pivot_shared(problem: _Problem, guess: Array) -> tuple[Array, Array]:
     """Block pivoting on all columns by conjugate gradients, until few are left."""
     gram, rhs = problem.gram[..., 0], problem.rhs
     k, n = rhs.shape
@@ -209,7 +211,8 @@ def _pivot_shared(problem: _Problem, passive: Array, guess: Array) -> tuple[Arra
         many = (jnp.sum(~state.done) > few) & (state.exchanges < _BLOCK_EXCHANGES)
         return many | (state.exchanges == 0)
 
-    passive &= diagonal(gram)[:, None] > 0
+    guess = shared.estimate(gram, rhs, problem.movable, problem.bounded, guess, few)
+    passive = problem.movable & (~problem.bounded | (guess > 0)) & (diagonal(gram)[:, None] > 0)
     start = _SharedPivoting(
         exchanges=jnp.zeros((), int), x=guess, passive=passive, done=jnp.zeros(n, bool)
     )

@@ -8,7 +8,42 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..products import epsilon, matmul, ratio
-from .small import inverse
+from .small import diagonal, inverse
+
+
+_STEPS, _MOST_ROUNDS = 10, 12  # of `estimate`, which looks at its zeros after each round
+
+
+def estimate(gram: Array, rhs: Array, movable: Array, bounded: Array, x: Array, few: int) -> Array:
+    """From `x` towards the non-negative solution, until `few` columns still change their zeros.
+
+    It is Peaceman and Rachford's splitting, v = 2 (G + ρ)⁻¹ (rhs + ρ |v|) − |v| with x = max(v, 0).
+    Only the zeros matter, so it runs in float32.
+    """
+    sizes = jnp.sqrt(diagonal(gram))[:, None]
+    cosines, identity = ratio(gram, sizes * sizes.T), jnp.eye(len(gram), dtype=gram.dtype)
+    rho = ratio(2, jnp.mean(diagonal(preconditioner(cosines))))
+    twice, rhs = 2 * inverse(cosines + rho * identity), ratio(rhs, sizes)
+    unit = jnp.max(jnp.abs(rhs), axis=0, keepdims=True)
+    x, rhs = ratio(x * sizes, unit), ratio(rhs, unit)
+    start = x - jnp.where(x == 0, ratio(jnp.maximum(matmul(cosines, x) - rhs, 0), rho), 0)
+    offset, turn, start = (
+        part.astype(jnp.float32) for part in (matmul(twice, rhs), rho * twice - identity, start)
+    )
+
+    def step(_: int, v: Array) -> Array:
+        return offset + matmul(turn, jnp.where(~movable | (bounded & (v < 0)), -v, v))
+
+    def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        v = lax.fori_loop(0, _STEPS, step, state[0])
+        changed = jnp.any(bounded & ((v < 0) != (state[0] < 0)), axis=0)
+        return v, state[1] + 1, (2 * jnp.sum(changed) > few) & (state[1] + 1 < _MOST_ROUNDS)
+
+    v = lax.while_loop(lambda state: state[2], one_round, (start, jnp.int32(0), jnp.asarray(True)))[
+        0
+    ]
+    v = jnp.where(~movable | (bounded & (v < 0)) | ~jnp.isfinite(v), 0, v)
+    return ratio(v.astype(x.dtype) * unit, sizes)
 
 
 def preconditioner(gram: Array) -> Array:
