@@ -86,8 +86,15 @@ def designed(names):
 
 def extended(names):
     assert np.max(names["capped"].concentrations[:, 0]) <= 0.8 + 1e-9
+    assert names["shrunk"].status == 0 and 0.1 < names["shrunk"].lack_of_fit < 5
     assert names["kinetics"].model.rate == pytest.approx(0.7)
     quantified(names)
+
+
+def built(names):
+    assert float(names["rate"]) == pytest.approx(0.5, rel=0.01)
+    assert jc.merit.similarity(names["resolved"], names["spectra"]).min() > 0.999
+    np.testing.assert_allclose(names["found"].amounts, [0.7])
 
 
 def fitted(names):
@@ -136,8 +143,9 @@ OUTCOMES = {
     "mcr.md": quantified,
     "moving-peaks.md": quantified,
     "pls.md": transferred,
-    "resolution.md": converged("fit"),
+    "resolution.md": converged("fit", "smooth"),
     "scikit-learn.md": searched,
+    "solvers.md": built,
     "standards.md": lambda names: np.testing.assert_equal(
         np.flatnonzero(names["model"].standards.status), [7]
     ),

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxchem_kernels import draws
 from jaxchem_kernels.algebra.lowrank import leading_vectors
@@ -118,9 +119,16 @@ def parafac(
         missing=missing,
         accelerate=bool(accelerate),
         history=als.history_length(history, max_iter),
+        same_gaps=bool(missing) and weights is None and _has_the_same_gaps(data),
     )
     validation.raise_faults(faults)
     return fit._replace(history=als.history_so_far(fit.history, fit.iterations))
+
+
+def _has_the_same_gaps(data: Array) -> bool:
+    """In each slice of the first mode, as where scatter is masked."""
+    gaps = np.isnan(constant(data))
+    return data.ndim > 2 and bool((gaps == gaps[:1]).all())
 
 
 def decompose(
@@ -172,7 +180,7 @@ def rules_by_mode(constraints: ByMode, components: int, data: Array) -> list[Rul
     ]
 
 
-@compiled("components", "starts", "missing", "accelerate", "history")
+@compiled("components", "starts", "missing", "accelerate", "history", "same_gaps")
 def _parafac(
     data: Array,
     weights: Array | None,
@@ -188,6 +196,7 @@ def _parafac(
     accelerate: bool = True,
     polish: Any = 0,
     history: int = 0,
+    same_gaps: bool = False,
 ) -> tuple[ParafacFit, Faults]:
     rules = rules_by_mode(constraints, components, data)
     stopping = als.Stopping(
@@ -208,7 +217,10 @@ def _parafac(
 
         def one(*others: Array) -> tuple[als.Resolution, Array]:
             start = gauge.adapt_start(held[0], others, turned_rules, reorder=self_started)
-            fit = als.alternate(*held, start, turned_rules, stopping, binary=weights is None)
+            mask = held[1][:1] if held[1] is not None and same_gaps and lead == 0 else held[1]
+            fit = als.alternate(
+                held[0], mask, start, turned_rules, stopping, binary=weights is None
+            )
             return fit, als.final_lack_of_fit(*held, fit)
 
         keys = validation.keys(key, data.ndim) if _draws(data, components, starts) else None

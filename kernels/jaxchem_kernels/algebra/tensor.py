@@ -65,6 +65,7 @@ def normal_equations(
 
     The caller replaces `factors[mode]` before it asks for the next mode. With weights the Gram
     matrix is (k, k, points): the same contraction, of the weights with pairs of components.
+    Weights that are the same all along the first mode may have a length of one there.
     """
     k = len(factors[0])
     sides = contractions(weighted, factors)
@@ -77,10 +78,17 @@ def normal_equations(
     pair_index = jnp.array(
         [[upper.index((min(i, j), max(i, j))) for j in range(k)] for i in range(k)]
     )
-    pairs = [_pairs(factor) for factor in factors]
+
+    def pairs_of(mode: int) -> Array:
+        shared = mode == 0 and weights.flat.size < weighted.flat.size
+        return (
+            jnp.sum(_pairs(factors[0]), axis=1, keepdims=True) if shared else _pairs(factors[mode])
+        )
+
+    pairs = [pairs_of(mode) for mode in range(len(factors))]
     for mode, (rhs, gram) in enumerate(zip(sides, contractions(weights, pairs), strict=True)):
         yield gram[pair_index], rhs
-        pairs[mode] = _pairs(factors[mode])
+        pairs[mode] = pairs_of(mode)
 
 
 def _pairs(factor: Array) -> Array:
