@@ -20,6 +20,7 @@ class Faults(NamedTuple):
     drift: float = 0.0  # a baseline in every run, as a share of a peak's height
     new_drift: float = 0.0  # in the samples alone
     volume: float = 1.0  # the injections differ by up to this factor
+    overload: float = 0.0  # how much longer a peak's tail is at the top of the range, in widths
 
 
 class Runs(NamedTuple):
@@ -67,7 +68,8 @@ def runs(seed, faults, *, samples=20, analytes=2, noise=0.002, design=None, chan
     shifts = shifts + faults.own * rng.normal(size=amounts.shape)
     widths = width * (1 + faults.wider * new)[..., None]
     time = np.arange(TIMES)
-    elution = exponnorm.pdf(time, tail * width / widths, (centres + shifts)[..., None], widths)
+    tails = (tail + faults.overload * amounts[..., None]) * width / widths
+    elution = exponnorm.pdf(time, tails, (centres + shifts)[..., None], widths)
     volume = faults.volume ** rng.uniform(-0.5, 0.5, new.shape)
     X = np.einsum("nk,nkt,kc->ntc", volume * amounts, 2.5 * width * elution, pure)
 

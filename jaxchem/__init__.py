@@ -9,6 +9,7 @@ if not _precision_is_chosen():
     jax.config.update("jax_enable_x64", True)
 
 from . import io, merit, plot, preprocess, simulate, solvers
+from .calibration.addition import standard_addition
 from .calibration.calibrate import calibrate
 from .calibration.crossval import cross_validate
 from .calibration.predict import predict
@@ -95,5 +96,6 @@ __all__ = [
     "simulate",
     "solvers",
     "split_half",
+    "standard_addition",
     "study",
 ]

@@ -97,6 +97,17 @@ def built(names):
     np.testing.assert_allclose(names["found"].amounts, [0.7])
 
 
+def spiked(names):
+    np.testing.assert_allclose(names["found"].concentrations, [[2]], atol=0.02)
+    serum = results("serum/results").set_index("sample").loc["serum"]
+    assert abs(serum.concentration - 2) < 3 * serum["std"] < 0.1 and serum.status == "CONVERGED"
+    assert re.search(
+        r"at (69|70)\S* ± .* a matrix effect", Path("serum/results/report.html").read_text("utf-8")
+    )
+    shown = re.search(r"```csv\n(.*?)```", PAGES["standard-addition.md"].read_text("utf-8"), re.S)
+    assert set(shown[1].splitlines()) < set(Path("serum/sheet.csv").read_text().splitlines())
+
+
 def fitted(names):
     assert names["binding"].model.log_beta[2] == pytest.approx(4, abs=0.05)
     assert names["choice"].best == "the guest absorbs"
@@ -146,6 +157,7 @@ OUTCOMES = {
     "resolution.md": converged("fit", "smooth"),
     "scikit-learn.md": searched,
     "solvers.md": built,
+    "standard-addition.md": spiked,
     "standards.md": lambda names: np.testing.assert_equal(
         np.flatnonzero(names["model"].standards.status), [7]
     ),

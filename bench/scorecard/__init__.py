@@ -20,6 +20,8 @@ PARTS = {
     "measured": measured.data_sets,
     "still": simulated.still,
     "moving": simulated.moving,
+    "detectors": simulated.detectors,
+    "additions": simulated.additions,
     "laboratory": simulated.imperfections,
 }
 EARLIER = Path(__file__).with_name("0.2.0.json")

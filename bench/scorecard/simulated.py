@@ -6,6 +6,8 @@ import numpy as np
 import jaxchem as jc
 
 from ..accuracy.moving import FAULTS
+from ..flags.detectors import FAULTS as DETECTOR_FAULTS
+from ..flags.detectors import few_noisy_standards, spiked
 from ..flags.imperfections import IMPERFECTIONS
 from ..flags.laboratory import METHODS, laboratory
 from ..runs import dyes, runs
@@ -45,6 +47,33 @@ def moving():
     data = four(jc.simulate.lc_dad(samples=40))
     for method in jc.BLLS(), jc.PARAFAC(), jc.MCR():
         yield f"lc_dad, {name(method)}", scores([analysed(method, *data)], 0.03)
+
+
+def detectors():
+    """Faults of a detector (simulated, 20 instruments × 20 samples); right is within 0.03"""
+    for method in jc.BLLS(), jc.UPLS():
+        for label, simulator in DETECTOR_FAULTS.items():
+            results = [analysed(method, *four(simulator(seed))) for seed in range(200, 220)]
+            yield f"{label}, {name(method)}", scores(results, 0.03)
+    for method in jc.UPLS(2), jc.UPLS():
+        results = [analysed(method, *few_noisy_standards(seed)) for seed in range(200, 260)]
+        yield f"8 noisy standards, UPLS({method.components or ''})", scores(results, 0.1)
+
+
+def additions():
+    """Four standard additions, an interferent and 30 % less response (simulated, 200 samples)"""
+    for method in jc.BLLS(), jc.UPLS(), jc.PARAFAC(), jc.MCR():
+        yield f"standard addition, {name(method)}", of_additions(method)
+    yield "the same for two analytes, BLLS", of_additions(jc.BLLS(), analytes=2)
+    yield "the same in cubes, BLLS", of_additions(jc.BLLS(), shape=(16, 12, 10))
+    yield "the same, pipetted to 1 %, BLLS", of_additions(jc.BLLS(), pipetting=0.01)
+
+
+def of_additions(method, samples=200, **options):
+    sets = (spiked(seed, **options) for seed in range(200, 200 + samples))
+    results = [(jc.standard_addition(method, X, added), true) for X, added, true in sets]
+    errors = np.array([np.mean(np.asarray(found.concentrations) - true) for found, true in results])
+    return scores(results, 0.03) | {"bias / its error": errors.mean() / errors.std() * samples**0.5}
 
 
 def imperfections():

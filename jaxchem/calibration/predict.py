@@ -24,6 +24,7 @@ from .chunks import in_chunks, is_bulk
 from .judge import calibration_of, on_usable
 from .model import Model
 from .samples import follows_shifts, like_standards, modes, read_samples, with_interferents
+from .saturation import without_ceiling
 
 
 @compiled()
@@ -80,6 +81,11 @@ def predict(
         X, context = read_samples(model.method, X, batch, ph, model.batches, present)
         like_standards(X, "X", model.sample_shape, model.method)
         context = context._replace(_errors=bool(uncertainty), _residuals=_inspect is not None)
+        saturated = None
+        if model._by_gradient is None:  # a user's own method may not take missing cells
+            X, saturated = without_ceiling(X)
+            if validation.is_traced(saturated) or saturated.any():
+                context = context._replace(missing=validation.has_nan(X))
         samples = _preprocessed(model, X, context)
         context = with_interferents(samples.context, samples.X, interferents, max_interferents)
         # Code of the user's own may not be safe on threads; see the kernels' `spectral`.
@@ -92,7 +98,7 @@ def predict(
         )
         if _inspect is not None:  # a report sees each block's residuals, which are not kept
             _inspect(samples.X, found)
-        return found._replace(_residuals=None, _lacked=None)
+        return found._replace(saturated=saturated, _residuals=None, _lacked=None)
 
     if validation.is_traced(X) and X.ndim and jax.export.is_symbolic_dim(X.shape[0]):
         return _one_by_one(

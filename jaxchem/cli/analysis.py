@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,9 @@ from ..io.measurement import with_samples
 from ..io.progress import bar
 from ..io.sheet import Sheet
 from ..preprocess.fluorescence import Corrected
-from .internal import Added
-from .replicates import with_means
+from .rows.additions import Line, by_addition, series_of
+from .rows.internal import Added
+from .rows.replicates import with_means
 
 _CHUNK_CELLS = 2**23
 _MOST_TAKEN_APART = 6  # samples; each has four figures in the report
@@ -28,7 +30,8 @@ FIGURES = "std", "lod", "loq", "sensitivity", "analytical_sensitivity", "selecti
 
 def checked_standards(sheet: Sheet) -> np.ndarray:
     if not (standards := sheet.having("standard")).size:
-        raise ValueError("the sheet has no standards: give some samples a concentration")
+        also = ", also beside additions" * bool(sheet.having("addition").size)
+        raise ValueError(f"the sheet has no standards: give some samples a concentration{also}")
     for name, values in zip(sheet.analytes, sheet.Y[standards].T, strict=True):
         if not np.nan_to_num(values).any():
             raise ValueError(f'no standard holds "{name}": fill in its column, or remove it')
@@ -130,6 +133,7 @@ class Analysis:
     problems: list[str]  # for each of them
     verdicts: dict[int, Verdict] | None  # None if the model is not of this sheet
     parts: dict[int, Parts]  # of the first few that are flagged, by their place in `rows`
+    lines: list[Line]  # of standard addition
 
     @cached_property
     def names(self) -> list[str]:
@@ -196,10 +200,16 @@ class Analysis:
             figures = {name: getattr(found, name) for name in ("concentrations", *FIGURES)}
             figures = {name: np.nan if v is None else float(v[i, a]) for name, v in figures.items()}
             status, reason = self.flag(i, a)
+            clipped = 0 if found.saturated is None else int(found.saturated[i])
+            spiked = self.sheet.roles[self.rows[i]] != "standard" and any(
+                line[:2] == (self.names[i], self.analytes[a]) for line in self.lines
+            )
             notes = {
                 reason: bool(reason),
                 "out of range": found.out_of_range is not None and found.out_of_range[i, a],
                 "below LOD": figures["concentrations"] < figures["lod"],
+                "by standard addition": spiked,
+                f"{clipped} saturated cells left out": clipped,
             }
             records.append(
                 {
@@ -240,6 +250,8 @@ def analysed(
     if not (rows := sheet.having("standard", "test", "unknown")).size:
         raise ValueError("the sheet has no sample to predict")
     _require_same_corrections(sheet, model)
+    series = series_of(sheet)
+    rows = np.setdiff1d(rows, [row for runs in series.values() for row in runs[1:]])
     X, problems = sheet.X.values, [sheet.problems[row] for row in rows]
     facts = {} if sheet.ph is None else {"ph": sheet.ph[rows]}
     lost = np.zeros(len(rows), bool)
@@ -277,7 +289,15 @@ def analysed(
         found = predict(
             model, samples, interferents=interferents, chunk=size, _inspect=inspect, **facts
         )
-    found = jax.device_get(found)
+    found, lines = jax.tree.map(np.array, found), []
+    for row, runs in series.items():
+        place = int(np.searchsorted(rows, row))
+        external = jax.tree.map(itemgetter([place]), found)
+        own, its_lines = by_addition(sheet, model, runs, interferents, external)
+        for every, one in zip(*map(jax.tree.leaves, (found, own)), strict=True):
+            every[place] = one[0]
+        lines += its_lines
+        parts.pop(place, None)
     return Analysis(
         sheet=sheet,
         model=model,
@@ -286,4 +306,5 @@ def analysed(
         problems=problems,
         verdicts=verdicts,
         parts=parts,
+        lines=lines,
     )

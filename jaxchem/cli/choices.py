@@ -17,8 +17,8 @@ from ..preprocess.windows import Windows, elution_windows
 from . import specs
 from .analysis import checked_standards
 from .crops import cropped, crops_from, time_axis
-from .internal import Added
 from .output import listed
+from .rows.internal import Added
 
 _LEAST_FOR_PLS = 6  # standards, to choose its components from
 

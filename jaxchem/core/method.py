@@ -84,6 +84,7 @@ class Prediction(Frozen):
     pka: Array | None = keyword(default=None)  #: analyte by analyte; NaN where absent
     shifts: Array | None = keyword(default=None)  #: (samples, analytes) how late, in points
     analyte_status: Array | None = keyword(default=None)  #: (samples, analytes)
+    saturated: Array | None = keyword(default=None)  #: (samples,) cells left out as clipped
     _budget: Any = keyword(default=None)
     _lacked: Array | None = keyword(default=None)  # a mode whose fit it needs; see `Separation`
     _residuals: Array | None = keyword(default=None)  # shaped as the samples, if asked for

@@ -69,6 +69,11 @@ _ADVICE = {
 }
 
 
+def times_the_limit(factor: float) -> str:
+    """Beyond some size the figure says only how clean the standards were."""
+    return f"{factor:.1f} times the limit" if factor < 1000 else "over 1,000 times the limit"
+
+
 def sentence(status: int, evidence: Evidence | None, analyte: int) -> str:
     """What was seen in one sample, how large against its limit, and what to try."""
     if status == Status.CONVERGED:
@@ -78,7 +83,7 @@ def sentence(status: int, evidence: Evidence | None, analyte: int) -> str:
         residual, reach, dip, calibration = evidence
         if status == Status.AMBIGUOUS and dip > 1:
             return (
-                f"an interferent is negative under the analytes, by {dip:.1f} times the limit: an "
+                f"an interferent is negative under the analytes, by {times_the_limit(dip)}: an "
                 "analyte's signal has changed, so dilute the sample or match the standards to it"
             )
         shares = {
@@ -91,7 +96,7 @@ def sentence(status: int, evidence: Evidence | None, analyte: int) -> str:
             amount = f"{100 * share[analyte]:.0f} %" if share[analyte] < 1 else "all"
             size = f", by up to {amount} of the range where {100 * limit:.0f} % is the limit"
         if status == Status.UNEXPLAINED and 1 < residual < np.inf:
-            size = f", and leaves {residual:.1f} times the limit"
+            size = f", and leaves {times_the_limit(residual)}"
     return _ADVICE[Status(status)].format(size)
 
 

@@ -79,6 +79,8 @@ MOVED_BY_OUTLIERS = 0.02
 
 # Results
 
+# Deviations in a 95 % interval.
+COVERAGE = 1.96
 # A result is ambiguous if the residual could move it by this share of the calibrated range.
 AMBIGUOUS = 0.2
 # Noise counts towards that where interferents or gaps magnify it this many times. Else the result

@@ -23,7 +23,7 @@ from .tables.numerals import is_number
 from .tables.text import from_text
 from .tables.workbook import from_workbook, is_workbook
 
-ROLES = "standard", "test", "unknown", "pure", "blank"
+ROLES = "standard", "test", "unknown", "pure", "blank", "addition"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class Sheet:
     ph: np.ndarray | None  #: (samples, rows)
     problems: tuple[str, ...]  #: why a sample could not be read; else ""
     _corrections: tuple[str, ...] = ()  # those that its columns made of X
+    _dilutions: np.ndarray | None = None  # by its spike, of each row; None without additions
 
     def having(self, *roles: str) -> np.ndarray:
         """The indices of the samples with these roles."""
@@ -120,6 +121,9 @@ def sheet_from(
     def reader(name: str) -> Measurement:
         return how.read(_located(grid.path.parent, name))
 
+    dilutions = None
+    if "addition" in map(str.casefold, cells("role")):
+        dilutions = _dilutions(grid, rows, columns.analytes)
     Y = np.array([_numbers(grid, row, list(columns.analytes.values())) for row in rows])
     roles = [
         _role(grid, row, given, y) for row, given, y in zip(rows, cells("role"), Y, strict=True)
@@ -160,6 +164,7 @@ def sheet_from(
         ph=ph,
         problems=problems,
         _corrections=made,
+        _dilutions=dilutions,
     )
 
 
@@ -180,7 +185,22 @@ def _role(grid: Grid, row: int, given: str, references: np.ndarray) -> str:
         raise FileError(grid.place(row), f'the role "{given}" is not one of {", ".join(ROLES)}')
     if role == "standard" and np.isnan(references).all():
         raise FileError(grid.place(row), "this standard has no concentration")
+    if role == "addition" and not np.nansum(references) > 0:
+        raise FileError(grid.place(row), "this addition adds nothing: give what the spike adds")
     return role
+
+
+def _dilutions(grid: Grid, rows: list[int], analytes: dict[str, int]) -> np.ndarray:
+    """Beside additions a column "dilution" is no analyte, and this takes it out of `analytes`."""
+    titles = [title for title in analytes if re.fullmatch(r"dilution( ?factor)?", title.casefold())]
+    if not titles:
+        return np.ones(len(rows))
+    column = analytes.pop(titles[0])
+    factors = np.nan_to_num([_numbers(grid, row, [column])[0] for row in rows], nan=1)
+    if (low := np.flatnonzero(factors < 1)).size:
+        cause = "a dilution is the run's volume over the sample's, so it is at least 1"
+        raise FileError(grid.place(rows[low[0]], column), cause)
+    return factors
 
 
 def _batches(grid: Grid, rows: list[int], cells: list[str]) -> np.ndarray | None:

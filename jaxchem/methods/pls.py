@@ -22,8 +22,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.algebra import lowrank
+from jaxchem_kernels.algebra.small import solve
+from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import length, matmul, ratio
+from jaxchem_kernels.products import einsum, length, matmul, ratio, root
 from jaxchem_kernels.solvers import pls
 
 from ..core import batch_lines, thresholds, validation
@@ -40,6 +42,8 @@ from ..uncertainty.pattern import Pattern, learn_pattern
 from ..uncertainty.quality import calibration_error, follows, is_tolerable
 
 _MOST_TRIED = 20
+# A known bias enters `std` at this share, so that ±1.96 std holds 91 to 97 % whatever its size.
+_BIAS_AS_DEVIATION = 0.75
 
 
 class PLSCalibration(Frozen):
@@ -174,7 +178,14 @@ class UPLS(Method):
             return fit, scores.T, jax.tree.map(itemgetter(0), pattern)
 
         fit, scores, pattern = jax.vmap(one)(Y.T, counts)
-        error = fit.rmsec if rmsecv is None else rmsecv[jnp.arange(len(counts)), counts - 1]
+        error = fit.rmsec
+        if rmsecv is not None:  # less the shrinkage, which each result's `std` has for itself
+            leverage = jnp.sum(self._terms(scores / len(x) ** 0.5)[..., :1] ** 2, 2) + jnp.sum(
+                scores**2, 2
+            )
+            short = ratio(einsum("ank,ak->an", scores, _shrinkage(fit)), 1 - leverage)
+            error = rmsecv[jnp.arange(len(counts)), counts - 1]
+            error = jnp.sqrt(jnp.maximum(error**2 - constant(jnp.mean(short**2, axis=1)), 0))
         sound = follows(error, Y) if self.center else is_tolerable(error, Y)
         status = first_of((~sound, Status.UNCALIBRATED), jnp.max(fit.status))
         # A left-out standard's error includes its leverage, which the variance adds again.
@@ -232,7 +243,11 @@ class UPLS(Method):
         each, scores = jax.lax.map(one, fit._replace(status=None))
         budget = jax.tree.map(lambda values: values[:, :, 0].swapaxes(0, 1), each._budget)
         if budget is not None:
-            budget = budget._replace(position=fit._precision.position(self._terms(scores)))
+            short = einsum("ank,ak->na", scores, _shrinkage(fit))
+            budget = budget._replace(
+                position=fit._precision.position(self._terms(scores)),
+                misfit=root(budget.misfit**2 + (_BIAS_AS_DEVIATION * short) ** 2),
+            )
         # Each analyte has its own residual. A sample reports the worst.
         worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
         found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))
@@ -262,6 +277,33 @@ class NPLS(UPLS):
     def _least_loadings(self, analytes: int) -> int:
         """One weight can single out a peak, but RBL must know of every analyte."""
         return analytes if self.components is None else 1
+
+
+def _shrinkage(fit: PLSCalibration) -> Array:
+    """(analytes, components): how far short of the truth a result falls, for each unit of score.
+
+    The regression vector is a mixture Pᵀβ of the loadings, so it holds the standards' noise. That
+    adds cells · s² · β to their own results, and nothing to a new sample's.
+    """
+
+    def one(loadings: Array, effect: Array, origin: Array, deviation: Array) -> Array:
+        loadings, cells = (
+            loadings.reshape(len(loadings), -1),
+            jnp.sum(origin == origin, dtype=effect.dtype),
+        )
+        gram = matmul(loadings, loadings.T)
+        return cells * deviation**2 * solve(gram, effect)
+
+    noise = fit._signals.noise.measured
+    return jax.vmap(one)(*constant((fit.loadings, fit._coefficients, fit.x_mean, noise)))
+
+
+@compiled(brief=True)
+def without_shrinkage(fit: PLSCalibration) -> PLSCalibration:
+    """No longer the textbook's PLS, but unbiased where it must extrapolate."""
+    noise = fit._signals.noise
+    signals = fit._signals._replace(noise=noise._replace(measured=0 * noise.measured))
+    return fit._replace(_coefficients=fit._coefficients + _shrinkage(fit), _signals=signals)
 
 
 def _completed(x: Array, Y: Array) -> Array:

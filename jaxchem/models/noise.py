@@ -112,7 +112,7 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
         flat = jnp.sum(jnp.where(is_flat, chances, 0))
         # So that 1.96 standard errors are a 95 % interval, however few waves there are.
         doubt = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - flat) / (_SLOWEST * root(independent))
-        widening = (student(1.96, 1 / doubt) / 1.96) ** 2
+        widening = (student(thresholds.COVERAGE, 1 / doubt) / thresholds.COVERAGE) ** 2
         return widening * jnp.sum(chances * root(variances)) ** 2, variances[0], flat
 
     correlated, by_channels, flat = jax.vmap(one)(influence)

@@ -8,6 +8,7 @@ import numpy as np
 from .. import merit
 from ..calibration.model import Model
 from ..core.method import Prediction
+from ..core.thresholds import COVERAGE
 from .canvas import canvas, legend, name_point, names_or, titled
 
 _MOST_LINES = 300
@@ -28,7 +29,7 @@ def found_against_nominal(
     (true, values), ax = _paired(true, found), canvas(ax)
     names = names_or(names, true.shape[1], "analyte")
     std, flagged = getattr(found, "std", None), np.asarray(getattr(found, "status", 0)) != 0
-    bars = None if not isinstance(found, Prediction) or std is None else 1.96 * np.asarray(std)
+    bars = None if not isinstance(found, Prediction) or std is None else COVERAGE * np.asarray(std)
     handles = []
     for index, (x, y) in enumerate(zip(true.T, values.T, strict=True)):
         bar = None if bars is None else np.nan_to_num(bars.reshape(true.shape)[:, index], posinf=0)

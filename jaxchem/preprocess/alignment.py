@@ -1,9 +1,11 @@
 """Aligning chromatograms: traces (samples, points), or GC×GC images (samples, first, second)."""
 
+import warnings
 from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
@@ -17,6 +19,9 @@ from ..core.frozen import Frozen, static
 from .steps import Step
 
 _FIRST_DIMENSION = 2  # modulations, where `max_shift` is one number
+# A shift beyond the reach is believed from this cosine with the reference, if it beats every shift
+# within the reach by this factor. A lone peak of another compound matches anywhere, but poorly.
+_ALIKE, _CLEARLY_BETTER = 0.6, 1.15
 
 
 class Shifts(Frozen):
@@ -87,7 +92,36 @@ def find_shifts(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 
         )
     if 2 * segments > len(reference):
         raise ValueError(f"{segments} segments are too many for a run of {len(reference)}")
-    return _find(*constant((X, reference.astype(X.dtype))), (*given, 0)[:2], segments)
+    X, reference = constant((X, reference.astype(X.dtype)))
+    if not (validation.is_traced(X) or validation.is_traced(reference)):
+        _warn_of_drift(np.asarray(X), np.asarray(reference), given)
+    return _find(X, reference, (*given, 0)[:2], segments)
+
+
+def _warn_of_drift(X: np.ndarray, reference: np.ndarray, reach: tuple[int, ...]) -> None:
+    """Where a run matches the reference far better at a shift beyond the reach than within it."""
+    axes, padded = tuple(range(reference.ndim)), [2 * size for size in reference.shape]
+
+    def waves(run: np.ndarray) -> np.ndarray:
+        # Roots, so that many peaks count for more than the highest.
+        above = np.nan_to_num(run - np.nanmedian(run, axis=0, keepdims=True))
+        heights = np.sqrt(np.maximum(above - 0.02 * above.max(), 0))
+        return np.fft.rfftn(heights / (np.linalg.norm(heights) or 1), padded, axes)
+
+    lags = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in padded), indexing="ij")
+    within = np.all([np.abs(lag) <= most for lag, most in zip(lags, reach, strict=True)], axis=0)
+    template, drifts = waves(reference).conj(), {}
+    for sample in np.flatnonzero(~np.isnan(X).reshape(len(X), -1).all(axis=1)).tolist():
+        likeness = np.fft.irfftn(waves(X[sample]) * template, padded, axes)
+        if likeness.max() > max(_CLEARLY_BETTER * likeness[within].max(), _ALIKE):
+            drifts[sample] = tuple(int(lag.flat[likeness.argmax()]) for lag in lags)
+    if drifts:
+        sample, drift = next(iter(drifts.items()))
+        warnings.warn(
+            f"{len(drifts)} of {len(X)} runs drift beyond max_shift, and stay unaligned. Run "
+            f"{sample} is about {' and '.join(map(str, drift))} points late: raise max_shift",
+            stacklevel=2,
+        )
 
 
 def align(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Array:
@@ -97,7 +131,7 @@ def align(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> 
         X: traces (samples, points) or GC×GC images (samples, first, second).
         reference: one such sample. Peaks that it lacks move with their neighbours.
         max_shift: in points. For images, a pair, or the second dimension's limit with up to 2
-            modulations in the first.
+            modulations in the first. Outside `jit`, a run that drifts further gets a warning.
         segments: straight pieces that make up the drift along the run.
     """
     return find_shifts(X, reference, max_shift, segments=segments).apply(X)

@@ -3,12 +3,14 @@
 from dataclasses import field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, epsilon, length, ratio
+from jaxchem_kernels.products import einsum, epsilon, length, matmul, ratio
 
 from ..core import validation
 from ..core.frozen import keyword, static
@@ -16,7 +18,7 @@ from .steps import Step
 
 _MOST_RANK = 6  # a window of a smooth spectrum holds little more than a level, slope and curvature
 _MOST_FOLDS = 10
-_AS_GOOD = 1.1  # times the least error. A lower rank within this is taken, as it adds less noise
+_MOST_SCORES = 10  # a calibration seldom has more components
 
 
 class Transfer(Step):
@@ -33,7 +35,7 @@ class Transfer(Step):
     Args:
         X_other, X_reference: the transfer samples on each, (samples, channels), row for row.
         window: 2h + 1 channels. It must be wider than the shift.
-        rank: by default the lowest that predicts left-out transfer samples about as well as any.
+        rank: by default the one that best gives left-out transfer samples their principal scores.
             The step holds the one that it took.
 
     >>> other = np.array([[1.0, 2, 3], [2, 1, 5], [4, 4, 1]])
@@ -103,7 +105,7 @@ def _terms(other: Array, reference: Array, use: Array, window: int) -> tuple[Arr
     """
     x, r = (v - (einsum("s,sc->c", use, v) / jnp.sum(use))[None] for v in (other, reference))
     windows, difference = _windows(x, window), r - x
-    scores, sizes, loadings = jnp.linalg.svd(windows * use[None, :, None], full_matrices=False)
+    scores, sizes, loadings = jax.vmap(svd)(windows * use[None, :, None])
     real = sizes > 10 * epsilon(x) * length(
         _windows(other, window).reshape(len(sizes), -1), 1, True
     )
@@ -119,22 +121,22 @@ def _weights(other: Array, reference: Array, window: int, rank: Any) -> Array:
 
 @compiled("window", "most")
 def _chosen_rank(other: Array, reference: Array, window: int, most: int) -> Array:
-    """The error is the geometric mean of that in the spectra and that in their slopes.
+    """The error is the geometric mean of those in the scores on the reference's principal axes.
 
-    A rank too many adds noise from channel to channel. That hardly shows beside the spectra's broad
-    differences, but a regression vector amplifies it.
+    A calibration reads a few such scores, and the weak ones as much as the strong. The error in the
+    spectra themselves is mostly scatter, which it ignores.
     """
     count = min(len(other), _MOST_FOLDS)
     folds = np.arange(len(other)) % count == np.arange(count)[:, None]
+    scores = min(len(other) - folds.sum(axis=1).max() - 1, other.shape[1], _MOST_SCORES)
 
     def squares(out: Array) -> Array:
-        terms, windows, difference = _terms(other, reference, 1 - out, window)
+        terms, windows, difference = _terms(other, reference, use := 1 - out, window)
         explained = jnp.cumsum(einsum("ckw,csw->ksc", terms[:, :most], windows), axis=0)
-        errors = (difference[None] - jnp.pad(explained, ((1, 0), (0, 0), (0, 0)))) * out[
-            None, :, None
-        ]
-        return jnp.stack([jnp.sum(e**2, axis=(1, 2)) for e in (errors, jnp.diff(errors))])
+        errors = difference[None] - jnp.pad(explained, ((1, 0), (0, 0), (0, 0)))
+        axes = svd((reference - matmul(use / jnp.sum(use), reference)[None]) * use[:, None])[2]
+        return einsum("ksa,s->ka", einsum("ksc,ac->ksa", errors, axes[:scores]) ** 2, out)
 
     errors = jnp.sqrt(jnp.sum(lax.map(squares, jnp.asarray(folds, other.dtype)), axis=0))
-    error = jnp.prod(jnp.sqrt(errors + 10 * epsilon(other) * length(reference)), axis=0)
-    return jnp.argmax(error <= _AS_GOOD * jnp.min(error))
+    rounding = 10 * epsilon(other) * length(reference)
+    return jnp.argmin(jnp.mean(jnp.log(jnp.maximum(errors, rounding)), axis=1))

@@ -11,7 +11,7 @@ from jaxchem_kernels.products import matmul, ratio, root
 
 from ..core import thresholds
 from ..core.status import Evidence, Status, first_of
-from .residual import Noise
+from .residual import SPARE_TERMS, Noise, level_of
 
 
 def reach_of(spread: Array, usual: Array, deviation: Array, bias: Any) -> Array:
@@ -45,6 +45,7 @@ class Left(NamedTuple):
     chance: Array  # the part of that which is noise
     freedoms: Array  # (most + 1,) the degrees of freedom with 0, 1, ... of them
     converged: Array
+    level: Array | float = 0.0  # the deviation of the sample's own noise, if `noise` lacks it
 
 
 class Assessment(NamedTuple):
@@ -59,7 +60,10 @@ class Assessment(NamedTuple):
 def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: bool) -> Left:
     """With the interferents of a matrix `outside` calibrated signals of this norm: its terms beyond
     the edge, or unless `auto` as many as `freedoms` has room for."""
-    (rows, energies, _), total = leading_terms(outside, len(freedoms)), jnp.sum(outside**2)
+    terms, total = leading_terms(outside, len(freedoms) - 1 + SPARE_TERMS), jnp.sum(outside**2)
+    rows, energies = terms.rows[:, : len(freedoms)], terms.energies[: len(freedoms)]
+    taken = SPARE_TERMS * (sum(outside.shape) - 2 * len(freedoms))
+    noise = noise.at_least(level := level_of(total - jnp.sum(terms.energies), freedoms[-1] - taken))
     number = jnp.arange(len(freedoms), dtype=jnp.int32)
     squares = jnp.maximum(total - jnp.cumsum(energies) + energies, 0)
     deviations = root(ratio(squares, jnp.maximum(freedoms, 0)))
@@ -80,6 +84,7 @@ def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: boo
         chance=edges.chance[count],
         freedoms=freedoms,
         converged=jnp.asarray(True),
+        level=level,
     )
 
 
@@ -88,6 +93,7 @@ def assessed(
 ) -> Assessment:
     """For a sample of this norm. `spread` and `usual` are as for `reach_of`."""
     noise, left, size, spread, usual = constant((noise, left, size, spread, usual))
+    noise = noise.at_least(left.level)
     # Between none and all of the interferents, the analytes stay as they were found.
     number = jnp.arange(len(left.energies), dtype=jnp.int32)
     not_taken = (number[None] >= number[:, None]) & (number < left.interferents)[None]

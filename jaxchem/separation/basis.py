@@ -33,6 +33,7 @@ class Movement(NamedTuple):
     peaks: moving.Peaks
     curves: warp.Curves
     content: Array  # (1 + k, groups): each compound's amount in the origin, and in each signal
+    reshaped: Array  # as in `Templates`
 
     def amounts(self, coefficients: Array) -> Array:
         return amounts_of(self.content, coefficients)
@@ -93,7 +94,7 @@ def in_motion(calibrated: CalibratedSignals, motion: Motion, mode: int, holes: b
         noise=basis.noise._replace(misfit=misfit, worst=worst),
         spent=basis.spent + jnp.sum(peaks.baseline**2) * math.prod(shape[1:]),
         frames=(None, *frames),
-        movement=Movement(peaks, peaks.curves(), content(basis, peaks, 0)),
+        movement=Movement(peaks, peaks.curves(), content(basis, peaks, 0), templates.reshaped),
     )
 
 

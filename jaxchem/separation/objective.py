@@ -19,8 +19,7 @@ from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 
 from .basis import Basis, Movement
-
-_SPARE = 2  # profiles of each mode beyond the most interferents, so that the last is found too
+from .residual import SPARE_TERMS, level_of
 
 Price = Callable[[Array, Array], Quadratic]  # of a residual, with the Jacobian of the signal
 
@@ -36,6 +35,12 @@ class Core(NamedTuple):
     signals: Array
     bases: list[Array | None]
     movement: Movement | None
+
+    def level(self, ranks: tuple[int, ...]) -> Array:
+        """The deviation of the noise. Each profile that the core chose took some of it."""
+        sides = zip(ranks, self.rest.shape, self.values.shape, strict=True)
+        taken = sum((rank + SPARE_TERMS) * (whole - part) for rank, whole, part in sides)
+        return level_of(self.beyond, self.rest.size - self.values.size - taken)
 
 
 class Details(NamedTuple):
@@ -61,7 +66,7 @@ def core_of(basis: Basis, ranks: tuple[int, ...], x: Array) -> Core:
         x = moving.levelled(x.reshape(len(x), -1), movement.peaks.baseline).reshape(x.shape)
     plain = matmul(basis.flat, x.ravel())
     rest = x - matmul(plain, basis.flat).reshape(x.shape)
-    values, bases = compressed(rest, basis.frames, [rank + _SPARE for rank in ranks])
+    values, bases = compressed(rest, basis.frames, [rank + SPARE_TERMS for rank in ranks])
     signals, turns = basis.signals, bases
     if basis.on_frames is not None:
         pairs = zip(basis.frames, bases, strict=True)
@@ -107,7 +112,7 @@ def _linearised(core: Core, parameters: Array) -> tuple[Array, Array, Array | No
     residual = core.values - fitted.reshape(shape)
     if core.movement is None:
         return residual, core.signals, None
-    peaks, curves, _ = core.movement
+    peaks, curves = core.movement.peaks, core.movement.curves
     profiles, slopes = peaks.moved(curves, parameters[count:].reshape(-1, 4))
     added, signals = _moved(core.movement, core.signals, parameters[:count], profiles)
     by_motion = peaks.by_motion(peaks.signals(slopes), core.movement.amounts(parameters[:count]))

@@ -42,6 +42,12 @@ class Noise(NamedTuple):
         sizes = {name: getattr(self, name) for name in names}
         return self._replace(**jax.tree.map(lambda size: size / self.size, sizes))
 
+    def at_least(self, level: Array | float) -> "Noise":
+        """For a sample whose own noise has this deviation, which may be above the standards'."""
+        return self._replace(
+            typical=jnp.maximum(self.typical, level), worst=jnp.maximum(self.worst, level)
+        )
+
     def most_in(self, cells: Array) -> Array:
         """The squares that noise leaves in so many cells, but for a chance in a thousand."""
         return self.typical**2 * (cells + 3 * jnp.sqrt(2 * cells))
@@ -73,6 +79,28 @@ class Noise(NamedTuple):
         """How far below zero noise and misfit may take the interferents."""
         assert self.height is not None
         return thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * self.height
+
+
+SPARE_TERMS = 2  # beyond the most interferents, so that the last is found too
+_LEAST_FREEDOM = 30  # with less, a sample cannot show its own noise
+_MOST_BENDS = 512  # give the roughness within 5 %
+
+
+def level_of(squares: Array, freedom: Any) -> Array:
+    """The deviation of a sample's noise, from the `squares` beyond its interferents and some spare
+    terms. Structure that reaches that far is weaker than those terms, which then give it away."""
+    return root(jnp.maximum(squares, 0) * (freedom >= _LEAST_FREEDOM) / jnp.maximum(freedom, 1))
+
+
+def roughness(residuals: Array) -> Array:
+    """(samples,): the deviation of white noise in flat `residuals`, from their second differences.
+
+    The median sees neither a band nor a spike.
+    """
+    if residuals.shape[1] < _LEAST_FREEDOM:
+        return jnp.zeros(len(residuals), residuals.dtype)
+    bends = jnp.diff(residuals, 2, axis=1)[:, :: 1 + residuals.shape[1] // _MOST_BENDS]
+    return median(jnp.abs(bends), axis=1) / (0.6745 * 6**0.5)
 
 
 def structure(residual: Array, noise: Array) -> Array:

@@ -156,7 +156,7 @@ def _fit(
         moved=jnp.asarray(mode is not None),
         by_motion=by_motion,
         deformed=deformed,
-        noise=constant(basis.noise),
+        noise=constant(basis.noise).at_least(solution.level),
         spent=constant(basis.spent),
         plain_squares=solution.plain_squares,
         energies=jnp.pad(energies, (0, max(plan.ranks) + 1 - len(energies))),

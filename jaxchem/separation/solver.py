@@ -52,6 +52,7 @@ class Solution(NamedTuple):
     objective: Array  # without the price of the interferents
     edge: Array  # beyond which a term was counted
     chance: Array  # the part of that which is noise
+    level: Array  # the deviation of the sample's own noise
     penalty: Array  # on each squared parameter
     rivals: Array  # (kinds, k) how far other kinds of change move t, weighted by their evidence
     converged: Array
@@ -60,6 +61,7 @@ class Solution(NamedTuple):
 def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
     """`x` is less the origin. A term whose squares are below `doubt` may be a wrong filling's."""
     core = core_of(basis, plan.ranks, x)
+    basis = basis._replace(noise=basis.noise.at_least(level := core.level(plan.ranks)))
     if core.movement is None:
         best, edge = _at_rest(basis, plan, core, doubt)
         penalty, rivals = 0 * best.x, 0 * best.x[None]
@@ -75,6 +77,7 @@ def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
         objective=squares(fitted.residual) + matmul(penalty, best.x**2),
         edge=edge.whole,
         chance=edge.chance,
+        level=level,
         penalty=penalty,
         rivals=rivals,
         converged=best.converged,
@@ -262,7 +265,9 @@ def _in_motion(
         def choice() -> _Moving:
             left, at = best.at.details.interferents, best.at._replace(details=None)
             variance = variance_with(left.left - expected)
-            penalty, start, rivals = changes.chosen(at, best.x, state.penalty, variance, groups)
+            penalty, start, rivals = changes.chosen(
+                at, best.x, state.penalty, variance, movement.reshaped, groups
+            )
             deviation = _deviation(basis, core, best, left.ranks)
             return _Moving(start, penalty, _edge(basis, core, deviation, start[:count]), rivals)
 

@@ -14,13 +14,14 @@ from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import length, lengths, matmul, outside, ratio, root, squares
 from jaxchem_kernels.solvers.follow import influence
 
+from ..core import thresholds
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
 from . import hidden
 from .assessment import Left, assessed, is_ambiguous, misfit_error, reach_of
 from .calibrated import CalibratedSignals
 from .linear import with_spread
-from .residual import Noise
+from .residual import Noise, roughness
 
 _ROUGH = 0.01  # what the estimator of a sample with gaps may be off by; its variance by the square
 
@@ -128,7 +129,13 @@ def judge_of(
         if looks_closer and context._errors and context.auto:
             assert noise.smooth is not None
             part, estimators = hidden.smooth_part(constant(residuals)), matmul(readout, smooth)
-            faint = hidden.faint_bias(part, smooth, estimators, noise.smooth, level, left.uncounted)
+            # The calibration's noise lies along one mode at a time; a term takes a quarter of it.
+            with_it = jnp.sqrt(
+                0.75 * level**2 + 0.25 * jnp.maximum(left.chance / noise.edge, level**2)
+            )
+            faint = hidden.faint_bias(
+                part, smooth, estimators, noise.smooth, with_it, left.uncounted
+            )
             misfit += faint**2
         budget = Budget(spread / unit, calibrated.alone, root(misfit), gradient)
         return Separation(
@@ -220,7 +227,15 @@ def without_interferents(
     residual = root(ratio(jnp.sum(residuals**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
     usual = length(matmul(calibrated.readout, orthonormal(signals)[1].T), axis=1)
     reach = reach_of(spread, usual[None], jnp.maximum(residual, noise.typical)[:, None], 0)
-    excess = ratio(residual, noise.residual_limit(length(jnp.nan_to_num(X), axis=1)))
+    limit = noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
+
+    def of_noisier_samples() -> Array:
+        own = thresholds.RESIDUAL_MARGIN * roughness(constant(residuals))
+        return jnp.where(residual > limit, jnp.maximum(limit, own), limit)
+
+    excess = ratio(
+        residual, lax.cond(anywhere(residual > limit), of_noisier_samples, lambda: limit)
+    )
     status = first_of(
         (freedom < 0, Status.UNDETERMINED),
         (excess > 1, Status.UNEXPLAINED),

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core.method import Prediction
+from ..core.thresholds import COVERAGE
 
 Metric = Callable[[Prediction, Array], Any]
 
@@ -33,7 +34,7 @@ def tally(found: Prediction, true: Array, references: Any, metrics: Mapping[str,
         )
     referenced, error = ~jnp.isnan(true), true - found.concentrations
     finite, judged = jnp.isfinite(error), referenced & (found.std is not None)
-    covered = judged if found.std is None else finite & (jnp.abs(error) <= 1.96 * found.std)
+    covered = judged if found.std is None else finite & (jnp.abs(error) <= COVERAGE * found.std)
     error, failed = (
         jnp.where(finite, error, 0),
         referenced & (~finite | (found.status != 0)[:, None]),

@@ -27,6 +27,15 @@ from ..preprocess.steps import Step, apply_steps
 from .pattern import Felt, Pattern, felt
 
 _PROBED_CELLS = 8000
+# Student's 97.5 % point. Between these it is nearly linear in 1 / freedom.
+_FREEDOMS = 1e9, 30, 10, 6, 4, 3, 2, 1
+_POINTS = thresholds.COVERAGE, 2.042, 2.228, 2.447, 2.776, 3.182, 4.303, 12.706
+
+
+def widening(freedom: Any) -> Array:
+    """For a variance with so many degrees of freedom, so that ±1.96 deviations still hold 95 %."""
+    table: Any = (jnp.array(row, freedom.dtype) for row in ([1 / f for f in _FREEDOMS], _POINTS))
+    return (jnp.interp(1 / jnp.maximum(freedom, 1), *table) / thresholds.COVERAGE) ** 2
 
 
 class Precision(NamedTuple):
@@ -181,10 +190,7 @@ def with_figures(
     scatter = jnp.maximum(
         standards_errors.scatter**2 - chance * (constant(alone) ** 2 + reference), 0
     )
-    # The variance of Student's t, so that ±1.96 holds with few standards too.
-    scatter *= jnp.maximum(standards_errors.freedom, 2) / jnp.maximum(
-        standards_errors.freedom - 2, 0.4
-    )
+    scatter *= widening(jnp.where(standards_errors.freedom > 0, standards_errors.freedom, 2))
     inherited = 1 if budget.inherited is None else budget.inherited
 
     unknown = (noise == 0) & (

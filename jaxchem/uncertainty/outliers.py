@@ -14,7 +14,7 @@ from jaxchem_kernels.products import lengths, matmul, ratio
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen, static
-from ..core.status import Status, first_of
+from ..core.status import Status, first_of, times_the_limit
 from ..separation.residual import beside_the_others
 from .left_out import references_left_out, signals_left_out
 
@@ -46,17 +46,17 @@ class StandardsReport(Frozen):
         off = np.flatnonzero(errors > limits).tolist()
         seen = [
             f"{analytes[a] if analytes else f'analyte {a}'} is listed as {listed[a]:.4g} but reads "
-            f"{found[a]:.3g}, which is off by {errors[a] / limits[a]:.1f} times the limit"
+            f"{found[a]:.3g}, which is off by {times_the_limit(errors[a] / limits[a])}"
             for a in off
         ]
         if cell > max(residual, 1):  # which spoils what it reads, too
-            return f"it has a spike of {cell:.1f} times the limit: mask it, or measure it anew"
+            return f"it has a spike of {times_the_limit(cell)}: mask it, or measure it anew"
         if np.any((found > 2 * np.nanmax(np.asarray(self._references), axis=0))[off]):
             mend = "check its dilution; so far above the range, the reading is only rough"
             return f"{', and '.join(seen)}: {mend}"
         mend = "check its label and its concentration" if seen else "look at it, or measure it anew"
         if residual > 1:
-            seen.append(f"its noise or a foreign signal is {residual:.1f} times the limit")
+            seen.append(f"its noise or a foreign signal is {times_the_limit(residual)}")
         return f"{', and '.join(seen)}: {mend}"
 
     def __repr__(self) -> str:

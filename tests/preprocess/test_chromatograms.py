@@ -197,3 +197,17 @@ ONES = np.ones((3, 40, 30))
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_drift_beyond_the_reach_gets_a_warning_and_other_compounds_do_not():
+    def trace(centres):
+        return np.exp(-0.5 * ((np.arange(600.0)[:, None] - np.array([centres])) / 4) ** 2).sum(
+            axis=1
+        )
+
+    places = np.array([80, 150, 290, 340, 470])
+    with pytest.warns(
+        UserWarning, match="1 of 2 runs drift beyond max_shift.* Run 1 is about 40 points"
+    ):
+        jc.preprocess.align([trace(places + 10), trace(places + 40)], trace(places))
+    jc.preprocess.align([trace([220]), trace(places[:1] + 5)], trace(places))

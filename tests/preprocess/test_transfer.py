@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import assert_portable
 from sklearn.cross_decomposition import PLSRegression
 
 import jaxchem as jc
@@ -44,6 +45,22 @@ def test_a_simulated_wavelength_shift_needs_more_than_an_offset(dtype, scale):
     found = step(other[40:])
     assert step.rank > 1 and found.dtype == dtype
     assert np.all(error(found) < np.minimum(0.002, error(offset(other[40:])) / 10))
+
+
+def test_a_gain_is_followed_beneath_scatter_that_differs_at_random():
+    """The scatter fills the error in the spectra, though the calibration ignores it."""
+    rng = np.random.default_rng(1)
+    Y = rng.random((80, 6))
+    again = Y + [0, 0, 0, 0, 0, 0.3] * rng.normal(size=Y.shape)
+    reference, other = instrument(Y, 0, 0), instrument(again, 0.5, 1) * np.linspace(0.9, 1.1, 120)
+    error = judge(reference[:40], Y[:40, :5], Y[40:, :5], 6)
+    chosen, offset = (Transfer(other[:10], reference[:10], rank=rank) for rank in (None, 0))
+    assert error(chosen(other[40:])).mean() < error(offset(other[40:])).mean() / 2
+
+
+def test_it_lowers_for_accelerators_with_many_transfer_samples():
+    X = instrument(np.random.default_rng(0).random((40, 6)), 0, 0)
+    assert_portable(lambda other, reference: Transfer(other, reference)(other), X, X)
 
 
 def test_a_given_rank_is_the_regression_of_each_window():

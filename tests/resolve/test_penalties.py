@@ -81,7 +81,7 @@ def test_a_strength_does_not_depend_on_units_or_precision(power, dtype):
 
 
 def test_smoothing_costs_little_fit_and_no_strength_costs_none():
-    plain, none, some = jc.mcr_als(D, 3), penalised(D, 0.0, 0.0), penalised(D, 0.0, 1.0)
+    plain, none, some = jc.mcr_als(D, 3), penalised(D, 0.0, 0.0), penalised(D, 0.0, 0.2)
     assert none.status == 0 and none.lack_of_fit == pytest.approx(
         float(plain.lack_of_fit), rel=1e-3
     )

@@ -39,7 +39,7 @@ def test_figures_and_their_monte_carlo_errors_have_their_closed_forms(compilatio
     run(methods=known_spectrum, replicates=4)
     compilations.clear()
     found = pd.DataFrame(run(methods=known_spectrum, replicates=4000))
-    assert len(compilations) == 1  # for all four conditions
+    assert len(compilations) == 2  # a first look at the simulator, and all four conditions
     assert found.predictions.tolist() == [12_000] * 4 and found.coverage.isna().all()
     deviation = found.gain * found.noise / np.linalg.norm(SPECTRUM)
     np.testing.assert_allclose(found.bias_mce, deviation / 12_000**0.5, rtol=0.05)

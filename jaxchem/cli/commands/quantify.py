@@ -20,12 +20,12 @@ from ...io.writing import as_csv
 from .. import specs
 from ..analysis import Analysis, analysed, calibrated, verdicts
 from ..choices import planned
-from ..internal import Added, as_calibrated, without_internal_standard
 from ..output import Outcome, require_free, write
 from ..report import terminal
 from ..report.quantification import analysis_report
 from ..report.results import by_sample
 from ..report.summary import of_analysis, of_calibration
+from ..rows.internal import Added, as_calibrated, without_internal_standard
 
 RESULTS = "concentrations.csv", "report.html"
 

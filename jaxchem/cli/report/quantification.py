@@ -11,6 +11,7 @@ from ..analysis import Analysis
 from ..crops import cropped
 from ..specs import written
 from . import figures
+from .additions import add_additions
 from .checks import add_first_figure, add_validation
 from .flagged import add_flagged
 from .importance import add_importance
@@ -35,6 +36,7 @@ def analysis_report(
     page.text(LEGEND + flags * any(row.flagged for row in samples or standards))
     page.results(analysis.analytes, samples or standards)
     add_flagged(page, analysis)
+    add_additions(page, analysis.lines)
 
     page.heading("Calibration")
     _add_merits(page, analysis)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..replicates import Record
+from ..rows.replicates import Record
 from .rounding import two_digits, with_interval
 
 LEGEND = (
@@ -58,6 +58,8 @@ def _notes(record: Record) -> list[str]:
         record["status"]: record["status"] != "CONVERGED",
         "dropped": note.startswith("dropped"),
         note.partition(",")[0]: mean,
+        "by standard addition": "by standard addition" in note,
+        "saturated cells left out": "saturated cells left out" in note,
         f"{record['analyte']} out of range": is_extrapolated(record),
     }
     return [text for text, holds in notes.items() if holds]
@@ -65,7 +67,9 @@ def _notes(record: Record) -> list[str]:
 
 def is_extrapolated(record: Record) -> bool:
     """Of a sound result that was detected."""
-    return record["note"] == "out of range" and record["role"] != "standard"
+    notes, sound = record["note"].split("; "), record["status"] == "CONVERGED"
+    detected = not record["concentration"] < record["lod"]
+    return sound and detected and notes[0] == "out of range" and record["role"] != "standard"
 
 
 def of_standards(rows: list[Row]) -> tuple[list[Row], list[Row]]:

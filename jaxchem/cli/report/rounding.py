@@ -2,7 +2,8 @@
 
 import math
 
-COVERAGE = 1.96  # deviations in a 95 % interval
+from ...core.thresholds import COVERAGE
+
 _PLAIN = range(-4, 6)  # powers of ten that are written out
 
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from ...calibration.model import Model
 from ...core.status import Status, sentence
-from ...core.thresholds import MOVED_BY_OUTLIERS
+from ...core.thresholds import COVERAGE, MOVED_BY_OUTLIERS
 from ...io.sheet import Sheet
 from ..analysis import Analysis, Verdict
 from ..output import listed
-from ..replicates import Record
+from ..rows.replicates import Record
 from ..specs import written
+from .additions import matrix_effect
 from .results import is_extrapolated
-from .rounding import COVERAGE, with_interval
+from .rounding import with_interval
 
 _MOST_NAMED = 5  # standards, each with its reason
 # A test sample is named if it is off by more than chance, and by enough to matter.
@@ -107,7 +108,13 @@ def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -
     calibration = of_calibration(analysis.sheet, analysis.model, analysis.verdicts, options)
     samples = analysis.samples
     flagged, total = int(np.sum(analysis.flagged & samples)), int(np.sum(samples))
-    actions = [*_unread(analysis), *_own_flags(analysis), *_off(records), *_outside(records)]
+    actions = [
+        *_unread(analysis),
+        *_own_flags(analysis),
+        *_off(records),
+        *_outside(records),
+        *_matrices(analysis),
+    ]
     if flagged:
         verdict = f"{flagged:,} of {so_many(total, 'sample')} {'is' if flagged == 1 else 'are'}"
         verdict += " flagged: do not use those results yet."
@@ -116,6 +123,7 @@ def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -
         verdict += ", but see below." if actions else "."
     # What a flagged calibration makes of the samples would mislead.
     seen = [] if analysis.model.status else [*_modelled(analysis, samples), *_tested(records)]
+    seen += [matrix_effect(line) for line in analysis.lines[:_MOST_NAMED]]
     return Summary(
         headline=f"{calibration.headline} {verdict}".strip(),
         actions=calibration.actions + actions,
@@ -190,6 +198,19 @@ def _outside(records: list[Record]) -> list[Action]:
     return [Action(f"Bring {names} into the standards' range.", why)]
 
 
+def _matrices(analysis: Analysis) -> list[Action]:
+    """A matrix effect in one sample puts all results from the external standards in doubt."""
+    spiked = {line[:2] for line in analysis.lines}
+    affected = {line.analyte for line in analysis.lines if line.differs}
+    names = [
+        name
+        for name, is_sample in zip(analysis.names, analysis.having("test", "unknown"), strict=True)
+        if is_sample and any((name, analyte) not in spiked for analyte in affected)
+    ]
+    why = "Another sample shows a matrix effect, which the external standards cannot see."
+    return [Action(f"Make additions to {_quoted(names)} too.", why)] * bool(names)
+
+
 def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
     found, sentences = analysis.found, []
     if found.interferents is not None and (counts := found.interferents[samples]).any():
@@ -199,6 +220,8 @@ def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
         )
     elif found.trial_residuals is not None and found.trial_residuals.shape[1] > 1:
         sentences += ["No interferent is found."] * (not analysis.flagged[samples].any())
+    if found.saturated is not None and (clipped := np.count_nonzero(found.saturated[samples])):
+        sentences.append(f"Saturated cells are left out of {so_many(int(clipped), 'sample')}.")
     if found.shifts is not None:
         detected = found.concentrations > (0 if found.lod is None else found.lod)
         shifts = np.where(detected & ~analysis.flagged[:, None], np.abs(found.shifts), 0)

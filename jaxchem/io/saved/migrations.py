@@ -85,7 +85,7 @@ def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
     """The peaks no longer have a noise model of their own. Of that only their misfit is needed."""
     if kind == "templates":
         kept = {name: fields[name] for name in ("profiles", "spectra", "members", "baseline")}
-        return kind, kept | {"misfit": fields["misfit"]["misfit"]["shape"]}
+        return kind, kept | {"misfit": fields["misfit"]["misfit"]["shape"], "reshaped": False}
     return kind, fields
 
 

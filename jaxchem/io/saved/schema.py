@@ -173,7 +173,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         largest_norm="size",
         internal_standard="internal",
     ),
-    "templates": _record(standards.Templates, "profiles spectra members baseline misfit"),
+    "templates": _record(standards.Templates, "profiles spectra members baseline misfit reshaped"),
     # Resolutions
     "mcr resolution": _record(
         MCRFit,

@@ -55,14 +55,15 @@ def before_the_choice(coefficients: int, groups: int, variance: Array) -> Array:
 
 @partial(jax.jit, static_argnames="groups")
 def chosen(
-    at: Quadratic, parameters: Array, penalty: Array, variance: Array, groups: int
+    at: Quadratic, parameters: Array, penalty: Array, variance: Array, reshaped: Array, groups: int
 ) -> tuple[Array, Array, Array]:
     """The best kinds' penalty and parameters, from the objective `at` a minimum under `penalty`.
 
     Beside them comes how far the other kinds would move the parameters, weighted by their evidence.
+    Peaks that were `reshaped` among the standards are taken to change their shapes each on its own.
     """
     count, dtype = len(parameters) - 4 * (1 + groups), parameters.dtype
-    kinds = itertools.product(_RUN_CHANGES, _COMPOUND_CHANGES)
+    kinds = list(itertools.product(_RUN_CHANGES, _COMPOUND_CHANGES))
     precisions = np.array([_precisions(*kind, count, groups) for kind in kinds])
     penalties = variance * jnp.asarray(precisions, dtype)
     extra = penalties - penalty[None]
@@ -76,7 +77,8 @@ def chosen(
     volumes = jax.vmap(log_determinant)(systems) - jnp.asarray(
         np.log(precisions[:, count:]).sum(axis=1), dtype
     )
-    evidence = -(losses / variance + volumes) / 2
+    rigid = reshaped & jnp.array([not all(of_compound) for _, of_compound in kinds])
+    evidence = jnp.where(rigid, -jnp.inf, -(losses / variance + volumes) / 2)
     best = jnp.argmax(evidence)
     rivals = jnp.sqrt(jax.nn.softmax(evidence))[:, None] * (steps - steps[best][None])
     return penalties[best], parameters + steps[best], rivals[:, :count]

@@ -118,7 +118,12 @@ def _if_still(
                 _runs(filled / size, mode), lowrank.fill_with_means(design.amounts), design
             )
             templates[mode] = Templates(
-                profiles, spectra, design.members, 0 * design.polynomials, 0 * size
+                profiles,
+                spectra,
+                design.members,
+                0 * design.polynomials,
+                0 * size,
+                jnp.asarray(False),
             )
     motion = Motion(
         templates=tuple(templates),

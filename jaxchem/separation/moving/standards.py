@@ -53,6 +53,7 @@ class Templates(NamedTuple):
     members: Array  # (groups, terms)
     baseline: Array  # (polynomials, times): the drift that the standards showed; else zeros
     misfit: Array  # the norm of what the moved peaks leave inside their spectra, beyond the noise
+    reshaped: Array  # whether the peaks' widths differ among the standards, as in an overload
 
 
 class Aligned(NamedTuple):
@@ -103,7 +104,8 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     state = _converged(guesses(level, held, unlisted), constant(problem))
     state = at_fixed_point(_free_round, state, problem)
     peaks, filled = problem.peaks(state), moving.levelled(problem.filled(state), baseline)
-    residuals = filled - matmul(_as_run(peaks, state, state.profiles).mT, state.spectra[None])
+    as_run = _as_run(peaks, state, state.profiles)
+    residuals = filled - matmul(as_run.mT, state.spectra[None])
 
     chance = thresholds.FIRST_CHANGE * variance * 2 * design.amounts.size
     structure = jnp.maximum(jnp.sum(residuals**2) - variance * residuals.size, 0)
@@ -126,9 +128,12 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     negative = jnp.max(jax.vmap(_negative_share)(compounds))
     upright = negative < thresholds.NEGATIVE + 4 * _negative_share(jnp.sum(compounds, 0))
     misfit = changed * _misfit(*constant((residuals, filled, state.spectra, variance)))
+    of_one_width = state._replace(motion=state.motion.at[..., warp.WIDENING].set(0))
+    by_width = constant(as_run - _as_run(peaks, of_one_width, state.profiles))
+    reshaped = changed & (jnp.sum(by_width**2) > chance)
     return Aligned(
         templates=Templates(
-            state.profiles, state.spectra, design.members, changed * baseline, misfit
+            state.profiles, state.spectra, design.members, changed * baseline, misfit, reshaped
         ),
         restored=_restored(
             peaks,

@@ -10,7 +10,6 @@ from jax import Array, lax
 from ..products import epsilon, matmul, ratio
 from .small import diagonal, inverse
 
-
 _STEPS, _MOST_ROUNDS = 10, 12  # of `estimate`, which looks at its zeros after each round
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..calibration.model import Model
-from ..core.method import Prediction
-from ..io.sheet import Sheet
+from ...calibration.model import Model
+from ...core.method import Prediction
+from ...io.sheet import Sheet
 
 
 class Added(NamedTuple):

@@ -1,0 +1,39 @@
+"""Cells at a detector's ceiling, which say only that the signal is at least that high."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxchem_kernels.implicit import constant
+
+from ..core import validation
+
+# Rounded values tie too, but no more at the top than just below it. A ceiling has this many times
+# as many cells as the next value. Fewer clipped cells than that change a result very little.
+_PILED_UP = 4
+
+
+def without_ceiling(X: Array) -> tuple[Array, Array]:
+    """Samples with NaN in their saturated cells, and how many those are in each."""
+    cells = constant(X).reshape(len(X), -1) if validation.is_traced(X) else X.reshape(len(X), -1)
+    if validation.is_traced(cells) or not getattr(cells, "is_fully_addressable", True):
+        clipped = _clipped(jnp, cells)
+    else:
+        cells = np.asarray(cells)
+        top = np.fmax.reduce(cells, axis=1, keepdims=True)
+        suspects = np.count_nonzero(cells == top) >= len(X) + _PILED_UP - 1
+        if not (suspects and (clipped := _clipped(np, cells)).any()):
+            return X, np.zeros(len(X), np.int32)  # type: ignore[return-value]
+    xp: Any = np if isinstance(X, np.ndarray) else jnp
+    return xp.where(clipped.reshape(X.shape), np.nan, X), clipped.sum(axis=1, dtype=np.int32)
+
+
+def _clipped(xp: Any, cells: Any) -> Any:
+    def highest(among: Any) -> tuple[Any, Any]:
+        marked = cells == xp.max(cells, axis=1, keepdims=True, where=among, initial=-np.inf)
+        return marked, marked.sum(axis=1, keepdims=True, dtype=np.int32)
+
+    at_top, count = highest(measured := cells == cells)
+    below = highest(measured & ~at_top)[1]
+    return at_top & (below > 0) & (count >= _PILED_UP * below)

@@ -1,0 +1,45 @@
+"""The lines of standard addition, and the test for a matrix effect."""
+
+from typing import Any
+
+import numpy as np
+
+from ..rows.additions import Line
+from .page import Page
+from .rounding import with_interval
+
+_MOST_DRAWN = 12
+
+
+def matrix_effect(line: Line) -> str:
+    """Whether the slope differs from that of the external standards."""
+    start = f'In "{line.sample}", {line.analyte} responds'
+    if np.isnan(line.slope):
+        return f"{start} in a way that the standards cannot read."
+    share = f"at {with_interval(100 * line.slope, 100 * line.slope_std)} % of the standards' slope"
+    verdict = ": a matrix effect" if line.differs else ", which shows no matrix effect"
+    return f"{start} {share}{verdict}."
+
+
+def add_additions(page: Page, lines: list[Line]) -> None:
+    if not lines:
+        return
+    page.heading("Standard addition")
+    page.text(
+        "The results of these samples come from their own additions. Each point is a run as the "
+        "external standards read it, so without a matrix effect the line has a slope of 1."
+    )
+    for line in lines[:_MOST_DRAWN]:
+        page.figure(matrix_effect(line), _draw, line, small=True)
+    for line in lines[_MOST_DRAWN:]:
+        page.text(matrix_effect(line))
+
+
+def _draw(line: Line, ax: Any) -> None:
+    ends = np.array([-line.concentration, line.added.max()])
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    ax.plot(ends, line.intercept + line.slope * ends, label="additions")
+    ax.plot(ends, line.intercept + ends, "--", color="0.5", label="standards' slope")
+    ax.plot(line.added, line.read, "o", color="C0")
+    ax.set(xlabel="added", ylabel="read")
+    ax.legend()

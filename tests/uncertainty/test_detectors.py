@@ -1,0 +1,82 @@
+"""Saturation, noisier samples, mild non-linearity and few noisy standards. All simulated."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import names, peaks
+from scipy import stats
+
+import jaxchem as jc
+from bench.flags import detectors
+from bench.scorecard.measured import analysed
+from bench.scorecard.scores import scores
+from jaxchem.calibration.saturation import without_ceiling
+from jaxchem.core.status import Evidence, sentence
+from jaxchem.uncertainty.errors import widening
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", detectors.FAULTS)
+def test_each_fault_that_the_signal_shows(fault):
+    sets = (detectors.FAULTS[fault](seed)[:4] for seed in range(10))
+    figures = scores([analysed(jc.BLLS(), *data) for data in sets], 0.03)
+    assert figures["right"] >= 95 and figures["unwarned"] <= 1
+    assert figures["false"] <= 15 and figures["covered"] >= 88
+
+
+def test_noisier_samples_get_their_own_count_and_a_larger_std():
+    quiet, loud = (analysed(jc.BLLS(), *detectors.noisier(0, by)[:4])[0] for by in (1, 10))
+    assert loud.interferents.tolist() == [0, 1] * 10 and not loud.status.any()
+    assert (np.asarray(loud.std) > 5 * np.asarray(quiet.std)).all()
+
+
+def test_a_noisier_spectrum_is_not_flagged_but_a_band_or_a_spike_in_it_is():
+    rng, pure = np.random.default_rng(0), peaks(200, [0.4, 0.8], 0.05)
+    levels = np.linspace(0.1, 1, 8)
+    model = jc.calibrate(
+        jc.UPLS(1), np.outer(levels, pure[0]) + rng.normal(0, 0.001, (8, 200)), levels
+    )
+    X = 0.5 * pure[0] + rng.normal(0, 0.01, (3, 200)) + [[0], [0.2], [0]] * pure[1]
+    X[2, 20] += 1
+    assert names(jc.predict(model, X).status) == ["CONVERGED", "UNEXPLAINED", "UNEXPLAINED"]
+
+
+def test_saturated_cells_are_counted_and_left_out_as_missing_ones_are():
+    X_cal, Y_cal, X, _, _ = detectors.saturated(0)
+    model, clipped = jc.calibrate(jc.BLLS(), X_cal, Y_cal), X.max() == X
+    counts = clipped.sum(axis=(1, 2)) * (clipped.sum(axis=(1, 2)) >= 4)
+    found, masked = (
+        jc.predict(model, x)
+        for x in (X, np.where(clipped & (counts > 0)[:, None, None], np.nan, X))
+    )
+    assert found.saturated.tolist() == counts.tolist() and counts.max() > 50
+    np.testing.assert_array_equal(found.concentrations, masked.concentrations)
+    np.testing.assert_array_equal(jax.jit(without_ceiling)(X)[1], counts)
+    assert jc.predict(model, np.minimum(1e4 * X[1:2], X.max())).status[0] != 0
+
+
+def test_rounding_and_symmetry_are_no_ceiling():
+    peak = np.outer(*peaks(40, [0.5, 0.5], 0.2))
+    rounded = (peak + np.random.default_rng(0).normal(0, 0.01, (200, 40, 40))).round(2)
+    assert np.count_nonzero(without_ceiling(rounded)[1]) <= 2
+    assert not without_ceiling(np.array([peak.round(12), 0 * peak]))[1].any()
+
+
+@pytest.mark.parametrize(
+    "method", [jc.UPLS(2), pytest.param(jc.UPLS(), marks=pytest.mark.slow)], ids=repr
+)
+def test_the_intervals_of_pls_know_of_its_shrinkage(method):
+    sets = [detectors.few_noisy_standards(seed) for seed in range(40)]
+    figures = scores([analysed(method, *data, shifts=False) for data in sets], 0.1)
+    assert 90 <= figures["covered"] <= 99 and figures["false"] < 15
+
+
+def test_few_degrees_of_freedom_widen_an_interval_as_students_t_does():
+    freedom = np.array([1.0, 2, 3, 5, 8, 20, 100])
+    held = 2 * stats.t.cdf(1.96 * np.sqrt(widening(freedom)), freedom) - 1
+    np.testing.assert_allclose(held, 0.95, atol=0.001)
+
+
+def test_no_reason_prints_a_vast_figure():
+    reason = sentence(jc.Status.UNEXPLAINED, Evidence(2.5e10, np.zeros(1), 0.0), 0)
+    assert "over 1,000 times the limit" in reason
