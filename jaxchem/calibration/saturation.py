@@ -10,13 +10,15 @@ from jaxchem_kernels.implicit import constant
 from ..core import validation
 
 # Rounded values tie too, but no more at the top than just below it. A ceiling has this many times
-# as many cells as the next value. Fewer clipped cells than that change a result very little.
+# as many cells as the next two values have on average. Fewer clipped cells change a result little.
 _PILED_UP = 4
 
 
 def without_ceiling(X: Array) -> tuple[Array, Array]:
     """Samples with NaN in their saturated cells, and how many those are in each."""
-    cells = constant(X).reshape(len(X), -1) if validation.is_traced(X) else X.reshape(len(X), -1)
+    cells: Any = (
+        constant(X).reshape(len(X), -1) if validation.is_traced(X) else X.reshape(len(X), -1)
+    )
     if validation.is_traced(cells) or not getattr(cells, "is_fully_addressable", True):
         clipped = _clipped(jnp, cells)
     else:
@@ -35,5 +37,6 @@ def _clipped(xp: Any, cells: Any) -> Any:
         return marked, marked.sum(axis=1, keepdims=True, dtype=np.int32)
 
     at_top, count = highest(measured := cells == cells)
-    below = highest(measured & ~at_top)[1]
-    return at_top & (below > 0) & (count >= _PILED_UP * below)
+    second, below = highest(measured & ~at_top)
+    below += highest(measured & ~(at_top | second))[1]
+    return at_top & (below > 0) & (2 * count >= _PILED_UP * below)

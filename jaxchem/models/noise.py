@@ -19,6 +19,8 @@ from jaxchem_kernels.algebra.spectral import eigh
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, matmul, ratio, root, unit
 
+from ..core import thresholds
+
 # The slowest waves along the rows that are looked at, for each experiment and in all. Profiles are
 # smooth, so faster noise hardly reaches them; fewer waves would make the errors themselves noisy.
 _WAVES, _MOST_WAVES = 32, 128

@@ -86,6 +86,7 @@ _LEAST_FREEDOM = 30  # with less, a sample cannot show its own noise
 _MOST_BENDS = 512  # give the roughness within 5 %
 
 
+@jax.jit
 def level_of(squares: Array, freedom: Any) -> Array:
     """The deviation of a sample's noise, from the `squares` beyond its interferents and some spare
     terms. Structure that reaches that far is weaker than those terms, which then give it away."""

@@ -27,15 +27,15 @@ from ..preprocess.steps import Step, apply_steps
 from .pattern import Felt, Pattern, felt
 
 _PROBED_CELLS = 8000
-# Student's 97.5 % point. Between these it is nearly linear in 1 / freedom.
-_FREEDOMS = 1e9, 30, 10, 6, 4, 3, 2, 1
-_POINTS = thresholds.COVERAGE, 2.042, 2.228, 2.447, 2.776, 3.182, 4.303, 12.706
 
 
 def widening(freedom: Any) -> Array:
-    """For a variance with so many degrees of freedom, so that ±1.96 deviations still hold 95 %."""
-    table: Any = (jnp.array(row, freedom.dtype) for row in ([1 / f for f in _FREEDOMS], _POINTS))
-    return (jnp.interp(1 / jnp.maximum(freedom, 1), *table) / thresholds.COVERAGE) ** 2
+    """For a variance with so many degrees of freedom, so that ±1.96 deviations still hold 95 %.
+
+    It is (Student's t / 1.96)², by a series that is fitted to within 0.3 % from one degree on.
+    """
+    inverse = 1 / jnp.maximum(freedom, 1)
+    return jnp.exp(inverse * (2.42 + inverse * (1.56 - 0.24 * inverse)))
 
 
 class Precision(NamedTuple):

@@ -27,7 +27,7 @@ def test_each_fault_that_the_signal_shows(fault):
 def test_noisier_samples_get_their_own_count_and_a_larger_std():
     quiet, loud = (analysed(jc.BLLS(), *detectors.noisier(0, by)[:4])[0] for by in (1, 10))
     assert loud.interferents.tolist() == [0, 1] * 10 and not loud.status.any()
-    assert (np.asarray(loud.std) > 5 * np.asarray(quiet.std)).all()
+    assert 7 < np.median(loud.std / quiet.std) < 10
 
 
 def test_a_noisier_spectrum_is_not_flagged_but_a_band_or_a_spike_in_it_is():

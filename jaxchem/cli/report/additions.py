@@ -6,19 +6,9 @@ import numpy as np
 
 from ..rows.additions import Line
 from .page import Page
-from .rounding import with_interval
+from .summary import matrix_effect
 
 _MOST_DRAWN = 12
-
-
-def matrix_effect(line: Line) -> str:
-    """Whether the slope differs from that of the external standards."""
-    start = f'In "{line.sample}", {line.analyte} responds'
-    if np.isnan(line.slope):
-        return f"{start} in a way that the standards cannot read."
-    share = f"at {with_interval(100 * line.slope, 100 * line.slope_std)} % of the standards' slope"
-    verdict = ": a matrix effect" if line.differs else ", which shows no matrix effect"
-    return f"{start} {share}{verdict}."
 
 
 def add_additions(page: Page, lines: list[Line]) -> None:

@@ -13,9 +13,9 @@ from ...core.thresholds import COVERAGE, MOVED_BY_OUTLIERS
 from ...io.sheet import Sheet
 from ..analysis import Analysis, Verdict
 from ..output import listed
+from ..rows.additions import Line
 from ..rows.replicates import Record
 from ..specs import written
-from .additions import matrix_effect
 from .results import is_extrapolated
 from .rounding import with_interval
 
@@ -196,6 +196,16 @@ def _outside(records: list[Record]) -> list[Action]:
     why = f"Results for {analytes} are extrapolated. Add a standard, or dilute what is too strong."
     names = _quoted([record["sample"] for record in outside])
     return [Action(f"Bring {names} into the standards' range.", why)]
+
+
+def matrix_effect(line: Line) -> str:
+    """Whether the slope differs from that of the external standards."""
+    start = f'In "{line.sample}", {line.analyte} responds'
+    if np.isnan(line.slope):
+        return f"{start} in a way that the standards cannot read."
+    share = f"at {with_interval(100 * line.slope, 100 * line.slope_std)} % of the standards' slope"
+    verdict = ": a matrix effect" if line.differs else ", which shows no matrix effect"
+    return f"{start} {share}{verdict}."
 
 
 def _matrices(analysis: Analysis) -> list[Action]:
