@@ -47,15 +47,17 @@ def test_a_simulated_wavelength_shift_needs_more_than_an_offset(dtype, scale):
     assert np.all(error(found) < np.minimum(0.002, error(offset(other[40:])) / 10))
 
 
-def test_a_gain_is_followed_beneath_scatter_that_differs_at_random():
-    """The scatter fills the error in the spectra, though the calibration ignores it."""
+@pytest.mark.parametrize("scatter", [0.05, 0.3])
+def test_the_rank_suits_the_calibration_beneath_scatter_that_differs_at_random(scatter):
+    """With much of it, any rank above zero makes the results five times worse."""
     rng = np.random.default_rng(1)
     Y = rng.random((80, 6))
-    again = Y + [0, 0, 0, 0, 0, 0.3] * rng.normal(size=Y.shape)
-    reference, other = instrument(Y, 0, 0), instrument(again, 0.5, 1) * np.linspace(0.9, 1.1, 120)
+    again = Y + [0, 0, 0, 0, 0, scatter] * rng.normal(size=Y.shape)
+    reference, other = instrument(Y, 0, 0), instrument(again, 1, 1) * np.linspace(0.9, 1.1, 120)
     error = judge(reference[:40], Y[:40, :5], Y[40:, :5], 6)
-    chosen, offset = (Transfer(other[:10], reference[:10], rank=rank) for rank in (None, 0))
-    assert error(chosen(other[40:])).mean() < error(offset(other[40:])).mean() / 2
+    steps = (Transfer(other[:10], reference[:10], rank=rank) for rank in (None, *range(7)))
+    chosen, *others = (error(step(other[40:])).mean() for step in steps)
+    assert chosen < 1.3 * min(others) < max(others)
 
 
 def test_it_lowers_for_accelerators_with_many_transfer_samples():
