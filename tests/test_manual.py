@@ -154,7 +154,7 @@ OUTCOMES = {
     "mcr.md": quantified,
     "moving-peaks.md": quantified,
     "pls.md": transferred,
-    "resolution.md": converged("fit", "smooth"),
+    "resolution.md": converged("fit", "smooth", "mapped"),
     "scikit-learn.md": searched,
     "solvers.md": built,
     "standard-addition.md": spiked,

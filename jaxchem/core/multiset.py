@@ -35,7 +35,12 @@ def assemble(data: Any, name: str = "data") -> tuple[Array, Sizes, bool | None]:
     if values.ndim != 2:
         raise ValueError(
             f"{name} must be (rows, channels) or a list of such matrices, but its shape is "
-            f"{values.shape}" + (f"; for a multiset pass list({name})" if values.ndim == 3 else "")
+            f"{values.shape}"
+            + (
+                f"; for a multiset pass list({name}), and for an image image=True"
+                if values.ndim == 3
+                else ""
+            )
         )
     return values, sizes or ((values.shape[0],), (values.shape[1],)), missing
 

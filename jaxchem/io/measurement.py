@@ -32,6 +32,10 @@ class Measurement:
         vars(self)["axes"] = tuple(a if a is None else np.asarray(a, float) for a in self.axes)
         vars(self)["units"] = tuple(UNITS.get(unit.lower(), unit) for unit in self.units)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """So that whatever takes an array takes a measurement."""
+        return np.array(self.values, dtype, copy=copy)
+
     def _title(self, axis: int) -> str:
         name, unit = self.names[axis], self.units[axis]
         return f"{name} ({unit})" if name and unit else name or unit

@@ -51,7 +51,7 @@ def feasible_bands(fit: MCRFit, *, slack: float = _SLACK) -> Bands:
 
 @compiled()
 def _bands(fit: MCRFit, slack: float) -> Bands:
-    found = fit.concentrations.T, fit.spectra
+    found = fit.concentrations.reshape(-1, len(fit.spectra)).T, fit.spectra
     gaps, start = [jnp.isnan(f) for f in found], [jnp.nan_to_num(f) for f in found]
     k, dtype = len(fit.spectra), fit.spectra.dtype
     rules = rules_by_side(fit._constraints, k, fit._sizes, dtype)
@@ -77,7 +77,12 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
         (~jnp.all(obeys), Status.CONSTRAINTS_UNMET),
         (~jnp.all(settled), Status.MAX_ITER),
     )
-    return Bands(concentrations=rows.mT, spectra=spectra, contributions=shares, status=status)
+    return Bands(
+        concentrations=rows.mT.reshape(2, *fit.concentrations.shape),
+        spectra=spectra,
+        contributions=shares,
+        status=status,
+    )
 
 
 def exchange_limits(

@@ -1,5 +1,6 @@
 """Multivariate curve resolution by alternating least squares."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jaxchem_kernels.algebra.lowrank import fill_with_means, truncate
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import length
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
@@ -16,8 +17,8 @@ from ..core import validation
 from ..core.frozen import Frozen, keyword, static
 from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble, is_multiset, require_room
-from . import als, gauge
-from .constraints.base import Constraint, Faults, Layout
+from . import als, gauge, images
+from .constraints.base import Constraint, Faults, Layout, Maps
 from .constraints.linear import NonNegative
 from .constraints.rules import Rules, all_faults, as_constraints
 from .starts import pick_purest_rows
@@ -31,7 +32,7 @@ _CREEPING = 1e-6
 class MCRFit(Frozen):
     """The result of `mcr_als`."""
 
-    concentrations: Array  #: (rows, components)
+    concentrations: Array  #: (rows, components), or for one image (y, x, components)
     spectra: Array  #: (components, channels)
     lack_of_fit: Array  #: in %
     iterations: Array
@@ -41,10 +42,20 @@ class MCRFit(Frozen):
     _constraints: tuple[tuple[Constraint, ...], ...]
     _noise: Array  # the deviation of a residual
     history: Array | None = keyword(default=None)  #: the lack of fit after each sweep, if asked for
+    _maps: Maps = static(default=(), kw_only=True)
 
     @property
     def concentrations_by_submatrix(self) -> list[Array]:
-        return jnp.split(self.concentrations, np.cumsum(self._sizes[0])[:-1].tolist(), axis=-2)
+        """For images, each is (y, x, components)."""
+        if len(self._maps) == 1:
+            return [self.concentrations]
+        parts = jnp.split(self.concentrations, np.cumsum(self._sizes[0])[:-1].tolist(), axis=-2)
+        if not self._maps:
+            return parts
+        return [
+            part.reshape(*part.shape[:-2], *shape, -1)
+            for part, shape in zip(parts, self._maps, strict=True)
+        ]
 
     @property
     def spectra_by_submatrix(self) -> list[Array]:
@@ -66,6 +77,7 @@ def mcr_als(
     max_iter: int = 5000,
     accelerate: bool = True,
     history: bool = False,
+    image: bool = False,
 ) -> MCRFit:
     """Resolve `data ≈ concentrations @ spectra` under constraints (Tauler, Chemom. 1995).
 
@@ -85,12 +97,27 @@ def mcr_als(
         accelerate: extrapolate between sweeps, and go back where that is worse.
         history: keep the lack of fit after each sweep. Under `jit` it is `max_iter` long, with NaN
             after the last.
+        image: the data are (y, x, channels), or a list of such that share spectra. Pixels of NaN
+            are left out. Starts, weights and known concentrations may then be maps too.
 
     >>> data = jnp.array([[1.0, 0], [0, 1], [1, 1]]) @ jnp.array([[3.0, 4, 0], [0, 0, 1]])
     >>> mcr_als(data, 2).spectra.round(2).tolist()
     [[0.6, 0.8, 0.0], [0.0, 0.0, 1.0]]
     """
-    values, sizes, missing = assemble(data)
+    on_concentrations = as_constraints(on_concentrations, "on_concentrations")
+    maps: Maps = ()
+    measured = None
+    if image:
+        data, maps, missing, measured = images.unfolded(data)
+        if weights is not None and measured is not None:
+            missing, measured = True, None
+        values, sizes = data, (tuple(map(math.prod, maps)), data.shape[1:])
+        concentrations, weights = (
+            images.by_pixel(given, maps) for given in (concentrations, weights)
+        )
+        on_concentrations = tuple(images.on_pixels(rule, maps) for rule in on_concentrations)
+    else:
+        values, sizes, missing = assemble(data)
     components, spectra, concentrations = _start(values.shape, components, spectra, concentrations)
     validation.stopping(tol, max_iter)
     if weights is not None:
@@ -105,7 +132,7 @@ def mcr_als(
         weights,
         spectra,
         concentrations,
-        as_constraints(on_concentrations, "on_concentrations"),
+        on_concentrations,
         as_constraints(on_spectra, "on_spectra"),
         default_tolerance(values.dtype) if tol is None else tol * 1.0,
         max_iter,
@@ -116,6 +143,8 @@ def mcr_als(
         accelerate=bool(accelerate),
         creeping=_CREEPING * (tol is None),
         history=als.history_length(history, max_iter),
+        maps=maps,
+        measured=measured,
     )
     validation.raise_faults(faults)
     return fit._replace(history=als.history_so_far(fit.history, fit.iterations))
@@ -147,11 +176,19 @@ def _start(
     return components, spectra, concentrations
 
 
-def rules_by_side(constraints: Any, components: int, sizes: Sizes, dtype: Any) -> list[Rules]:
+def rules_by_side(
+    constraints: Any, components: int, sizes: Sizes, dtype: Any, maps: Maps = ()
+) -> list[Rules]:
     return [
         Rules(
             constraints[0],
-            Layout(name="on_concentrations", components=components, sizes=sizes[0], dtype=dtype),
+            Layout(
+                name="on_concentrations",
+                components=components,
+                sizes=sizes[0],
+                dtype=dtype,
+                maps=maps,
+            ),
         ),
         Rules(
             constraints[1],
@@ -166,7 +203,7 @@ def rules_by_side(constraints: Any, components: int, sizes: Sizes, dtype: Any) -
     ]
 
 
-@compiled("components", "sizes", "missing", "pca", "accelerate", "history")
+@compiled("components", "sizes", "missing", "pca", "accelerate", "history", "maps")
 def resolve(
     data: Array,
     weights: Array | None,
@@ -185,9 +222,14 @@ def resolve(
     polish: Any = 0,
     creeping: Any = 0,
     history: int = 0,
+    maps: Maps = (),
+    measured: Array | None = None,
 ) -> tuple[MCRFit, Faults]:
-    """`mcr_als` on checked arguments, with the contradictions that it found."""
-    rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype)
+    """`mcr_als` on checked arguments, with the contradictions that it found.
+
+    `measured` (rows, 1) leaves whole rows out, at far less cost than `missing` cells have.
+    """
+    rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype, maps)
     stopping = als.Stopping(
         tol=tol,
         max_iter=max_iter,
@@ -205,27 +247,45 @@ def resolve(
     def oriented(matrix: Any) -> Any:
         return matrix if concentrations is None or matrix is None else matrix.T
 
+    data = data if measured is None else jnp.where(measured > 0, data, 0)
     held = constant(data)
-    second = pick_purest_rows(held, components) if given is None else given.astype(data.dtype)
-    rough = oriented(held if missing is False else fill_with_means(held))
-    start = gauge.adapt_start(rough, [second], rules[turn], reorder=given is None)
+    rough = held if missing is False else fill_with_means(held)
+    if given is not None:
+        second = given.astype(data.dtype)
+    else:
+        second = (
+            images.purest_pixels(rough, components) if maps else pick_purest_rows(held, components)
+        )
+    start = gauge.adapt_start(oriented(rough), [second], rules[turn], reorder=given is None)
 
     def run(filled: Array, seen: Array | None) -> MCRFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
+        w = w if measured is None else measured
         target = truncate(filled, components) if pca else filled
         turned = oriented(target), oriented(w)
         fit = als.alternate(*turned, start, rules[turn], stopping, binary=weights is None)
+        of_image = als.final_lack_of_fit(*constant(turned), fit) if maps and not pca else None
         fit = fit.differentiable(*turned, rules[turn])
         fit = fit._replace(factors=fit.factors[turn])
         if given is None and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
-        lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
+        if of_image is None:
+            lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
+        else:  # whose residuals would take as much memory again
+            lack_of_fit = differentiated_as(
+                lambda a: als.lack_of_fit(*a), of_image, (filled, w, fit.factors)
+            )
         fit = als.blank_undetermined(fit, seen, rules)
-        cells = filled.size if w is None else jnp.sum(w > 0)
+        cells = filled.size if w is None else jnp.sum(w > 0) * (filled.size // w.size)
+        rows = (
+            fit.factors[0].T
+            if measured is None
+            else jnp.where(measured > 0, fit.factors[0].T, jnp.nan)
+        )
         freedom = jnp.maximum(cells - components * (sum(data.shape) - components), 1)
         noise = lack_of_fit / 100 * length(filled) / jnp.sqrt(freedom.astype(data.dtype))
         return MCRFit(
-            concentrations=fit.factors[0].T,
+            concentrations=rows.reshape(*maps[0], -1) if len(maps) == 1 else rows,
             spectra=fit.factors[1],
             lack_of_fit=lack_of_fit,
             iterations=fit.iterations,
@@ -235,6 +295,7 @@ def resolve(
             _constraints=(on_concentrations, on_spectra),
             _noise=noise,
             history=fit.history,
+            _maps=maps,
         )
 
     return with_missing(run, data, missing), all_faults(rules)

@@ -102,7 +102,7 @@ def test_a_checkpoint_of_an_earlier_release_resumes_with_a_warning(version, rele
 def test_the_file_holds_every_field_and_changes_only_with_a_new_format():
     """If this fails after a release, raise the version in schema.py and add a migration."""
     for cls, attributes in schema.RECORDS.values():
-        fields = set(schema.attributes_of(cls)) - {"history"}  # no calibration asks for one
+        fields = set(schema.attributes_of(cls)) - {"history", "_maps"}  # no calibration has these
         assert sorted(attributes.values()) == sorted(fields), cls
     now = {kind: sorted(record.attributes) for kind, record in schema.RECORDS.items()}
     assert now == json.loads((FORMATS / f"{schema.VERSION}.json").read_text())

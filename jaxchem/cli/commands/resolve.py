@@ -26,6 +26,7 @@ from ..inputs import read_samples
 from ..output import Outcome, require_free, write
 from ..report import figures
 from ..report.page import Page
+from . import images
 
 _RESULTS = "profiles.csv", "report.html"
 _MOST_CHOSEN = 6
@@ -40,6 +41,9 @@ def resolve(options: Namespace) -> Outcome:
     parts = _cropped(parts, options)
     fluorescence.planned_files(parts, options)
     solver = {"mcr": _mcr, "parafac": _parafac, "parafac2": _parafac2}[options.method]
+    if is_image := options.method == "mcr" and all(part.values.ndim == 3 for part in parts):
+        require_free([options.out / images.MAPS], options, options.files)
+        solver = _images
     with stage("solving"):
         fit, modes, details = solver(parts, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
@@ -50,6 +54,10 @@ def resolve(options: Namespace) -> Outcome:
     ]
     report = page.finished(options, [("components", str(len(header) - 2))])
     files = {options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report}
+    if is_image:
+        files[options.out / images.MAPS] = as_csv(
+            images.table(fit, parts, list(map(str, options.files)))
+        )
     return Outcome(f"{details}\n{write(files)}", bool(fit.status != 0))
 
 
@@ -79,6 +87,8 @@ def _places(data: Measurement, mode: int) -> Any:
 
 
 def _treated(X: np.ndarray, axes: Any, options: Namespace) -> np.ndarray:
+    if not options.preprocess:
+        return X
     treated = np.asarray(fit_steps(specs.steps_from(options.preprocess, axes), jnp.asarray(X))[1])
     if treated.shape != X.shape:
         raise ValueError("resolve takes only steps that keep a sample's shape")
@@ -127,6 +137,23 @@ def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any,
         (f"concentrations in {file}", _places(part, 0), profiles) for file, part, profiles in each
     ]
     return fit, [*modes, ("spectra", _places(first, 1), fit.spectra.T)], summary
+
+
+def _images(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    files = list(map(str, options.files))
+    pixels = [part._picked((1, 2), part.values.reshape(-1, part.values.shape[2])) for part in parts]
+    pixels = [
+        replace(rows, axes=(None, rows.axes[1]), labels=(None, rows.labels[1])) for rows in pixels
+    ]
+    data, channels = _matrices(pixels, files, options)
+    cubes = [
+        rows.reshape(*part.values.shape[:2], -1) for rows, part in zip(data, parts, strict=True)
+    ]
+    fit = images.resolved(cubes, options)
+    summary = _summary(page, fit, len(fit.spectra))
+    images.add_images(page, fit, cubes, parts, files, (channels.axes[1], channels._title(1)))
+    taken = "The data are taken as (y, x, channels). If they are no image, use --method parafac."
+    return fit, [("spectra", _places(channels, 1), fit.spectra.T)], f"{summary}\n{taken}"
 
 
 def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:

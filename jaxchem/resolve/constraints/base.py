@@ -12,6 +12,7 @@ from ...core import validation
 from ...core.frozen import Frozen, static
 
 Faults = dict[str, Array]
+Maps = tuple[tuple[int, ...], ...]  # the (y, x) of each image
 
 
 class Layout(NamedTuple):
@@ -22,6 +23,7 @@ class Layout(NamedTuple):
     sizes: tuple[int, ...]  # points in each submatrix
     dtype: Any
     rows_are_profiles: bool = False  # how the result shows it
+    maps: Maps = ()  # if the points are pixels
 
     @property
     def shape(self) -> tuple[int, int]:

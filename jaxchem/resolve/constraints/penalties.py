@@ -1,5 +1,6 @@
 """Penalties, which trade some fit for smooth or sparse profiles. `splitting` minimises them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxchem_kernels.algebra.banded import smoothed
 from jaxchem_kernels.products import epsilon
 
 from ...core import validation
+from ...core.frozen import static
 from .base import Block, Constraint
 
 
@@ -29,6 +31,10 @@ class Penalty(Constraint):
     def value(self, profiles: Array) -> Array:
         """The penalty itself. Defining it is optional, and helps the fit to converge."""
         return jnp.zeros((), profiles.dtype)
+
+    def _terms(self, block: Block) -> Sequence["Penalty"]:
+        """Those whose sum it is, if each has a simpler `prox`."""
+        return [self]
 
     def _prox(self, profiles: Array, step: Array, block: Block) -> Array:
         return self._in_the_users_orientation(lambda shown: self.prox(shown, step), profiles, block)
@@ -76,8 +82,10 @@ class Sparse(_OfOneStrength):
 class Smooth(_OfOneStrength):
     """½ strength · Σ (second differences)² within each submatrix (Eilers, Anal. Chem. 2003).
 
-    It evens out features narrower than about 2π · strength^¼ points.
+    It evens out features narrower than about 2π · strength^¼ points, in a map in both directions.
     """
+
+    _axis: int = static(default=0, kw_only=True)  # of a map
 
     def prox(self, profiles: Array, step: Array) -> Array:
         """Smooth one profile, or each column of (points, components)."""
@@ -92,8 +100,24 @@ class Smooth(_OfOneStrength):
         """Of one profile, or of the columns of (points, components)."""
         return self._strength(profiles) * jnp.sum(jnp.diff(profiles, 2, axis=0) ** 2) / 2
 
+    def _terms(self, block: Block) -> Sequence[Penalty]:
+        return [self._replace(_axis=axis) for axis in ((0, 1) if block.layout.maps else (0,))]
+
+    def _lines(self, profiles: Array, block: Block) -> list[Array]:
+        """Each submatrix, with the direction to smooth first."""
+        parts, maps = block.split(profiles), block.layout.maps
+        if maps:
+            parts = [
+                part.reshape(-1, *maps[i]) for part, i in zip(parts, block.submatrices, strict=True)
+            ]
+        return [part.swapaxes(0, self._axis + 1) for part in parts]
+
     def _prox(self, profiles: Array, step: Array, block: Block) -> Array:
-        return jnp.hstack([self.prox(part.T, step).T for part in block.split(profiles)])
+        parts = (
+            self.prox(part, step).swapaxes(0, self._axis + 1)
+            for part in self._lines(profiles, block)
+        )
+        return jnp.hstack([part.reshape(len(profiles), -1) for part in parts])
 
     def _value(self, profiles: Array, block: Block) -> Array:
-        return jnp.sum(jnp.stack([self.value(part.T) for part in block.split(profiles)]))
+        return jnp.sum(jnp.stack([self.value(part) for part in self._lines(profiles, block)]))

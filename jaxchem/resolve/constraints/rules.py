@@ -45,7 +45,12 @@ class Rules:
     def __init__(self, constraints: Sequence[Constraint], layout: Layout) -> None:
         self.layout = layout
         self.placed: list[tuple[Constraint, Block]] = [(c, c._block(layout)) for c in constraints]
-        self.penalties = [(c, block) for c, block in self.placed if isinstance(c, Penalty)]
+        self.penalties = [
+            (term, block)
+            for c, block in self.placed
+            if isinstance(c, Penalty)
+            for term in c._terms(block)
+        ]
         self.projections = [
             (c, block) for c, block in self.placed if not (c._linear or isinstance(c, Penalty))
         ]

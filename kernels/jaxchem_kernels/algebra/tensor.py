@@ -44,6 +44,7 @@ class Split(NamedTuple):
     flat: Array
     turned: Array | None  # its transpose, where the faster product along rows pays for the copy
     cut: int  # how many modes make up the rows
+    shape: tuple[int, ...]
 
 
 def split(array: Array, *, once: bool = False) -> Split:
@@ -52,10 +53,10 @@ def split(array: Array, *, once: bool = False) -> Split:
     cut = min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
     flat = array.reshape(math.prod(shape[:cut]), -1)
     if once or (flat.size > _SMALL and len(flat) > _FEW_ROWS):
-        return Split(flat, None, cut)
+        return Split(flat, None, cut, shape)
     # XLA would copy the transpose of `flat` twice: once to reshape, and once to turn.
     turned = lax.optimization_barrier(array.transpose(*range(cut, len(shape)), *range(cut)))
-    return Split(flat, turned.reshape(flat.shape[::-1]), cut)
+    return Split(flat, turned.reshape(flat.shape[::-1]), cut, shape)
 
 
 def normal_equations(
@@ -65,7 +66,7 @@ def normal_equations(
 
     The caller replaces `factors[mode]` before it asks for the next mode. With weights the Gram
     matrix is (k, k, points): the same contraction, of the weights with pairs of components.
-    Weights that are the same all along the first mode may have a length of one there.
+    Weights that are the same all along a mode may have a length of one there.
     """
     k = len(factors[0])
     sides = contractions(weighted, factors)
@@ -80,10 +81,8 @@ def normal_equations(
     )
 
     def pairs_of(mode: int) -> Array:
-        shared = mode == 0 and weights.flat.size < weighted.flat.size
-        return (
-            jnp.sum(_pairs(factors[0]), axis=1, keepdims=True) if shared else _pairs(factors[mode])
-        )
+        pairs = _pairs(factors[mode])
+        return jnp.sum(pairs, axis=1, keepdims=True) if weights.shape[mode] == 1 else pairs
 
     pairs = [pairs_of(mode) for mode in range(len(factors))]
     for mode, (rhs, gram) in enumerate(zip(sides, contractions(weights, pairs), strict=True)):

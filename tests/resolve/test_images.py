@@ -1,0 +1,99 @@
+"""Images, against the same pixels as a matrix, and against simulated truth."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_gradient, assert_portable
+
+import jaxchem as jc
+from bench.accuracy.images import correlations, raman_map
+from jaxchem.cli import main
+
+CUBE, MAPS, SPECTRA = raman_map(0, 16, 60)
+NN = jc.NonNegative()
+
+
+def test_masked_pixels_are_left_out_and_the_rest_is_the_fit_of_a_matrix():
+    cube, options = CUBE.copy(), {"spectra": SPECTRA + 0.05, "max_iter": 30}
+    cube[2:6, 3:9] = np.nan
+    seen = ~np.isnan(cube[..., 0])
+    rules = {"on_concentrations": [NN, jc.Closure(MAPS.sum(axis=2))]}
+    fit = jc.mcr_als(jc.io.Measurement(cube), image=True, **rules, **options)
+    flat = jc.mcr_als(
+        cube[seen], on_concentrations=[NN, jc.Closure(MAPS.sum(axis=2)[seen])], **options
+    )
+    assert fit.concentrations.shape == (16, 16, 3) and np.isnan(fit.concentrations[~seen]).all()
+    np.testing.assert_allclose(fit.concentrations[seen], flat.concentrations, atol=1e-6)
+    np.testing.assert_allclose(fit.lack_of_fit, flat.lack_of_fit, rtol=1e-6)
+
+
+def test_several_images_share_spectra_of_which_one_is_known():
+    known, parts = jc.Known(SPECTRA[1], components=[1]), [CUBE[:10], CUBE[10:, :12].copy()]
+    parts[1][0, 0, :5] = np.nan
+    fit = jc.mcr_als(parts, 3, image=True, on_spectra=[NN, known])
+    first, second = fit.concentrations_by_submatrix
+    assert fit.status == 0 and (first.shape, second.shape) == ((10, 16, 3), (6, 12, 3))
+    assert np.corrcoef(second[..., 1].ravel(), MAPS[10:, :12, 1].ravel())[0, 1] > 0.99
+    np.testing.assert_array_equal(fit.spectra[1], SPECTRA[1])
+
+
+def test_smooth_acts_in_both_directions_as_the_closed_form_does():
+    cube, strength = CUBE[:7, :9], 3.0
+    rules = {"on_concentrations": [jc.Smooth(strength)], "on_spectra": [jc.Known(SPECTRA[:1])]}
+    fit = jc.mcr_als(cube, 1, image=True, tol=1e-16, **rules)
+    down, across = (np.diff(np.eye(n), 2, axis=0) for n in (7, 9))
+    bends = np.kron(down.T @ down, np.eye(9)) + np.kron(np.eye(7), across.T @ across)
+    plain = cube.reshape(63, -1) @ SPECTRA[0] / np.sum(SPECTRA[0] ** 2)
+    expected = np.linalg.solve(np.eye(63) + strength * bends, plain)
+    np.testing.assert_allclose(fit.concentrations.ravel(), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_image_is_differentiated_and_lowers_for_accelerators():
+    def resolved(cube):
+        fit = jc.mcr_als(cube, spectra=SPECTRA, image=True, tol=1e-16, max_iter=20_000)
+        return (jax.numpy.nan_to_num(fit.concentrations) @ fit.spectra)[4], fit.lack_of_fit
+
+    cube = CUBE[:8].copy()
+    cube[0, 0] = np.nan
+    assert_gradient(resolved, cube, step=1e-6, within=1e-3)
+    assert_portable(lambda cube: jc.mcr_als(cube, 3, image=True).spectra, CUBE)
+
+
+def test_one_command_takes_a_map_from_a_file_to_its_components(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cube, maps, _ = raman_map(1)
+    cube[:4, :7] = np.nan
+    np.save("map.npy", cube)
+    assert main(["resolve", "map.npy"]) == 0
+    table = pd.read_csv("results/maps.csv").sort_values(["y", "x"])
+    assert list(table)[3:] == ["component 1", "component 2", "component 3"]
+    assert correlations(table.iloc[:, 3:].to_numpy(), maps).min() > 0.99
+    assert (tmp_path / "results/report.html").read_text("utf-8").count("<figure>") == 8
+    assert main(["resolve", "map.npy"]) == 2  # nothing is overwritten
+
+
+def test_each_map_is_drawn_the_right_way_up():
+    from matplotlib.figure import Figure
+
+    fit = jc.mcr_als(CUBE[:10], 3, image=True)
+    axes = jc.plot.maps(fit, names=["a", "b", "c"], ax=Figure().subplots(1, 3))
+    np.testing.assert_array_equal(axes[2].images[0].get_array(), fit.concentrations[..., 2])
+    assert [ax.get_title() for ax in axes] == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: jc.mcr_als(CUBE, 3), "for an image image=True"),
+        (lambda: jc.mcr_als(CUBE[0], 3, image=True), r"must be \(y, x, channels\)"),
+        (lambda: jc.mcr_als([CUBE, CUBE[..., 1:]], 3, image=True), "the same channels"),
+        (lambda: jc.mcr_als(CUBE * np.nan, 3, image=True), "every pixel"),
+        (lambda: jc.mcr_als(CUBE, 3, image=True, on_concentrations=[jc.Unimodal()]), "pixels lack"),
+        (lambda: jc.plot.maps(None), "image=True"),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call()
