@@ -24,7 +24,7 @@ class Pixels(NamedTuple):
     rows: Any  # (pixels, channels) of all the images
     maps: Maps
     missing: bool | None  # whether a pixel lacks only some of its channels
-    measured: Array | None  # (pixels, 1), if whole pixels are masked and nothing else is
+    measured: Any  # (pixels, 1), if whole pixels are masked and nothing else is
 
 
 def unfolded(data: Any) -> Pixels:

@@ -30,17 +30,18 @@ def resolved(cubes: list[np.ndarray], options: Namespace) -> MCRFit:
     return mcr_als(cubes, count, image=True, on_concentrations=rules, on_spectra=on_spectra)
 
 
+def _places(image: Measurement) -> list[np.ndarray]:
+    pairs = zip(image.axes[:2], image.values.shape[:2], strict=True)
+    return [np.arange(size) + 1 if axis is None else axis for axis, size in pairs]
+
+
 def table(fit: MCRFit, parts: list[Measurement], files: list[str]) -> list[list[Any]]:
     """A row for each pixel."""
     rows: list[list[Any]] = [
         ["file", "y", "x", *(f"component {i + 1}" for i in range(len(fit.spectra)))]
     ]
     for file, part, maps in zip(files, parts, fit.concentrations_by_submatrix, strict=True):
-        places = (
-            np.arange(n) + 1 if axis is None else axis
-            for axis, n in zip(part.axes[:2], maps.shape, strict=False)
-        )
-        y, x = (grid.ravel().tolist() for grid in np.meshgrid(*places, indexing="ij"))
+        y, x = (grid.ravel().tolist() for grid in np.meshgrid(*_places(part), indexing="ij"))
         amounts = np.asarray(maps).reshape(len(y), -1).tolist()
         rows += [[file, *place, *own] for *place, own in zip(y, x, amounts, strict=True)]
     return rows
@@ -57,7 +58,7 @@ def add_images(
     spectra = np.asarray(fit.spectra)
     each = zip(files, parts, cubes, map(np.asarray, fit.concentrations_by_submatrix), strict=True)
     for file, part, cube, maps in list(each)[:_MOST_DRAWN]:
-        frame = part.axes[:2], [part._title(0) or "y", part._title(1) or "x"]
+        frame = _places(part), [part._title(0) or "y", part._title(1) or "x"]
         left = [
             np.sqrt(
                 np.nansum((row - own @ spectra) ** 2, axis=1)
