@@ -72,7 +72,8 @@ def test_baseline_bridges_a_gap():
 
 def test_one_narrow_peak_is_followed_and_a_failure_shows():
     X = np.stack([trace([1500 + shift], np.ones(1), 1.2) for shift in (0, 22, 60)])
-    shifts = pp.find_shifts(X[1:], X[0])
+    with pytest.warns(UserWarning, match="Run 1 is about 60 points late"):
+        shifts = pp.find_shifts(X[1:], X[0])
     assert shifts.matched.tolist() == [1, 0] and abs(shifts.values[0, 1500] - 22) < 0.1
 
 

@@ -113,7 +113,8 @@ def test_masked_scatter_in_float32(name):
 def test_what_cannot_be_quantified_is_flagged(blls):
     samples = TEST.copy()
     samples[0] += np.outer(ROWS[0], COLUMNS[2])  # shares a profile with an analyte
-    samples[1] += 0.05 * np.random.default_rng(0).normal(size=(30, 20))  # no count explains it
+    centres = np.linspace(0, 1, 7)  # more compounds than are tried
+    samples[1] += 0.3 * peaks(30, centres, 0.04).T @ peaks(20, centres[::-1], 0.05)
     assert names(jc.predict(blls, samples).status[:3]) == ["AMBIGUOUS", "UNEXPLAINED", "CONVERGED"]
 
 
