@@ -1,8 +1,8 @@
-"""Standard addition beside interferents (after Lozano et al., Anal. Chim. Acta 2009).
+"""Standard addition beside interferents.
 
     run_i = sample + Σ_a added_ia · S_a + noise_i
 
-The paper calibrates on the differences run_i − run_0, which all hold the noise of the run that is
+The differences run_i − run_0 could serve as standards, but all hold the noise of the run that is
 then predicted. Here the runs are mixed so that no noise is shared. Their mean is the sample plus
 the mean addition, and their contrasts are standards of the analytes in the sample's own matrix:
 
@@ -133,14 +133,14 @@ class _Mixed(NamedTuple):
 
 @compiled(brief=True)
 def _mixed(X: Array, added: Array, dilution: Array) -> _Mixed:
-    """Each analyte gets pure standards at rising levels, as every method can take them."""
+    """Each analyte gets replicates of one pure standard, which every method can take."""
     (runs, analytes), added = added.shape, added * dilution[:, None]
     cells, centred = (
         X.reshape(runs, -1) * dilution[:, None],
         added - jnp.mean(added, 0, keepdims=True),
     )
     rows = np.arange(runs - 1)[:, None]
-    pattern = (rows % analytes == np.arange(analytes)[None]) * (1.0 + rows // analytes)
+    pattern = 1.0 * (rows % analytes == np.arange(analytes)[None])
     pattern = pattern / np.linalg.norm(pattern, axis=0, keepdims=True)
     spare = np.linalg.svd(pattern)[0][:, analytes:]
 

@@ -81,11 +81,7 @@ def predict(
         X, context = read_samples(model.method, X, batch, ph, model.batches, present)
         like_standards(X, "X", model.sample_shape, model.method)
         context = context._replace(_errors=bool(uncertainty), _residuals=_inspect is not None)
-        saturated = None
-        if model._by_gradient is None:  # a user's own method may not take missing cells
-            X, saturated = without_ceiling(X)
-            if validation.is_traced(saturated) or saturated.any():
-                context = context._replace(missing=validation.has_nan(X))
+        X, context, saturated = _unsaturated(model, X, context)
         samples = _preprocessed(model, X, context)
         context = with_interferents(samples.context, samples.X, interferents, max_interferents)
         # Code of the user's own may not be safe on threads; see the kernels' `spectral`.
@@ -98,6 +94,9 @@ def predict(
         )
         if _inspect is not None:  # a report sees each block's residuals, which are not kept
             _inspect(samples.X, found)
+        if isinstance(saturated, np.ndarray):
+            beside = None if validation.is_traced(found.status) else found.status.sharding
+            saturated = jax.device_put(saturated, beside)
         return found._replace(saturated=saturated, _residuals=None, _lacked=None)
 
     if validation.is_traced(X) and X.ndim and jax.export.is_symbolic_dim(X.shape[0]):
@@ -148,6 +147,17 @@ def _for_solving(model: Model, shifts: Any) -> Model:
             standards=blank._replace(_moves=model.standards._moves, _dropped=False)
         )
     return model._replace(analytes=(), axes=(), axis_names=(), _channels=(), _internal=None)
+
+
+def _unsaturated(model: Model, X: Array, context: Context) -> tuple[Array, Context, Any]:
+    if model._by_gradient is not None:  # a user's own method may not take missing cells
+        return X, context, None
+    if context.missing is False and validation.is_traced(constant(X)):  # the caller vouches for it
+        return X, context, np.zeros(len(X), np.int32)
+    X, saturated = without_ceiling(X)
+    if validation.is_traced(saturated) or saturated.any():
+        context = context._replace(missing=validation.has_nan(X))
+    return X, context, saturated
 
 
 def _preprocessed(model: Model, measured: Array, context: Context) -> Samples:

@@ -14,19 +14,17 @@ from ..core import validation
 _PILED_UP = 4
 
 
-def without_ceiling(X: Array) -> tuple[Array, Array]:
+def without_ceiling(X: Array) -> tuple[Array, Any]:
     """Samples with NaN in their saturated cells, and how many those are in each."""
-    cells: Any = (
-        constant(X).reshape(len(X), -1) if validation.is_traced(X) else X.reshape(len(X), -1)
-    )
-    if validation.is_traced(cells) or not getattr(cells, "is_fully_addressable", True):
-        clipped = _clipped(jnp, cells)
+    cells: Any = constant(X)
+    if not validation.is_on_host(cells):
+        clipped = _clipped(jnp, cells.reshape(len(X), -1))
     else:
-        cells = np.asarray(cells)
+        cells = np.asarray(cells).reshape(len(X), -1)
         top = np.fmax.reduce(cells, axis=1, keepdims=True)
-        suspects = np.count_nonzero(cells == top) >= len(X) + _PILED_UP - 1
-        if not (suspects and (clipped := _clipped(np, cells)).any()):
-            return X, np.zeros(len(X), np.int32)  # type: ignore[return-value]
+        ties = np.count_nonzero(cells == top) - np.count_nonzero(top == top)
+        if ties < _PILED_UP - 1 or not (clipped := _clipped(np, cells)).any():
+            return X, np.zeros(len(X), np.int32)
     xp: Any = np if isinstance(X, np.ndarray) else jnp
     return xp.where(clipped.reshape(X.shape), np.nan, X), clipped.sum(axis=1, dtype=np.int32)
 

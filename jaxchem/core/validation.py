@@ -12,7 +12,7 @@ from jaxchem_kernels.implicit import constant
 
 
 class Complete:
-    """Traced values that are known to have no missing cell."""
+    """Traced values that are known to have no missing or saturated cell."""
 
     def __init__(self, values: Array) -> None:
         self.values = values
@@ -61,6 +61,13 @@ def usable(X: Array) -> Array:
     """(samples,): whether it has a measured cell, and no infinity."""
     cells = X.reshape(len(X), -1)
     return jnp.any(~jnp.isnan(cells), axis=1) & ~jnp.any(jnp.isinf(cells), axis=1)
+
+
+def is_on_host(value: Any) -> bool:
+    """Whether NumPy can read it with no copy from an accelerator or another host."""
+    if isinstance(value, np.ndarray) or is_traced(value):
+        return not is_traced(value)
+    return value.is_fully_addressable and {d.platform for d in value.devices()} == {"cpu"}
 
 
 def _all_finite(value: Any) -> bool:

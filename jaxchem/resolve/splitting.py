@@ -1,4 +1,4 @@
-"""Penalties inside alternating least squares, by ADMM (Huang et al., IEEE TSP 2016).
+"""Penalties inside alternating least squares, by ADMM.
 
 Each penalty keeps a copy z of its factor's relative profiles p, and its slope y there:
 

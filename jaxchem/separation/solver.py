@@ -153,9 +153,8 @@ def _in_stages(turn: Callable[[Any, Any], tuple[Any, T]], state: Any, stages: An
     """The last result of `turn(state, stage)`. As turns of a loop, the stages compile once."""
     jitted, first = jax.jit(turn), jax.tree.map(lambda values: values[0], stages)
     blank = jax.tree.map(jnp.zeros_like, jitted.eval_shape(state, first)[1])
-    return lax.scan(lambda last, stage: (jitted(last[0], stage), None), (state, blank), stages)[0][
-        1
-    ]
+    end, _ = lax.scan(lambda last, stage: (jitted(last[0], stage), None), (state, blank), stages)
+    return end[1]
 
 
 def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimum, Edge]:

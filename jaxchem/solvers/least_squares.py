@@ -75,7 +75,7 @@ def gauss_newton(
 ) -> GaussNewtonFit:
     """Minimise ‖residual(parameters, *args)‖² by steps (JᵀJ + damping · diag JᵀJ)⁻¹ Jᵀr.
 
-    A step that does not go down is taken again with more damping (Marquardt, 1963). The derivatives
+    A step that does not go down is taken again with more damping. The derivatives
     of the result are those of the minimum, in `args` and in what `residual` closes over.
 
     Args:

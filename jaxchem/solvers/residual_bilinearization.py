@@ -37,7 +37,7 @@ class RBLFit(Frozen):
 def rbl(signals: Any, sample: Any, *, interferents: Any = 1) -> RBLFit:
     """Minimise ‖sample − Σ amounts · signals − L‖ over the amounts and an L of low rank.
 
-    This is residual bilinearization (Öhman et al., J. Chemom. 1990), or for a cube, where L is a
+    This is residual bilinearization, or for a cube, where L is a
     Tucker model, residual trilinearization. It is the solver of `predict`, which knows the noise
     from the standards. Here the sample must show it, so most of its singular values must be noise.
 

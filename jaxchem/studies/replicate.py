@@ -13,6 +13,7 @@ from jaxchem_kernels.compiling import compiled
 from ..calibration import standards
 from ..calibration.calibrate import calibrate
 from ..calibration.predict import predict
+from ..calibration.saturation import without_ceiling
 from ..core import validation
 from ..core.method import Method, Prediction
 from ..preprocess.steps import Step
@@ -63,8 +64,9 @@ def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
 
 
 def has_gaps(data: Experiment) -> Any:
+    """Saturated cells count, since `predict` leaves them out."""
     xp: Any = jnp if validation.is_tracing(data) else np
-    return xp.isnan(data.X_cal).any() | xp.isnan(data.X).any()
+    return xp.isnan(data.X_cal).any() | xp.isnan(without_ceiling(xp.asarray(data.X) * 1.0)[0]).any()
 
 
 class Scope(NamedTuple):

@@ -113,7 +113,7 @@ class _LeastNorm(NamedTuple):
 
 
 def _solve_least_norm(linear: Linear, rhs: Array) -> Array:
-    """By CGLS (Hestenes and Stiefel, 1952), which holds the map and its transpose once each.
+    """By conjugate gradients for least squares, which hold the map and its transpose once each.
 
     The ridge lies above what an unfinished iteration leaves of a zero singular value.
     """

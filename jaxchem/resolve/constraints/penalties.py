@@ -80,7 +80,7 @@ class Sparse(_OfOneStrength):
 
 
 class Smooth(_OfOneStrength):
-    """½ strength · Σ (second differences)² within each submatrix (Eilers, Anal. Chem. 2003).
+    """½ strength · Σ (second differences)² within each submatrix, as in Whittaker's smoother.
 
     It evens out features narrower than about 2π · strength^¼ points, in a map in both directions.
     """
