@@ -9,7 +9,7 @@ from typing import Any
 
 from ..io.progress import say, status_line
 from .cache import keeping_programs
-from .commands import demo, devices, fit, quantify, resolve, study
+from .commands import demo, devices, fit, quantify, resolve, sheet, study
 from .options import parser
 from .output import Lossy
 
@@ -19,6 +19,7 @@ _COMMANDS = {
     "predict": quantify.predict,
     "resolve": resolve.resolve,
     "fit": fit.fit,
+    "sheet": sheet.sheet,
     "study": study.study,
     "demo": demo.demo,
     "devices": devices.devices,

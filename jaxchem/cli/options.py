@@ -65,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(prog="jaxchem", description=about, epilog=_EXIT_CODES)
     top.add_argument("--version", action="version", version=f"jaxchem {version('jaxchem')}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    sheet = "CSV or xlsx, a row a sample; `jaxchem demo drinks --write FOLDER` makes an example"
+    sheet = "CSV or xlsx, a row a sample; `jaxchem sheet FOLDER` drafts one"
     folder = "a folder for the CSV files and report.html"
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
@@ -127,6 +127,14 @@ def parser() -> argparse.ArgumentParser:
     laws.add_options(subparser)
     _reading(subparser)
     _writing(subparser, "results", folder)
+
+    subparser = command("sheet", "draft a sample sheet from a folder of files")
+    subparser.add_argument("folder", type=Path, help="its subfolders are listed too")
+    text = "the names of their columns (default: analyte)"
+    subparser.add_argument("--analytes", nargs="+", default=["analyte"], metavar="NAME", help=text)
+    text = "the sheet's file, which must not exist (default: FOLDER/sheet.csv)"
+    subparser.add_argument("-o", "--out", type=Path, help=text)
+    _reading(subparser)
 
     subparser = command("study", "compare methods on many simulated experiments")
     subparser.add_argument("twin", choices=TWINS)

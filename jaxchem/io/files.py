@@ -45,6 +45,19 @@ def read(
         )
     if axes is not None and np.shape(axes) != (2,):
         raise ValueError(f"axes must be (first column, first row), each True or False, not {axes}")
+    return read_file(path, variable, decimal=decimal, encoding=encoding, axes=axes)
+
+
+def read_file(
+    path: Any,
+    variable: str | None,
+    *,
+    decimal: str | None,
+    encoding: str | None,
+    axes: tuple[bool, bool] | None = None,
+    spent: tuple[str, ...] = (),
+) -> Measurement:
+    """`spent` names the options that have another use, such as for the sheet that lists it."""
     require_mark(decimal)
     if Path(path).is_dir():
         path, variable = agilent.signal_in(Path(path), variable), None
@@ -57,7 +70,8 @@ def read(
             decimal=decimal,
             encoding=encoding,
             axes=axes,
-        )
+        ),
+        spent,
     )
     if np.isinf(found.values).any():
         cell = tuple(np.argwhere(np.isinf(found.values))[0].tolist())
@@ -65,7 +79,7 @@ def read(
     return found
 
 
-def _read(file: File) -> Measurement:
+def _read(file: File, spent: tuple[str, ...]) -> Measurement:
     modules = modules_in(formats.__name__)
     every = sorted(
         (kind for module in modules for kind in getattr(module, "FORMATS", ())),
@@ -76,5 +90,9 @@ def _read(file: File) -> Measurement:
         if file.path.suffix.lower() in kind.suffixes and not kind.recognises(file):
             raise FileError(file.path, f"it does not begin as a {kind.name} file does")
     kind = binary or next(kind for kind in every if kind.recognises(file))
+    used = *kind.options, *spent, *("decimal", "encoding") * (kind.sign >= Sign.TEXT)
+    for option in "variable", "decimal", "encoding", "axes":
+        if option not in used and getattr(file, option) is not None:
+            source.warn_unused(file.path, option, f"it does not apply to {kind.name} files")
     with source.damaged(file.path, f"{kind.name} file"):
         return kind.read(file)

@@ -6,8 +6,9 @@ from importlib.metadata import version
 import numpy as np
 
 _FIELDS = (
-    *("name", "creator", "doi", "reference", "unit", "toolbox", "date", "fluorometer", "nSample"),
-    *("constraints", "validation", "methods", "preprocess", "sources", "ecozones", "description"),
+    *("name", "creator", "email", "doi", "reference", "unit", "toolbox", "date", "fluorometer"),
+    *("nSample", "constraints", "validation", "methods", "preprocess", "sources", "ecozones"),
+    "description",
 )
 Loadings = tuple[np.ndarray, np.ndarray]  # wavelengths, and (wavelengths, components)
 

@@ -1,6 +1,7 @@
 """Sample sheets: a row for each sample, with its files or its spectrum and what is known of it."""
 
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import corrections, source
-from .files import read
+from .files import read_file
 from .measurement import Measurement, stack
 from .progress import counted
 from .samples import Loaded, joined, loaded
@@ -24,6 +25,7 @@ from .tables.text import from_text
 from .tables.workbook import from_workbook, is_workbook
 
 ROLES = "standard", "test", "unknown", "pure", "blank", "addition"
+_UNIT = re.compile(r"[(\[].*[)\]]|[mµμunp]?M|pp[mbt]|[^\d]*%[^\d]*|[mµμunpk]?(g|mol|eq|I?U)\b.*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,13 @@ class Reading(NamedTuple):
     encoding: str | None
 
     def read(self, path: Path) -> Measurement:
-        return read(path, self.variable, decimal=self.decimal, encoding=self.encoding)
+        return read_file(
+            path,
+            self.variable,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            spent=("decimal", "encoding"),
+        )
 
 
 def read_sheet(
@@ -108,6 +116,9 @@ def sheet_from(
     """`like` is a model's sample, where there is one. `runs` says that samples are titrations."""
     columns = find_columns(grid)
     rows = [r for r in range(columns.row + 1, len(grid.rows)) if not _is_comment(grid, r)]
+    if rows and (with_units := _with_units(grid, columns, rows[0])):
+        columns, rows = with_units, rows[1:]
+    rows = [row for row in rows if not _sums_up(grid, columns, row)]
     if not 0 < len(rows) <= source.MOST_SAMPLES:
         cause = f"it lists {len(rows):,} samples, and must list 1 to {source.MOST_SAMPLES:,}"
         raise FileError(grid.path, cause)
@@ -132,9 +143,6 @@ def sheet_from(
         name or (columns.files and grid.text(row, columns.files[0])) or f"row {grid.lines[row]}"
         for row, name in zip(rows, cells("name"), strict=True)
     ]
-    for row, name in zip(rows, names, strict=True):
-        if not columns.files and name.casefold() in SUMMARIES:
-            raise FileError(grid.place(row), f'"{name}" sums up other rows: remove or rename it')
     batch = _batches(grid, rows, cells("batch"))
     runs |= any(cell and grid.numerals.value(cell) is None for cell in cells("ph"))
     made = corrections.listed(grid, columns, roles)
@@ -172,10 +180,41 @@ def _is_comment(grid: Grid, row: int) -> bool:
     return not grid.filled[row, 1:].any() and grid.text(row, 0).startswith(("#", "```"))
 
 
+def _with_units(grid: Grid, columns: Columns, row: int) -> Columns | None:
+    """If this row gives the analytes' units, the columns with those in their names."""
+    units = {title: grid.text(row, column) for title, column in columns.analytes.items()}
+    given = [unit for unit in units.values() if unit not in ("", "-")]
+    if not given or np.isfinite(grid.numbers[row]).any():
+        return None
+    is_named = re.fullmatch(r"units?:?", grid.text(row, 0).casefold())
+    files = (grid.text(row, column) for column in columns.files)
+    if not is_named and (not all(map(_UNIT.fullmatch, given)) or any("." in f for f in files)):
+        return None
+    titles = [f"{t} ({unit.strip('()[]')})" if unit in given else t for t, unit in units.items()]
+    return columns._replace(analytes=dict(zip(titles, columns.analytes.values(), strict=True)))
+
+
+def _sums_up(grid: Grid, columns: Columns, row: int) -> bool:
+    """Whether this is a row of totals. Only where it has no file is it surely no sample."""
+    titles = (grid.text(row, column) for column in (columns.single.get("name", 0), 0))
+    title = next((title for title in titles if title.casefold().rstrip(":s") in SUMMARIES), None)
+    if title is None:
+        return False
+    if not columns.files:
+        raise FileError(grid.place(row), f'"{title}" sums up other rows: remove or rename it')
+    files = filter(None, (grid.text(row, column) for column in columns.files))
+    if any(name != title or (grid.path.parent / name).exists() for name in files):
+        return False
+    warnings.warn(f"{grid.place(row)}: left out, as it sums up other rows", stacklevel=2)
+    return True
+
+
 def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> np.ndarray:
     at: Any = slice(columns.start, columns.stop) if isinstance(columns, range) else columns
     if (words := grid.words[row, at]).any():
-        raise not_a_number(grid, row, columns[int(np.argmax(words))])
+        raise not_a_number(
+            grid, row, columns[int(np.argmax(words))], 'head it "note" if it is no analyte'
+        )
     return grid.numbers[row, at]
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -32,7 +33,14 @@ def first_bytes(path: Path) -> bytes:
         start = file.read(2048)
     if not start:
         raise FileError(path, "the file is empty")
+    if start.startswith(b"version https://git-lfs."):
+        raise FileError(path, "it is a Git LFS pointer, not the data: run `git lfs pull`")
     return start
+
+
+def warn_unused(path: Path, option: str, why: str) -> None:
+    """It is no error, since one set of options may serve files of several formats."""
+    warnings.warn(f"{path}: the option {option} has no effect, as {why}", stacklevel=2)
 
 
 def require_size(path: Path, size: int, limit: int) -> None:

@@ -175,7 +175,7 @@ def test_numbers_as_they_are_written(tmp_path, text, expected):
         ("t,400,402,4O4,406,408,410,412\n" + "0,.1,.5,.2,.1,.5,.2,.1\n" * 2, 'column 4.*"4O4"'),
         ("nm,A\nWavelength,A\n400,\n401,\n402,\n", 'no values beside "Wavelength"'),
         ("(2),.5,.1\n(1),.7,.2\n0,.1,.3\n(3),.2,.2\n", r'line 1, column 1: "\(2\)"'),
-        ("400,.5\n401,.6\0\0\0\n402,.7\n", "neither text nor"),
+        ("400,.5\n401,.6\0\0\0\n402,.7\n", "line 2: the text holds a NUL byte"),
         ("\x89PNG\r\n\x1a\n\0\0", "neither text nor"),
     ],
 )

@@ -133,8 +133,8 @@ def test_resolve_reports_fmax_in_raman_units_and_writes_openfluor(laboratory, tm
     assert main([*line, "--method", "parafac"]) == 0
     fmax = pd.read_csv("results/fmax.csv", index_col="sample")
     text = (tmp_path / "results/openfluor.txt").read_text().splitlines()
-    assert text[1] == "# Fluorescence Model" and "nSample\t6" in text
-    table = pd.DataFrame([row.split("\t") for row in text[22:]]).set_index(0).astype(float)
+    assert text[1] == "# Fluorescence Model" and "nSample\t6" in text and text[5] == "email\t"
+    table = pd.DataFrame([row.split("\t") for row in text[23:]]).set_index(0).astype(float)
     order = np.argsort(table.loc["Em"].values[:, 1:].argmax(axis=0))
     for mode, axis, true in (
         ("Ex", EX, band(EX, [280, 330], 30)),

@@ -4,6 +4,7 @@ import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ from ..report.results import by_sample
 from ..report.summary import of_analysis, of_calibration
 from ..rows.internal import Added, as_calibrated, without_internal_standard
 
-RESULTS = "concentrations.csv", "report.html"
+RESULTS = "concentrations.csv", "concentrations-wide.csv", "report.html"
 
 
 def reading(options: Namespace) -> Reading:
@@ -37,7 +38,7 @@ def reading(options: Namespace) -> Reading:
 def _calibrated(options: Namespace) -> tuple[Sheet, Model, Added | None]:
     runs, how = specs.is_titration(options), reading(options)
     if options.sheet.is_dir():
-        example = "`jaxchem demo lc_dad --write FOLDER` makes an example"
+        example = "`jaxchem sheet FOLDER` drafts one"
         raise FileError(options.sheet, f"is a folder: give a sheet that lists its files; {example}")
     with stage("reading"):
         sheet = sheet_from(sheet_grid(options.sheet, how), how, runs=runs)
@@ -116,18 +117,43 @@ def _is_sheet(path: Path, how: Reading, axes: int) -> bool:
     return header is not None and (not header[1].columns or axes == 1)
 
 
+def wide_table(records: list[dict[str, Any]]) -> list[list[Any]]:
+    """A sample a row. A flag stays in sight, since a number is easily copied without it."""
+    analytes = list(dict.fromkeys(record["analyte"] for record in records))
+    samples: list[tuple[tuple[str, str], dict[str, Any]]] = []
+    for record in records:
+        key = record["sample"], record["role"]
+        if not samples or samples[-1][0] != key or record["analyte"] in samples[-1][1]:
+            samples.append((key, {}))
+        samples[-1][1][record["analyte"]] = record
+
+    def said(own: dict[str, Any], field: str, usual: str) -> str:
+        texts = {analyte: record[field] for analyte, record in own.items()}
+        if len(set(texts.values())) == 1:
+            return next(iter(texts.values()))
+        return "; ".join(f"{analyte}: {text}" for analyte, text in texts.items() if text != usual)
+
+    stds = [f"{analyte} std" for analyte in analytes]
+    rows: list[list[Any]] = [["sample", "role", *analytes, *stds, "status", "note"]]
+    for key, own in samples:
+        cells = [own.get(a, {}).get(f, np.nan) for f in ("concentration", "std") for a in analytes]
+        rows.append([*key, *cells, said(own, "status", "CONVERGED"), said(own, "note", "")])
+    return rows
+
+
 def finish(analysis: Analysis, options: Namespace) -> Outcome:
     records = analysis.records()
     table = as_csv([list(records[0]), *(list(record.values()) for record in records)])
+    wide = as_csv(wide_table(records))
     if (checked := analysis.with_checks()) is not analysis:  # the CSV keeps the sheet's roles
         analysis, records = checked, checked.records()
     summary, rows = of_analysis(analysis, records, options), by_sample(records)
     text = [terminal.opening(summary), terminal.results(analysis, rows)]
     if options.out is not None:
         paths = [options.out / name for name in RESULTS]
-        write({paths[0]: table})  # first, so that no fault in a figure can lose it
+        write({paths[0]: table, paths[1]: wide})  # first, so no fault in a figure can lose them
         with stage("drawing the report"):
-            write({paths[1]: analysis_report(analysis, summary, rows, options)})
-        text.append(f"Wrote {paths[0]} and {paths[1]}")
+            write({paths[2]: analysis_report(analysis, summary, rows, options)})
+        text.append(f"Wrote {paths[0]}, {paths[1]} and {paths[2]}")
     errors = [f"not predicted: {problem}" for problem in filter(None, analysis.problems)]
     return Outcome("\n\n".join(text), bool(analysis.flagged.any()), errors)

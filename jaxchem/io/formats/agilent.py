@@ -110,4 +110,4 @@ def _recognises(file: File) -> bool:
     return _version(file) in (*_SPECTRA, *_TRACES, *_UNREAD)
 
 
-FORMATS = (Format("ChemStation", _recognises, _read),)
+FORMATS = (Format("ChemStation", _recognises, _read, options=()),)

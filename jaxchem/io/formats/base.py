@@ -45,3 +45,4 @@ class Format(NamedTuple):
     read: Callable[[File], Measurement]
     sign: Sign = Sign.SIGNATURE
     suffixes: tuple[str, ...] = ()  # a file that ends so, and is not recognised, is refused
+    options: tuple[str, ...] = ("variable",)  # that apply; to text, decimal and encoding do too

@@ -17,6 +17,11 @@ def _workbook(file: File) -> Measurement:
 
 
 FORMATS = (
-    Format("xlsx", lambda file: is_workbook(file.path, file.start), _workbook),
-    Format("text", lambda file: True, _text, sign=Sign.NOTHING),
+    Format(
+        "xlsx",
+        lambda file: is_workbook(file.path, file.start),
+        _workbook,
+        options=("variable", "axes", "decimal"),
+    ),
+    Format("text", lambda file: True, _text, sign=Sign.NOTHING, options=("variable", "axes")),
 )

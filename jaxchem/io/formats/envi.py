@@ -11,11 +11,11 @@ from .base import File, Format
 
 _KINDS = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _STORED = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}  # of lines, samples and bands
-_SUFFIXES = "", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip"
+_SUFFIXES = "", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli"
 
 
 def _read(file: File) -> Measurement:
-    """(lines, samples, bands)."""
+    """(lines, samples, bands) of an image, or (spectra, bands) of a spectral library."""
     pairs = re.findall(r"^([^=\n]+)=[ \t]*(\{[^}]*|.*)", file.text, re.MULTILINE)
     fields = {name.strip().lower(): value.strip("{ \t\n") for name, value in pairs}
     beside = (
@@ -36,6 +36,9 @@ def _read(file: File) -> Measurement:
     stored = _STORED[fields["interleave"].lower()]
     values = np.fromfile(cube, dtype, offset=offset).reshape([shape[mode] for mode in stored])
     values = values.transpose(np.argsort(stored)).astype(float, order="C")
+    is_library = "spectral library" in fields.get("file type", "").lower() and shape[2] == 1
+    if is_library:  # its "samples" are the bands
+        values = values[..., 0]
     if "data ignore value" in fields:
         ignored = float(fields["data ignore value"])
         values[np.isclose(values, ignored, rtol=1e-7 * (kind == "f4"), atol=0)] = np.nan
@@ -43,7 +46,11 @@ def _read(file: File) -> Measurement:
     def by_band(name: str) -> np.ndarray | None:
         if name not in fields:
             return None
-        return np.array(fields[name].rstrip(", \n").split(","), float).reshape(shape[2])
+        listed = np.array(fields[name].rstrip(", \n").split(","), float)
+        if len(listed) != values.shape[-1] and (name == "wavelength" or len(listed) != shape[2]):
+            cause = f'its "{name}" lists {len(listed)} numbers for {values.shape[-1]} bands'
+            raise FileError(file.path, cause)
+        return listed
 
     if (gains := by_band("data gain values")) is not None:
         values *= gains
@@ -52,7 +59,19 @@ def _read(file: File) -> Measurement:
     values /= float(fields.get("reflectance scale factor", 1))
     unit = fields.get("wavelength units", "").lower().replace("wavenumber", "1/cm")
     units = "", "", "" if unit == "unknown" else unit
+    if is_library:
+        names = tuple(name.strip() for name in fields.get("spectra names", "").split(","))
+        labels = names if len(names) == len(values) and any(names) else None
+        axes = None, by_band("wavelength")
+        return Measurement(values, axes, units=units[1:], labels=(labels, None))
     return Measurement(values, (None, None, by_band("wavelength")), units=units)
 
 
-FORMATS = (Format("ENVI", lambda file: bool(re.match(rb"ENVI\s*[\r\n]", file.start)), _read),)
+FORMATS = (
+    Format(
+        "ENVI",
+        lambda file: bool(re.match(rb"ENVI\s*[\r\n]", file.start)),
+        _read,
+        options=("encoding",),
+    ),
+)

@@ -5,6 +5,7 @@ It is parsed here because a failed check must stop the reading, where the librar
 
 import contextlib
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 
 from ...core.grids import is_monotonic
 from .. import source
-from ..measurement import Measurement, is_alike, stack
+from ..measurement import Measurement, is_alike, quantity, stack
 from ..source import FileError
 from .base import File, Format, Sign
 
@@ -41,6 +42,13 @@ def _read(file: File) -> Measurement:
     """Several blocks give (spectra, points). `variable` is one block's title or number."""
     path, blocks = file.path, _blocks(file.path, file.text)
     titles = [fields.get("TITLE") or f"block {n}" for n, (fields, _) in enumerate(blocks, 1)]
+    listed = ", ".join(f"{n} ({title})" for n, title in enumerate(titles[:30], 1))
+    roles = [_role(fields) for fields, _ in blocks]
+    has_references = {"dark", "reference"} <= set(roles)
+    # Ocean Optics writes counts in all three blocks, under the unit of their result.
+    in_counts = has_references and "OCEAN" in blocks[0][0].get("ORIGIN", "").upper()
+    if len(blocks) == 1 and file.variable not in (None, "1", titles[0]):
+        source.warn_unused(path, "variable", "the file has one block")
     if file.variable is not None and len(blocks) > 1:
         numbers = [str(n) for n in range(1, len(blocks) + 1)]
         names = numbers if file.variable in numbers or len(set(titles)) < len(titles) else titles
@@ -48,12 +56,36 @@ def _read(file: File) -> Measurement:
     source.require_cells(path, [sum(abs(int(_number(path, own, "NPOINTS"))) for own, _ in blocks)])
     spectra = [_in_either_mark(path, *block, file.decimal) for block in blocks]
     if len(spectra) == 1:
-        return spectra[0]
+        return replace(spectra[0], unit="counts") if in_counts else spectra[0]
+    if has_references:
+        by_role = dict(zip(roles, spectra, strict=True))
+        if in_counts and len(by_role) == len(spectra) == 3 and (found := _ratio(**by_role)):
+            return found
+        raise FileError(path, f"it holds a dark and a reference block: set variable to {listed}")
     for other in spectra[1:]:
         if not is_alike(other, spectra[0]):
-            listed = ", ".join(f"{n} ({title})" for n, title in enumerate(titles[:30], 1))
             raise FileError(path, f"its blocks differ in axis or unit: set variable to {listed}")
     return stack(spectra, titles)
+
+
+def _role(fields: dict[str, str]) -> str:
+    for label in "SAMPLEDESCRIPTION", "TITLE":
+        if found := re.search(r"\b(dark|reference)( spectrum)?$", fields.get(label, "").lower()):
+            return found[1]
+    return "sample"
+
+
+def _ratio(sample: Measurement, dark: Measurement, reference: Measurement) -> Measurement | None:
+    """The quantity that the sample's block names, if the three blocks are counts that give it."""
+    kind = quantity(sample.unit)
+    if not kind or not all(np.array_equal(sample.axes[0], o.axes[0]) for o in (dark, reference)):
+        return None
+    if np.median(sample.values) < 0.5 * np.median(dark.values):  # then it is no raw count
+        return None
+    with np.errstate(all="ignore"):
+        ratio = (sample.values - dark.values) / (reference.values - dark.values)
+        values = -np.log10(ratio) if kind == "abs" else ratio * (100 if "%" in sample.unit else 1)
+    return replace(sample, values=np.where(np.isfinite(values), values, np.nan))
 
 
 def _blocks(path: Path, text: str) -> list[tuple[dict[str, str], Lines]]:
@@ -69,6 +101,9 @@ def _blocks(path: Path, text: str) -> list[tuple[dict[str, str], Lines]]:
         label = re.sub(r"[\s_/-]", "", label).upper()
         if label == "NTUPLES":
             raise FileError(f"{path}, line {number}", "NTUPLES are not read: export one spectrum")
+        if label == "PAGE":
+            cause = "it holds mass spectra in pages (##PAGE), which are not read: export it as ANDI"
+            raise FileError(f"{path}, line {number}", cause)
         if label == "TITLE" and table:
             raise FileError(f"{path}, line {number}", "the block before this one has no ##END")
         fields[label] = value.strip()

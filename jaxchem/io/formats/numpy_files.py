@@ -118,7 +118,13 @@ def _declared(archive: Any, name: str) -> np.ndarray:
 
 
 FORMATS = (
-    Format("NumPy", lambda file: file.start.startswith(b"\x93NUMPY"), _npy, suffixes=(".npy",)),
+    Format(
+        "NumPy",
+        lambda file: file.start.startswith(b"\x93NUMPY"),
+        _npy,
+        suffixes=(".npy",),
+        options=(),
+    ),
     # A workbook is a zip archive too, and has the first say.
     Format(
         "NumPy",

@@ -51,4 +51,4 @@ def _recognises(file: File) -> bool:
     return file.start.startswith(b"Spectral Data File")
 
 
-FORMATS = (Format("OMNIC", _recognises, _read, suffixes=(".spa",)),)
+FORMATS = (Format("OMNIC", _recognises, _read, suffixes=(".spa",), options=()),)

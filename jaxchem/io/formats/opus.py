@@ -6,12 +6,13 @@ import struct
 
 import numpy as np
 
+from ...core.grids import is_monotonic
 from .. import source
 from ..measurement import Measurement
 from ..source import FileError
 from .base import File, Format
 
-_AXES = {"WN": "1/cm", "MI": "µm", "MIN": "min"}
+_AXES = {"WN": "1/cm", "LGW": "1/cm", "MI": "µm", "MIN": "min"}
 
 
 def _read(opened: File) -> Measurement:
@@ -29,9 +30,15 @@ def _read(opened: File) -> Measurement:
         keys = [*file.data_keys, *file.series_keys]
         usual = next((key for key in ("a", "t", "r", "km", "ra") if key in keys), None)
         block = getattr(file, source.chosen(path, dict.fromkeys(keys, 1), variable or usual))
-        series = block.y.ndim - 1
-        axes, units = (*[None] * series, block.x), (*[""] * series, _AXES.get(block.dxu, ""))
-        return Measurement(block.y, axes, units=units, unit=block.label.lower())
+        x = np.exp(block.x) if block.dxu == "LGW" else block.x  # evenly spaced in its logarithm
+        x_unit, unit = _AXES.get(block.dxu, ""), block.label.lower()
+        if block.y.ndim == 1:
+            return Measurement(block.y, (x,), units=(x_unit,), unit=unit)
+        # The library applies the scale factor to a single spectrum, but not to a series.
+        factors = np.reshape(block.csf, (-1, 1))  # each spectrum has its own
+        values, timed = block.y * np.where(factors, factors, 1), is_monotonic(block.ert)
+        axes, names = (block.ert if timed else None, x), ("time" * timed, "")
+        return Measurement(values, axes, names, ("s" * timed, x_unit), unit=unit)
 
 
 FORMATS = (Format("OPUS", lambda file: file.start.startswith(b"\n\n\xfe\xfe"), _read),)

@@ -35,23 +35,28 @@ class _Header(NamedTuple):
     y_kind: int
     z_kind: int
     z_step: float
+    planes: int  # of a map: the subfiles are this many rows, each at its own w
+    w_step: float
+    w_kind: int
     size: int
 
 
 def _header(raw: bytes, order: str) -> _Header:
     if raw[1] != _OLD:
-        fields = struct.unpack_from(f"{order}B2xbIddI3B281xf", raw)
+        fields = struct.unpack_from(f"{order}B2xbIddI3B281xfIfB", raw)
         header = _Header._make([*fields, 512])
         return header if header.flags & _SERIES else header._replace(subfiles=1)
     flags, exponent, points, first, last, *kinds = struct.unpack_from("<Bxh3f2B", raw)
     each = _SUBHEADER + int(points) * (2 if flags & _SHORT else 4)
     subfiles = -((224 - len(raw)) // each) if flags & _SERIES else 1
     exponent = _FLOATS if exponent == 128 else exponent
-    return _Header._make([flags, exponent, int(points), first, last, subfiles, *kinds, 0, 0, 224])
+    return _Header._make(
+        [flags, exponent, int(points), first, last, subfiles, *kinds, *[0] * 5, 224]
+    )
 
 
 def _read(file: File) -> Measurement:
-    """Several subfiles give (spectra, points). `variable` is the number of one."""
+    """Several subfiles give (spectra, points), or (y, x, points). `variable` is one's number."""
     raw, path = file.path.read_bytes(), file.path
     order = ">" if raw[1] == _BIG_ENDIAN else "<"
     header = _header(raw, order)
@@ -76,7 +81,7 @@ def _read(file: File) -> Measurement:
     for index in range(header.subfiles):
         at = directory[index] if directory else at
         subheader = numbers("u1", _SUBHEADER, at).tobytes()
-        exponent, *z, points = struct.unpack(f"{order}xb2x2f4xI12x", subheader)
+        exponent, z, next_z, points, w = struct.unpack(f"{order}xb2x2f4xI4xf4x", subheader)
         at += _SUBHEADER
         if own_x:
             x, at = numbers("f4", points, at), at + 4 * points
@@ -90,27 +95,52 @@ def _read(file: File) -> Measurement:
                 y = y.view("<u2").reshape(-1, 2)[:, ::-1].copy().view("<i4").ravel()
             y = y * 2.0 ** (exponent - 8 * y.itemsize)
         parts.append(Measurement(y, (x,), units=units, unit=unit))
-        levels.append(z)
+        levels.append((z, next_z, w))
     if not parts or not all(part.values.size for part in parts):
         raise FileError(path, "it holds a spectrum without points")
+    numbered = [str(index + 1) for index in range(len(parts))]
+    if file.variable in numbered:
+        return parts[numbered.index(file.variable)]
+    if file.variable is not None:
+        source.warn_unused(path, "variable", f"it is no subfile's number, from 1 to {len(parts)}")
     return parts[0] if len(parts) == 1 else _series(file, header, parts, np.array(levels))
 
 
 def _series(file: File, header: _Header, parts: list[Measurement], z: np.ndarray) -> Measurement:
-    """`z` has each subfile's own level, and the next one's."""
-    numbers = [str(index + 1) for index in range(len(parts))]
-    if file.variable in numbers:
-        return parts[numbers.index(file.variable)]
+    """`z` has each subfile's own level, the next one's, and its plane's."""
+    numbers = range(1, len(parts) + 1)
     if header.flags & _OWN_X and not all(is_alike(part, parts[0]) for part in parts):
         cause = f"its spectra have axes of their own: set variable to one of 1 to {len(parts)}"
         raise FileError(file.path, cause)
     found = stack(parts, [f"{file.path.name}, subfile {number}" for number in numbers])
     step = header.z_step or z[0, 1] - z[0, 0]
     levels = z[:, 0] if header.flags & _UNEVEN_Z else z[0, 0] + step * np.arange(len(z))
+    if header.planes > 1:
+        return _map(file, header, found, levels, z[:, 2])
     if not is_monotonic(levels):
         return found
     units = _AXES.get(header.z_kind, ""), found.units[1]
     return replace(found, axes=(levels, found.axes[1]), units=units)
+
+
+def _map(
+    file: File, header: _Header, series: Measurement, z: np.ndarray, w: np.ndarray
+) -> Measurement:
+    """z runs fastest, and starts again in each plane. Planes of one spectrum are a line."""
+    across, rest = divmod(len(z), header.planes)
+    if rest:
+        cause = f"its {len(z)} spectra do not fill the {header.planes} planes that its header says"
+        raise FileError(file.path, cause)
+    w = w[0] + header.w_step * np.arange(header.planes) if header.w_step else w[::across]
+    y, x = (axis if is_monotonic(axis) else None for axis in (w, z[:across]))
+    found = Measurement(
+        values=series.values.reshape(header.planes, across, -1),
+        axes=(y, x, series.axes[1]),
+        names=("y", "x", ""),
+        units=(_AXES.get(header.w_kind, ""), _AXES.get(header.z_kind, ""), series.units[1]),
+        unit=series.unit,
+    )
+    return found if across > 1 else found._picked((0, 2), series.values)
 
 
 def _is_spc(file: File) -> bool:

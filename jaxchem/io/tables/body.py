@@ -12,6 +12,7 @@ from .grid import Grid
 from .numerals import is_number
 
 SUMMARIES = "total", "sum", "mean", "average", "sd", "stdev"
+_LEAST_CHANNELS = 4
 _NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")  # as accountants write it
 
 
@@ -37,8 +38,9 @@ def find_body(grid: Grid) -> Body:
     mostly = np.flatnonzero(numeric[within].sum(axis=0) > grid.words[within].sum(axis=0))
     if not mostly.size:
         raise FileError(grid.place(run.start), "no column here holds mostly numbers")
-    columns = range(mostly[0], mostly[-1] + 1)
-    named = np.flatnonzero(grid.words[within, : columns.start].any(axis=0))
+    settings = _settings(grid, run, mostly)
+    columns = range(mostly[len(settings)], mostly[-1] + 1)
+    named = np.setdiff1d(np.flatnonzero(grid.words[within, : columns.start].any(axis=0)), settings)
 
     for column in named.tolist():
         if all(is_number(grid.text(row, column)) for row in run[1:]) and len(run) > 1:
@@ -58,6 +60,8 @@ def find_body(grid: Grid) -> Body:
         if usual == 1 or counts[row] > 1 or not note:
             break
         plain[index] = False
+    if len(run) > 1 and _lists_channels_then_names(grid, run.start, columns):
+        plain[0] = False
     kept = np.flatnonzero(plain)
     rows = range(run.start + kept[0], run.start + kept[-1] + 1) if kept.size else run
     body = Body(rows, columns, int(named[0]) if named.size else None)
@@ -74,6 +78,33 @@ def find_body(grid: Grid) -> Body:
     _require_no_spoiled_row(grid, body)
     _require_only(grid, body, [other for other in runs if other.start != run.start])
     return body
+
+
+def _settings(grid: Grid, run: range, numeric: np.ndarray) -> np.ndarray:
+    """The `numeric` columns that a column of text parts from the channels of the first row."""
+    below = slice(run.start + 1, run.stop)
+    texts = np.flatnonzero(grid.words[below, : numeric[-1]].all(axis=0))
+    if len(run) < 2 or not texts.size or texts[-1] < numeric[0]:
+        return numeric[:0]
+    before, after = numeric[numeric < texts[-1]], numeric[numeric > texts[-1]]
+    headed = grid.words[run.start, before].all()
+    if not headed or len(after) < _LEAST_CHANNELS or not is_monotonic(grid.numbers[run[0], after]):
+        return numeric[:0]
+    titles = [grid.text(run.start, column) for column in before.tolist()]
+    warnings.warn(f"{grid.path}: left out {titles}, which are no channels", stacklevel=2)
+    return before
+
+
+def _lists_channels_then_names(grid: Grid, row: int, columns: range) -> bool:
+    """Whether a row is headings that begin with evenly spaced numbers, and end in words."""
+    words = grid.words[row, columns.start : columns.stop]
+    count = int(np.argmax(words))
+    line = grid.numbers[row, columns.start : columns.start + count]
+    if count < _LEAST_CHANNELS or not words[count:].all() or not is_monotonic(line):
+        return False
+    steps = np.diff(grid.numbers[row : row + 2, columns.start : columns.start + count])
+    even = np.ptp(steps, axis=1) <= 0.1 * np.abs(steps.mean(axis=1))
+    return bool(even[0] and not even[1])
 
 
 def _runs(flags: np.ndarray) -> list[range]:
@@ -128,9 +159,13 @@ def require_whole(grid: Grid, body: Body) -> None:
             )
 
 
-def not_a_number(grid: Grid, row: int, column: int) -> FileError:
+def not_a_number(
+    grid: Grid, row: int, column: int, for_text: str = "remove it or put it first"
+) -> FileError:
     cell, mark = grid.text(row, column)[:40], grid.numerals.mark
     hint = "leave the cell empty if there is no value"
     if is_number(cell):
         hint = f'the other cells have "{mark}" as their decimal mark'
+    elif grid.words[row:, column].sum() > 1 and np.isnan(grid.numbers[:, column]).all():
+        hint = f"this is a column of text, so {for_text}"
     return FileError(grid.place(row, column), f'"{cell}" is not a number: {hint}')

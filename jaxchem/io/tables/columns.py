@@ -44,6 +44,11 @@ def _kind(title: str, kinds: dict[str, str] = _KINDS) -> str | None:
     return next((kind for kind, pattern in kinds.items() if re.fullmatch(pattern, word)), None)
 
 
+def is_analyte(title: str) -> bool:
+    """Whether a column of numbers with this heading is read as one."""
+    return _kind(title) is None and not is_number(title)
+
+
 def _correction(grid: Grid, row: int, column: int, title: str) -> str | None:
     """A column of numbers headed "absorbance" is an analyte."""
     kind, below = _kind(title, _CORRECTIONS), slice(row + 1, None)

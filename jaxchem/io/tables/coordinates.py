@@ -21,6 +21,7 @@ _COORDINATE = re.compile(
     r"|energy|frequency|m/z|emission|excitation|temp(erature|\.)?",
     re.I,
 )
+_OPTICAL = re.compile(r"(em|ex)(ission|c|citation)?\.?([ _]?wavelengths?)?( ?[(\[]nm[)\]])?", re.I)
 _LEAST_PIXELS = 6  # fewer rows may form a grid by chance
 _LEAST_EVEN = 8  # and fewer may be evenly spaced
 Title = tuple[str, str]  # a name and a unit
@@ -191,15 +192,18 @@ def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list
     return again.tolist() if len(again) < width - 1 else []
 
 
-def named_column(
-    grid: Grid, body: Body, header: Header, doubtful: list[int], variable: str | None
-) -> int:
-    """The column that `variable` names, by its heading or its number. Else the doubt is raised."""
+def named_column(body: Body, header: Header, variable: str | None) -> int | None:
+    """The column that `variable` names, by its heading or else its number."""
+    titles = [heading(header, column) for column in range(len(body.columns))] if variable else []
+    numbers = [str(column + 1) for column in body.columns]
+    for names in titles, [name_and_unit(title)[0] for title in titles], numbers:
+        if variable in names:
+            return names.index(variable)
+    return None
+
+
+def doubt(grid: Grid, body: Body, header: Header, doubtful: list[int]) -> FileError:
     titles = [heading(header, column) for column in range(len(body.columns))]
-    for column, title in enumerate(titles):
-        names = title, name_and_unit(title)[0], str(body.columns[column] + 1)
-        if variable and variable in names:
-            return column
     shown = ", ".join(
         f"{body.columns[c] + 1}" + f' ("{titles[c]}")' * bool(titles[c]) for c in doubtful[:5]
     )
@@ -207,4 +211,26 @@ def named_column(
         f"column{'s' * (len(doubtful) > 1)} {shown} may be coordinates or signals: set variable "
         "to the heading or number of the column to read, or axes to read them all"
     )
-    raise FileError(grid.path, cause)
+    return FileError(grid.path, cause)
+
+
+def matrix_titles(
+    grid: Grid, body: Body, header: Header, own: Title, axes: tuple[np.ndarray | None, np.ndarray]
+) -> tuple[Title, Title]:
+    """Those of the rows and the columns. The corner is not always the rows' `own`."""
+    above, first = body.rows.start - 1, body.columns.start
+    if axes[0] is None:
+        beside = name_and_unit(grid.text(above, first - 1)) if first and above >= 0 else ("", "")
+        return own, beside if _COORDINATE.fullmatch(beside[0]) else ("", "")
+    lone = name_and_unit(grid.text(above, first))
+    if grid.filled[above].sum() == 1 and lone[0] != own[0]:  # "Time", under a row "Wavelength"
+        if _COORDINATE.fullmatch(lone[0]) and _COORDINATE.fullmatch(own[0]):
+            return lone, name_and_unit(header[-1][0])
+    kinds = [_OPTICAL.fullmatch(part.strip()) for part in re.split(r"[/\\]", own[0])]
+    names = ["emission" if kind[1].lower() == "em" else "excitation" for kind in kinds if kind]
+    if len(kinds) != 2 or len(set(names)) != 2:
+        return own, ("", "")
+    # "Ex/Em" is written in either order, so ranges that differ have the last word.
+    if axes[0].max() != axes[1].max():
+        names = sorted(names, reverse=bool(axes[0].max() < axes[1].max()))
+    return (names[0], own[1]), (names[1], own[1])

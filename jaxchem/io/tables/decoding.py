@@ -16,6 +16,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _HEADER = 8192  # characters, in which a name may be padded with NUL
+_WORD = re.compile("[A-Za-z]{2}")
 
 
 def decoded(path: Path, encoding: str | None) -> str:
@@ -40,12 +41,14 @@ def decoded(path: Path, encoding: str | None) -> str:
         )
     del raw
     text = text.lstrip("\ufeff").rstrip("\x1a")
+    if text.endswith("\n\0"):  # the end of a string in C; more of them would be lost data
+        text = text[:-1]
     if "\0" in text[:_HEADER]:
         lines = text[:_HEADER].split("\n")
-        lines[:-1] = map(_unpadded, lines[:-1])
+        lines[:-1] = map(_unpadded, ["", *lines], lines[:-1], lines[1:])
         text = "\n".join(lines) + text[_HEADER:]
     if any(chr(code) in text for code in range(9)):
-        raise FileError(path, "it is neither text nor in a format that jaxchem reads")
+        raise _not_text(path, text)
     if note:
         warnings.warn(note, stacklevel=2)
     if "\r\r\n" in text[:_HEADER]:  # line ends that Windows translated twice
@@ -53,6 +56,20 @@ def decoded(path: Path, encoding: str | None) -> str:
     return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
 
 
-def _unpadded(line: str) -> str:
-    """Only a line of words: NUL after a number is a hole in the data."""
-    return line.rstrip("\0\r") if re.search("[A-Za-z]{2}", line) else line
+def _unpadded(before: str, line: str, after: str) -> str:
+    """Only a line of words, or an empty one among them: NUL by a number is a hole in the data."""
+    bare = line.rstrip("\0\r")
+    among_words = not bare and _WORD.search(after) and not re.match(r"\s*-?\d", before)
+    return bare if among_words or _WORD.search(line) else line
+
+
+def _not_text(path: Path, text: str) -> FileError:
+    """Text with a hole in it is damaged, and not of another format."""
+    start = text[:_HEADER].replace("\0", "")
+    odd = len(re.findall(r"[\x01-\x08\x0e-\x1f\ufffd]", start))
+    if odd > 1 + len(start) / 1000 or not re.search(r"\d.*[\r\n]", start):
+        return FileError(path, "it is neither text nor in a format that jaxchem reads")
+    at = min(at for code in range(9) if (at := text.find(chr(code))) >= 0)
+    line = 1 + (text.count("\n", 0, at) or text.count("\r", 0, at))
+    what = "a NUL byte" if text[at] == "\0" else f"the control character {ord(text[at])}"
+    return FileError(f"{path}, line {line}", f"the text holds {what}: values may be lost there")

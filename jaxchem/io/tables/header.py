@@ -10,7 +10,7 @@ import numpy as np
 from ...core.grids import is_monotonic
 from ..measurement import is_unit, name_and_unit
 from ..source import FileError
-from .body import Body
+from .body import Body, require_whole
 from .grid import Grid
 from .numerals import is_error
 
@@ -19,7 +19,7 @@ _UNIT_ROWS = 12
 _LAST_NUMBER = re.compile(r"(.*?)((?:(?<![\w.])-)?\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)(\D*)")
 # What may stand before and after a channel's number, as in "EX_220.00", "X400" or "5 mM".
 _BEFORE = re.compile(
-    r"(?:^|[\W_])(ex\w*|em\w*|wave\w*|wl|wn|nm|lambda|λ|abs|od|m/?z|ph|t|time|temp\w*|sig)[\W_]*$",
+    r"(?:^|[\W_])(ex\w*|em\w*|wave\w*|wl|wn|nm|lambda|λ|abs|od|m/?z|ph|t|time|temp\w*|sig|syn)[\W_]*$",
     re.I,
 )
 _AFTER = re.compile(r"[mµμunp]?M|°?[CK]|m?V|h|eq\.?|%|[mµμun]?g/m?[lL]|[kM]?Hz|k?eV|m?bar")
@@ -86,6 +86,25 @@ def _measures(found: Channels, first: str) -> bool:
     return bool(even and np.any(found.numbers % 1))
 
 
+def rows_of_channels(grid: Grid) -> tuple[Body, Channels] | None:
+    """Rows named such as "380nm", with a value each. Other named values are settings."""
+    if grid.words.shape[1] < 2 or grid.words[:, 0].sum() < _LEAST_UNNAMED:
+        return None
+    if grid.filled[:, 2:].any(axis=1).mean() > 0.1:
+        return None
+    labels = [grid.text(row, 0) if word else "" for row, word in enumerate(grid.words[:, 0])]
+    found = channels(labels)
+    rows = found.columns
+    if len(rows) < _LEAST_UNNAMED or not found.unit or not is_monotonic(found.numbers):
+        return None
+    # A number in the name of a row beside them may be a channel that was mistyped.
+    beside = labels[max(rows.start - 2, 0) : rows.start] + labels[rows.stop : rows.stop + 2]
+    if grid.filled[rows.start : rows.stop, 2:].any() or any(re.match(r"\d", b) for b in beside):
+        return None
+    require_whole(grid, body := Body(rows, range(1, 2), 0))
+    return body, found
+
+
 def require_unspoiled(grid: Grid, row: int, columns: range) -> None:
     for column, title in enumerate(grid.texts(row)):
         if title.startswith(("#", "Err")) and column in columns and is_error(title):
@@ -115,6 +134,8 @@ def names_columns(grid: Grid, body: Body, row: int) -> bool:
         return False
     filled, width = grid.filled[row, body.columns.start :], len(body.columns)
     if width <= 2:  # here "Points, 3351" is a note, and no header
+        if grid.text(row, body.columns.start).endswith("="):  # and so is "#Acquired=, 1 May"
+            return False
         lone = width == 2 and not filled[0] and filled[1]
         return bool(lone or grid.words[row, body.columns.start :].sum() == filled.sum() == width)
     paired = filled[:width:2].all() and not filled[1:width:2].any()
@@ -149,6 +170,10 @@ def axis_title(grid: Grid, body: Body, header: Header) -> tuple[str, str]:
     return name, next((unit for _, unit in titles if unit), "") or next(lone, "")
 
 
+def _counts_up(numbers: np.ndarray) -> bool:
+    return bool(numbers[0] <= 1 and np.all(np.diff(numbers) == 1))
+
+
 def column_axis(
     header: Header, width: int, place: object
 ) -> tuple[Channels | None, tuple[str, ...] | None]:
@@ -157,13 +182,15 @@ def column_axis(
     for row in reversed(header):
         found = channels(row)
         count, numbers = len(found.columns), found.numbers
-        counted = count < 2 or (numbers[0] <= 1 and np.all(np.diff(numbers) == 1))  # "V1", "V2"
+        counted = count < 2 or _counts_up(numbers)  # "V1", "V2"
         if not count or not is_monotonic(numbers) or (counted and not found.bare):
             continue
         if not _measures(found, row[found.columns.start]):
             continue
         if count == width or (count > max(width - count, 3) and (found.bare or found.unit)):
             listed.append((found, None if found.bare else tuple(row[c] for c in found.columns)))
+    if any(not _counts_up(found.numbers) for found, _ in listed):  # numbers of scans give way
+        listed = [entry for entry in listed if not _counts_up(entry[0].numbers)]
     if len({tuple(found.numbers) for found, _ in listed}) > 1:
         warnings.warn(f"{place}: several rows could be the columns' axis, so none is", stacklevel=2)
     elif listed:

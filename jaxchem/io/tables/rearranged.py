@@ -1,4 +1,6 @@
-"""Matrices that were written as pairs of columns, as scans in turn, or a cell a line."""
+"""Arrays that were written as pairs of columns, as scans in turn, or a number a line."""
+
+import warnings
 
 import numpy as np
 
@@ -6,8 +8,11 @@ from ...core.grids import is_monotonic
 from ..measurement import Measurement, name_and_unit
 from ..source import FileError
 from .body import Body
+from .coordinates import is_even
 from .grid import Grid
 from .header import Header, column_axis, heading
+
+_LEAST_IN_COLUMN = 16  # numbers, among which an axis can be told
 
 
 def _title(header: Header, column: int) -> tuple[str, str]:
@@ -86,3 +91,31 @@ def from_scans(grid: Grid, body: Body, header: Header) -> Measurement | None:
             values=values[:, -1].reshape(-1, period), axes=axes, names=names, units=units
         )
     return None
+
+
+def from_one_column(grid: Grid, body: Body, header: Header) -> Measurement | None:
+    """The axis is in the values' column: on alternate lines, or as a count and two ends."""
+    if len(body.columns) > 1 or len(body.rows) < _LEAST_IN_COLUMN:
+        return None
+    line = body.values(grid)[:, 0]
+    if is_even(line[::2]) and np.abs(np.diff(line)).mean() > 2 * abs(line[2] - line[0]):
+        if len(line) % 2:
+            raise FileError(grid.place(body.rows[-1]), "no value follows: is the file cut short?")
+        return Measurement(line[1::2], (line[::2],))
+    is_microlab = grid.path.suffix.lower() == ".asp"  # Agilent's, with three codes after the ends
+    skipped = len(line) - line[0]
+    if is_microlab and skipped != 6 and not np.any(line[[0, 3, 4, 5]] % 1):
+        cause = f"it has {len(line) - 6} points, and its header says {line[0]:g}"
+        raise FileError(grid.path, cause + ": is the file cut short?" * bool(skipped < 6))
+    if skipped not in range(3, 9) or not is_monotonic(line[1:3]):
+        return None
+    codes, values = line[3 : int(skipped)], line[int(skipped) :]
+    if not is_microlab:
+        if np.any(codes % 1) or not np.any(values % 1):  # a count may be the length by chance
+            return None
+        warnings.warn(
+            f"{grid.path}: its first {skipped:g} numbers were taken for a header, of {len(values)} "
+            f"points from {line[1]:g} to {line[2]:g}: set axes=(False, False) if they are values",
+            stacklevel=2,
+        )
+    return Measurement(values, (np.linspace(line[1], line[2], len(values)),))

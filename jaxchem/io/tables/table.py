@@ -8,16 +8,27 @@ import numpy as np
 
 from ...core.grids import is_monotonic
 from ..measurement import Measurement, is_unit, name_and_unit
-from ..source import FileError
+from ..source import FileError, warn_unused
 from .body import Body, find_body, not_a_number
 from .coordinates import (
+    doubt,
     doubtful_columns,
     from_long_map,
     from_wide_map,
     headed_axis,
     is_even,
     is_row_number,
+    matrix_titles,
     named_column,
+)
+from .doubts import (
+    constant_columns,
+    require_sound_axis,
+    turn_of,
+    turning_back,
+    warn_of_empty_columns,
+    warn_of_guess,
+    warn_of_lost_axis,
 )
 from .grid import Grid
 from .header import (
@@ -29,30 +40,55 @@ from .header import (
     heading,
     names_columns,
     require_unbroken,
+    rows_of_channels,
 )
-from .rearranged import from_pairs, from_scans
+from .numerals import is_error
+from .rearranged import from_one_column, from_pairs, from_scans
 
 _AXIS_WORDS = re.compile(r"wave|lambda|time|shift|emis|excit|reten|m/z|^(ph|x|em|ex|rt|t)$", re.I)
+_SIGNAL_WORDS = re.compile(r"#|abs|intens|signal|count|value|transm|reflect|response|data|y$", re.I)
 _SAMPLE_WORDS = re.compile(r"(sample|name|id|label|file|spectrum)s?([ _]?(name|id))?", re.I)
 
 
 def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) -> Measurement:
     """`axes` says whether the first column and the first row are axes, if the caller knows.
 
-    `variable` names the column to read, where some might be coordinates.
+    `variable` names the one column to read.
     """
+
+    def whole(found: Measurement) -> Measurement:
+        if variable is not None:
+            warn_unused(grid.path, "variable", "this table's layout has no columns to choose from")
+        return found
+
+    if axes is None and (named := rows_of_channels(grid)):
+        body, run = named
+        names = tuple(grid.text(row, 0) for row in body.rows)
+        return whole(
+            Measurement(body.values(grid)[:, 0], (run.numbers,), units=(run.unit,), labels=(names,))
+        )
     body = find_body(grid)
     guess = body.labels is None and axes is None
     if guess and (found := from_wide_map(grid, body)):
-        return found
+        return whole(found)
     body, header = _below_header(grid, body, axes)
     if not np.isfinite(body.values(grid)).any():
         raise FileError(grid.path, "it holds no numbers")
     if guess and is_row_number(body.values(grid), header):
         body, header = body._replace(columns=body.columns[1:]), [row[1:] for row in header]
-    for layout in (from_pairs, from_scans, from_long_map) if guess else ():
+    for layout in (from_pairs, from_scans, from_long_map, from_one_column) if guess else ():
         if found := layout(grid, body, header):
-            return found
+            return whole(found)
+    if guess and not header:
+        body = body._replace(columns=body.columns[constant_columns(grid, body.values(grid)) :])
+    return _from_columns(grid, body, header, axes, variable)
+
+
+def _from_columns(
+    grid: Grid, body: Body, header: Header, axes: tuple[bool, bool] | None, variable: str | None
+) -> Measurement:
+    """A table in which each column is the axis or a signal."""
+    guess = body.labels is None and axes is None
     values, axis, (name, unit) = body.values(grid), None, ("", "")
     has_axis = body.labels is None and values.shape[1] > 1
     has_axis = has_axis and (_column_is_axis(grid, body, header) if axes is None else axes[0])
@@ -66,13 +102,27 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
     )
     if axes is None and not (listed and len(listed.columns) == values.shape[1] - has_axis):
         require_unbroken([row[signals] for row in header], grid, body.columns.start + has_axis)
-    if axes is None and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
-        column = named_column(grid, body, header, doubtful, variable)
-        signals = slice(column, column + 1)
+    if (column := named_column(body, header, variable)) is not None:
+        signals, listed = slice(column, column + 1), None
+    elif axes is None and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
+        raise doubt(grid, body, header, doubtful)
+    else:
+        if variable is not None:
+            warn_unused(grid.path, "variable", f"no column is headed or numbered {variable!r}")
+        warn_of_empty_columns(grid, body)
+        if axes is None and not listed:
+            warn_of_lost_axis(grid, body, body.columns.start + has_axis)
+        if guess and has_axis and not header and values.shape[1] > 2:
+            warn_of_guess(grid, values.T, "column", (False, False))
     if has_axis:
         axis, (name, unit) = values[:, 0].copy(), axis_title(grid, body, header)
         if (gaps := np.flatnonzero(np.isnan(axis))).size:
             raise FileError(grid.place(body.rows[gaps[0]]), "this row has no place on the axis")
+        if axes is None:
+            require_sound_axis(grid, body, axis, name)
+    titles = (name, unit), ("", "")
+    if listed:
+        titles = matrix_titles(grid, body, header, (name, unit), (axis, listed.numbers))
     values, header = values[:, signals], [row[signals] for row in header]
     rows = None if body.labels is None else tuple(grid.text(r, body.labels) for r in body.rows)
     if listed is None and values.shape[1] == 1:
@@ -93,14 +143,19 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
             units=(unit, ""),
             labels=(rows, labels),
         )
-    if others := [label for c, label in enumerate(header[-1]) if c not in listed.columns]:
+    first = body.columns.start + has_axis + 1
+    others = [
+        label or f"column {first + c}"
+        for c, label in enumerate(header[-1])
+        if c not in listed.columns
+    ]
+    if others:
         warnings.warn(f"{grid.path}: left out {others}, which are no channels", stacklevel=2)
-    values, units = values[:, listed.columns.start : listed.columns.stop], (unit, listed.unit)
     return Measurement(
-        values=values,
+        values=values[:, listed.columns.start : listed.columns.stop],
         axes=(axis, listed.numbers),
-        names=(name, ""),
-        units=units,
+        names=(titles[0][0], titles[1][0]),
+        units=(titles[0][1], listed.unit or titles[1][1]),
         labels=(rows, labels),
     )
 
@@ -143,7 +198,9 @@ def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tup
                 grid.text(above, first),
             )
             named = _AXIS_WORDS.search(corner) or _SAMPLE_WORDS.fullmatch(corner)
-            if not (
+            if len(body.columns) == 1 and not is_error(corner):
+                named = named or _SIGNAL_WORDS.match(corner)
+            if axes is None and not (
                 named or is_monotonic(values[:, 0]) or _is_axis(np.vstack([row, values[:2, 1:]]))
             ):
                 raise not_a_number(grid, above, first)
@@ -152,6 +209,9 @@ def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tup
         is_header = (short or _row_is_header(grid, body)) if axes is None else axes[1]
     if short and not is_header:
         raise FileError(grid.place(body.rows.start), "it has a cell fewer than the other lines")
+    if is_header and axes is None and not short and body.labels is None:
+        if np.isfinite(values[0, 0]) and not _is_axis(values[1:].T):  # no corner marks the row
+            warn_of_guess(grid, values, "row", (False, False))
     body = body._replace(rows=body.rows[int(is_header) :])
     header = header_rows(grid, body, last_is_one=bool(is_header))
     if is_header and not short and body.labels is None and len(values) > 1:
@@ -193,6 +253,10 @@ def _column_is_axis(grid: Grid, body: Body, header: Header) -> bool:
     steps = np.diff(values[:, 0])
     if values.shape[1] == 2 and len(steps) > 3 and steps.any() and np.ptp(np.sign(steps)) < 2:
         return True  # times that were rounded repeat
+    line = values[:, 0]
+    if (at := turn_of(line)) and (is_even(np.sort(line)) or (values.shape[1] == 2 and not header)):
+        cause = "sort the rows, or set axes to say whether the first column is an axis"
+        raise FileError(grid.path, f"{turning_back(grid, body, line, at)}: {cause}")
     usual = np.nanmedian(steps) if np.isfinite(steps).any() else 0
     even = len(steps) > 7 and usual and np.mean(np.abs(steps / usual - 1) < 0.1) > 0.75
     if even and not is_monotonic(values[:, 0]):

@@ -35,4 +35,4 @@ def _recognises(file: File) -> bool:
     return bool(_HEADINGS.search(file.text, 0, _HEADER))
 
 
-FORMATS = (Format("Chromeleon", _recognises, _read, sign=Sign.TEXT),)
+FORMATS = (Format("Chromeleon", _recognises, _read, sign=Sign.TEXT, options=()),)

@@ -32,4 +32,8 @@ def _read(file: File) -> Measurement:
     return Measurement(values, tuple(axes), tuple(names), ("nm", "nm"))
 
 
-FORMATS = (Format("Panorama", lambda file: bool(_HEADER.match(file.text)), _read, sign=Sign.TEXT),)
+FORMATS = (
+    Format(
+        "Panorama", lambda file: bool(_HEADER.match(file.text)), _read, sign=Sign.TEXT, options=()
+    ),
+)
