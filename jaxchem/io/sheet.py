@@ -184,11 +184,11 @@ def _with_units(grid: Grid, columns: Columns, row: int) -> Columns | None:
     """If this row gives the analytes' units, the columns with those in their names."""
     units = {title: grid.text(row, column) for title, column in columns.analytes.items()}
     given = [unit for unit in units.values() if unit not in ("", "-")]
-    if not given or np.isfinite(grid.numbers[row]).any():
+    if not any(units.values()) or np.isfinite(grid.numbers[row]).any():
         return None
     is_named = re.fullmatch(r"units?:?", grid.text(row, 0).casefold())
-    files = (grid.text(row, column) for column in columns.files)
-    if not is_named and (not all(map(_UNIT.fullmatch, given)) or any("." in f for f in files)):
+    has_file = any(grid.text(row, column).strip("-") for column in columns.files)
+    if not is_named and (has_file or not all(map(_UNIT.fullmatch, given))):
         return None
     titles = [f"{t} ({unit.strip('()[]')})" if unit in given else t for t, unit in units.items()]
     return columns._replace(analytes=dict(zip(titles, columns.analytes.values(), strict=True)))

@@ -13,6 +13,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import spc_io
+from brukeropus.file.constants import STRUCT_3D_INFO_BLOCK
 
 import jaxchem as jc
 
@@ -168,6 +169,90 @@ def test_spc_in_the_old_format(tmp_path):
     np.testing.assert_array_equal([found.values, found.axes[0]], [COUNTS[5] / 8, NM])
     with pytest.raises(ValueError, match="cut short"):
         read(tmp_path, "a.spc", head + body[:-1])
+
+
+def test_an_spc_map_is_y_by_x_by_channels(tmp_path):
+    subfiles = [(32, 0, y.astype("<i4").tobytes()) for y in COUNTS]
+    content = bytearray(spc("<", 0x04, 0, subfiles))
+    content[312:325] = struct.pack("<fIfB", 5, 2, 20, 2)
+    found = read(tmp_path, "a.spc", content)
+    np.testing.assert_array_equal(found.values, COUNTS.reshape(2, 3, 4))
+    assert [axis.tolist() for axis in found.axes[:2]] == [[0, 20], [0, 5, 10]]
+    assert found.names[:2] == ("y", "x") and found.units[0] == "µm"
+    content[316] = 6
+    assert read(tmp_path, "a.spc", content).axes[0].tolist() == [0, 20, 40, 60, 80, 100]
+    content[316] = 4
+    with pytest.raises(ValueError, match="6 spectra do not fill the 4 planes"):
+        read(tmp_path, "a.spc", content)
+
+
+def test_envi_library(tmp_path):
+    COUNTS[:2].astype("<i4").tofile(tmp_path / "a.sli")
+    header = "ENVI\nsamples = 4\nlines = 2\nbands = 1\ndata type = 3\ninterleave = bsq\n"
+    header += "file type = ENVI Spectral Library\nspectra names = {\n oak, ash}\n"
+    found = read(tmp_path, "a.hdr", header + "wavelength = {250, 252, 254, 256}")
+    np.testing.assert_equal([found.values, found.axes[1]], [COUNTS[:2], NM])
+    assert found.labels[0] == ("oak", "ash")
+    with pytest.raises(ValueError, match="lists 2 numbers for 4 bands"):
+        read(tmp_path, "a.hdr", header + "wavelength = {250, 252}")
+
+
+def test_jcamp_counts_of_sample_dark_and_reference(tmp_path):
+    def linked(unit, origin="OCEANOPTICS EXPORT"):
+        counts = {"processed": 30, "dark": 10, "reference": 210}
+        blocks = (
+            jcamp("1000" + f" {count}" * 6, f"{role} spectrum\n##ORIGIN={origin}", unit)
+            for role, count in counts.items()
+        )
+        return "##TITLE=all\n##BLOCKS=3\n" + "".join(blocks) + "##END="
+
+    for unit, value in ("Transmission (%)", 10), ("Absorbance", 1):
+        np.testing.assert_allclose(read(tmp_path, "a.dx", linked(unit)).values, [value] * 6)
+    assert read(tmp_path, "a.dx", linked("Absorbance"), "2").unit == "counts"
+    with pytest.raises(ValueError, match=r"a dark and a reference block: set variable to 1 \("):
+        read(tmp_path, "a.dx", linked("Absorbance", "another maker"))
+    with pytest.raises(ValueError, match="line 2: it holds mass spectra in pages"):
+        read(tmp_path, "a.dx", "##TITLE=\n##PAGE=T=1\n##XYDATA=(XY..XY)\n50, 7\n")
+
+
+def opus_series(x_unit, first, last):
+    """Absorbance spectra, each followed by its scale factor and its times."""
+
+    def parameter(name, kind, value):
+        return name + b"\0" + struct.pack("<2h", kind, len(value) // 2) + value
+
+    status = parameter(b"DPF", 0, struct.pack("<i", 1)) + parameter(b"NPT", 0, struct.pack("<i", 4))
+    for name, value in (b"FXV", first), (b"LXV", last), (b"CSF", 0.5):
+        status += parameter(name, 1, struct.pack("<d", value))
+    status += parameter(b"DXU", 3, x_unit.ljust(4, b"\0")) + parameter(b"END", 0, b"")
+    layout = "<" + "".join(entry["fmt"] for entry in STRUCT_3D_INFO_BLOCK)
+    series = struct.pack("<6i", 0, 6, 24, 16, struct.calcsize(layout), 0)
+    for time, counts in zip(TIMES, COUNTS, strict=True):
+        known = {"npt": 4, "csf": 0.5, "srt": time, "ert": time + 1}
+        series += counts.astype("<f4").tobytes()
+        series += struct.pack(layout, *(known.get(e["key"], 0) for e in STRUCT_3D_INFO_BLOCK))
+    kind, start = 0x100F | 2 << 19, 24 + 36
+    entries = (13 << 10, 9, 24, kind | 16, len(status) // 4, start)
+    entries += (kind, len(series) // 4, start + len(status))
+    return b"\n\n\xfe\xfe" + struct.pack("<d3i9i", 920622, 24, 3, 3, *entries) + status + series
+
+
+def test_an_opus_series_has_its_times_and_scale_and_a_logarithmic_axis_is_undone(tmp_path):
+    found = read(tmp_path, "a.0", opus_series(b"WN", 250, 256))
+    np.testing.assert_equal([found.values, *found.axes], [COUNTS / 2, TIMES + 1, NM])
+    found = read(tmp_path, "a.0", opus_series(b"LGW", np.log(500), np.log(4000)))
+    np.testing.assert_allclose(found.axes[1], [500, 1000, 2000, 4000])
+    assert found.units == ("s", "1/cm")
+
+
+def test_empower_settings_are_no_points(tmp_path):
+    head = [['"SampleName"', '"Vial"'], ['"7"', '"12"']]
+    found = read(tmp_path, "a.txt", lines([*head, *zip(TIMES, COUNTS[:, 0], strict=True)]))
+    np.testing.assert_equal([found.values, found.axes[0]], [COUNTS[:, 0], TIMES])
+    rows = [["Wavelength", *NM], ["Time"], *np.column_stack([TIMES, COUNTS])]
+    for above in head, []:
+        found = read(tmp_path, "a.arw", lines(above + rows))
+        assert found.names == ("Time", "Wavelength") and found.values.tolist() == COUNTS.tolist()
 
 
 def laid_out(size, fields):

@@ -122,7 +122,10 @@ def find_columns(grid: Grid) -> Columns:
             raise FileError(grid.place(row, column), cause)
         if not title and any(titles[:column]):
             raise FileError(grid.place(used or row, column), "this column has no heading")
-        if kind is None and (is_number(title) or grid.numerals.value(title) is not None):
+        is_infinite = title.casefold().lstrip("+-") in ("inf", "infinity", "∞")
+        if kind is None and (
+            is_number(title) or is_infinite or grid.numerals.value(title) is not None
+        ):
             raise FileError(
                 grid.place(row, column), f'"{title}" is no analyte, nor a channel in line'
             )

@@ -60,7 +60,9 @@ def _unpadded(before: str, line: str, after: str) -> str:
     """Only a line of words, or an empty one among them: NUL by a number is a hole in the data."""
     bare = line.rstrip("\0\r")
     among_words = not bare and _WORD.search(after) and not re.match(r"\s*-?\d", before)
-    return bare if among_words or _WORD.search(line) else line
+    if among_words or not _WORD.search(line):
+        return bare if among_words else line
+    return re.sub(r"(?<=[A-Za-z)\]])\0+(?=[\t,;|\"])", "", bare)  # cells of a fixed width
 
 
 def _not_text(path: Path, text: str) -> FileError:

@@ -91,12 +91,14 @@ def warn_of_lost_axis(grid: Grid, body: Body, first: int) -> None:
 
 
 def warn_of_empty_columns(grid: Grid, body: Body) -> None:
-    """Those after the last column of numbers, which have a heading as the others do."""
+    """Those beside the columns of numbers, which have a heading as the others do."""
     row, (rows, columns, _) = body.rows.start - 1, body
-    if row < 0 or not grid.words[row, columns.stop - 1]:
+    if row < 0 or not grid.filled[row, columns.start : columns.stop].all():
         return
     unused = grid.words[row] & ~grid.filled[rows.start : rows.stop].any(axis=0)
     if grid.is_text:  # a title may have more cells than the lines below
         unused[grid.lengths[rows.start] :] = False
-    if titles := [grid.text(row, c) for c in np.flatnonzero(unused).tolist() if c >= columns.stop]:
+    if body.labels is not None and grid.filled[rows.start, body.labels]:  # the rows are described
+        unused[: columns.start] = False
+    if titles := [grid.text(row, c) for c in np.flatnonzero(unused).tolist() if c not in columns]:
         warnings.warn(f"{grid.path}: left out {titles}, which have no values", stacklevel=2)
