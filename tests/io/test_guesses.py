@@ -137,6 +137,8 @@ def test_an_option_applies_or_is_said_to_have_no_effect(saved, tmp_path):
         with pytest.warns(UserWarning, match=f"the option {option} has no effect"):
             np.testing.assert_array_equal(jc.io.read(path, **{option: value}).values, VALUES)
     np.testing.assert_array_equal(jc.io.read(table, "b").values, VALUES[:, 1])
+    turned = saved([["A", "Wavelength"], *(row[::-1] for row in TRACE)])
+    np.testing.assert_array_equal(jc.io.read(turned, "1").values, SPECTRUM)
     jc.io.read_sheet(saved([["file", "A"], ["a.mat", 1]], "sheet.csv"), decimal=".")
 
 

@@ -54,14 +54,14 @@ def sheet(options: Namespace) -> Outcome:
             problems.append(shown(error))
     if not shapes:
         raise FileError(folder, "; ".join(["it holds no file that can be read", *problems[:1]]))
-    usual = Counter(shapes.values()).most_common(1)[0][0]
+    usual, usual_count = Counter(shapes.values()).most_common(1)[0]
     stems = Counter(path.stem for path in shapes)
     rows: list[list[Any]] = []
     for path, shape in shapes.items():
         within = path.relative_to(folder)
         # Rows of one name would be averaged as replicates.
         name = path.stem if stems[path.stem] == 1 else within.as_posix()
-        note = f"its shape is {shape}, where most are {usual}" * (shape != usual)
+        note = f"its shape is {shape}" * (shape != usual or 2 * usual_count <= len(shapes))
         rows.append([name, _role(within), *[""] * len(options.analytes), _cell(path, out), note])
     write({out: as_csv([["sample", "role", *options.analytes, "file", "note"], *rows])})
     roles = [f"{count} {role}" for role, count in Counter(row[1] for row in rows).items()]

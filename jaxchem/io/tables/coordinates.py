@@ -192,10 +192,10 @@ def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list
     return again.tolist() if len(again) < width - 1 else []
 
 
-def named_column(body: Body, header: Header, variable: str | None) -> int | None:
-    """The column that `variable` names, by its heading or else its number."""
-    titles = [heading(header, column) for column in range(len(body.columns))] if variable else []
-    numbers = [str(column + 1) for column in body.columns]
+def named_column(columns: list[int], header: Header, variable: str | None) -> int | None:
+    """Which of these columns of the file `variable` names, by its heading or else its number."""
+    titles = [heading(header, column) for column in range(len(columns))]
+    numbers = [str(column + 1) for column in columns]
     for names in titles, [name_and_unit(title)[0] for title in titles], numbers:
         if variable in names:
             return names.index(variable)

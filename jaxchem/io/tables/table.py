@@ -92,17 +92,18 @@ def _from_columns(
     values, axis, (name, unit) = body.values(grid), None, ("", "")
     has_axis = body.labels is None and values.shape[1] > 1
     has_axis = has_axis and (_column_is_axis(grid, body, header) if axes is None else axes[0])
+    columns = list(body.columns)
     if guess and not has_axis and (place := headed_axis(grid, body, header)):
         order = [place, *range(place), *range(place + 1, values.shape[1])]
         values, header = values[:, order], [[row[c] for c in order] for row in header]
-        has_axis = True
+        columns, has_axis = [columns[c] for c in order], True
     signals: Any = slice(int(has_axis), None)
     listed, labels = column_axis(
         [row[signals] for row in header], values.shape[1] - has_axis, grid.path
     )
     if axes is None and not (listed and len(listed.columns) == values.shape[1] - has_axis):
         require_unbroken([row[signals] for row in header], grid, body.columns.start + has_axis)
-    if (column := named_column(body, header, variable)) is not None:
+    if variable and (column := named_column(columns, header, variable)) is not None:
         signals, listed = slice(column, column + 1), None
     elif axes is None and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
         raise doubt(grid, body, header, doubtful)
