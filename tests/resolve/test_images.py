@@ -74,6 +74,24 @@ def test_one_command_takes_a_map_from_a_file_to_its_components(tmp_path, monkeyp
     assert main(["resolve", "map.npy"]) == 2  # nothing is overwritten
 
 
+@pytest.mark.parametrize("kind", ["envi", "text"])
+def test_an_instruments_map_keeps_its_directions(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cube, shifts = CUBE[:10], 400 + 20 * np.arange(60)
+    if kind == "envi":
+        cube.astype("<f8").tofile("map.img")
+        sizes = "lines = 10\nsamples = 16\nbands = 60\ndata type = 5\ninterleave = bip"
+        (tmp_path / "map.hdr").write_text(f"ENVI\n{sizes}\n")
+    else:
+        y, x, shift = np.meshgrid(2.0 * np.arange(10), 5.0 * np.arange(16), shifts, indexing="ij")
+        table = np.column_stack([each.ravel() for each in (x, y, shift, cube)])
+        np.savetxt("map.txt", table, "%.6f", "\t", header="#X\t#Y\t#Wave\t#Intensity", comments="")
+    assert main(["resolve", "map.hdr" if kind == "envi" else "map.txt"]) == 0
+    table = pd.read_csv("results/maps.csv").sort_values(["y", "x"])
+    assert (table.y.nunique(), table.x.nunique()) == (10, 16)
+    assert correlations(table.iloc[:, 3:].to_numpy(), MAPS[:10]).min() > 0.98
+
+
 def test_each_map_is_drawn_the_right_way_up():
     from matplotlib.figure import Figure
 

@@ -18,6 +18,13 @@ MAPS = "maps.csv"
 _MOST_DRAWN = 4  # images
 
 
+def upright(image: Measurement) -> Measurement:
+    """As (y, x, channels). A text export has x first."""
+    if not image.names[0].casefold().startswith("x"):
+        return image
+    return image._picked((1, 0, 2), image.values.swapaxes(0, 1))
+
+
 def resolved(cubes: list[np.ndarray], options: Namespace) -> MCRFit:
     if options.unimodal:
         raise ValueError("--unimodal needs rows in an order, which the pixels of an image lack")

@@ -43,7 +43,7 @@ def resolve(options: Namespace) -> Outcome:
     solver = {"mcr": _mcr, "parafac": _parafac, "parafac2": _parafac2}[options.method]
     if is_image := options.method == "mcr" and all(part.values.ndim == 3 for part in parts):
         require_free([options.out / images.MAPS], options, options.files)
-        solver = _images
+        solver, parts = _images, list(map(images.upright, parts))
     with stage("solving"):
         fit, modes, details = solver(parts, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
