@@ -57,6 +57,7 @@ class Budget(NamedTuple):
     position: Any = None  # among the standards, (samples, analytes, terms); squared, the leverage
     extra: Any = None  # leverage from what the standards did not hold
     inherited: Any = None  # how much of the standards' noise reaches the result, if not all
+    shrinkage: Any = None  # like `position`: the result's bias for each unit of that
 
 
 class Prediction(Frozen):

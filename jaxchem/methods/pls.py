@@ -25,7 +25,7 @@ from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, length, matmul, ratio, root
+from jaxchem_kernels.products import einsum, length, matmul, ratio
 from jaxchem_kernels.solvers import pls
 
 from ..core import batch_lines, thresholds, validation
@@ -42,8 +42,6 @@ from ..uncertainty.pattern import Pattern, learn_pattern
 from ..uncertainty.quality import calibration_error, follows, is_tolerable
 
 _MOST_TRIED = 20
-# A known bias enters `std` at this share, so that ±1.96 std holds 91 to 97 % whatever its size.
-_BIAS_AS_DEVIATION = 0.75
 
 
 class PLSCalibration(Frozen):
@@ -243,11 +241,10 @@ class UPLS(Method):
         each, scores = jax.lax.map(one, fit._replace(status=None))
         budget = jax.tree.map(lambda values: values[:, :, 0].swapaxes(0, 1), each._budget)
         if budget is not None:
-            short = einsum("ank,ak->na", scores, _shrinkage(fit))
-            budget = budget._replace(
-                position=fit._precision.position(self._terms(scores)),
-                misfit=root(budget.misfit**2 + (_BIAS_AS_DEVIATION * short) ** 2),
-            )
+            # The standards' scores are orthonormal, so a position is an intercept and the scores.
+            position = fit._precision.position(self._terms(scores))
+            shrinkage = jnp.pad(_shrinkage(fit), ((0, 0), (1, 0)))[None] + 0 * constant(position)
+            budget = budget._replace(position=position, shrinkage=shrinkage)
         # Each analyte has its own residual. A sample reports the worst.
         worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
         found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))

@@ -27,6 +27,8 @@ from ..preprocess.steps import Step, apply_steps
 from .pattern import Felt, Pattern, felt
 
 _PROBED_CELLS = 8000
+# A known bias enters `std` at this share, so that ±1.96 std holds 91 to 97 % whatever its size.
+_BIAS_AS_DEVIATION = 0.75
 
 
 def widening(freedom: Any) -> Array:
@@ -205,6 +207,8 @@ def with_figures(
             else standards_errors.slope_leverage * result**2
         )
         calibration = leverage * (inherited * standards**2 + scatter) + labels
+        if budget.shrinkage is not None:
+            calibration += (_BIAS_AS_DEVIATION * jnp.sum(position * budget.shrinkage, axis=2)) ** 2
         return jnp.where(unknown, jnp.nan, root(test**2 + scatter + calibration + budget.misfit**2))
 
     blank = deviation(
