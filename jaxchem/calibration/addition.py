@@ -71,9 +71,8 @@ def standard_addition(
     measured = read_standards(method, X, added)
     X, saturated = without_ceiling(measured.X)
     context = measured.context._replace(missing=validation.has_nan(X))
-    X, added, _ = preprocessed(
-        method, as_steps(preprocess), measured._replace(X=X, context=context)
-    )[1]
+    measured = measured._replace(X=X, context=context)
+    X, added, _ = preprocessed(method, as_steps(preprocess), measured)[1]
     mixed = _mixed(X, added, _dilutions(dilution, X))
     if isinstance(method, UPLS):  # the contrasts hold the analytes and nothing else
         method = method._replace(center=False, components=method.components or added.shape[1])
@@ -135,10 +134,8 @@ class _Mixed(NamedTuple):
 def _mixed(X: Array, added: Array, dilution: Array) -> _Mixed:
     """Each analyte gets replicates of one pure standard, which every method can take."""
     (runs, analytes), added = added.shape, added * dilution[:, None]
-    cells, centred = (
-        X.reshape(runs, -1) * dilution[:, None],
-        added - jnp.mean(added, 0, keepdims=True),
-    )
+    cells = X.reshape(runs, -1) * dilution[:, None]
+    centred = added - jnp.mean(added, 0, keepdims=True)
     rows = np.arange(runs - 1)[:, None]
     pattern = 1.0 * (rows % analytes == np.arange(analytes)[None])
     pattern = pattern / np.linalg.norm(pattern, axis=0, keepdims=True)
@@ -147,9 +144,8 @@ def _mixed(X: Array, added: Array, dilution: Array) -> _Mixed:
     to_signals = matmul(inverse(matmul(centred.T, centred)), centred.T)
     design = jnp.column_stack([jnp.ones(runs, X.dtype), centred])
     # What the line leaves is noise, and joins the standards so that the method can learn it.
-    to_noise = column_basis(jnp.pad(design, ((0, 0), (0, runs - analytes - 1))))[
-        :, analytes + 1 :
-    ].T
+    complete = column_basis(jnp.pad(design, ((0, 0), (0, runs - analytes - 1))))
+    to_noise = complete[:, analytes + 1 :].T
     turn = jnp.asarray(np.hstack([pattern, spare]), X.dtype)
     mixing = matmul(turn, jnp.vstack([unit(to_signals, axis=1), to_noise]))
     return _Mixed(
