@@ -81,10 +81,12 @@ def test_models_of_earlier_releases_predict_as_they_did(version, name, tmp_path)
 @pytest.mark.parametrize("name", write.moving())
 @pytest.mark.slow
 def test_models_of_moving_peaks_from_release_0_2_0_predict_as_they_did(name, tmp_path):
-    """Where two kinds of change fit as well, a result may now come from the other."""
+    """Beside an interferent two kinds of change may fit as well, and the other now be taken."""
     now, then = now_and_then(2, name, {}, tmp_path)
     apart = np.abs(now.concentrations - then.concentrations) / then.std
-    assert np.count_nonzero(apart > 0.5) <= 1 and apart.max() < 1.2 and not now.status.any()
+    assert (
+        np.all(apart < np.where(now.interferents > 0, 1.2, 0.5)[:, None]) and not now.status.any()
+    )
 
 
 @pytest.mark.parametrize(("version", "release"), [(1, "0.1.0"), (2, "0.2.0")])
