@@ -73,10 +73,11 @@ class GaussNewtonFit(Frozen):
 def gauss_newton(
     residual: Callable[..., Any], start: Any, *args: Any, max_iter: int = 200
 ) -> GaussNewtonFit:
-    """Minimise ‖residual(parameters, *args)‖² by steps (JᵀJ + damping · diag JᵀJ)⁻¹ Jᵀr.
+    """Minimise the squares of `residual(parameters, *args)`.
 
-    A step that does not go down is taken again with more damping. The derivatives
-    of the result are those of the minimum, in `args` and in what `residual` closes over.
+    Each step is (JᵀJ + damping · diag JᵀJ)⁻¹ Jᵀr, and one that does not go down is taken again with
+    more damping. The derivatives of the result are those of the minimum, in `args` and in what
+    `residual` closes over.
 
     Args:
         residual: written with `jax.numpy`, and returning an array or a pytree of them. Each new

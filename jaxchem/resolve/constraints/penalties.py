@@ -63,7 +63,7 @@ class _OfOneStrength(Penalty):
 
 
 class Sparse(_OfOneStrength):
-    """strength · Σ |profiles|, which sets weak values to zero.
+    """strength · Σ abs(profiles), which sets weak values to zero.
 
     The strength is the share of a typical row's length below which a component's signal goes.
 
