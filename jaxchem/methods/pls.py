@@ -178,9 +178,7 @@ class UPLS(Method):
         fit, scores, pattern = jax.vmap(one)(Y.T, counts)
         error = fit.rmsec
         if rmsecv is not None:  # less the shrinkage, which each result's `std` has for itself
-            leverage = jnp.sum(self._terms(scores / len(x) ** 0.5)[..., :1] ** 2, 2) + jnp.sum(
-                scores**2, 2
-            )
+            leverage = self.center / len(x) + jnp.sum(scores**2, axis=2)
             short = ratio(einsum("ank,ak->an", scores, _shrinkage(fit)), 1 - leverage)
             error = rmsecv[jnp.arange(len(counts)), counts - 1]
             error = jnp.sqrt(jnp.maximum(error**2 - constant(jnp.mean(short**2, axis=1)), 0))
