@@ -17,7 +17,7 @@ def read_samples(options: Namespace) -> list[Measurement]:
     """A sheet's samples come corrected, and their names take the place of `options.files`."""
     how = Reading(options.variable, options.decimal, options.encoding)
     options.corrections = ()
-    if len(options.files) > 1 or (grid := _sheet_of_files(options.files[0], how)) is None:
+    if len(options.files) > 1 or (grid := sheet_of_files(options.files[0], how)) is None:
         return [how.read(path) for path in counted(options.files, "files")]
     sheet = sheet_from(grid, how)
     if problem := next(filter(None, sheet.problems), None):
@@ -30,12 +30,12 @@ def read_samples(options: Namespace) -> list[Measurement]:
     return [X._picked(range(1, X.values.ndim), X.values[row] - blank) for row in rows]
 
 
-def _sheet_of_files(path: Path, how: Reading) -> Grid | None:
+def sheet_of_files(path: Path, how: Reading) -> Grid | None:
     try:
         header = find_header(grid := sheet_grid(path, how))
     except FileError:  # an instrument's own format
         return None
-    lists_files = (
-        header and not header[1].columns and grid.words[header[0] + 1 :].any(axis=1).mean() > 0.5
-    )
-    return grid if lists_files else None
+    if header is None or header[1].columns:
+        return None
+    named = grid.words[header[0] + 1 :].any(axis=1)
+    return grid if 2 * named.sum() > named.size else None

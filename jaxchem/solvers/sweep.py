@@ -17,11 +17,9 @@ from ..core.multiset import Sizes, assemble
 from ..core.status import Status, first_of
 from ..resolve import splitting
 from ..resolve.constraints.base import Constraint, Faults, Layout
-from ..resolve.constraints.linear import NonNegative
 from ..resolve.constraints.rules import Rules, Update, all_faults, as_constraints
-from ..resolve.mcr import rules_by_side
+from ..resolve.mcr import _NONNEGATIVE, rules_by_side
 
-_NONNEGATIVE = (NonNegative(),)
 _ROUNDS = 30  # of a sweep with penalties, whose copies have no earlier sweep to start from
 
 

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from ...io.progress import counted
-from ...io.sheet import Reading, sheet_grid
+from ...io.sheet import Reading
 from ...io.source import FileError
-from ...io.tables.columns import find_header, is_analyte
+from ...io.tables.columns import is_analyte
 from ...io.writing import as_csv
+from ..inputs import sheet_of_files
 from ..output import Outcome, listed, paragraph, shown, write
 
 # The first that a word of the name fits: "std blank" is a blank.
@@ -94,19 +95,9 @@ def _files(folder: Path) -> Iterator[Path]:
 def _shape(path: Path, how: Reading) -> tuple[int, ...]:
     if ";" in str(path):
         raise FileError(path, 'a sheet takes ";" to part two files: rename it')
-    if path.suffix.lower() in (".csv", ".xlsx") and _lists_files(path, how):
+    if path.suffix.lower() in (".csv", ".xlsx") and sheet_of_files(path, how) is not None:
         raise FileError(path, "it is a sheet itself")
     return how.read(path).values.shape
-
-
-def _lists_files(path: Path, how: Reading) -> bool:
-    try:
-        header = find_header(grid := sheet_grid(path, how))
-    except FileError:
-        return False
-    if header is None or header[1].columns:
-        return False
-    return bool(2 * grid.words[header[0] + 1 :].any(axis=1).sum() > len(grid.rows) - header[0] - 1)
 
 
 def _role(path: Path) -> str:
