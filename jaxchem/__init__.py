@@ -1,5 +1,7 @@
 """Multivariate curve resolution and multi-way calibration on JAX."""
 
+from importlib.metadata import version as _version
+
 import jax
 
 from .core.settings import precision_is_chosen as _precision_is_chosen
@@ -41,6 +43,8 @@ from .resolve.parafac import parafac
 from .resolve.parafac2 import parafac2
 from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
 from .studies.study import study
+
+__version__ = _version("jaxchem")
 
 __all__ = [
     "BLLS",

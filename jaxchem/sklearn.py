@@ -137,22 +137,26 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         self._check_samples(X, facts)
         options = {"interferents": self.interferents, "uncertainty": return_std, **facts}
-        found = predict(self.model_, self._folded(X), **options)
-        if np.any(found.status):
-            warnings.warn(f"some predictions are flagged: {describe(found.status)}", stacklevel=2)
-        results = [np.array(a) for a in (found.concentrations, found.std)[: 1 + return_std]]
+        prediction = predict(self.model_, self._folded(X), **options)
+        if np.any(prediction.status):
+            warnings.warn(
+                f"some predictions are flagged: {describe(prediction.status)}", stacklevel=2
+            )
+        results = [
+            np.array(a) for a in (prediction.concentrations, prediction.std)[: 1 + return_std]
+        ]
         results = [a[:, 0] if self._flat else a for a in results]
         return tuple(results) if return_std else results[0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, **facts: Any) -> float:
         """R² on the known values, averaged over the analytes. `facts` go to `predict`."""
-        found = self.predict(X, **facts)
+        estimated = self.predict(X, **facts)
         true = np.asarray(validation.real_array(labelled.by_rows(X, y, "y"), "y"))
-        true, found = (values.reshape(len(values), -1) for values in (true, found))
-        if true.shape != found.shape:
-            raise ValueError(f"y must be (samples, analytes) = {found.shape}, not {true.shape}")
+        true, estimated = (values.reshape(len(values), -1) for values in (true, estimated))
+        if true.shape != estimated.shape:
+            raise ValueError(f"y must be (samples, analytes) = {estimated.shape}, not {true.shape}")
         scores = []
-        for column, predicted in zip(true.T, found.T, strict=True):
+        for column, predicted in zip(true.T, estimated.T, strict=True):
             if (known := ~np.isnan(column)).any():
                 weights = None if sample_weight is None else np.asarray(sample_weight)[known]
                 scores.append(r2_score(column[known], predicted[known], sample_weight=weights))

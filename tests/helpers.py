@@ -34,7 +34,7 @@ def names(status):
 
 def as_accelerator(samples=4):
     """A scope with the batching and the algorithms that every device but a CPU gets."""
-    return batching.within(batching.Room(samples=samples))
+    return batching.within(batching.Capacity(samples=samples))
 
 
 def assert_portable(function, *arguments):

@@ -25,9 +25,9 @@ class Counts(NamedTuple):
     solver_calls: int = 0  # as CUDA makes them: a matrix at a time for QR, and SVD above 32 × 32
 
 
-def count(function, *arguments, room=None):
-    """The `Counts` of `jit(function)(*arguments)`, with an accelerator's batches or `room`'s."""
-    with batching.within(room or batching.Room()):
+def count(function, *arguments, capacity=None):
+    """The `Counts` of `jit(function)(*arguments)`, in an accelerator's batches or another's."""
+    with batching.within(capacity or batching.Capacity()):
         program = jax.make_jaxpr(function)(*arguments)
     run = jax.jit(lambda *values: _run(program, values, _tally())[1])
     return Counts(*run(*jax.tree.leaves(arguments)).tolist())

@@ -1,34 +1,21 @@
-"""`calibrate`: read the standards, preprocess them, put them at rest, fit, judge."""
+"""`calibrate`: read the standards, fit the method, screen them, and keep it all as a model."""
 
 from functools import partial
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jaxchem_kernels.compiling import compiled
-from jaxchem_kernels.implicit import constant
+from typing import Any
 
 from ..core import batch_lines, labelled, validation
 from ..core.meshes import placed
-from ..core.method import Context, Method
-from ..core.status import Status, first_of
-from ..preprocess.steps import Step, as_steps, colours_noise
-from ..separation.moving.motion import Motion
+from ..core.method import Method
+from ..preprocess.steps import as_steps
 from ..uncertainty import by_gradient
-from ..uncertainty.errors import treated_noise
-from ..uncertainty.outliers import StandardsReport, judge_standards
+from .learning import learned
 from .model import Model
 from .samples import follows_shifts, modes, with_interferents
+from .screening import drops, judged, kept_standards, numbered
 from .standards import (
-    Standards,
     analyte_names,
-    at_rest,
-    preprocessed,
     read_standards,
     reference_errors,
-    settled,
-    to_follow,
 )
 
 
@@ -81,19 +68,20 @@ def calibrate(
     names = analyte_names(analytes, Y, measured.Y.shape[1])
     reference_error = reference_errors(reference_error, measured.Y)
     learn = partial(learned, method, as_steps(preprocess), follows_shifts(shifts), bool(_internal))
-    drop, found = drops(outliers), learn(measured)
+    drop = drops(outliers)
+    calibration = learn(measured)
 
-    report, status = judged(found, reference_error)
+    report, status = judged(calibration, reference_error)
     if drop:
         kept, report = kept_standards(report), report._replace(_dropped=True)
         if len(kept) < len(measured.X):
             try:
-                found = learn(numbered(measured).rows(kept))
+                calibration = learn(numbered(measured).rows(kept))
             except ValueError as error:
                 raise ValueError(f"without the outliers among the standards, {error}") from None
-            status = found.status
+            status = calibration.status
 
-    method, steps, motion, standards, fit, _ = found
+    method, steps, motion, standards, fit, _ = calibration
     fit = fit if validation.is_traced(status) else method._trim(fit)
     errors = None
     if not hasattr(fit, "_precision"):
@@ -118,73 +106,3 @@ def calibrate(
         _motion=motion,
         _internal=_internal,
     )
-
-
-class Learned(NamedTuple):
-    method: Method  # settled
-    steps: tuple[Step, ...]  # fitted
-    motion: Motion | None
-    standards: Standards  # preprocessed, and at rest
-    fit: Any
-    status: Array
-
-
-def learned(
-    method: Method, steps: tuple[Step, ...], shifts: bool, internal: bool, measured: Standards
-) -> Learned:
-    steps, standards = preprocessed(method, steps, measured)
-    peaks = to_follow(method, steps, standards, internal) if shifts else None
-    motion, standards = at_rest(peaks, standards)
-    method, context = settled(method, standards), standards.context
-    if colours_noise(steps):
-        if measured.X.shape == standards.X.shape:
-            context = context._replace(_measured=modes(measured.X))
-        if modes(standards.X).ndim > 2:
-            noise = modes(treated_noise(*constant((steps, measured.X)), 8))
-            context = context._replace(_treated_noise=noise)
-    fitting = fitted if method._iterative or modes(standards.X).ndim == 2 else _fitted_briefly
-    fit, status = fitting(method, standards._replace(context=context))
-    return Learned(method, steps, motion, standards, fit, status)
-
-
-def _fit(method: Method, standards: Standards) -> tuple[Any, Array]:
-    """What the method learns, and the model's status."""
-    X, Y, context = standards
-    blanks = None if context.blanks is None else modes(context.blanks)
-    fit = method.fit(modes(X), Y, context._replace(blanks=blanks))
-    unusable = jnp.any(jnp.isinf(Y)) | ~jnp.all(validation.usable(X))
-    return fit, first_of((unusable, Status.NOT_FINITE), (True, getattr(fit, "status", 0)))
-
-
-fitted, _fitted_briefly = compiled()(_fit), compiled(brief=True)(_fit)
-
-
-def judged(found: Learned, reference_error: Array) -> tuple[StandardsReport, Array]:
-    """The verdict on each standard, and the model's status if they are all kept."""
-    method, _, _, (X, Y, context), fit, status = constant(found)
-    X = modes(X)
-    if type(method)._comparable is not Method._comparable:  # else one program serves all methods
-        X = _comparable(method, fit, X, context)
-    return judge_standards(X, Y, reference_error, status, not method._additive, context.missing)
-
-
-@compiled()
-def _comparable(method: Method, fit: Any, X: Array, context: Context) -> Array:
-    return method._comparable(fit, X, context)
-
-
-def drops(outliers: Any) -> bool:
-    if not isinstance(outliers, str) or outliers not in ("flag", "drop"):
-        raise ValueError(f'outliers must be "flag" or "drop", not {outliers!r}')
-    return outliers == "drop"
-
-
-def kept_standards(report: StandardsReport) -> np.ndarray:
-    if validation.is_traced(report.status):
-        raise TypeError('outliers="drop" changes array shapes, so under jit or vmap pass "flag"')
-    return np.flatnonzero(np.asarray(report.status) != Status.OUTLIER)
-
-
-def numbered(standards: Standards) -> Standards:
-    """Each knows its place among them all, also once some are left out."""
-    return standards._replace(context=standards.context._replace(index=np.arange(len(standards.X))))

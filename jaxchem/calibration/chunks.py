@@ -41,9 +41,11 @@ def in_chunks(
         full = block if len(block) == size else block[index]
         if (infinite := np.isinf(full).reshape(size, -1).any(axis=1)).any():
             full[infinite] = np.nan  # a status, where an error would lose the work done
-        found = predict(full, **pieces, **shared)
-        found = found._replace(interferent_profiles=None, interferent_core=None)
-        parts.append(jax.tree.map(itemgetter(slice(len(block))), jax.tree.map(np.array, found)))
+        prediction = predict(full, **pieces, **shared)
+        prediction = prediction._replace(interferent_profiles=None, interferent_core=None)
+        parts.append(
+            jax.tree.map(itemgetter(slice(len(block))), jax.tree.map(np.array, prediction))
+        )
         done += len(block)
     if not parts:
         raise ValueError("X is empty: it gave no sample")
@@ -59,11 +61,18 @@ def _require_facts(facts: dict[str, Any], samples: int, *, exact: bool) -> None:
 
 
 def _slices(X: Any, size: int) -> Iterator[Any]:
+    mapped = _file_behind(X) if isinstance(X, np.memmap) and X.mode == "r" else None
     for first in range(0, len(X), size):
         yield X[first : first + size]
         # Pages that were read would count as this process's memory until the system needs them.
-        if isinstance(X, np.memmap) and X.mode == "r" and hasattr(mmap, "MADV_DONTNEED"):
-            X._mmap.madvise(mmap.MADV_DONTNEED)  # type: ignore[attr-defined]
+        if mapped is not None and hasattr(mmap, "MADV_DONTNEED"):
+            mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def _file_behind(array: object) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array if isinstance(array, mmap.mmap) else None
 
 
 def _blocks(items: Iterator[Any], axes: int, size: int) -> Iterator[np.ndarray]:

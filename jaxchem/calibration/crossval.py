@@ -16,9 +16,10 @@ from ..core.method import Compounds, Method
 from ..core.status import Status, first_of
 from ..preprocess.steps import Step, apply_steps, as_steps, settle_steps
 from ..separation.moving.on_demand import STILL, provisional
-from .calibrate import drops, fitted, judged, kept_standards, learned, numbered
 from .judge import Calibration, on_usable
+from .learning import fitted, learned
 from .samples import follows_shifts, with_interferents
+from .screening import drops, judged, kept_standards, numbered
 from .standards import (
     Standards,
     analyte_names,
@@ -78,8 +79,8 @@ def cross_validate(
     held_out = batch_lines.held_out(folds, len(measured.X), groups)
     measured, usable = numbered(measured), np.ones(len(measured.X), bool)
     if drops(outliers):
-        found = learned(method, as_steps(preprocess), follows_shifts(shifts), False, measured)
-        usable = np.isin(np.arange(len(usable)), kept_standards(judged(found, reference_error)[0]))
+        on_all = learned(method, as_steps(preprocess), follows_shifts(shifts), False, measured)
+        usable = np.isin(np.arange(len(usable)), kept_standards(judged(on_all, reference_error)[0]))
 
     sound = measured if usable.all() else measured.rows(usable)
     steps = settle_steps(as_steps(preprocess), sound.X, sound.Y)
@@ -121,20 +122,20 @@ def _in_folds(
         X, _, context = measured.rows(left_out)
         fit, status = fitted(method, standards)
         context = context._replace(pure=None, blanks=None, _motion=motion)
-        found = on_usable(
+        prediction = on_usable(
             lambda X: method.predict(fit, X, context),
             Calibration(status),
             apply_steps(fitted_steps, X),
             context,
         )
-        return found.concentrations, found.status
+        return prediction.concentrations, prediction.status
 
     Y = measured.Y
     concentrations, status = jnp.zeros_like(Y), jnp.zeros(len(Y), jnp.int32)
     for kept, left_out in splits:
-        found, ended = map_samples(fold, kept, left_out)
+        predicted, ended = map_samples(fold, kept, left_out)
         concentrations, status = (
-            concentrations.at[left_out].set(found),
+            concentrations.at[left_out].set(predicted),
             status.at[left_out].set(ended),
         )
     referenced = ~jnp.isnan(Y) & usable[:, None]

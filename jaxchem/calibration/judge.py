@@ -46,9 +46,12 @@ def on_usable(
     if context.missing is not False:  # else every cell is known to be finite
         usable = validation.usable(X)
         X = either(usable, X, 0)
-    found = solve(modes(X))
-    finite, nothing = jnp.isfinite(found.concentrations), jnp.zeros_like(found.concentrations)
-    evidence = found._evidence or Evidence(nothing[:, 0], nothing, nothing[:, 0])
+    prediction = solve(modes(X))
+    finite, nothing = (
+        jnp.isfinite(prediction.concentrations),
+        jnp.zeros_like(prediction.concentrations),
+    )
+    evidence = prediction._evidence or Evidence(nothing[:, 0], nothing, nothing[:, 0])
     of_model = calibration.status
     if calibration.off is not None and calibration.spared is not None:
         evidence = evidence._replace(calibration=nothing + calibration.off[None])
@@ -56,24 +59,26 @@ def on_usable(
     each = first_of(
         (~usable[:, None], Status.NOT_FINITE),
         of_model,
-        _by_analyte(found.status, evidence),
+        _by_analyte(prediction.status, evidence),
         (~finite, Status.NOT_FINITE),
     )
     status = first_of(
         (~usable, Status.NOT_FINITE),
         calibration.status,
-        found.status,
+        prediction.status,
         (~jnp.all(finite, axis=1), Status.NOT_FINITE),
     )
-    sound = usable & (found.status != Status.UNDETERMINED)
+    sound = usable & (prediction.status != Status.UNDETERMINED)
     sound &= calibration.status != Status.NOT_FINITE
-    found = found._replace(_evidence=constant(evidence))
-    blank = jax.tree.map(lambda values: {"f": jnp.nan, "b": False}.get(values.dtype.kind, 0), found)
-    return either(sound, found, blank)._replace(status=status, analyte_status=each)
+    prediction = prediction._replace(_evidence=constant(evidence))
+    blank = jax.tree.map(
+        lambda values: {"f": jnp.nan, "b": False}.get(values.dtype.kind, 0), prediction
+    )
+    return either(sound, prediction, blank)._replace(status=status, analyte_status=each)
 
 
 def _by_analyte(status: Array, evidence: Evidence) -> Array:
     """Ambiguity concerns only the analytes that could be far off. Other flags concern all."""
-    far = evidence.reach > thresholds.AMBIGUOUS
+    far = evidence.error_bound > thresholds.AMBIGUOUS
     spared = ((status == Status.AMBIGUOUS) & jnp.any(far, axis=1))[:, None] & ~far
     return jnp.where(spared, 0, status[:, None])

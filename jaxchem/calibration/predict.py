@@ -1,7 +1,7 @@
 """`predict`: read the samples, preprocess them, choose the program, solve, judge."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +12,11 @@ from jaxchem_kernels import batching
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 
+from .. import methods, preprocess
 from ..core import labelled, parallel, validation
 from ..core.meshes import placed_by_sample
 from ..core.method import Context, Prediction
+from ..preprocess.fluorescence import Corrected
 from ..preprocess.steps import Step, apply_steps, colours_noise
 from ..separation.moving import on_demand
 from ..separation.moving.on_demand import STILL
@@ -84,20 +86,14 @@ def predict(
         X, context, saturated = _unsaturated(model, X, context)
         samples = _preprocessed(model, X, context)
         context = with_interferents(samples.context, samples.X, interferents, max_interferents)
-        # Code of the user's own may not be safe on threads; see the kernels' `spectral`.
-        ours = all(
-            type(part).__module__.startswith("jaxchem.")
-            for part in (model.method, *model.preprocess)
-        )
-        found = _with_the_fits_needed(
-            model, samples._replace(context=context), ours and samples.X.ndim > 2
-        )
+        threads = samples.X.ndim > 2 and {*map(type, (model.method, *model.preprocess))} <= _ours()
+        prediction = _with_the_fits_needed(model, samples._replace(context=context), threads)
         if _inspect is not None:  # a report sees each block's residuals, which are not kept
-            _inspect(samples.X, found)
+            _inspect(samples.X, prediction)
         if isinstance(saturated, np.ndarray):
-            beside = None if validation.is_traced(found.status) else found.status.sharding
+            beside = None if validation.is_traced(prediction.status) else prediction.status.sharding
             saturated = jax.device_put(saturated, beside)
-        return found._replace(saturated=saturated, _residuals=None, _lacked=None)
+        return prediction._replace(saturated=saturated, _residuals=None, _lacked=None)
 
     if validation.is_traced(X) and X.ndim and jax.export.is_symbolic_dim(X.shape[0]):
         return _one_by_one(
@@ -106,6 +102,13 @@ def predict(
     if chunk is None and not is_bulk(X):
         return block(X, batch, ph, present)
     return in_chunks(block, X, model.sample_shape, chunk, batch=batch, ph=ph, present=present)
+
+
+@cache
+def _ours() -> set[type]:
+    """The methods and steps that are safe on threads. Others may not be; see `spectral`."""
+    steps = (step for step in vars(preprocess).values() if isinstance(step, type))
+    return {*methods.records(), *steps, Corrected}
 
 
 def _one_by_one(block: Callable[[Array], Prediction], X: Array, possible: bool) -> Prediction:
@@ -190,16 +193,16 @@ def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Pred
     if not validation.is_traced(mode) and int(mode) != STILL:
         return solved(samples, [int(mode)], moved=True)
     if validation.is_tracing(constant((model, samples))):
-        found = solved(samples, on_demand.fitted_modes(model._motion.modes))
-        on_demand.report(found._lacked)
-        return found
-    found = solved(samples, ())
-    assert found._lacked is not None
-    lacked = parallel.on_host(constant(found._lacked))
+        prediction = solved(samples, on_demand.fitted_modes(model._motion.modes))
+        on_demand.report(prediction._lacked)
+        return prediction
+    prediction = solved(samples, ())
+    assert prediction._lacked is not None
+    lacked = parallel.on_host(constant(prediction._lacked))
     if not (asking := np.flatnonzero(lacked != STILL)).size:
-        return found
+        return prediction
     modes = np.unique(lacked[asking]).tolist()
-    if validation.is_tracing(found) or parallel.sample_sharding(samples.X) is not None:
+    if validation.is_tracing(prediction) or parallel.sample_sharding(samples.X) is not None:
         return solved(samples, modes)
 
     def merged(every: Array, some: Array) -> np.ndarray:
@@ -207,7 +210,7 @@ def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Pred
         return rows
 
     again = solved(jax.tree.map(lambda x: np.asarray(x)[asking], samples), modes)
-    return jax.device_put(jax.tree.map(merged, found, again))
+    return jax.device_put(jax.tree.map(merged, prediction, again))
 
 
 @compiled()
@@ -221,19 +224,21 @@ def _solve(model: Model, samples: Samples, used: Array | None = None) -> Predict
 
     def solve(X: Array) -> Prediction:
         if errors is None or not context._errors:
-            found = method.predict(model.fit, X, context)
+            prediction = method.predict(model.fit, X, context)
         else:
-            found = by_gradient.predict(method, model.fit, errors, X, context)
-        if found.shifts is None and X.ndim > 2 and method._compounds(len(precision.lowest)):
-            found = found._replace(shifts=jnp.zeros_like(found.concentrations))
-        if (budget := found._budget) is not None:
+            prediction = by_gradient.predict(method, model.fit, errors, X, context)
+        if prediction.shifts is None and X.ndim > 2 and method._compounds(len(precision.lowest)):
+            prediction = prediction._replace(shifts=jnp.zeros_like(prediction.concentrations))
+        if (budget := prediction._budget) is not None:
             steps, measured = None, samples.measured
             if measured is not None:
                 steps = through_steps(model.preprocess, measured, budget.influence, used)
                 X = modes(measured) if modes(measured).shape == X.shape else X
-            found = with_figures(found, budget, precision, model._reference_error, steps, X, used)
-        return found._replace(
-            out_of_range=out_of_range(precision, found.concentrations), _budget=None
+            prediction = with_figures(
+                prediction, budget, precision, model._reference_error, steps, X, used
+            )
+        return prediction._replace(
+            out_of_range=out_of_range(precision, prediction.concentrations), _budget=None
         )
 
     return on_usable(solve, calibration_of(model, precision), samples.X, context)

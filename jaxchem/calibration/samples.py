@@ -81,19 +81,19 @@ def _padded(runs: Any) -> Array:
 
 def with_interferents(context: Context, X: Array, interferents: Any, most: int) -> Context:
     shape = modes(X).shape[1:]
-    room = sorted(shape)[-2] - 1 if len(shape) > 1 else 0
+    max_rank = sorted(shape)[-2] - 1 if len(shape) > 1 else 0
     auto = isinstance(interferents, str)
     if auto and interferents != "auto":
         raise ValueError(f'interferents must be "auto", a count or ranks, not {interferents!r}')
     given = (
-        min(validation.count(most, "max_interferents", 0), room)
+        min(validation.count(most, "max_interferents", 0), max_rank)
         if auto
         else validation.counts(interferents, "interferents", 0)
     )
     ranks = tuple(min(given, size) for size in shape) if isinstance(given, int) else given
-    if np.max(given) > room:
+    if np.max(given) > max_rank:
         raise ValueError(
-            f"interferents={given} is more than samples of shape {shape} allow, which is {room}"
+            f"interferents={given} is more than samples of shape {shape} allow, which is {max_rank}"
             + ": one spectrum cannot separate an interferent" * (len(shape) == 1)
         )
     possible = len(ranks) == len(shape) and all(

@@ -21,8 +21,8 @@ def without_ceiling(X: Array) -> tuple[Array, Any]:
         clipped = _clipped(jnp, cells.reshape(len(X), -1))
     else:
         cells = np.asarray(cells).reshape(len(X), -1)
-        top = np.fmax.reduce(cells, axis=1, keepdims=True)
-        ties = np.count_nonzero(cells == top) - np.count_nonzero(top == top)
+        ceiling = np.fmax.reduce(cells, axis=1, keepdims=True)
+        ties = np.count_nonzero(cells == ceiling) - np.count_nonzero(ceiling == ceiling)
         if ties < _PILED_UP - 1 or not (clipped := _clipped(np, cells)).any():
             return X, np.zeros(len(X), np.int32)
     xp: Any = np if isinstance(X, np.ndarray) else jnp
@@ -34,7 +34,7 @@ def _clipped(xp: Any, cells: Any) -> Any:
         marked = cells == xp.max(cells, axis=1, keepdims=True, where=among, initial=-np.inf)
         return marked, marked.sum(axis=1, keepdims=True, dtype=np.int32)
 
-    at_top, count = highest(measured := cells == cells)
-    second, below = highest(measured & ~at_top)
-    below += highest(measured & ~(at_top | second))[1]
-    return at_top & (below > 0) & (2 * count >= _PILED_UP * below)
+    at_ceiling, count = highest(measured := cells == cells)
+    second, below = highest(measured & ~at_ceiling)
+    below += highest(measured & ~(at_ceiling | second))[1]
+    return at_ceiling & (below > 0) & (2 * count >= _PILED_UP * below)

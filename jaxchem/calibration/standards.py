@@ -128,13 +128,13 @@ def at_rest(
         return None, standards
     X, Y, context = standards
     blanks = None if context.blanks is None else modes(context.blanks)
-    found, still, blanks = motion.learn(modes(X), Y, blanks, compounds, context.missing)
-    if compounds.internal and (found is None or found.status != 0):
+    movement, still, blanks = motion.learn(modes(X), Y, blanks, compounds, context.missing)
+    if compounds.internal and (movement is None or movement.status != 0):
         raise ValueError(
             "the internal standard's signal cannot be told from the analytes' in these standards: "
             "add a run of it alone, or more levels"
         )
-    return found, Standards(still.reshape(X.shape), Y, context._replace(blanks=blanks))
+    return movement, Standards(still.reshape(X.shape), Y, context._replace(blanks=blanks))
 
 
 def analyte_names(given: Any, Y: Any, count: int) -> tuple[str, ...]:

@@ -112,7 +112,7 @@ class Programs:
         self._setting = self._setting or _setting()
         types = [(one.shape, str(one.dtype), one.weak_type) for one in map(jax.typeof, leaves)]
         options = repr(sorted(item for item in jax.config.values.items() if "cache" not in item[0]))
-        place = device.id, device.device_kind, batching.room()
+        place = device.id, device.device_kind, batching.capacity()
         name = jitted.__module__, jitted.__qualname__
         pickler = pickle.Pickler(text := io.BytesIO())
         pickler.fast = True  # else equal values differ by whether they are one object

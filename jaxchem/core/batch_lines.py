@@ -100,9 +100,9 @@ def fit_lines(scores: Array, reference: Array, member: Array) -> tuple[Array, Ar
         return mean, use * (values[:, None] - mean[None])
 
     (x_mean, x), (y_mean, y) = centred(reference), centred(scores)
-    spread = jnp.sum(x * x, axis=0)
-    slope = ratio(jnp.sum(x * y, axis=0), spread)
-    flat = slope**2 * spread <= (16 * epsilon(scores) * y_mean) ** 2 * jnp.sum(use, axis=0)
+    x_squares = jnp.sum(x * x, axis=0)
+    slope = ratio(jnp.sum(x * y, axis=0), x_squares)
+    flat = slope**2 * x_squares <= (16 * epsilon(scores) * y_mean) ** 2 * jnp.sum(use, axis=0)
     return jnp.where(flat, jnp.nan, slope), y_mean - slope * x_mean
 
 

@@ -109,9 +109,12 @@ def _interpolated(values: Any, mode: int, axis: np.ndarray, wanted: np.ndarray) 
     for line in np.flatnonzero(gaps.any(axis=0)):
         seen = ~gaps[:, line]
         flat[:, line] = np.interp(axis, axis[seen], flat[seen, line]) if seen.any() else 0
-    found, after = CubicSpline(axis, flat)(at), np.clip(np.searchsorted(axis, at), 1, len(axis) - 1)
-    found[gaps[after - 1] | gaps[after] | ~_reached(axis, wanted)[:, None]] = np.nan
-    return np.moveaxis(found.reshape(len(wanted), *lines.shape[1:]), 0, mode).astype(dtype)
+    splined, after = (
+        CubicSpline(axis, flat)(at),
+        np.clip(np.searchsorted(axis, at), 1, len(axis) - 1),
+    )
+    splined[gaps[after - 1] | gaps[after] | ~_reached(axis, wanted)[:, None]] = np.nan
+    return np.moveaxis(splined.reshape(len(wanted), *lines.shape[1:]), 0, mode).astype(dtype)
 
 
 def _span(axis: np.ndarray) -> str:

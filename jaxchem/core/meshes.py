@@ -32,7 +32,7 @@ def placed(solver: Callable[Arguments, T], samples: str | None = None) -> Callab
         with ExitStack() as scopes:
             if (device := _holder(arrays)) is not None:
                 scopes.enter_context(jax.default_device(device))
-            if mesh is None and not any(map(_is_spread, arrays)):
+            if mesh is None and not any(map(_is_sharded, arrays)):
                 return solver(*args, **kwargs)
             call = signature.bind(*args, **kwargs)
             traced = is_tracing(arrays)
@@ -93,7 +93,7 @@ def _holder(arrays: list[Any]) -> Any:
     return None
 
 
-def _is_spread(x: Any) -> bool:
+def _is_sharded(x: Any) -> bool:
     if is_traced(x):
         return False
     if hasattr(jax.sharding, "is_single_device_sharding"):  # JAX 0.12 deprecates the class
@@ -102,7 +102,7 @@ def _is_spread(x: Any) -> bool:
 
 
 def _whole(x: Any) -> Any:
-    if not _is_spread(x):
+    if not _is_sharded(x):
         return x
     if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         return x.addressable_data(0)
@@ -128,8 +128,8 @@ def _on_automatic_axes(
     with jax.sharding.use_abstract_mesh(automatic):
         for name, value in call.arguments.items():
             call.arguments[name] = _map_arrays(partial(enter, split=name == samples), value)
-        found = solver(*call.args, **call.kwargs)
+        outputs = solver(*call.args, **call.kwargs)
     if not mesh.explicit_axes:
-        return found
+        return outputs
     with jax.sharding.use_abstract_mesh(mesh):
-        return _map_arrays(lambda x: jax.reshard(x, rows) if is_traced(x) else x, found)
+        return _map_arrays(lambda x: jax.reshard(x, rows) if is_traced(x) else x, outputs)

@@ -50,7 +50,7 @@ class Compounds(NamedTuple):
 class Budget(NamedTuple):
     """A method's closed forms for its errors, each (samples, analytes)."""
 
-    spread: Array  # ‖∂ŷ/∂x‖
+    noise_gain: Array  # ‖∂ŷ/∂x‖
     alone: Array  # the same, were the analyte the only compound
     misfit: Array  # the error from what the model does not fit, or leaves open
     influence: Any  # ∂ŷ/∂x itself, (samples, analytes, ...), if the noise is coloured

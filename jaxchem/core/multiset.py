@@ -80,7 +80,7 @@ def _join(grid: list[Any], name: str) -> tuple[Array, Sizes]:
     return joined, (rows, channels)
 
 
-def require_room(components: int, shape: tuple[int, ...]) -> None:
+def require_rank(components: int, shape: tuple[int, ...]) -> None:
     if components > min(shape):
         raise ValueError(
             f"{components} components are more than the data allow: {shape[0]} rows and "

@@ -136,10 +136,10 @@ def numbered(
     def chunk(function: Any, first: int) -> Any:
         numbers = np.minimum(np.arange(first, first + size * devices), stop - 1).astype(np.int32)
         if devices == 1:
-            found = function(shared, numbers)
+            results = function(shared, numbers)
         else:
-            found = gathered(across_devices(function, shared, numbers, sharding))
-        return jax.tree.map(lambda x: np.asarray(x)[: stop - first], found)
+            results = gathered(across_devices(function, shared, numbers, sharding))
+        return jax.tree.map(lambda x: np.asarray(x)[: stop - first], results)
 
     firsts = range(start, stop, size * devices)
     traced = (

@@ -9,5 +9,5 @@ from types import ModuleType
 @cache
 def modules_in(package: str) -> tuple[ModuleType, ...]:
     """All below `package`, so that a new file there needs no entry anywhere else."""
-    found = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
-    return tuple(importlib.import_module(module.name) for module in found)
+    modules = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
+    return tuple(importlib.import_module(module.name) for module in modules)

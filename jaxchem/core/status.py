@@ -42,13 +42,13 @@ class Evidence(NamedTuple):
     """What lies behind the flags. In a `Prediction` each has a first axis for the sample."""
 
     residual: Any  # as a multiple of its limit
-    reach: Any  # (analytes,) the share of its range by which each result could be off
+    error_bound: Any  # (analytes,) the share of its range by which each result could be off
     dip: Any  # of the interferents below zero, as a multiple of its limit
     calibration: Any = None  # (analytes,) the share of its range by which the standards are off
 
-    def with_doubt(self, condition: Array) -> "Evidence":
-        """Where the condition holds, no analyte's result is known to be within any reach."""
-        return self._replace(reach=jnp.where(condition[..., None], jnp.inf, self.reach))
+    def unbounded_where(self, condition: Array) -> "Evidence":
+        """Where the condition holds, nothing bounds the error of any analyte's result."""
+        return self._replace(error_bound=jnp.where(condition[..., None], jnp.inf, self.error_bound))
 
 
 _ADVICE = {
@@ -80,14 +80,14 @@ def sentence(status: int, evidence: Evidence | None, analyte: int) -> str:
         return ""
     size = ""
     if evidence is not None:
-        residual, reach, dip, calibration = evidence
+        residual, error_bound, dip, calibration = evidence
         if status == Status.AMBIGUOUS and dip > 1:
             return (
                 f"an interferent is negative under the analytes, by {times_the_limit(dip)}: an "
                 "analyte's signal has changed, so dilute the sample or match the standards to it"
             )
         shares = {
-            Status.AMBIGUOUS: (reach, thresholds.AMBIGUOUS),
+            Status.AMBIGUOUS: (error_bound, thresholds.AMBIGUOUS),
             Status.UNCALIBRATED: (calibration, thresholds.CALIBRATION_ERROR),
             Status.OUTLIER: (calibration, thresholds.MOVED_BY_OUTLIERS),
         }

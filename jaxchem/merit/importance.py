@@ -80,6 +80,6 @@ def _importance(method: UPLS, steps: Any, fit: Any, X: Array, Y: Array, gaps: bo
         selectivity = jnp.where((rest == 0) & (loading != 0), jnp.inf, ratio(loading, rest) ** 2)
         return Importance(regression=regression, vip=vip, selectivity_ratio=selectivity)
 
-    found = jax.vmap(one)(Y.T, fit.components, fit.regression.astype(x.dtype))
+    by_analyte = jax.vmap(one)(Y.T, fit.components, fit.regression.astype(x.dtype))
     shape = Y.shape[1], *X.shape[1:]
-    return jax.tree.map(lambda v: jnp.where(measured[None], v, jnp.nan).reshape(shape), found)
+    return jax.tree.map(lambda v: jnp.where(measured[None], v, jnp.nan).reshape(shape), by_analyte)

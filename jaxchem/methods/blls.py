@@ -72,8 +72,10 @@ class BLLS(Method):
     def _settle(self, X: Array, Y: Array, context: Context) -> Self:
         validation.multiway(X, "BLLS")
         species = validation.per_analyte(self.species, "species", Y.shape[1])
-        if max(species) > (room := sorted(X.shape[1:])[-2]):
-            raise ValueError(f"species={self.species} is more than the {room} that samples hold")
+        if max(species) > (max_rank := sorted(X.shape[1:])[-2]):
+            raise ValueError(
+                f"species={self.species} is more than the {max_rank} that samples hold"
+            )
         validation.real_array(Y, "Y for BLLS", missing=False)
         validation.independent(Y, "BLLS")
         return self._replace(species=species)
@@ -94,27 +96,29 @@ class BLLS(Method):
             return jnp.where(jnp.isnan(origin).reshape(1, -1), 0, arrays.reshape(len(arrays), -1))
 
         # Eq. 5 on the standards themselves shows the noise, and whether they follow Y.
-        found, residuals = standard_scores(
+        scores, residuals = standard_scores(
             measured(signals), (X - origin[None]).reshape(len(X), -1), missing
         )
         residuals, spent = residuals.reshape(X.shape), analytes + has_background
-        rmsec = calibration_error(found, Y, spent)
+        rmsec = calibration_error(scores, Y, spent)
         noise = learn_noise(X, residuals, 0, context, analytes)
         independent = jnp.all(jnp.any(orthonormal(measured(signals))[1] != 0, axis=1))
-        sound = independent & follows_through_zero(found, Y, rmsec)
+        sound = independent & follows_through_zero(scores, Y, rmsec)
 
         species, to_species = orthonormal(
             measured(tensor.khatri_rao(list(map(jnp.nan_to_num, profiles))))
         )
-        top = jnp.max(jnp.abs(Y), axis=0)
-        calibrated = calibrated_signals(signals, origin, noise, jnp.diag(1 / top), len(species))
+        full_scale = jnp.max(jnp.abs(Y), axis=0)
+        calibrated = calibrated_signals(
+            signals, origin, noise, jnp.diag(1 / full_scale), len(species)
+        )
         estimators = calibrated.estimators()
-        spread, pattern = (
-            top * lengths(estimators),
+        noise_gain, pattern = (
+            full_scale * lengths(estimators),
             learn_pattern(X, Y, residuals, estimators, context),
         )
         design = jnp.column_stack([Y, jnp.full(len(Y), has_background, Y.dtype)])
-        errors = precision(design, Y, noise.measured, spread, rmsec, spent, False, pattern)
+        errors = precision(design, Y, noise.measured, noise_gain, rmsec, spent, False, pattern)
         return BLLSCalibration(
             profiles=tuple(profile.T for profile in profiles),
             rmsec=rmsec,
@@ -122,7 +126,7 @@ class BLLS(Method):
                 (~sound, Status.UNCALIBRATED), jnp.max(apart_from(ended, Status.UNDETERMINED))
             ),
             _signals=calibrated,
-            _range=top,
+            _range=full_scale,
             _precision=errors.by_slope(True),
             _by_species=matmul(to_species.T, species),
         )
@@ -130,13 +134,13 @@ class BLLS(Method):
     def predict(self, fit: BLLSCalibration, X: Array, context: Context) -> Prediction:
         """Eq. 5, or with interferents eq. 9-13."""
         whiten = fit._precision.whiten[0, :, : len(self.species)]
-        found = separate(fit._signals, X, context, fit._by_species, whiten)
-        tied = jnp.repeat(found.scores, np.array(self.species), axis=1)
-        terms = jnp.pad(found.scores, ((0, 0), (0, 1)), constant_values=1)
+        separation = separate(fit._signals, X, context, fit._by_species, whiten)
+        tied = jnp.repeat(separation.scores, np.array(self.species), axis=1)
+        terms = jnp.pad(separation.scores, ((0, 0), (0, 1)), constant_values=1)
         # A model from release 0.1.0 has no term for a background.
         position = fit._precision.position(terms[:, : fit._precision.whiten.shape[-1]])
-        prediction = found.prediction(found.scores, fit._range[None], position)
-        return prediction._replace(species=tied + found.probed)
+        prediction = separation.prediction(separation.scores, fit._range[None], position)
+        return prediction._replace(species=tied + separation.probed)
 
 
 def _background(X: Array, Y: Array, missing: bool | None) -> tuple[Array, Array]:
@@ -171,14 +175,14 @@ def _species_terms(
     signals: Array, species: tuple[int, ...], missing: bool | None
 ) -> tuple[list[list[Array]], Array]:
     """Eq. 4 for each analyte, and each fit's status. Those of one count share a program."""
-    found: dict[int, Any] = {}
+    by_analyte: dict[int, Any] = {}
     for count in set(species):
         alike = np.flatnonzero(np.array(species) == count)
         fits = jax.lax.map(partial(_terms, count=count, missing=missing), signals[alike])
-        found |= {
+        by_analyte |= {
             analyte: jax.tree.map(itemgetter(i), fits) for i, analyte in enumerate(alike.tolist())
         }
-    terms, ended = zip(*(found[analyte] for analyte in range(len(species))), strict=True)
+    terms, ended = zip(*(by_analyte[analyte] for analyte in range(len(species))), strict=True)
     return list(terms), jnp.stack(ended)
 
 

@@ -80,10 +80,10 @@ class PARAFAC(Method):
 
     def _settle(self, X: Array, Y: Array, context: Context) -> Self:
         validation.multiway(X, "PARAFAC")
-        k, room = self.components or Y.shape[1], X.size // max(X.shape)
-        if not Y.shape[1] <= k <= room:
+        k, max_rank = self.components or Y.shape[1], X.size // max(X.shape)
+        if not Y.shape[1] <= k <= max_rank:
             raise ValueError(
-                f"components={k} must be from the {Y.shape[1]} analytes to the {room} that the "
+                f"components={k} must be from the {Y.shape[1]} analytes to the {max_rank} that the "
                 "data allow"
             )
         validation.independent(Y, "PARAFAC")
@@ -118,19 +118,19 @@ class PARAFAC(Method):
         origin = zero_where_measured(signals, X)
         residuals = X - tensor.compose([scores, *profiles])
         noise = learn_noise(X, residuals, 0, context, k)
-        top = constant(jnp.max(jnp.abs(scores), axis=1))
-        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / top[None]
+        full_scale = constant(jnp.max(jnp.abs(scores), axis=1))
+        readout = jax.nn.one_hot(analytes, k, dtype=X.dtype) / full_scale[None]
         ended = apart_from(resolution.status, Status.UNDETERMINED)
         slope, rmsec, follows = line_through_zero(scores[analytes], Y)
         status = first_of(ended, (~follows, Status.UNCALIBRATED))
         calibrated = calibrated_signals(signals, origin, noise, readout, k)
-        top = jnp.abs(top[analytes] / slope)
+        full_scale = jnp.abs(full_scale[analytes] / slope)
         estimators = calibrated.estimators()
-        spread, pattern = (
-            top * lengths(estimators),
+        noise_gain, pattern = (
+            full_scale * lengths(estimators),
             learn_pattern(X, Y, residuals, estimators, context),
         )
-        errors = precision(scores.T, Y, noise.measured, spread, rmsec, 1, False, pattern)
+        errors = precision(scores.T, Y, noise.measured, noise_gain, rmsec, 1, False, pattern)
         return ParafacCalibration(
             resolution=resolution,
             analyte_components=analytes,
@@ -140,20 +140,20 @@ class PARAFAC(Method):
             _references=Y,
             _nonnegative=bounded,
             _signals=calibrated,
-            _range=top,
+            _range=full_scale,
             _precision=errors.by_slope(False),
         )
 
     def predict(self, fit: ParafacCalibration, X: Array, context: Context) -> Prediction:
         # RBL or RTL counts the interferents and gives a start beside the right minimum.
         first = separate(fit._signals, X, context, whiten=fit._precision.whiten[0])
-        position, top = fit._precision.position(first.scores), fit._range[None]
+        position, full_scale = fit._precision.position(first.scores), fit._range[None]
         # Moved peaks are no longer trilinear with the standards, so their scores stay as found.
-        as_found = first.prediction(
-            matmul(first.scores, fit._signals.readout.T) * top, top, position
+        by_separation = first.prediction(
+            matmul(first.scores, fit._signals.readout.T) * full_scale, full_scale, position
         )
         if context._moved:
-            return as_found
+            return by_separation
 
         def one(x: Array, scores: Array, count: Array, model: Any) -> Any:
             joined = jnp.concatenate([fit._standards, x[None]]) + fit._signals.origin[None]
@@ -165,7 +165,7 @@ class PARAFAC(Method):
             *results, residuals = with_missing(run, jnp.moveaxis(joined, 0, -1), context.missing)
             return *results, residuals if context._residuals else None
 
-        found, scores, residual, ended, model, residuals = map_samples(
+        concentrations, scores, residual, ended, model, residuals = map_samples(
             one, X, first.scores, first.interferents, first.model, used=context._used
         )
         # The joint fit frees the analytes' profiles. It should not move the result far.
@@ -175,12 +175,12 @@ class PARAFAC(Method):
             ended,
             (moved > thresholds.MOST_MOVED, Status.AMBIGUOUS),
         )
-        evidence = first.evidence.with_doubt((moved > thresholds.MOST_MOVED) | (ended != 0))
+        evidence = first.evidence.unbounded_where((moved > thresholds.MOST_MOVED) | (ended != 0))
         last = first._replace(
             residual=residual, status=status, model=model, evidence=evidence, residuals=residuals
         )
-        joint = last.prediction(found, top, position)
-        return joint if first.moved is None else either(first.moved, as_found, joint)
+        joint = last.prediction(concentrations, full_scale, position)
+        return joint if first.moved is None else either(first.moved, by_separation, joint)
 
 
 @compiled("k", "missing")

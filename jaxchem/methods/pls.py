@@ -96,16 +96,16 @@ class UPLS(Method):
     def _settle(self, X: Array, Y: Array, context: Context) -> Self:
         if self.center:
             batch_lines.require_standards(Y, None, ())
-        room = min(len(X) - self.center, X[0].size)
+        max_rank = min(len(X) - self.center, X[0].size)
         if self.components is None:
             if isinstance(self.folds, tuple) and context.index is None:
                 held_out(self.folds, len(X))
             if len(X) - self.center < 2:
                 raise ValueError(f"{len(X)} standards are too few to choose components: give them")
-        elif max(validation.per_analyte(self.components, "components", Y.shape[1])) > room:
+        elif max(validation.per_analyte(self.components, "components", Y.shape[1])) > max_rank:
             raise ValueError(
                 f"components={self.components} is more than the data allow: {len(X)} standards of "
-                f"{X[0].size} cells hold at most {room}" + " once centred" * self.center
+                f"{X[0].size} cells hold at most {max_rank}" + " once centred" * self.center
             )
         return self
 
@@ -148,30 +148,33 @@ class UPLS(Method):
                 X.shape[1:]
             )
             regression = matmul(coefficients, latent.weights)
-            found = y_mean + matmul(centred, regression)
+            predicted = y_mean + matmul(centred, regression)
             loadings = loadings.reshape(width, *X.shape[1:])
             if X.ndim > 2:
                 # Noise in the loadings passes for selectivity, and biases RBL where that is low.
                 loadings = lowrank.denoise(loadings, noise.typical)
                 loadings = jnp.where(jnp.isnan(origin)[None], 0, loadings)
             effect = matmul(loadings.reshape(width, -1), regression)
-            top = jnp.nanmax(jnp.abs(constant(y)))
+            full_scale = jnp.nanmax(jnp.abs(constant(y)))
             scores = unfolded.scores * spanning[:, None]
             signal = matmul(per_unit(scores.T, y, Y, self.center), loadings.reshape(width, -1))
-            spanned = calibrated_signals(loadings, origin, noise, effect[None] / top)._replace(
-                alone=ratio(1, top * length(signal))[None], direct=regression[None] / top
+            spanned = calibrated_signals(
+                loadings, origin, noise, effect[None] / full_scale
+            )._replace(
+                alone=ratio(1, full_scale * length(signal))[None],
+                direct=regression[None] / full_scale,
             )
             pattern = learn_pattern(X, jnp.column_stack([y, Y]), residuals, regression, context)
             fit = PLSCalibration(
                 components=jnp.sum(jnp.any(latent.scores != 0, axis=1) & kept, dtype=jnp.int32),
                 rmsecv=None,
-                rmsec=calibration_error(found[:, None], y[:, None], count + self.center)[0],
+                rmsec=calibration_error(predicted[:, None], y[:, None], count + self.center)[0],
                 regression=regression,
                 y_mean=y_mean,
                 status=first_of((~jnp.any(coefficients != 0), Status.UNCALIBRATED)),
                 _coefficients=effect,
                 _signals=spanned,
-                _range=top,
+                _range=full_scale,
             )
             return fit, scores.T, jax.tree.map(itemgetter(0), pattern)
 
@@ -187,9 +190,9 @@ class UPLS(Method):
         # A left-out standard's error includes its leverage, which the variance adds again.
         spent = fit.components + self.center
         scatter = jnp.maximum(fit.rmsec, error / jnp.sqrt(1 + spent.astype(x.dtype) / len(x)))
-        noise, spread = fit._signals.noise.measured, length(fit.regression, axis=1)
+        noise, noise_gain = fit._signals.noise.measured, length(fit.regression, axis=1)
         errors = precision(
-            self._terms(scores), Y, noise, spread, scatter, spent, self.center, pattern
+            self._terms(scores), Y, noise, noise_gain, scatter, spent, self.center, pattern
         )
         return fit._replace(rmsecv=rmsecv, status=status, _precision=errors)
 
@@ -231,10 +234,10 @@ class UPLS(Method):
 
     def predict(self, fit: PLSCalibration, X: Array, context: Context) -> Prediction:
         def one(fit: PLSCalibration) -> tuple[Prediction, Array]:
-            found = separate(fit._signals, X, context, fit.regression[None])
+            separation = separate(fit._signals, X, context, fit.regression[None])
             # With the residual's share, this is the regression vector on x less its interferents.
-            y = fit.y_mean + matmul(found.scores, fit._coefficients) + found.probed[:, 0]
-            return found.prediction(y, fit._range[None, None], y[:, None]), found.scores
+            y = fit.y_mean + matmul(separation.scores, fit._coefficients) + separation.probed[:, 0]
+            return separation.prediction(y, fit._range[None, None], y[:, None]), separation.scores
 
         each, scores = jax.lax.map(one, fit._replace(status=None))
         budget = jax.tree.map(lambda values: values[:, :, 0].swapaxes(0, 1), each._budget)
@@ -245,15 +248,17 @@ class UPLS(Method):
             budget = budget._replace(position=position, shrinkage=shrinkage)
         # Each analyte has its own residual. A sample reports the worst.
         worst = jnp.argmax(jnp.where(each.status != 0, jnp.inf, each.residual), axis=0)
-        found = jax.tree.map(lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None))
+        prediction = jax.tree.map(
+            lambda x: x[worst, jnp.arange(len(X))], each._replace(_budget=None)
+        )
         other_flag = apart_from(each.status, Status.AMBIGUOUS) != 0
-        reach = jnp.where(other_flag, jnp.inf, each._evidence.reach[..., 0])
-        evidence = found._evidence._replace(reach=reach.T)
+        error_bound = jnp.where(other_flag, jnp.inf, each._evidence.error_bound[..., 0])
+        evidence = prediction._evidence._replace(error_bound=error_bound.T)
         if each.shifts is not None:
-            found = found._replace(shifts=jnp.diagonal(each.shifts, axis1=0, axis2=2))
+            prediction = prediction._replace(shifts=jnp.diagonal(each.shifts, axis1=0, axis2=2))
         if each._lacked is not None:
-            found = found._replace(_lacked=jnp.max(each._lacked, axis=0))
-        return found._replace(
+            prediction = prediction._replace(_lacked=jnp.max(each._lacked, axis=0))
+        return prediction._replace(
             concentrations=each.concentrations.T, _budget=budget, _evidence=evidence
         )
 

@@ -162,12 +162,12 @@ def _fit(
     jacobian, concentrations = jax.jacfwd(residual, has_aux=True)(best.x)
     jacobian = jnp.moveaxis(jacobian, -1, 0) * moves[:, None, None]
     absorbing = parameters.absorbing(len(concentrations))
-    found = project(concentrations[absorbing], measured, jnp.sum(moves))
-    residuals = found.residuals
+    projection = project(concentrations[absorbing], measured, jnp.sum(moves))
+    residuals = projection.residuals
 
     # Of the Jacobian, the part within the profiles' span comes from the residual alone, and
     # matches what noise in the spectra adds to the other part.
-    slopes = outside_spectra(jacobian, concentrations[absorbing], found.spectra, measured)
+    slopes = outside_spectra(jacobian, concentrations[absorbing], projection.spectra, measured)
     signal, echo = (part.reshape(len(part), -1) for part in (slopes, jacobian - slopes))
     information = matmul(signal, signal.T)
     covariance = inverse(information)
@@ -179,8 +179,8 @@ def _fit(
         noise = learn_noise(residuals, slopes, influence, experiments)
         misfit = leaves_structure(constant(residuals), experiments)
         if parameters.exchangeable:
-            deviations = found.deviations * root(noise.slowness)
-            exchanged = has_negative_spectrum(found.spectra, deviations, residuals)
+            deviations = projection.deviations * root(noise.slowness)
+            exchanged = has_negative_spectrum(projection.spectra, deviations, residuals)
     unbounded = undetermined(information)
     inflation = jnp.where(moves, jnp.where(unbounded, 1, noise.inflation), 0)
     errors = root(diagonal(covariance) * residuals.variance * inflation)
@@ -192,12 +192,12 @@ def _fit(
         (misfit & best.converged, Status.UNEXPLAINED),
         (jnp.any(moves & loose) | exchanged, Status.AMBIGUOUS),
         (~best.converged, Status.MAX_ITER),
-        (jnp.any(found.is_open), Status.UNDETERMINED),
+        (jnp.any(projection.is_open), Status.UNDETERMINED),
     )
 
     loss, total, intervals = jnp.sum(residuals.values**2), jnp.sum(measured.data**2), None
     if confidence is not None:
-        factor = student(ndtri((1 + jnp.asarray(confidence, loss.dtype)) / 2), found.freedom)
+        factor = student(ndtri((1 + jnp.asarray(confidence, loss.dtype)) / 2), projection.freedom)
         rises = factor**2 * residuals.variance * inflation
         fixed = Parameters(*constant(parameters.given), loss.dtype)
         ends = profile_intervals(fixed, *constant((measured, best.x, loss, rises, factor * errors)))
@@ -205,14 +205,16 @@ def _fit(
             {name: (lower[name], upper[name]) for name in lower}
             for lower, upper in zip(*map(parameters.named, ends), strict=True)
         )
-    spectra = jnp.zeros((len(concentrations), found.spectra.shape[1]), loss.dtype)
+    spectra = jnp.zeros((len(concentrations), projection.spectra.shape[1]), loss.dtype)
     count = jnp.sum(moves, dtype=loss.dtype)
     return HardFit(
         model=parameters.models(best.x),
         errors=parameters.named(errors),
         intervals=intervals,
         concentrations=concentrations.T,
-        spectra=spectra.at[absorbing].set(jnp.where(found.is_open, jnp.nan, found.spectra)),
+        spectra=spectra.at[absorbing].set(
+            jnp.where(projection.is_open, jnp.nan, projection.spectra)
+        ),
         lack_of_fit=100 * root(ratio(loss, total)),
         iterations=best.iterations,
         status=status,
@@ -222,7 +224,7 @@ def _fit(
             total=total,
             cells=jnp.sum(residuals.seen),
             parameters=count,
-            unknowns=found.unknowns,
+            unknowns=projection.unknowns,
             noise=noise._replace(inflation=ratio(jnp.sum(inflation), count)),
         ),
     )

@@ -61,27 +61,27 @@ def profile_intervals(
             distance, held = state.distance, places == index
             start = jnp.where(held, value(distance), state.x)
             refit = descend(unexplained, parameters, start, measured, size, _MOST_STEPS, held)
-            reach = root(jnp.maximum(refit.at.loss - loss, 0) / rises[index])  # 1 at the end
-            within = reach < 1
+            progress = root(jnp.maximum(refit.at.loss - loss, 0) / rises[index])  # 1 at the end
+            within = progress < 1
             inside = jnp.where(within, distance, state.inside)
             outside = jnp.where(within, state.outside, distance)
-            # The reach is nearly proportional to the distance. Where it is not, halve the bracket.
-            following = jnp.minimum(distance / jnp.maximum(reach, 0.25), furthest[index])
+            # Progress is nearly proportional to distance. Where it is not, halve the bracket.
+            following = jnp.minimum(distance / jnp.maximum(progress, 0.25), furthest[index])
             trusted = (following > inside) & (following < outside) & (state.trials < 3)
             fallback = jnp.minimum(
                 jnp.minimum((inside + outside) / 2, 2 * distance), furthest[index]
             )
-            found = (jnp.abs(reach - 1) < _WITHIN) | (outside - inside < _WITHIN * distance)
+            bracketed = (jnp.abs(progress - 1) < _WITHIN) | (outside - inside < _WITHIN * distance)
             is_open = within & ((distance >= furthest[index]) | (value(distance) == bound))
             is_open |= ~jnp.isfinite(refit.at.loss)  # the model cannot be computed out there
-            following = jnp.where(found, distance, jnp.where(trusted, following, fallback))
+            following = jnp.where(bracketed, distance, jnp.where(trusted, following, fallback))
             return _Search(
                 trials=state.trials + 1,
                 distance=jnp.where(is_open, jnp.inf, following),
                 inside=inside,
                 outside=outside,
                 x=jnp.where(within, refit.x, state.x),
-                done=found | is_open,
+                done=bracketed | is_open,
             )
 
         exact = rises[index] <= 64 * epsilon(size) ** 2 * size  # held, or no noise at all

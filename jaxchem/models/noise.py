@@ -113,20 +113,22 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
         chances = jax.nn.softmax(belief + _likelihood(curves, within, freedom))
         flat = jnp.sum(jnp.where(is_flat, chances, 0))
         # So that 1.96 standard errors are a 95 % interval, however few waves there are.
-        doubt = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - flat) / (_SLOWEST * root(independent))
-        widening = (student(thresholds.COVERAGE, 1 / doubt) / thresholds.COVERAGE) ** 2
+        inverse_freedom = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - flat) / (
+            _SLOWEST * root(independent)
+        )
+        widening = (student(thresholds.COVERAGE, 1 / inverse_freedom) / thresholds.COVERAGE) ** 2
         return widening * jnp.sum(chances * root(variances)) ** 2, variances[0], flat
 
     correlated, by_channels, flat = jax.vmap(one)(influence)
     neighbours = even[:, 1:] * even[:, :-1]
-    spread = root(ratio(2, 9 * count))  # of the cube root of a mean square (Wilson and Hilferty)
+    scatter = root(ratio(2, 9 * count))  # of the cube root of a mean square (Wilson and Hilferty)
     shows = (
         (jnp.abs(jnp.sum(neighbours)) > _CHANCE * root(jnp.sum(neighbours**2)))
         | (count * (alike * channels - 1) > 2 * _CHANCE + 1)
         | (flat_rows < 0.1)
         | ((flat < 0.25) & (flat_rows < 0.5))
         | (flat < 0.1)
-        | (growth * by_channels > uncorrelated * (1 + _CHANCE * spread) ** 3)
+        | (growth * by_channels > uncorrelated * (1 + _CHANCE * scatter) ** 3)
     ) & (count > len(influence) + 1)
     slowest = jnp.sum(power * (usable * (jnp.cumsum(usable) <= 2))) / 2
     slowness = ratio(slowest, channels * ratio(jnp.sum(even**2), jnp.sum(residuals.seen)))
@@ -144,21 +146,21 @@ def _relative_variances(residuals: Residuals) -> Array:
     terms = jnp.stack([seen, signal, signal**2])
     # Fitting the spectra spreads a row's noise over the others.
     pairs = (span[:, None] * span[None]).reshape(len(span) ** 2, -1)
-    spread = einsum("kr,tkc->trc", pairs, einsum("kr,trc->tkc", pairs, terms))
+    smeared = einsum("kr,tkc->trc", pairs, einsum("kr,trc->tkc", pairs, terms))
     share = ratio(jnp.sum(leverage), jnp.sum(span**2))
-    left = seen[None] * (terms * (1 - 2 * leverage)[None, :, None] + share * spread)
+    left = seen[None] * (terms * (1 - 2 * leverage)[None, :, None] + share * smeared)
     left, squares = left.reshape(3, -1), ratio(residuals.values.ravel() ** 2, residuals.variance)
     trend = left[1] - left[0] * ratio(jnp.sum(left[1] * left[0]), jnp.sum(left[0] ** 2))
     grows = jnp.sum(trend * squares) > _CHANCE * root(2 * jnp.sum((trend * left[0]) ** 2))
 
-    def refit(_: Array, found: Array) -> Array:
+    def refit(_: Array, law: Array) -> Array:
         # A square scatters in proportion to its variance.
-        weighted = left / jnp.maximum(matmul(found, left), 1e-3)[None] ** 2
+        weighted = left / jnp.maximum(matmul(law, left), 1e-3)[None] ** 2
         gram, rhs = matmul(weighted, left.T), matmul(weighted, squares)[:, None]
         return nnls_gram(gram, rhs, Limits(nonnegative=jnp.asarray(True))).x[:, 0]
 
-    found = lax.fori_loop(0, 2, refit, jnp.array([0.5, 0, 0.5], signal.dtype))
-    return jnp.where(grows, jnp.maximum(einsum("t,trc->rc", found, terms), 1e-3), 1)
+    law = lax.fori_loop(0, 2, refit, jnp.array([0.5, 0, 0.5], signal.dtype))
+    return jnp.where(grows, jnp.maximum(einsum("t,trc->rc", law, terms), 1e-3), 1)
 
 
 def _slow_waves(residuals: Residuals, most: int) -> tuple[Array, Array]:

@@ -45,16 +45,18 @@ def search(
         best = descend(unexplained, parameters, start, narrow, size, most)
         # Only the sign of a spectrum needs the true channels.
         judged = measured if parameters.exchangeable else narrow
-        found = project(parameters.profiles(best.x), judged, jnp.sum(moves))
-        variance = found.residuals.variance * judged.data.size / measured.data.size
+        projection = project(parameters.profiles(best.x), judged, jnp.sum(moves))
+        variance = projection.residuals.variance * judged.data.size / measured.data.size
         information = best.at.curvature * (moves[:, None] & moves[None])
         errors = root(diagonal(inverse(information)) * variance)
         loose = undetermined(information) | ~(errors <= parameters.determined_within(best.x))
         negative = jnp.asarray(False)
         if parameters.exchangeable:
-            negative = has_negative_spectrum(found.spectra, found.deviations, found.residuals)
+            negative = has_negative_spectrum(
+                projection.spectra, projection.deviations, projection.residuals
+            )
         doubtful = jnp.any(moves & loose) | parameters.on_bound(best.x) | negative
-        doubtful |= leaves_structure(found.residuals, len(parameters.given[0]))
+        doubtful |= leaves_structure(projection.residuals, len(parameters.given[0]))
         return _Attempt(best, variance, negative, sound=best.converged & ~doubtful)
 
     points = scattered(parameters, starts)
@@ -81,8 +83,8 @@ def _until_sound(attempt: Any, points: Array) -> _Attempt:
 
     def another(state: tuple[Array, _Attempt]) -> tuple[Array, _Attempt]:
         count, attempts = state
-        found = attempt(points[count])
-        return count + 1, jax.tree.map(lambda x, new: x.at[count].set(new), attempts, found)
+        candidate = attempt(points[count])
+        return count + 1, jax.tree.map(lambda x, new: x.at[count].set(new), attempts, candidate)
 
     def going(state: tuple[Array, _Attempt]) -> Array:
         return (state[0] < len(points)) & batching.anywhere(~state[1].sound[0])

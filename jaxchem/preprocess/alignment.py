@@ -19,8 +19,8 @@ from ..core.frozen import Frozen, static
 from .steps import Step
 
 _FIRST_DIMENSION = 2  # modulations, where `max_shift` is one number
-# A shift beyond the reach is believed from this cosine with the reference, if it beats every shift
-# within the reach by this factor. A lone peak of another compound matches anywhere, but poorly.
+# A shift beyond `max_shift` is believed from this cosine with the reference, if it beats every
+# shift within by this factor. A lone peak of another compound matches anywhere, but poorly.
 _ALIKE, _CLEARLY_BETTER = 0.6, 1.15
 
 
@@ -98,8 +98,8 @@ def find_shifts(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 
     return _find(X, reference, (*given, 0)[:2], segments)
 
 
-def _warn_of_drift(X: np.ndarray, reference: np.ndarray, reach: tuple[int, ...]) -> None:
-    """Where a run matches the reference far better at a shift beyond the reach than within it."""
+def _warn_of_drift(X: np.ndarray, reference: np.ndarray, max_shift: tuple[int, ...]) -> None:
+    """Where a run matches the reference far better at a shift beyond `max_shift` than within it."""
     axes, padded = tuple(range(reference.ndim)), [2 * size for size in reference.shape]
 
     def waves(run: np.ndarray) -> np.ndarray:
@@ -109,7 +109,9 @@ def _warn_of_drift(X: np.ndarray, reference: np.ndarray, reach: tuple[int, ...])
         return np.fft.rfftn(heights / (np.linalg.norm(heights) or 1), padded, axes)
 
     lags = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in padded), indexing="ij")
-    within = np.all([np.abs(lag) <= most for lag, most in zip(lags, reach, strict=True)], axis=0)
+    within = np.all(
+        [np.abs(lag) <= most for lag, most in zip(lags, max_shift, strict=True)], axis=0
+    )
     template, drifts = waves(reference).conj(), {}
     for sample in np.flatnonzero(~np.isnan(X).reshape(len(X), -1).all(axis=1)).tolist():
         likeness = np.fft.irfftn(waves(X[sample]) * template, padded, axes)
@@ -178,16 +180,16 @@ def _knots(shape: tuple[int, ...], segments: int, dtype: Any) -> tuple[Array, Ar
     return jnp.linspace(0, rows - 1, segments + 1, dtype=dtype), across
 
 
-@compiled("reach", "segments")
-def _find(X: Array, reference: Array, reach: Any, segments: int) -> Shifts:
+@compiled("max_shift", "segments")
+def _find(X: Array, reference: Array, max_shift: Any, segments: int) -> Shifts:
     plane, knots = _plane(reference.shape), _knots(reference.shape, segments, X.dtype)
-    half = (max(reach[0], 12), 0) if reference.ndim == 1 else (3, max(reach[1], 8))
+    half = (max(max_shift[0], 12), 0) if reference.ndim == 1 else (3, max(max_shift[1], 8))
 
     def level(x: Array) -> Array:
         return register.without_ridges(jnp.where(jnp.isnan(x), jnp.nanmin(x), x).reshape(plane))
 
     marks = register.landmarks(level(reference), half)
-    fields = map_samples(lambda x: register.shift_field(level(x), marks, reach, knots), X)
+    fields = map_samples(lambda x: register.shift_field(level(x), marks, max_shift, knots), X)
     return Shifts(
         shape=reference.shape,
         _fields=fields,

@@ -142,9 +142,9 @@ class SNV(Step):
         mean = _sample_mean(X, seen)
         cells = jnp.sum(seen, _signal_axes(X), X.dtype, keepdims=True)
         apart = jnp.where(seen, X - mean, 0)
-        spread = root(_sample_mean(apart**2, seen) * ratio(cells, cells - 1))
-        varies = spread > 4 * epsilon(X) * jnp.abs(mean)
-        return jnp.where(seen & varies, ratio(apart, spread), jnp.nan)
+        deviation = root(_sample_mean(apart**2, seen) * ratio(cells, cells - 1))
+        varies = deviation > 4 * epsilon(X) * jnp.abs(mean)
+        return jnp.where(seen & varies, ratio(apart, deviation), jnp.nan)
 
 
 class MSC(Step):

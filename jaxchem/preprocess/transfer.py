@@ -56,16 +56,16 @@ class Transfer(Step):
         validation.expect_shape(self.X_other, "X_other", self.X_reference.shape, "as X_reference")
         if validation.count(self.window, "window") % 2 == 0:
             raise ValueError(f"Transfer needs an odd window, not {self.window}")
-        room = min(len(self.X_other) - 1, self.window)
+        max_rank = min(len(self.X_other) - 1, self.window)
         if self.rank is None:
             # A fold needs a sample to spare, or any rank would fit it exactly.
             most = min(len(self.X_other) - 3, self.window, _MOST_RANK)
             spectra = constant((self.X_other, self.X_reference))
             rank = _chosen_rank(*spectra, self.window, most) if most > 0 else 0
             self._set(rank=rank if validation.is_traced(rank) else int(rank))
-        elif validation.count(self.rank, "rank", 0) > room:
+        elif validation.count(self.rank, "rank", 0) > max_rank:
             raise ValueError(
-                f"rank={self.rank} is more than the {room} that {len(self.X_other)} transfer "
+                f"rank={self.rank} is more than the {max_rank} that {len(self.X_other)} transfer "
                 f"samples and a window of {self.window} hold"
             )
         self._set(_weights=_weights(self.X_other, self.X_reference, self.window, self.rank))
@@ -83,13 +83,13 @@ def _transferred(step: Transfer, X: Array) -> Array:
         jnp.asarray(values, X.dtype) for values in (step.X_other, step.X_reference, step._weights)
     )
     x, half = X - jnp.mean(other, axis=0, keepdims=True), step.window // 2
-    padded, found = (
+    padded, transferred = (
         jnp.pad(x, ((0, 0), (half, half))),
         x + jnp.mean(reference, 0, keepdims=True),
     )
     for offset, weight in enumerate(weights.T[:, None]):
-        found += weight * jnp.where(weight != 0, padded[:, offset : offset + x.shape[1]], 0)
-    return found
+        transferred += weight * jnp.where(weight != 0, padded[:, offset : offset + x.shape[1]], 0)
+    return transferred
 
 
 def _windows(x: Array, window: int) -> Array:

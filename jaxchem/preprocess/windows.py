@@ -15,7 +15,7 @@ Spans = tuple[tuple[int, int], ...]
 
 # A window reaches this many half-widths from the apex: the peak itself, and room to move by twice
 # its width at half height.
-_REACH = 6.5
+_HALF_WIDTHS = 6.5
 _MINOR = 0.2  # an analyte's further peaks count from this share of its highest
 _ALIKE = 0.6  # peaks are of one height down to this ratio
 _BROADEST = 0.25  # of the run. What is broader at half height is a process, and no peak
@@ -104,12 +104,15 @@ def elution_windows(
     else:
         searches = [(x, np.count_nonzero(y), None) for x, y in zip(X, Y, strict=True) if y.any()]
     blank = None if blank is None else _filled(blank.reshape(1, times, -1))
-    found = [_peaks(signal, most, standards, blank) for signal, most, standards in searches]
-    if not all(found):
+    by_search = [_peaks(signal, most, standards, blank) for signal, most, standards in searches]
+    if not all(by_search):
         return ()
     return merged(
-        (max(int(apex - _REACH * before), 0), min(int(apex + _REACH * after) + 2, times))
-        for peaks in found
+        (
+            max(int(apex - _HALF_WIDTHS * before), 0),
+            min(int(apex + _HALF_WIDTHS * after) + 2, times),
+        )
+        for peaks in by_search
         for apex, before, after in peaks
     )
 
@@ -150,12 +153,12 @@ def _above_baseline(x: np.ndarray, size: int) -> np.ndarray:
     return x - grey_opening(x, (max(size, 3), 1), mode="nearest")
 
 
-def _heights(runs: np.ndarray, size: int, reach: int) -> np.ndarray:
-    """(runs, times): of the highest peak within `reach` points."""
+def _heights(runs: np.ndarray, size: int, radius: int) -> np.ndarray:
+    """(runs, times): of the highest peak within `radius` points."""
     from scipy.ndimage import maximum_filter1d
 
     traces = [np.linalg.norm(_above_baseline(run, size), axis=1) for run in runs]
-    return maximum_filter1d(traces, 2 * reach + 1, axis=1)
+    return maximum_filter1d(traces, 2 * radius + 1, axis=1)
 
 
 def _peaks(
@@ -167,11 +170,11 @@ def _peaks(
     size = len(signal)
     for _ in range(2):  # the first pass tells how broad a peak is
         trace = _heights(signal[None], size, 0)[0]
-        apexes, found = find_peaks(trace, prominence=0)
+        apexes, properties = find_peaks(trace, prominence=0)
         if not apexes.size:
             return []
-        order = np.argsort(-found["prominences"])
-        apexes, heights = apexes[order], found["prominences"][order]
+        order = np.argsort(-properties["prominences"])
+        apexes, heights = apexes[order], properties["prominences"][order]
         width = peak_widths(trace, apexes[:1])[0][0]
         if width > _BROADEST * len(signal) or heights[0] < trace.max() / 2:
             return []

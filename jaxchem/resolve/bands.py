@@ -51,8 +51,8 @@ def feasible_bands(fit: MCRFit, *, slack: float = _SLACK) -> Bands:
 
 @compiled()
 def _bands(fit: MCRFit, slack: float) -> Bands:
-    found = fit.concentrations.reshape(-1, len(fit.spectra)).T, fit.spectra
-    gaps, start = [jnp.isnan(f) for f in found], [jnp.nan_to_num(f) for f in found]
+    fitted = fit.concentrations.reshape(-1, len(fit.spectra)).T, fit.spectra
+    gaps, start = [jnp.isnan(f) for f in fitted], [jnp.nan_to_num(f) for f in fitted]
     k, dtype = len(fit.spectra), fit.spectra.dtype
     rules = rules_by_side(fit._constraints, k, fit._sizes, dtype)
     rotations = Rotations(
@@ -97,15 +97,15 @@ def exchange_limits(
     """
     spectra *= seen[None]
 
-    def reach(this: Array, other: Array, deviation: Array) -> Array:
+    def most_removable(this: Array, other: Array, deviation: Array) -> Array:
         """The most of `other` that `own` can lose, at the points that limit it beyond doubt."""
-        room = jnp.where(other > 0, ratio(this + _SLACK * deviation, other), jnp.inf)
-        tight = room - jnp.min(room) <= ratio(_SLACK * deviation, other)
+        limits = jnp.where(other > 0, ratio(this + _SLACK * deviation, other), jnp.inf)
+        tight = limits - jnp.min(limits) <= ratio(_SLACK * deviation, other)
         weights = jnp.where(tight & (other > 0), other, 0)
         return jnp.maximum(ratio(jnp.sum(weights * this), jnp.sum(weights * other)), 0)
 
     def pairs(factor: Array, others: Array, this: slice, other: slice) -> Array:
-        each = jax.vmap(jax.vmap(reach, (None, 0, None)), (0, None, 0))
+        each = jax.vmap(jax.vmap(most_removable, (None, 0, None)), (0, None, 0))
         return each(factor[this], factor[other], deviations(others, noise)[this, 0])
 
     analytes, unknown = slice(calibrated), slice(calibrated, None)

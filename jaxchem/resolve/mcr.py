@@ -16,7 +16,7 @@ from jaxchem_kernels.solvers.iterate import default_tolerance
 from ..core import validation
 from ..core.frozen import Frozen, keyword, static
 from ..core.meshes import placed
-from ..core.multiset import Sizes, assemble, is_multiset, require_room
+from ..core.multiset import Sizes, assemble, is_multiset, require_rank
 from . import als, gauge, images
 from .constraints.base import Constraint, Faults, Layout, Maps
 from .constraints.linear import NonNegative
@@ -172,7 +172,7 @@ def _start(
         validation.expect_shape(concentrations, "concentrations", wanted, "(rows, components)")
     elif components is None:
         raise ValueError("give the number of components, or a start as spectra or concentrations")
-    require_room(components, shape)
+    require_rank(components, shape)
     return components, spectra, concentrations
 
 

@@ -86,10 +86,10 @@ def parafac(
     if data.ndim < 2:
         raise ValueError(f"data needs two or more modes, but its shape is {data.shape}")
     components = validation.count(components, "components")
-    if components > (room := data.size // max(data.shape)):
+    if components > (max_rank := data.size // max(data.shape)):
         raise ValueError(
             f"{components} components are more than the data allow: shape {data.shape} "
-            f"holds at most {room}"
+            f"holds at most {max_rank}"
         )
     validation.stopping(tol, max_iter)
     given = _by_mode(

@@ -78,10 +78,10 @@ def parafac2(
         raise ValueError("matrices must be a list of two or more (rows, channels), one a run")
     data, (rows, (channels,)), missing = assemble(matrices, "matrices")
     components = validation.count(components, "components")
-    if components > (room := min(*rows, channels)):
+    if components > (max_rank := min(*rows, channels)):
         raise ValueError(
             f"{components} components are more than the data allow: the shortest run has "
-            f"{min(rows)} rows and {channels} channels, which hold at most {room}"
+            f"{min(rows)} rows and {channels} channels, which hold at most {max_rank}"
         )
     validation.stopping(tol, max_iter)
     return _parafac2(
@@ -149,9 +149,9 @@ def _parafac2(
 
         def one(spectra: Array) -> tuple[Solution, Array]:
             start = coupled.begin(spectra, held, modes)
-            found = coupled.alternate(start, held, modes, jnp.asarray(tol, data.dtype), max_iter)
-            profiles = coupled.constrained(found.point, found.tie, modes)
-            return found, _lack_of_fit(held, profiles, found.point.spectra)
+            solution = coupled.alternate(start, held, modes, jnp.asarray(tol, data.dtype), max_iter)
+            profiles = coupled.constrained(solution.point, solution.tie, modes)
+            return solution, _lack_of_fit(held, profiles, solution.point.spectra)
 
         fits, lack = map_samples(one, _starts(constant(data), components, starts, key, missing))
         unmet = ~(fits.gap <= 10 * coupled.allowed_gap(data))
@@ -159,8 +159,8 @@ def _parafac2(
         least = jnp.min(jnp.where(usable, lack, jnp.inf))
         agree = usable & (lack <= least * (1 + 1e-3) + 100 * epsilon(data) ** 0.5)
         best = jnp.argmin(jnp.where(agree, lack + least * ~fits.converged, jnp.inf))
-        found = jax.tree.map(lambda x: x[best], fits)
-        point, profiles = _differentiable(found, runs, constraints)
+        solution = jax.tree.map(lambda x: x[best], fits)
+        point, profiles = _differentiable(solution, runs, constraints)
         profiles *= is_real[None]
         amounts, shapes, spectra = _standard_form(point, profiles, modes)
         is_open = _open(seen, is_real, shapes * amounts[..., None], spectra)
@@ -168,8 +168,8 @@ def _parafac2(
             (~jnp.isfinite(lack[best]), Status.NOT_FINITE),
             (_collapsed(constant(profiles), constant(point.spectra)), Status.COLLAPSED),
             (is_degenerate((profiles, point.spectra)), Status.DEGENERATE),
-            (unmet[best] & (found.iterations < max_iter), Status.CONSTRAINTS_UNMET),
-            (~found.converged, Status.MAX_ITER),
+            (unmet[best] & (solution.iterations < max_iter), Status.CONSTRAINTS_UNMET),
+            (~solution.converged, Status.MAX_ITER),
             (jnp.any(is_open[0]) | jnp.any(is_open[1]), Status.UNDETERMINED),
         )
         shapes = jnp.where(is_open[0], jnp.nan, shapes)
@@ -178,7 +178,7 @@ def _parafac2(
             profiles=[shapes[:, index, :size].T for index, size in enumerate(rows)],
             spectra=jnp.where(is_open[1], jnp.nan, spectra),
             lack_of_fit=_lack_of_fit(runs, profiles, point.spectra),
-            iterations=found.iterations,
+            iterations=solution.iterations,
             status=status,
             agreeing_starts=jnp.sum(agree, dtype=jnp.int32),
         )
@@ -203,10 +203,10 @@ def _lack_of_fit(runs: Runs, profiles: Array, spectra: Array) -> Array:
     return 100 * root(ratio(jnp.sum(squares), jnp.sum(runs.data**2)))
 
 
-def _differentiable(found: Solution, runs: Runs, constraints: ByMode) -> tuple[Point, Array]:
+def _differentiable(solution: Solution, runs: Runs, constraints: ByMode) -> tuple[Point, Array]:
     """The point and its constrained profiles, as a fixed point of a sweep on data of unit size."""
     size = constant(length(runs.data))
-    point, tie = found.point, found.tie
+    point, tie = solution.point, solution.tie
     point = point._replace(profiles=ratio(point.profiles, size), amounts=ratio(point.amounts, size))
     inputs = runs._replace(data=ratio(runs.data, size)), tie.strength, constraints
     point, multipliers = at_fixed_point(_again, (point, ratio(tie.multipliers, size)), inputs)
@@ -235,11 +235,11 @@ def _standard_form(point: Point, profiles: Array, modes: Modes) -> tuple[Array, 
     if not modes.profiles.placed and not modes.spectra.placed:
         turn = sign(jnp.sum(spectra, axis=1, keepdims=True))
         profiles, spectra = profiles * turn[..., None], spectra * turn
-    found = signs * length(profiles, axis=2), signs[..., None] * unit(profiles, axis=2), spectra
+    factors = signs * length(profiles, axis=2), signs[..., None] * unit(profiles, axis=2), spectra
     if not all(rules.neutral for rules in modes):
-        return found
-    order = jnp.argsort(-length(found[0], axis=1))
-    return found[0][order], found[1][order], found[2][order]
+        return factors
+    order = jnp.argsort(-length(factors[0], axis=1))
+    return factors[0][order], factors[1][order], factors[2][order]
 
 
 def _collapsed(profiles: Array, spectra: Array) -> Array:

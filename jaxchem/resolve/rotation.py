@@ -13,7 +13,7 @@ from .constraints.rules import Rules
 Factors = Sequence[Array]  # both (components, points)
 
 _ROUNDS, _STEPS = 150, 60
-_REACH = 0.7  # of one round; below 1, it cannot pass through a singular rotation
+_LONGEST_STEP = 0.7  # of one round; below 1, it cannot pass through a singular rotation
 _STIFFNESS = 1e3, 1e7
 
 
@@ -50,7 +50,7 @@ class Rotations(NamedTuple):
     rules: Sequence[Rules]
     noise: Array  # how far a cell of the data may be off
 
-    def _room(self, factors: Factors) -> list[Array]:
+    def _tolerance(self, factors: Factors) -> list[Array]:
         """For each profile, as a share of its length."""
         pairs = zip(factors[::-1], _sizes(factors), strict=True)
         return [ratio(deviations(other, self.noise), size) for other, size in pairs]
@@ -59,40 +59,40 @@ class Rotations(NamedTuple):
         rows, spectra = _sizes(factors)
         # A unit step alters one of the two profiles that it mixes by its own length.
         units = jnp.minimum(ratio(spectra, spectra.T), ratio(rows.T, rows))
-        change = units * _REACH * step / jnp.sqrt(1 + jnp.sum(step**2))
+        change = units * _LONGEST_STEP * step / jnp.sqrt(1 + jnp.sum(step**2))
         turn = jnp.eye(len(step), dtype=step.dtype) + change
         free = (self.rules[0].leaves_scale() & self.rules[1].leaves_scale())[:, None]
         turn *= jnp.where(free, ratio(spectra, _sizes([matmul(turn, factors[1])])[0]), 1)
         return [matmul(jnp.linalg.inv(turn).T, factors[0]), matmul(turn, factors[1])]
 
-    def _violations(self, factors: Factors, shifts: Factors, room: Factors) -> list[Array]:
-        """What lies beyond the room, in lengths of the profile, after the multipliers' shifts."""
+    def _violations(self, factors: Factors, shifts: Factors, tolerance: Factors) -> list[Array]:
+        """What exceeds the tolerance, in lengths of the profile, after the multipliers' shifts."""
         beyond = []
         for mode, (factor, size) in enumerate(zip(factors, _sizes(factors), strict=True)):
             factor += shifts[mode] * size
             apart = ratio(factor - self.rules[mode].nearest(factor), size)
-            apart -= jnp.clip(apart, -room[mode], room[mode])
+            apart -= jnp.clip(apart, -tolerance[mode], tolerance[mode])
             beyond.append(jnp.where(self.gaps[mode], 0, apart))
         return beyond
 
     def minimise(self, objective: Callable[[Factors], Array]) -> tuple[Factors, Array, Array]:
         """The factors at a local minimum, whether they settled, and whether they obey."""
         eps, k = epsilon(self.noise), len(self.start[0])
-        first_room, one = self._room(self.start), jnp.ones_like(self.noise)
+        first_tolerance, one = self._tolerance(self.start), jnp.ones_like(self.noise)
 
         def one_round(state: _Round) -> _Round:
             count, factors, multipliers, stiffness, _, _ = state
-            # Nearly parallel profiles are noisy, which must not open ever more room.
-            room = list(map(jnp.minimum, first_room, self._room(factors)))
+            # Nearly parallel profiles are noisy, which must not raise the tolerance ever more.
+            tolerance = list(map(jnp.minimum, first_tolerance, self._tolerance(factors)))
             shifts = [multiplier / stiffness for multiplier in multipliers]
 
             def loss(step: Array) -> Array:
                 rotated = self._rotated(factors, step)
-                beyond = self._violations(rotated, shifts, room)
+                beyond = self._violations(rotated, shifts, tolerance)
                 return objective(rotated) + stiffness / 2 * sum(jnp.sum(b**2) for b in beyond)
 
             rotated = self._rotated(factors, _lbfgs(loss, jnp.zeros((k, k), self.noise.dtype)))
-            beyond = self._violations(rotated, shifts, room)
+            beyond = self._violations(rotated, shifts, tolerance)
             moved = _distance(rotated, factors, _sizes(factors))
             unmet = _distance(beyond, shifts, [one, one])
             multipliers = [stiffness * part for part in beyond]
@@ -120,8 +120,8 @@ class Rotations(NamedTuple):
             unmet=one,
         )
         _, factors, _, _, moved, _ = lax.while_loop(going, one_round, state)
-        violation = _distance(self._violations(factors, zeros, first_room), zeros, [one, one])
-        tolerated = sum(map(jnp.max, first_room)) + max(1e-4, 10 * eps**0.5)
+        violation = _distance(self._violations(factors, zeros, first_tolerance), zeros, [one, one])
+        tolerated = sum(map(jnp.max, first_tolerance)) + max(1e-4, 10 * eps**0.5)
         settled = (moved <= tolerated) & (objective(factors) <= objective(self.start) + tolerated)
         return factors, settled, violation <= tolerated
 

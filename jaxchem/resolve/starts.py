@@ -13,7 +13,7 @@ from jaxchem_kernels.products import length, matmul, ratio
 
 from ..core import thresholds, validation
 from ..core.meshes import placed
-from ..core.multiset import assemble, require_room
+from ..core.multiset import assemble, require_rank
 
 
 @placed
@@ -65,7 +65,7 @@ def efa(data: Any, components: int) -> Array:
 def _prepared(data: Any, components: int) -> tuple[Array, int]:
     values, _, _ = assemble(data)
     components = validation.count(components, "components")
-    require_room(components, values.shape)
+    require_rank(components, values.shape)
     return values, components
 
 
@@ -87,10 +87,10 @@ def pick_purest_rows(data: Array, components: int) -> Array:
 @compiled("components")
 def _simplisma(data: Array, components: int, noise: float) -> Array:
     data = lowrank.fill_with_means(data)
-    mean, spread = jnp.mean(data, axis=0), jnp.std(data, axis=0)
+    mean, deviation = jnp.mean(data, axis=0), jnp.std(data, axis=0)
     offset = noise * jnp.max(jnp.abs(mean))
-    purity = ratio(spread, jnp.abs(mean) + offset)
-    scaled = ratio(data.T, length(jnp.stack([mean, spread + offset]), axis=0)[:, None])
+    purity = ratio(deviation, jnp.abs(mean) + offset)
+    scaled = ratio(data.T, length(jnp.stack([mean, deviation + offset]), axis=0)[:, None])
     pure = data.T[independent_rows(scaled, purity, components)]
     return solve(matmul(pure, pure.T), matmul(pure, data))
 

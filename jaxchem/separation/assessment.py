@@ -14,23 +14,23 @@ from ..core.status import Evidence, Status, first_of
 from .residual import SPARE_TERMS, Noise, level_of
 
 
-def reach_of(spread: Array, usual: Array, deviation: Array, bias: Any) -> Array:
-    """How far each result could be off. `usual` is its `spread` in a complete standard.
+def error_bound_of(noise_gain: Array, usual: Array, deviation: Array, bias: Any) -> Array:
+    """How far each result could be off. `usual` is its `noise_gain` in a complete standard.
 
     Noise moves it by its deviation over the sensitivity, and structure by up to its norm.
     """
-    magnified = spread > thresholds.LOST_SELECTIVITY * usual
-    reach = spread * (thresholds.CHANCE * deviation * magnified + bias)
-    return jnp.where(jnp.isnan(reach), jnp.inf, reach)
+    magnified = noise_gain > thresholds.LOST_SELECTIVITY * usual
+    error_bound = noise_gain * (thresholds.CHANCE * deviation * magnified + bias)
+    return jnp.where(jnp.isnan(error_bound), jnp.inf, error_bound)
 
 
-def is_ambiguous(reach: Array) -> Array:
-    return jnp.any(reach > thresholds.AMBIGUOUS, axis=-1)
+def is_ambiguous(error_bound: Array) -> Array:
+    return jnp.any(error_bound > thresholds.AMBIGUOUS, axis=-1)
 
 
-def misfit_error(spread: Array, bias: Array) -> Array:
+def misfit_error(noise_gain: Array, bias: Array) -> Array:
     """The most that structure of this norm can move a result is taken as two deviations."""
-    return jnp.where(bias > 0, spread * bias / 2, 0)
+    return jnp.where(bias > 0, noise_gain * bias / 2, 0)
 
 
 class Left(NamedTuple):
@@ -89,10 +89,10 @@ def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: boo
 
 
 def assessed(
-    noise: Noise, left: Left, size: Array, spread: Array, usual: Array, auto: bool
+    noise: Noise, left: Left, size: Array, noise_gain: Array, usual: Array, auto: bool
 ) -> Assessment:
-    """For a sample of this norm. `spread` and `usual` are as for `reach_of`."""
-    noise, left, size, spread, usual = constant((noise, left, size, spread, usual))
+    """For a sample of this norm. `noise_gain` and `usual` are as for `error_bound_of`."""
+    noise, left, size, noise_gain, usual = constant((noise, left, size, noise_gain, usual))
     noise = noise.at_least(left.level)
     # Between none and all of the interferents, the analytes stay as they were found.
     number = jnp.arange(len(left.energies), dtype=jnp.int32)
@@ -110,7 +110,9 @@ def assessed(
     term = root(jnp.maximum(left.uncounted - left.chance, 0))
     unseen = jnp.where(left.interferents > 0, term, term / 2)
     # Structure may hide in the interferents' model, so the standards' misfit counts too.
-    reach = reach_of(spread, usual, deviation, jnp.maximum(unseen, noise.misfit / 3))
+    error_bound = error_bound_of(
+        noise_gain, usual, deviation, jnp.maximum(unseen, noise.misfit / 3)
+    )
     excess = ratio(deviation, noise.residual_limit(size))
     if auto and len(number) > 1:
         left_over = root(ratio(left.uncounted, left.edge))
@@ -123,8 +125,8 @@ def assessed(
         status=first_of(
             (jnp.sum(left.freedoms * is_final) < 0, Status.UNDETERMINED),
             (excess > 1, Status.UNEXPLAINED),
-            (is_ambiguous(reach), Status.AMBIGUOUS),
+            (is_ambiguous(error_bound), Status.AMBIGUOUS),
             (~left.converged, Status.MAX_ITER),
         ),
-        evidence=Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess)),
+        evidence=Evidence(residual=excess, error_bound=error_bound, dip=jnp.zeros_like(excess)),
     )

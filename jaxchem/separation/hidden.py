@@ -68,8 +68,8 @@ def faint_bias(
             return residual - outside(term, basis).reshape(residual.shape), term
 
         terms = lax.scan(take, residual, length=2)[1]
-        found = (jnp.sum(terms[0] ** 2) > limit) & suspect
-        return found * deviation * length(matmul(estimators, terms.T), axis=1)
+        detected = (jnp.sum(terms[0] ** 2) > limit) & suspect
+        return detected * deviation * length(matmul(estimators, terms.T), axis=1)
 
     # Else there is no room for such a term.
     suspect = (jnp.sum(residual**2) > residual.size + limit / 3) & (largest > limit * deviation**2)

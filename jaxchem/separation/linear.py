@@ -12,20 +12,20 @@ from jaxchem_kernels.products import epsilon, length, matmul, root
 
 def least_squares(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
     """Scores (samples, k) on `signals` (k, cells) over the measured cells, and the residuals."""
-    return with_spread(signals, X, missing, signals[:, :0].T)[:2]
+    return with_noise_gain(signals, X, missing, signals[:, :0].T)[:2]
 
 
 def standard_scores(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
     """As `least_squares`, with NaN for a score that a standard's gaps leave far less precise."""
-    scores, residuals, spread = with_spread(
+    scores, residuals, noise_gain = with_noise_gain(
         signals, X, missing, jnp.eye(len(signals), dtype=X.dtype)
     )
     return jnp.where(
-        spread > 5 * jnp.min(spread, axis=0, keepdims=True), jnp.nan, scores
+        noise_gain > 5 * jnp.min(noise_gain, axis=0, keepdims=True), jnp.nan, scores
     ), residuals
 
 
-def with_spread(signals: Array, X: Array, missing: bool | None, readout: Array) -> Any:
+def with_noise_gain(signals: Array, X: Array, missing: bool | None, readout: Array) -> Any:
     """Also how far a unit of noise moves each `readout · scores`, (samples, readouts)."""
     basis, transform = orthonormal(signals)  # collinear signals would lose float32 when squared
     readout, k = matmul(readout, transform.T), len(signals)
@@ -39,5 +39,5 @@ def with_spread(signals: Array, X: Array, missing: bool | None, readout: Array) 
         solved = solve_masked(gram, jnp.ones(rhs.shape, bool), jnp.hstack([rhs[:, None], wanted]))
         return solved[:, 0].T, root(jnp.sum(wanted * solved[:, 1:], axis=0)).T
 
-    scores, spread = with_missing(fit, X, missing)
-    return matmul(scores, transform), X - matmul(scores, basis), spread
+    scores, noise_gain = with_missing(fit, X, missing)
+    return matmul(scores, transform), X - matmul(scores, basis), noise_gain

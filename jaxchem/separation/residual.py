@@ -125,13 +125,13 @@ def beside_the_others(residuals: Array, X: Array) -> tuple[Array, Array]:
     """
     flat, sizes = residuals.reshape(len(X), -1), lengths(jnp.nan_to_num(X))
     deviation = jnp.sqrt(jnp.nanmean(flat**2, axis=1))
-    found = jnp.stack([deviation, jnp.nanmax(jnp.abs(flat), axis=1)], axis=1)
+    measures = jnp.stack([deviation, jnp.nanmax(jnp.abs(flat), axis=1)], axis=1)
     margins = jnp.array([[thresholds.NOISY_STANDARD, thresholds.SPIKE]], X.dtype)
-    limits = margins * median(found, axis=0, skip_nan=True)[None]
+    limits = margins * median(measures, axis=0, skip_nan=True)[None]
     limits *= jnp.maximum(ratio(sizes, median(sizes)), 1)[:, None]
     least = max(thresholds.NEGLIGIBLE, thresholds.ROUNDING * epsilon(X)) * jnp.max(sizes)
     least *= jnp.array([[flat.shape[1] ** -0.5, 1]], X.dtype)
-    return deviation, jnp.nan_to_num(ratio(found, jnp.maximum(limits, least)))
+    return deviation, jnp.nan_to_num(ratio(measures, jnp.maximum(limits, least)))
 
 
 def sound_residuals(residuals: Array, X: Array) -> Array:

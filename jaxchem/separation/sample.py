@@ -20,7 +20,7 @@ from .solver import Plan, Solution, solution_of
 _MOST_FILLINGS = 40
 # A term may be the filling's own if its squares are below these shares: of the first filling, and
 # then of its last change. With less it is counted for a turn; with more a real one is missed.
-_FIRST_DOUBT, _DOUBT = 1e-3, 0.1
+_ERROR_OF_GUESS, _ERROR_OF_CHANGE = 1e-3, 0.1
 # The filling has settled once a turn changes it by less than this, in variances of the noise. The
 # limit grows with each turn, so that a term on the very edge cannot come and go for ever.
 _SETTLED, _GROWTH = 0.03, 1.5
@@ -30,14 +30,14 @@ class Gaps(NamedTuple):
     """A sample's missing cells, and a first guess at them."""
 
     seen: Array
-    doubt: Array  # the squares of a term that the guess may have made
+    filling_error: Array  # the squares of a term that the guess may have made
     plain_squares: Array  # what the calibrated signals alone leave of the measured cells
 
 
 class _Filling(NamedTuple):
     filled: Array
     solution: Solution
-    doubt: Array
+    filling_error: Array
     turns: Array
     going: Array
 
@@ -65,7 +65,7 @@ def first_filling(signals: Array, origin: Array, x: Array) -> tuple[Array, Gaps]
         )
         fitted = matmul(plain[:, 0], flat).reshape(x.shape)
         guess = lowrank.bridged(values - fitted, seen)
-        gaps = Gaps(seen, _FIRST_DOUBT * squares(guess * ~seen), squares(guess * seen))
+        gaps = Gaps(seen, _ERROR_OF_GUESS * squares(guess * ~seen), squares(guess * seen))
         return jnp.where(seen, x, constant(base + fitted + guess)), constant(gaps)
 
     return lax.cond(anywhere(~seen), guessed, lambda: (x, Gaps(seen, nothing, nothing)))
@@ -104,17 +104,21 @@ def _with_gaps(basis: Basis, plan: Plan, x: Array, gaps: Gaps) -> tuple[Solution
     has_gaps, fit = ~jnp.all(gaps.seen), jax.jit(partial(solution_of, plan=plan))
 
     def turn(state: _Filling) -> _Filling:
-        solution = fit(basis=basis, x=state.filled, doubt=state.doubt)
+        solution = fit(basis=basis, x=state.filled, filling_error=state.filling_error)
         variance = solution.edge / basis.noise.edge
         refill = partial(_refilled, solution.fitted, state.filled, gaps.seen, variance)
         filled = lax.cond(anywhere(has_gaps), refill, lambda: state.filled)
         change = squares(filled - state.filled)
         return _Filling(
-            filled, solution, *_next(change, state.doubt, state.turns, solution.converged, variance)
+            filled,
+            solution,
+            *_next(change, state.filling_error, state.turns, solution.converged, variance),
         )
 
-    blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(basis=basis, x=x, doubt=gaps.doubt))
-    first = _Filling(x, blank, gaps.doubt, jnp.int32(0), jnp.asarray(True))
+    blank = jax.tree.map(
+        jnp.zeros_like, fit.eval_shape(basis=basis, x=x, filling_error=gaps.filling_error)
+    )
+    first = _Filling(x, blank, gaps.filling_error, jnp.int32(0), jnp.asarray(True))
     end = lax.while_loop(lambda state: state.going & (state.turns < _MOST_FILLINGS), turn, first)
     solution = end.solution._replace(
         plain_squares=jnp.where(has_gaps, gaps.plain_squares, end.solution.plain_squares),
@@ -125,12 +129,16 @@ def _with_gaps(basis: Basis, plan: Plan, x: Array, gaps: Gaps) -> tuple[Solution
 
 @jax.jit
 def _next(
-    change: Array, doubt: Array, turns: Array, converged: Array, variance: Array
+    change: Array, filling_error: Array, turns: Array, converged: Array, variance: Array
 ) -> tuple[Array, Array, Array]:
-    """The doubt, the turns and whether to go on, after the filling changed by these squares."""
+    """The filling's error, the turns and whether to go on, after a change of these squares."""
     going = change > _SETTLED * _GROWTH ** turns.astype(change.dtype) * variance
-    going |= (doubt > 0) & ~converged
-    return jnp.minimum(_DOUBT * change, jnp.where(turns > 0, doubt / 2, change)), turns + 1, going
+    going |= (filling_error > 0) & ~converged
+    return (
+        jnp.minimum(_ERROR_OF_CHANGE * change, jnp.where(turns > 0, filling_error / 2, change)),
+        turns + 1,
+        going,
+    )
 
 
 def _followed(plan: Plan, solution: tuple[tuple[Array, Array | None], _Inputs]) -> Fitted:

@@ -17,7 +17,7 @@ from jaxchem_kernels.batching import anywhere, either, map_samples
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, matmul, ratio, squares
 from jaxchem_kernels.signals import warp
-from jaxchem_kernels.signals.moving import REACH
+from jaxchem_kernels.signals.moving import MAX_SHIFT
 
 from ..core import thresholds
 from ..core.method import Context
@@ -125,20 +125,26 @@ def _fit(
         scores = scores[:k] / injected
         to_shares = jnp.column_stack([to_shares, -matmul(to_shares, scores)]) / injected
     readout = matmul(to_shares, basis.to_scores.T)
-    spread, held = _spread(readout, curvature), constant(readout)
+    noise_gain, held = _noise_gain(readout, curvature), constant(readout)
 
-    inflation, deformed, in_sample = jnp.ones_like(spread), jnp.asarray(False), calibrated.signals
+    inflation, deformed, in_sample = (
+        jnp.ones_like(noise_gain),
+        jnp.asarray(False),
+        calibrated.signals,
+    )
     by_motion = jnp.zeros((), x.dtype)
-    shifts = None if context._motion is None else jnp.zeros_like(context._motion.top)
+    shifts = None if context._motion is None else jnp.zeros_like(context._motion.full_scale)
     if basis.movement is not None:
         peaks = basis.movement.peaks
         changes = peaks.changes(parameters[len(signals) :].reshape(-1, 4))
-        shifts = (changes[:, warp.SHIFT] * peaks.width)[: len(context._motion.top)]
+        shifts = (changes[:, warp.SHIFT] * peaks.width)[: len(context._motion.full_scale)]
         deformed = _is_deformed(changes, basis.movement.amounts(coefficients))
         gains = whitened(curvature, matmul(curvature, parameters[:, None]))
         by_motion = constant(squares(gains[len(signals) :]))
         unmoving = matmul(calibrated.readout, basis.to_scores[:, :k].T)
-        inflation = ratio(spread, _spread(unmoving, curvature[: len(signals), : len(signals)]))
+        inflation = ratio(
+            noise_gain, _noise_gain(unmoving, curvature[: len(signals), : len(signals)])
+        )
         along = matmul(jnp.moveaxis(in_sample, order[0] + 1, 1).reshape(k, -1), basis.flat.T)
         in_sample = tucker.along(signals, along, 0).transpose(0, *(axis + 1 for axis in back))
     ranks = solution.interferents.ranks if plan.auto else jnp.array(plan.ranks, jnp.int32)
@@ -149,7 +155,7 @@ def _fit(
         ranks=jnp.stack([ranks[axis] for axis in back]),
         residuals=residuals.transpose(back),
         signals=in_sample if gaps is not None or context._coloured else None,
-        spread=spread,
+        noise_gain=noise_gain,
         inflation=inflation,
         rivals=length(matmul(held, solution.rivals.T), axis=1),
         shifts=shifts,
@@ -170,7 +176,7 @@ def _fit(
 
 
 @jax.jit
-def _spread(readout: Array, curvature: Array) -> Array:
+def _noise_gain(readout: Array, curvature: Array) -> Array:
     """√diag(readout · curvature⁻¹ · readoutᵀ), vast for a signal that the interferents can make."""
     rounding = 8 * epsilon(curvature) * jnp.eye(len(curvature), dtype=curvature.dtype)
     sides = jnp.pad(readout.T, ((0, len(curvature) - readout.shape[1]), (0, 0)))
@@ -182,6 +188,6 @@ def _is_deformed(changes: Array, amounts: Array) -> Array:
     """Whether a compound that is present changed its width or its place beyond belief."""
     blurred = jnp.maximum(1 + 2 * changes[:, warp.BLUR], 0.1)
     widening = jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2)
-    far = jnp.abs(changes[:, warp.SHIFT]) > REACH + 0.5
+    far = jnp.abs(changes[:, warp.SHIFT]) > MAX_SHIFT + 0.5
     vast = far | (widening > math.log(thresholds.MOST_WIDENING))
     return jnp.any((amounts > thresholds.PRESENT) & vast)

@@ -58,15 +58,17 @@ class Solution(NamedTuple):
     converged: Array
 
 
-def solution_of(basis: Basis, plan: Plan, x: Array, doubt: Array) -> Solution:
-    """`x` is less the origin. A term whose squares are below `doubt` may be a wrong filling's."""
+def solution_of(basis: Basis, plan: Plan, x: Array, filling_error: Array) -> Solution:
+    """`x` is less the origin. A term with squares below `filling_error` may be the filling's."""
     core = core_of(basis, plan.ranks, x)
     basis = basis._replace(noise=basis.noise.at_least(level := core.level(plan.ranks)))
     if core.movement is None:
-        best, edge = _at_rest(basis, plan, core, doubt)
+        best, edge = _at_rest(basis, plan, core, filling_error)
         penalty, rivals = 0 * best.x, 0 * best.x[None]
     else:
-        best, (_, penalty, edge, rivals) = _in_motion(basis, plan, core, core.movement, doubt)
+        best, (_, penalty, edge, rivals) = _in_motion(
+            basis, plan, core, core.movement, filling_error
+        )
     fitted = on_all_cells(basis, core, best.x, best.at)
     return Solution(
         fitted=fitted._replace(parameters=jnp.where(best.converged, best.ahead, best.x)),
@@ -157,31 +159,31 @@ def _in_stages(turn: Callable[[Any, Any], tuple[Any, T]], state: Any, stages: An
     return end[1]
 
 
-def _at_rest(basis: Basis, plan: Plan, core: Core, doubt: Array) -> tuple[Minimum, Edge]:
+def _at_rest(basis: Basis, plan: Plan, core: Core, filling_error: Array) -> tuple[Minimum, Edge]:
     """The search, which sets the edge, and RBL."""
     noise, no_penalty = basis.noise, 0 * core.plain
     start = core.plain
     if any(plan.ranks):
         rough = _edge(basis, core, noise.typical, start).whole
-        start = _blind_start(basis, core, jnp.maximum(rough, doubt))
+        start = _blind_start(basis, core, jnp.maximum(rough, filling_error))
     first = _edge(basis, core, noise.typical, start)
     # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
-    softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * doubt])
+    softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * filling_error])
     # While the filling is rough, RBL would run off along its errors, so it only looks.
     steps = jnp.array([_MOST_STEPS, _MOST_STEPS], jnp.int32)
-    steps = steps.at[1].set(jnp.where(doubt > first.whole, 1, steps[1]))
+    steps = steps.at[1].set(jnp.where(filling_error > first.whole, 1, steps[1]))
 
     def turn(state: tuple[Array, Edge], stage: tuple[Array, ...]) -> tuple[Any, Any]:
         (start, edge), (softness, enough, steps) = state, stage
         # A given number of interferents is taken in the end, however weak they are.
-        counted_from = jnp.maximum(edge.whole * ((softness > 0) | plan.auto), doubt)
+        counted_from = jnp.maximum(edge.whole * ((softness > 0) | plan.auto), filling_error)
         price = partial(cost, ranks=plan.ranks, edge=counted_from, softness=softness)
-        enough *= jnp.maximum(edge.whole, doubt) / noise.edge
+        enough *= jnp.maximum(edge.whole, filling_error) / noise.edge
         best = _descended(basis, core, price, no_penalty, start, enough, steps)
         deviation = _deviation(basis, core, best, best.at.details.interferents.ranks)
         return (best.ahead, _edge(basis, core, deviation, best.ahead)), (best, edge)
 
-    enough = jnp.array([_SEARCHED, _SETTLED], doubt.dtype)
+    enough = jnp.array([_SEARCHED, _SETTLED], filling_error.dtype)
     return _in_stages(turn, (start, first), (softness, enough, steps))
 
 
@@ -217,13 +219,13 @@ class _Moving(NamedTuple):
 
 
 def _in_motion(
-    basis: Basis, plan: Plan, core: Core, movement: Movement, doubt: Array
+    basis: Basis, plan: Plan, core: Core, movement: Movement, filling_error: Array
 ) -> tuple[Minimum, _Moving]:
     """The start, the search, which chooses the changes, and RBL."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
     groups = len(peaks.members)
     first = _edge(basis, core, noise.typical, core.plain)
-    edge = jnp.maximum(first.whole, doubt)
+    edge = jnp.maximum(first.whole, filling_error)
 
     # No shift changes a spectrum, so what lies outside the peaks' is interferents.
     compounds = peaks.signals(peaks.profiles).reshape(groups, -1)
@@ -247,16 +249,18 @@ def _in_motion(
     def variance_with(structure: Array) -> Array:
         return changes.effective_variance(noise.typical**2, jnp.maximum(noise.misfit**2, structure))
 
-    at_start, in_search = changes.before_the_choice(count, groups, variance_with(doubt))
+    at_start, in_search = changes.before_the_choice(count, groups, variance_with(filling_error))
 
     def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
-        counted_from = jnp.maximum(state.edge.whole, doubt)
+        counted_from = jnp.maximum(state.edge.whole, filling_error)
 
         def price(residual: Array, jacobian: Array) -> Quadratic:
             arrays = jnp.concatenate([residual[None], jacobian])
             flat = moving.levelled(arrays.reshape(-1, *run.shape), foreign * stage.blind)
             arrays = flat.reshape(arrays.shape)
-            return cost(arrays[0], arrays[1:], plan.ranks, counted_from, 0 * doubt, stage.most)
+            return cost(
+                arrays[0], arrays[1:], plan.ranks, counted_from, 0 * filling_error, stage.most
+            )
 
         enough = stage.enough * counted_from / noise.edge
         best = _descended(basis, core, price, state.penalty, state.start, enough, _MOST_STEPS)
@@ -279,7 +283,7 @@ def _in_motion(
         blind=jnp.array([True, False, False]),
         chooses=jnp.array([False, True, False]),
         most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), plan.ranks[0]], jnp.int32),
-        enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], doubt.dtype),
+        enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], filling_error.dtype),
     )
-    undecided = jnp.zeros((changes.KINDS, count), doubt.dtype)
+    undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
     return _in_stages(turn, _Moving(start, at_start, first, undecided), stages)

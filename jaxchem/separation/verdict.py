@@ -18,9 +18,9 @@ from ..core import thresholds
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
 from . import hidden
-from .assessment import Left, assessed, is_ambiguous, misfit_error, reach_of
+from .assessment import Left, assessed, error_bound_of, is_ambiguous, misfit_error
 from .calibrated import CalibratedSignals
-from .linear import with_spread
+from .linear import with_noise_gain
 from .residual import Noise, roughness
 
 _ROUGH = 0.01  # what the estimator of a sample with gaps may be off by; its variance by the square
@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
     ranks: Array  # (modes,) of that
     residuals: Array  # (...), zero where missing
     signals: Array | None  # (k, ...) the calibrated ones as they stand in this sample
-    spread: Array  # (analytes,) how far a unit of noise moves each share, were no cell missing
+    noise_gain: Array  # (analytes,) how far a unit of noise moves each share, were no cell missing
     inflation: Array  # (analytes,) of that, by the motion and by an internal standard
     rivals: Array  # (analytes,) how far other kinds of change that fit as well move each share
     shifts: Array | None
@@ -110,22 +110,22 @@ def judge_of(
 
     def judge(outcome: Outcome, x: Array, seen: Array | None) -> Separation:
         noise, model, residuals = outcome.noise, outcome.model, outcome.residuals
-        complete = root(outcome.spread**2 + direct)
-        spread, gradient = _spread(calibrated, context, outcome, complete, seen)
+        complete = root(outcome.noise_gain**2 + direct)
+        noise_gain, gradient = _noise_gain(calibrated, context, outcome, complete, seen)
         left, size = _left(outcome, context.ranks, seen), jnp.sqrt(squares(x - origin))
-        assessment = assessed(noise, left, size, spread, length(readout, axis=1), context.auto)
+        assessment = assessed(noise, left, size, noise_gain, length(readout, axis=1), context.auto)
         level = jnp.maximum(assessment.deviation, noise.typical)
         # The standards' noise knows nothing of how moved peaks misfit.
         bias = jnp.where(outcome.moved, assessment.structure, assessment.open)
-        misfit = misfit_error(spread, bias) ** 2 + outcome.rivals**2
+        misfit = misfit_error(noise_gain, bias) ** 2 + outcome.rivals**2
         evidence = assessment.evidence._replace(
-            reach=assessment.evidence.reach + 2 * outcome.rivals
+            error_bound=assessment.evidence.error_bound + 2 * outcome.rivals
         )
         if looks_closer:
             dip = hidden.dip(constant(tucker.compose(*model)), under, clear, noise.least_dip(level))
             # A compound may dip below a fitted baseline, or beside an amount that is left open.
-            dip *= ~outcome.moved & ~is_ambiguous(evidence.reach)
-            evidence = evidence._replace(dip=dip).with_doubt(dip > 1)
+            dip *= ~outcome.moved & ~is_ambiguous(evidence.error_bound)
+            evidence = evidence._replace(dip=dip).unbounded_where(dip > 1)
         if looks_closer and context._errors and context.auto:
             assert noise.smooth is not None
             part, estimators = hidden.smooth_part(constant(residuals)), matmul(readout, smooth)
@@ -137,7 +137,7 @@ def judge_of(
                 part, smooth, estimators, noise.smooth, with_it, left.uncounted
             )
             misfit += faint**2
-        budget = Budget(spread / unit, calibrated.alone, root(misfit), gradient)
+        budget = Budget(noise_gain / unit, calibrated.alone, root(misfit), gradient)
         return Separation(
             scores=outcome.scores,
             probed=None if probes is None else unit * matmul(probes, residuals.ravel()),
@@ -147,7 +147,7 @@ def judge_of(
             status=first_of(
                 apart_from(assessment.status, Status.MAX_ITER),
                 (outcome.deformed, Status.UNEXPLAINED),
-                (is_ambiguous(evidence.reach), Status.AMBIGUOUS),
+                (is_ambiguous(evidence.error_bound), Status.AMBIGUOUS),
                 assessment.status,
             ),
             interferents=left.interferents,
@@ -187,7 +187,7 @@ def _left(outcome: Outcome, most: tuple[int, ...], seen: Array | None) -> Left:
     )
 
 
-def _spread(
+def _noise_gain(
     calibrated: CalibratedSignals,
     context: Context,
     outcome: Outcome,
@@ -221,12 +221,14 @@ def without_interferents(
     """Plain least squares, for all samples at once. `X` is less the origin."""
     shape, X = X.shape[1:], X.reshape(len(X), -1)
     signals = calibrated.signals.reshape(len(calibrated.signals), -1)
-    scores, residuals, spread = with_spread(signals, X, context.missing, calibrated.readout)
+    scores, residuals, noise_gain = with_noise_gain(signals, X, context.missing, calibrated.readout)
     freedom = jnp.sum(~jnp.isnan(X), axis=1) - jnp.sum(jnp.any(signals != 0, axis=1))
     residuals, noise = jnp.nan_to_num(residuals), calibrated.noise
     residual = root(ratio(jnp.sum(residuals**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
     usual = length(matmul(calibrated.readout, orthonormal(signals)[1].T), axis=1)
-    reach = reach_of(spread, usual[None], jnp.maximum(residual, noise.typical)[:, None], 0)
+    error_bound = error_bound_of(
+        noise_gain, usual[None], jnp.maximum(residual, noise.typical)[:, None], 0
+    )
     limit = noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
 
     def of_noisier_samples() -> Array:
@@ -239,24 +241,24 @@ def without_interferents(
     status = first_of(
         (freedom < 0, Status.UNDETERMINED),
         (excess > 1, Status.UNEXPLAINED),
-        (is_ambiguous(reach), Status.AMBIGUOUS),
+        (is_ambiguous(error_bound), Status.AMBIGUOUS),
     )
     probed = None if probes is None else matmul(residuals, probes.T)
 
-    def one(seen: Array | None, spread: Array) -> Budget | None:
+    def one(seen: Array | None, noise_gain: Array) -> Budget | None:
         gradient = None
         if context._coloured or calibrated.direct is not None:
             gradient = influence(
                 calibrated.signals, seen, None, calibrated.readout, calibrated.direct
             )
-            spread = lengths(gradient)
-        misfit = misfit_error(spread, noise.bias(0, 0))
-        return Budget(spread, calibrated.alone, misfit, gradient if context._coloured else None)
+            noise_gain = lengths(gradient)
+        misfit = misfit_error(noise_gain, noise.bias(0, 0))
+        return Budget(noise_gain, calibrated.alone, misfit, gradient if context._coloured else None)
 
     def budgets(_: Array, seen: Array | None) -> Budget | None:
         if seen is None:
-            return jax.tree.map(lambda x: jnp.repeat(x[None], len(X), 0), one(None, spread[0]))
-        return map_samples(one, seen.reshape(len(X), *shape), spread)
+            return jax.tree.map(lambda x: jnp.repeat(x[None], len(X), 0), one(None, noise_gain[0]))
+        return map_samples(one, seen.reshape(len(X), *shape), noise_gain)
 
     budget = with_missing(budgets, X, context.missing) if context._errors else None
     return Separation(
@@ -268,6 +270,8 @@ def without_interferents(
         trials=residual[:, None],
         model=None,
         budget=budget,
-        evidence=constant(Evidence(residual=excess, reach=reach, dip=jnp.zeros_like(excess))),
+        evidence=constant(
+            Evidence(residual=excess, error_bound=error_bound, dip=jnp.zeros_like(excess))
+        ),
         residuals=residuals.reshape(len(X), *shape) if context._residuals else None,
     )

@@ -132,9 +132,11 @@ def program(
 
     def apply(data: Experiment) -> tuple[Prediction, list[Any]]:
         if not isinstance(method, Method):
-            if not isinstance(found := method(data), Prediction):
-                raise TypeError(f"a function in methods must return a Prediction, not {found!r}")
-            return found, [on_demand.STILL] * 2
+            if not isinstance(prediction := method(data), Prediction):
+                raise TypeError(
+                    f"a function in methods must return a Prediction, not {prediction!r}"
+                )
+            return prediction, [on_demand.STILL] * 2
         of_standards, of_samples = facts(method, data)
         mark: Any = (
             validation.Complete if scope.complete and "ph" not in of_standards else lambda X: X
@@ -143,8 +145,10 @@ def program(
         with on_demand.provisional(scope.standards) as standards:
             model = calibrate(method, mark(data.X_cal), data.Y_cal, **of_standards)
         with on_demand.provisional(scope.samples) as samples:
-            found = predict(model, mark(data.X), interferents=options.interferents, **of_samples)
-        return found, [standards.first_lacked(), samples.first_lacked()]
+            prediction = predict(
+                model, mark(data.X), interferents=options.interferents, **of_samples
+            )
+        return prediction, [standards.first_lacked(), samples.first_lacked()]
 
     @compiled(brief=brief)
     def run(shared: Any, numbers: Array) -> Replicates:
@@ -153,10 +157,10 @@ def program(
             data = simulated(simulator, key, {**fixed, **shared[1]})
             # Else the compiler draws the noise again for each of its uses.
             data = jax.lax.optimization_barrier(data)
-            found, lacked = apply(data)
+            prediction, lacked = apply(data)
             return Replicates(
-                tallies=tally(found, data.Y, data.Y_cal, options.metrics),
-                results=results_of(found, data.Y) if options.raw else None,
+                tallies=tally(prediction, data.Y, data.Y_cal, options.metrics),
+                results=results_of(prediction, data.Y) if options.raw else None,
                 gaps=has_gaps(data),
                 lacked=jnp.array(lacked, jnp.int32),
             )

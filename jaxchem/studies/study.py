@@ -173,7 +173,7 @@ def _grid(conditions: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _chunk(replicates: int) -> int:
     each = -(-replicates // parallel.workers())
-    return min(each // 50 + 1, 32) if batching.on_cpu() else min(each, batching.room().samples)
+    return min(each // 50 + 1, 32) if batching.on_cpu() else min(each, batching.capacity().samples)
 
 
 class _Runner:

@@ -25,31 +25,41 @@ _TOLERATED = 0.03  # a result is right within this share of the range
 _MOST_SHOWN = 200  # rows in a `repr`
 
 
-def tally(found: Prediction, true: Array, references: Any, metrics: Mapping[str, Metric]) -> Array:
+def tally(
+    prediction: Prediction, true: Array, references: Any, metrics: Mapping[str, Metric]
+) -> Array:
     """(analytes, sums) of one replicate. The standards' `references` set the range."""
-    if found.concentrations.shape != true.shape:
+    if prediction.concentrations.shape != true.shape:
         raise ValueError(
-            f"a method gave concentrations of shape {found.concentrations.shape}, but the "
+            f"a method gave concentrations of shape {prediction.concentrations.shape}, but the "
             f"simulator's Y is {true.shape}"
         )
-    referenced, error = ~jnp.isnan(true), true - found.concentrations
-    finite, judged = jnp.isfinite(error), referenced & (found.std is not None)
-    covered = judged if found.std is None else finite & (jnp.abs(error) <= COVERAGE * found.std)
+    referenced, error = ~jnp.isnan(true), true - prediction.concentrations
+    finite, judged = jnp.isfinite(error), referenced & (prediction.std is not None)
+    covered = (
+        judged if prediction.std is None else finite & (jnp.abs(error) <= COVERAGE * prediction.std)
+    )
     error, failed = (
         jnp.where(finite, error, 0),
-        referenced & (~finite | (found.status != 0)[:, None]),
+        referenced & (~finite | (prediction.status != 0)[:, None]),
     )
-    top = jnp.nanmax(jnp.abs(true), axis=0)
-    if np.ndim(references) and np.size(references) == len(references) * len(top):
-        top = jnp.fmax(top, jnp.nanmax(jnp.abs(jnp.reshape(references, (-1, len(top)))), axis=0))
-    right = finite & (jnp.abs(error) <= _TOLERATED * top[None])
-    flagged = (found.status[:, None] if found.analyte_status is None else found.analyte_status) != 0
+    full_scale = jnp.nanmax(jnp.abs(true), axis=0)
+    if np.ndim(references) and np.size(references) == len(references) * len(full_scale):
+        full_scale = jnp.fmax(
+            full_scale, jnp.nanmax(jnp.abs(jnp.reshape(references, (-1, len(full_scale)))), axis=0)
+        )
+    right = finite & (jnp.abs(error) <= _TOLERATED * full_scale[None])
+    flagged = (
+        prediction.status[:, None]
+        if prediction.analyte_status is None
+        else prediction.analyte_status
+    ) != 0
     # An error that its own `std` admits is no surprise.
     silent = (
         finite
         & ~right
         & ~flagged
-        & ~(jnp.abs(error) <= 3 * (0 if found.std is None else found.std))
+        & ~(jnp.abs(error) <= 3 * (0 if prediction.std is None else prediction.std))
     )
     terms = (
         referenced,
@@ -66,7 +76,7 @@ def tally(found: Prediction, true: Array, references: Any, metrics: Mapping[str,
     )
     sums = [jnp.sum(term, axis=0, dtype=error.dtype) for term in terms]
     for name, metric in metrics.items():
-        values = _by_analyte(name, metric(found, true), true.shape).astype(error.dtype)
+        values = _by_analyte(name, metric(prediction, true), true.shape).astype(error.dtype)
         sums += [jnp.sum(values == values, axis=0, dtype=error.dtype), jnp.nansum(values, axis=0)]
     return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
 
@@ -106,14 +116,14 @@ def added(cell: Cell | None, tallies: np.ndarray) -> Cell:
     return Cell(cell.done + len(tallies), cell.first, total)
 
 
-def _mean(products: np.ndarray, top: int, bottom: int) -> tuple[float, float]:
+def _mean(products: np.ndarray, numerator: int, denominator: int) -> tuple[float, float]:
     """A ratio of sums, and its standard error. Samples of one replicate are not independent."""
-    replicates, total = products[_ONE, _ONE], products[_ONE, bottom]
+    replicates, total = products[_ONE, _ONE], products[_ONE, denominator]
     if not total:
         return np.nan, np.nan
-    mean = products[_ONE, top] / total
-    squares = products[top, top] - 2 * mean * products[top, bottom]
-    squares = max(squares + mean**2 * products[bottom, bottom], 0)
+    mean = products[_ONE, numerator] / total
+    squares = products[numerator, numerator] - 2 * mean * products[numerator, denominator]
+    squares = max(squares + mean**2 * products[denominator, denominator], 0)
     return mean, (
         squares * replicates / (replicates - 1)
     ) ** 0.5 / total if replicates > 1 else np.nan

@@ -22,14 +22,14 @@ class GradientErrors(NamedTuple):
 @compiled()
 def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> GradientErrors:
     """From predicting the standards, taken as a linear calibration with an intercept."""
-    found, flat = method.predict(fit, X, context), X.reshape(len(X), -1)
-    terms, spent = _terms(jnp.where(jnp.isnan(Y), found.concentrations, Y)), Y.shape[1] + 1
+    prediction, flat = method.predict(fit, X, context), X.reshape(len(X), -1)
+    terms, spent = _terms(jnp.where(jnp.isnan(Y), prediction.concentrations, Y)), Y.shape[1] + 1
     signals = least_squares(terms.T, flat.T, context.missing)[0][:, :-1]
-    noise = median(found.residual)
+    noise = median(prediction.residual)
     if flat.shape[1] > 2:  # a method may report no residual
         rough = median(jnp.abs(jnp.diff(flat, 2)), skip_nan=True) / (0.6745 * 6**0.5)
         noise = jnp.where(noise > 0, noise, rough)
-    scatter = calibration_error(found.concentrations, Y, spent)
+    scatter = calibration_error(prediction.concentrations, Y, spent)
     errors = precision(terms, Y, noise, None, scatter, spent, True, None)
     return GradientErrors(errors, ratio(1, length(signals, axis=0)))
 
@@ -38,18 +38,22 @@ def predict(
     method: Method, fit: Any, errors: GradientErrors, X: Array, context: Context
 ) -> Prediction:
     def run(X: Array) -> tuple[Array, Prediction]:
-        found = method.predict(fit, X, context)
+        prediction = method.predict(fit, X, context)
         # Samples do not affect each other, so one gradient of the sum serves them all.
-        return jnp.sum(found.concentrations, axis=0), found
+        return jnp.sum(prediction.concentrations, axis=0), prediction
 
-    gradients, found = jax.jacrev(run, has_aux=True)(X)
+    gradients, prediction = jax.jacrev(run, has_aux=True)(X)
     gradients = jnp.where(jnp.isnan(X)[:, None], 0, gradients.swapaxes(0, 1))
-    spread = length(gradients.reshape(*gradients.shape[:2], -1), axis=2)
-    position = errors.precision.position(_terms(found.concentrations))
-    alone = jnp.broadcast_to(errors.alone[None], spread.shape)
-    return found._replace(
+    noise_gain = length(gradients.reshape(*gradients.shape[:2], -1), axis=2)
+    position = errors.precision.position(_terms(prediction.concentrations))
+    alone = jnp.broadcast_to(errors.alone[None], noise_gain.shape)
+    return prediction._replace(
         _budget=Budget(
-            spread=spread, alone=alone, misfit=0 * spread, influence=gradients, position=position
+            noise_gain=noise_gain,
+            alone=alone,
+            misfit=0 * noise_gain,
+            influence=gradients,
+            position=position,
         )
     )
 

@@ -24,7 +24,7 @@ from jaxchem_kernels.products import einsum, length, matmul, ratio, root
 from ..core import thresholds
 from ..core.method import Budget, Prediction
 from ..preprocess.steps import Step, apply_steps
-from .pattern import Felt, Pattern, felt
+from .pattern import Pattern, RelativeVariances, relative_variances
 
 _PROBED_CELLS = 8000
 # A known bias enters `std` at this share, so that ±1.96 std holds 91 to 97 % whatever its size.
@@ -44,7 +44,7 @@ class Precision(NamedTuple):
     """What the standards show of the errors. Each has one entry an analyte."""
 
     noise: Array  # in their signals, after preprocessing
-    spread: Any  # how far a unit of that noise moves a standard's result; None if not known
+    noise_gain: Any  # how far a unit of that noise moves a standard's result; None if not known
     scatter: Array  # of their results about the references
     freedom: Array
     whiten: Array  # (analytes, terms, terms): the leverage of terms t is ‖whiten · t‖²
@@ -83,7 +83,7 @@ def precision(
     terms: Array,
     Y: Array,
     noise: Array,
-    spread: Any,
+    noise_gain: Any,
     scatter: Array,
     spent: Any,
     intercept: bool,
@@ -100,7 +100,7 @@ def precision(
     low, high = (end(constant(Y), axis=0) for end in (jnp.nanmin, jnp.nanmax))
     return Precision(
         noise=jnp.broadcast_to(constant(noise), count.shape),
-        spread=spread,
+        noise_gain=noise_gain,
         scatter=constant(scatter),
         freedom=jnp.maximum(count - spent, 0).astype(Y.dtype),
         whiten=whiten,
@@ -113,10 +113,10 @@ def precision(
     )
 
 
-def out_of_range(standards_errors: Precision, found: Array) -> Array:
+def out_of_range(standards_errors: Precision, concentrations: Array) -> Array:
     margin = thresholds.RANGE_MARGIN * (standards_errors.highest - standards_errors.lowest)
-    return (found < (standards_errors.lowest - margin)[None]) | (
-        found > (standards_errors.highest + margin)[None]
+    return (concentrations < (standards_errors.lowest - margin)[None]) | (
+        concentrations > (standards_errors.highest + margin)[None]
     )
 
 
@@ -150,14 +150,19 @@ def _believed(pattern: Pattern, white: Any) -> Array:
 
     Both are in deviations. The latter is exact, and is known for each sample.
     """
-    shown, doubt = pattern.colour[None], pattern.doubt[None]
-    apart = jnp.abs(jnp.log(ratio(shown, constant(white) ** 2))) > thresholds.COLOURED * doubt
+    shown, colour_deviation = pattern.colour[None], pattern.colour_deviation[None]
+    apart = (
+        jnp.abs(jnp.log(ratio(shown, constant(white) ** 2)))
+        > thresholds.COLOURED * colour_deviation
+    )
     # An estimate from few waves is widened as Student's t would be.
-    return jnp.where(apart & (shown > 0), jnp.sqrt(shown * (1 + jnp.minimum(doubt, 1) ** 2)), white)
+    return jnp.where(
+        apart & (shown > 0), jnp.sqrt(shown * (1 + jnp.minimum(colour_deviation, 1) ** 2)), white
+    )
 
 
 def with_figures(
-    found: Prediction,
+    prediction: Prediction,
     budget: Budget,
     standards_errors: Precision,
     reference_error: Array,
@@ -168,24 +173,30 @@ def with_figures(
     """`raw` is the result of `through_steps`, where they change the noise. That grows with `X`."""
     pattern, cells = standards_errors.pattern, X[0].size
     standards_errors = jax.tree.map(lambda values: values[None], standards_errors)
-    spread, gain = (budget.spread, 1) if raw is None else (raw[0], raw[1][:, None])
+    noise_gain, gain = (budget.noise_gain, 1) if raw is None else (raw[0], raw[1][:, None])
     # A derivative or a filter correlates the noise, which then counts more or less than white.
-    colour = 1 if raw is None else ratio(spread, gain * budget.spread)
-    variance, in_standards = Felt(*[jnp.ones_like(spread)] * 3), standards_errors.noise
+    colour = 1 if raw is None else ratio(noise_gain, gain * budget.noise_gain)
+    variance, in_standards = (
+        RelativeVariances(*[jnp.ones_like(noise_gain)] * 3),
+        standards_errors.noise,
+    )
     if pattern is not None:
-        variance = felt(pattern, X, found.concentrations, used)
+        variance = relative_variances(pattern, X, prediction.concentrations, used)
         in_standards *= jnp.sqrt(pattern.in_standards)[None]
         colour = _believed(pattern, colour)
-    residual, usual = constant(found.residual)[:, None], standards_errors.noise * variance.mean**0.5
+    residual, usual = (
+        constant(prediction.residual)[:, None],
+        standards_errors.noise * variance.mean**0.5,
+    )
     noise = jnp.where(residual > usual * (1 + (2 / cells) ** 0.5), residual, usual)
     test, of_blank = (
-        noise * jnp.sqrt(ratio(weighted, variance.mean)) * budget.spread * colour
+        noise * jnp.sqrt(ratio(weighted, variance.mean)) * budget.noise_gain * colour
         for weighted in (variance.result, variance.blank)
     )
-    standards = in_standards * budget.spread * colour
+    standards = in_standards * budget.noise_gain * colour
     alone = standards
-    if standards_errors.spread is not None:
-        alone = in_standards * standards_errors.spread * colour
+    if standards_errors.noise_gain is not None:
+        alone = in_standards * standards_errors.noise_gain * colour
     reference = reference_error[None] ** 2
     # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
     chance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
@@ -212,13 +223,13 @@ def with_figures(
         return jnp.where(unknown, jnp.nan, root(test**2 + scatter + calibration + budget.misfit**2))
 
     blank = deviation(
-        budget.position - found.concentrations[..., None] * standards_errors.unit, 0, of_blank
+        budget.position - prediction.concentrations[..., None] * standards_errors.unit, 0, of_blank
     )
-    return found._replace(
-        std=deviation(budget.position, found.concentrations, test),
-        sensitivity=1 / spread,
+    return prediction._replace(
+        std=deviation(budget.position, prediction.concentrations, test),
+        sensitivity=1 / noise_gain,
         analytical_sensitivity=jnp.where(noise == 0, jnp.nan, ratio(1, test)),
-        selectivity=jnp.minimum(budget.alone / budget.spread, 1),
+        selectivity=jnp.minimum(budget.alone / budget.noise_gain, 1),
         lod=3.3 * blank,
         loq=10 * blank,
     )

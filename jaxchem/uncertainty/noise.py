@@ -33,9 +33,9 @@ def learn_noise(
     # A standard helped to fit the model, so its residual is smaller than a new sample's.
     residuals = residuals * jnp.sqrt(ratio(standards.astype(X.dtype), spare))
     if blanks is not None:
-        spread = blanks - jnp.nanmean(blanks, axis=0, keepdims=True)
-        spread *= (len(blanks) / (len(blanks) - 1)) ** 0.5
-        residuals = jnp.concatenate([jnp.where(spare > 0, residuals, jnp.nan), spread])
+        scatter = blanks - jnp.nanmean(blanks, axis=0, keepdims=True)
+        scatter *= (len(blanks) / (len(blanks) - 1)) ** 0.5
+        residuals = jnp.concatenate([jnp.where(spare > 0, residuals, jnp.nan), scatter])
     elif not isinstance(fitted, int) or fitted > 0:
         residuals = jnp.where(spare > 0, residuals, _beyond_structure(X))
     flat = residuals.reshape(len(residuals), -1)

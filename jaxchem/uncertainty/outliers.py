@@ -38,20 +38,20 @@ class StandardsReport(Frozen):
             return ""
         if status == Status.AMBIGUOUS:
             return "it disagrees with the only standard that can check it: add a third"
-        listed, found, limits, (residual, cell) = (
+        listed, predicted, limits, (residual, cell) = (
             np.asarray(values)[standard]
             for values in (self._references, self.concentrations, self._limits, self._excess)
         )
-        errors = np.abs(listed - found)
+        errors = np.abs(listed - predicted)
         off = np.flatnonzero(errors > limits).tolist()
         seen = [
             f"{analytes[a] if analytes else f'analyte {a}'} is listed as {listed[a]:.4g} but reads "
-            f"{found[a]:.3g}, which is off by {times_the_limit(errors[a] / limits[a])}"
+            f"{predicted[a]:.3g}, which is off by {times_the_limit(errors[a] / limits[a])}"
             for a in off
         ]
         if cell > max(residual, 1):  # which spoils what it reads, too
             return f"it has a spike of {times_the_limit(cell)}: mask it, or measure it anew"
-        if np.any((found > 2 * np.nanmax(np.asarray(self._references), axis=0))[off]):
+        if np.any((predicted > 2 * np.nanmax(np.asarray(self._references), axis=0))[off]):
             mend = "check its dilution; so far above the range, the reading is only rough"
             return f"{', and '.join(seen)}: {mend}"
         mend = "check its label and its concentration" if seen else "look at it, or measure it anew"
@@ -96,8 +96,8 @@ def judge_standards(
     X, Y, reference_error = constant((X.reshape(len(X), -1), Y, reference_error))
     seen, analytes = ~jnp.isnan(X), Y.shape[1]
     X = with_missing(lambda x, seen: x if seen is None else lowrank.complete(X), X, missing)
-    top = jnp.nanmax(jnp.abs(Y), axis=0)
-    X, shares = jnp.where(jnp.isfinite(X), X, 0), (Y / top[None]).T
+    full_scale = jnp.nanmax(jnp.abs(Y), axis=0)
+    X, shares = jnp.where(jnp.isfinite(X), X, 0), (Y / full_scale[None]).T
 
     signals = signals_left_out(X, analytes)
     deviation, excess = beside_the_others(jnp.where(seen, signals.residuals, jnp.nan), X)
@@ -109,9 +109,9 @@ def judge_standards(
     sound = jnp.all(excess <= 1, axis=1)
 
     least = thresholds.LEAST_MISLABELLED * (jnp.abs(jnp.nan_to_num(shares)) + 0.1)
-    least = jnp.maximum(least, thresholds.CHANCE * (reference_error / top)[:, None])
+    least = jnp.maximum(least, thresholds.CHANCE * (reference_error / full_scale)[:, None])
     lines, kept, unchecked = references_left_out(signals, shares, sound, least, intercept)
-    found = jnp.nan_to_num(shares) - lines.errors
+    predicted = jnp.nan_to_num(shares) - lines.errors
     # A spike spoils what its standard reads, but not the line.
     wrong = (~kept & (excess[:, 1] <= jnp.maximum(excess[:, 0], 1)))[None] & (
         jnp.abs(lines.errors) > lines.limits
@@ -124,11 +124,12 @@ def judge_standards(
     moves = jnp.maximum(wrong * lines.pull * jnp.abs(lines.errors), spikes * (spikes + height))
     report = StandardsReport(
         status=first_of((undecided, Status.AMBIGUOUS), (~kept, Status.OUTLIER)),
-        concentrations=jnp.where((lines.spare > 0) & checked[None], found, jnp.nan).T * top[None],
+        concentrations=jnp.where((lines.spare > 0) & checked[None], predicted, jnp.nan).T
+        * full_scale[None],
         residual=deviation,
         leverage=jnp.where(checked, signals.leverage, 1),
         _references=Y,
-        _limits=lines.limits.T * top[None],
+        _limits=lines.limits.T * full_scale[None],
         _excess=excess,
         _moves=jnp.max(moves, axis=1),
         _dropped=False,

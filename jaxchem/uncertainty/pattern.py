@@ -39,7 +39,7 @@ class Pattern(NamedTuple):
     signals: Array  # (analytes, ...): what a unit of the analyte adds to x
     in_standards: Array  # the mean of Σ g² D² / Σ g²
     colour: Array
-    doubt: Array  # the relative deviation of that estimate
+    colour_deviation: Array  # the relative deviation of that estimate
 
 
 def learn_pattern(
@@ -57,7 +57,7 @@ def learn_pattern(
         scatter = context.blanks - jnp.nanmean(context.blanks, axis=0, keepdims=True)
         residuals = jnp.concatenate([residuals, scatter])
     usual = jnp.mean(fill_with_means(variances), axis=0)
-    colour, doubt = _colour(residuals, flat, ratio(usual, jnp.mean(usual)))
+    colour, colour_deviation = _colour(residuals, flat, ratio(usual, jnp.mean(usual)))
     amounts, filled = fill_with_means(Y), fill_with_means(levels.reshape(len(X), -1))
     signals = solve(matmul(amounts.T, amounts), matmul(amounts.T, filled))[: len(flat)]
     return Pattern(
@@ -66,7 +66,7 @@ def learn_pattern(
         signals=signals.reshape(estimators.shape),
         in_standards=matmul(flat**2, usual) / typical,
         colour=colour,
-        doubt=doubt,
+        colour_deviation=colour_deviation,
     )
 
 
@@ -95,15 +95,15 @@ def _growth(levels: Array, residuals: Array) -> Array:
 
 
 def _colour(residuals: Array, estimators: Array, variances: Array) -> tuple[Array, Array]:
-    """How many times as much of this noise the unit `estimators` feel as of independent noise.
+    """How many times as much of this noise the unit `estimators` take up as of independent noise.
 
     That has these `variances` in the cells, with a mean of 1.
     """
     shape, cells = residuals.shape[1:], math.prod(residuals.shape[1:])
 
     def waves(arrays: Array) -> Array:
-        found = jax.vmap(_transform)(arrays.reshape(-1, *shape))
-        return found.reshape(len(arrays), -1) / cells**0.5
+        transformed = jax.vmap(_transform)(arrays.reshape(-1, *shape))
+        return transformed.reshape(len(arrays), -1) / cells**0.5
 
     def power(first: Array, second: Array) -> Array:
         return first.real * second.real + first.imag * second.imag
@@ -114,19 +114,19 @@ def _colour(residuals: Array, estimators: Array, variances: Array) -> tuple[Arra
     basis = orthonormal(estimators)[0]
     weighted = basis * variances[None]
     taken = 2 * weighted - matmul(matmul(weighted, basis.T), basis)
-    felt, basis, taken, shown = jnp.split(
+    response, basis, taken, shown = jnp.split(
         waves(jnp.vstack([estimators, basis, taken, residuals.reshape(len(residuals), -1)])),
         len(estimators) * np.arange(1, 4),
     )
-    felt, shown = power(felt, felt), cells * jnp.sum(power(shown, shown), axis=0)
+    response, shown = power(response, response), cells * jnp.sum(power(shown, shown), axis=0)
     left = jnp.maximum(1 - jnp.sum(power(basis, taken), axis=0), 0)
-    seen = matmul(felt, left)
+    seen = matmul(response, left)
     # Noise in few cells shows in few independent waves.
-    doubt = 2 * matmul(felt**2, left) * jnp.sum(energies**2) * jnp.mean(variances**2) ** 0.5
+    variance = 2 * matmul(response**2, left) * jnp.sum(energies**2) * jnp.mean(variances**2) ** 0.5
     known = (seen > thresholds.UNCHECKED) & jnp.any(energies > 0)
     return (
-        jnp.where(known, ratio(matmul(felt, shown), seen), 1),
-        jnp.where(known, ratio(jnp.sqrt(doubt), seen), jnp.inf),
+        jnp.where(known, ratio(matmul(response, shown), seen), 1),
+        jnp.where(known, ratio(jnp.sqrt(variance), seen), jnp.inf),
     )
 
 
@@ -136,7 +136,7 @@ def _transform(array: Array) -> Array:
     return array
 
 
-class Felt(NamedTuple):
+class RelativeVariances(NamedTuple):
     """Variances in each sample over that of the typical standard, each (samples, analytes)."""
 
     mean: Array  # of its cells
@@ -144,7 +144,9 @@ class Felt(NamedTuple):
     blank: Array  # the same without the analyte
 
 
-def felt(pattern: Pattern, X: Array, concentrations: Array, used: Array | None) -> Felt:
+def relative_variances(
+    pattern: Pattern, X: Array, concentrations: Array, used: Array | None
+) -> RelativeVariances:
     """For samples `X`, as measured if the pattern was learned so."""
     X, concentrations = constant((X, jnp.nan_to_num(concentrations)))
     weights, signals = pattern.weights, pattern.signals
@@ -155,14 +157,14 @@ def felt(pattern: Pattern, X: Array, concentrations: Array, used: Array | None) 
         jnp.broadcast_to(a, (len(a), *X.shape[1:])).reshape(len(a), -1) for a in (weights, signals)
     )
 
-    def of_sample(x: Array, amounts: Array) -> Felt:
+    def of_sample(x: Array, amounts: Array) -> RelativeVariances:
         seen, x = (x == x).ravel(), jnp.abs(signed := jnp.where(x == x, x, 0).ravel())
         powers, growth = jnp.stack([seen.astype(x.dtype), x, x * x]), pattern.growth
         weighted = matmul(weights, powers.T)
         without = (
             _variance(growth.T[..., None], signed[None] - amounts[:, None] * signals) * seen[None]
         )
-        return Felt(
+        return RelativeVariances(
             mean=matmul(growth, jnp.sum(powers, axis=1)) / jnp.sum(powers[0]),
             result=ratio(jnp.sum(growth * weighted, axis=1), weighted[:, 0]),
             blank=ratio(einsum("ac,ac->a", weights, without), weighted[:, 0]),
@@ -171,5 +173,5 @@ def felt(pattern: Pattern, X: Array, concentrations: Array, used: Array | None) 
     return lax.cond(
         anywhere(pattern.growth[:, 1:] != 0),
         lambda: map_samples(of_sample, X, concentrations, used=used),
-        lambda: Felt(*[jnp.ones_like(concentrations)] * 3),
+        lambda: RelativeVariances(*[jnp.ones_like(concentrations)] * 3),
     )

@@ -9,11 +9,11 @@ from jaxchem_kernels.products import einsum, ratio, root, unit
 from ..core import batch_lines, thresholds
 
 
-def calibration_error(found: Array, Y: Array, parameters: Any) -> Array:
+def calibration_error(predicted: Array, Y: Array, parameters: Any) -> Array:
     """RMSEC, (analytes,), over the known references; zero where no freedom is left."""
-    referenced = ~jnp.isnan(Y) & ~jnp.isnan(found)
+    referenced = ~jnp.isnan(Y) & ~jnp.isnan(predicted)
     freedom = jnp.maximum(jnp.sum(referenced, axis=0) - parameters, 0).astype(Y.dtype)
-    return root(ratio(jnp.sum(jnp.where(referenced, found - Y, 0) ** 2, axis=0), freedom))
+    return root(ratio(jnp.sum(jnp.where(referenced, predicted - Y, 0) ** 2, axis=0), freedom))
 
 
 def is_tolerable(error: Array, Y: Array) -> Array:
@@ -27,9 +27,9 @@ def follows(error: Array, Y: Array) -> Array:
     )
 
 
-def follows_through_zero(found: Array, Y: Array, error: Array) -> Array:
+def follows_through_zero(predicted: Array, Y: Array, error: Array) -> Array:
     """For one without, which the standards must not contradict by an intercept of their own."""
-    offset = batch_lines.fit_lines(found, Y, jnp.ones((len(Y), 1), bool))[1][0]
+    offset = batch_lines.fit_lines(predicted, Y, jnp.ones((len(Y), 1), bool))[1][0]
     spans = jnp.nanmax(Y, axis=0) - jnp.nanmin(Y, axis=0) >= jnp.nanmax(jnp.abs(Y), axis=0) / 2
     offset = jnp.where(spans & ~jnp.isnan(offset), jnp.abs(offset), 0)
     return is_tolerable(jnp.maximum(error, offset), Y)
@@ -47,6 +47,6 @@ def line_through_zero(scores: Array, Y: Array) -> tuple[Array, Array, Array]:
     slope = jnp.sum(references * jnp.where(jnp.isnan(Y), 0, scores.T), axis=0) / jnp.sum(
         references**2, axis=0
     )
-    found = scores.T / slope[None]
-    rmsec = calibration_error(found, Y, 1)
-    return slope, rmsec, follows_through_zero(found, Y, rmsec)
+    predicted = scores.T / slope[None]
+    rmsec = calibration_error(predicted, Y, 1)
+    return slope, rmsec, follows_through_zero(predicted, Y, rmsec)

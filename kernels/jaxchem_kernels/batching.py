@@ -17,7 +17,7 @@ _UNKNOWN_MEMORY = 2**32  # for a device that does not tell
 _LIVE_ARRAYS = 16  # how many arrays like its largest a solver is taken to hold at once
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """What a batch may take."""
 
     cpu: bool = False
@@ -25,7 +25,7 @@ class Room(NamedTuple):
     memory: int = _UNKNOWN_MEMORY // _MEMORY_SHARE  # in bytes
 
 
-# `with within(Room(...))` overrides the device's own room. It is part of the key of `jit`'s caches.
+# `with within(Capacity(...))` overrides the device's own. It is part of the key of `jit`'s caches.
 within = jax.make_user_context(None)
 
 
@@ -35,29 +35,29 @@ def device() -> Any:
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 
-def room() -> Room:
-    """The device's room, or one sample's share of it inside a batch."""
+def capacity() -> Capacity:
+    """The device's capacity, or one sample's share of it inside a batch."""
     if within.value is not None:
         return within.value
     if device().platform == "cpu":
-        return Room(cpu=True, memory=_CPU_MEMORY)
+        return Capacity(cpu=True, memory=_CPU_MEMORY)
     memory = (device().memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-    return Room(memory=memory // _MEMORY_SHARE)
+    return Capacity(memory=memory // _MEMORY_SHARE)
 
 
 def on_cpu() -> bool:
-    return room().cpu
+    return capacity().cpu
 
 
 def batch_size(bytes_a_sample: int) -> int:
     """How many samples to take at once, if each needs that much working memory; at least one."""
-    free = room()
+    free = capacity()
     return max(min(free.samples, free.memory // max(bytes_a_sample, 1)), 1)
 
 
 def sharing(size: int) -> Any:
-    """A scope for tracing a batch of `size`, so that batches inside it do not multiply its room."""
-    free = room()
+    """A scope for tracing a batch of `size`, so that batches inside it do not multiply it."""
+    free = capacity()
     return within(free._replace(samples=max(free.samples // size, 1), memory=free.memory // size))
 
 
@@ -68,7 +68,7 @@ def map_samples(function: Callable[..., T], *samples: Any, used: Array | None = 
     first `used` are wanted, a CPU leaves zeros for the rest, and the result has no derivative.
     """
     count = jax.tree.leaves(samples)[0].shape[0]
-    most = 1 if on_cpu() else min(room().samples, count)
+    most = 1 if on_cpu() else min(capacity().samples, count)
     if most <= 1 and used is not None:
         return _map_first(jax.jit(function), samples, used)
     if most <= 1:
@@ -79,8 +79,8 @@ def map_samples(function: Callable[..., T], *samples: Any, used: Array | None = 
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
 
     def one(*sample: Any) -> T:
-        found = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(sample))
-        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+        outputs = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(sample))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return map_batches(one, _LIVE_ARRAYS * _largest_array(traced.jaxpr), *samples)
 

@@ -28,14 +28,14 @@ def epsilon(x: Array) -> float:
 
 # These few are in every formula. Under `jit` each is traced and lowered once for a shape.
 @jax.jit
-def ratio(top: Array | float, bottom: Array) -> Array:
-    """`top / bottom`, and 0 where `bottom` is 0, with no NaN in the value or its gradient."""
+def ratio(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, and 0 where the `denominator` is 0, with no NaN in it or its gradient."""
     dtype, shape = (
-        jnp.result_type(top, bottom, 1.0),
-        jnp.broadcast_shapes(jnp.shape(top), bottom.shape),
+        jnp.result_type(numerator, denominator, 1.0),
+        jnp.broadcast_shapes(jnp.shape(numerator), denominator.shape),
     )
-    none = bottom == (zero := jnp.zeros(shape, dtype))
-    return lax.select(none, zero, top / (bottom + none))
+    none = denominator == (zero := jnp.zeros(shape, dtype))
+    return lax.select(none, zero, numerator / (denominator + none))
 
 
 @jax.jit

@@ -55,7 +55,7 @@ def test_a_worker_inherits_every_scope_for_one_call():
     def state():
         names = "default_device", "default_matmul_precision", "debug_nans", "disable_jit"
         values = [getattr(jax.config, f"jax_{name}") for name in names]
-        return [*values, jax.sharding.get_mesh(), batching.room()]
+        return [*values, jax.sharding.get_mesh(), batching.capacity()]
 
     before, seen = state(), []
     with (

@@ -8,7 +8,7 @@ from helpers import as_accelerator, assert_portable
 from jaxchem_kernels import batching
 from jaxchem_kernels.algebra import spectral
 from jaxchem_kernels.algebra.elementwise import jacobi_svd, reflected_basis
-from jaxchem_kernels.batching import Room, map_samples
+from jaxchem_kernels.batching import Capacity, map_samples
 
 
 def largest(function, *arguments):
@@ -35,18 +35,18 @@ def test_a_batch_follows_the_memory_that_a_sample_needs():
     run, numbers = jax.jit(lambda numbers: map_samples(spread, numbers)), np.ones(512)
     assert largest(run, numbers) == 1000
     for memory, size in (2**30, 256), (2**20, 8), (1, 1):
-        with batching.within(Room(memory=memory)):
+        with batching.within(Capacity(memory=memory)):
             assert largest(run, numbers) == 1000 * size
 
 
 @pytest.mark.parametrize("outer", [2, 16, 256])
 def test_batches_inside_a_batch_share_its_room(outer):
     inner = jax.jit(lambda numbers: map_samples(spread, numbers))
-    with batching.within(Room()):
+    with batching.within(Capacity()):
         assert largest(inner, np.ones(256)) == 256_000
         assert largest(lambda rows: map_samples(inner, rows), np.ones((outer, 256))) == 256_000
         with batching.sharing(outer):
-            assert batching.batch_size(Room().memory // 256) == 256 // outer
+            assert batching.batch_size(Capacity().memory // 256) == 256 // outer
 
 
 def awkward(rows, columns):

@@ -136,7 +136,7 @@ def _merged(
     fields = {name: merged(getattr(external, name), getattr(own, name)) for name in _BY_ANALYTE}
     assert own._evidence is not None and external._evidence is not None
     evidence = own._evidence._replace(
-        reach=merged(external._evidence.reach, own._evidence.reach),
+        error_bound=merged(external._evidence.error_bound, own._evidence.error_bound),
         calibration=merged(external._evidence.calibration, own._evidence.calibration),
     )
     status = fields["analyte_status"].max(axis=1)

@@ -102,7 +102,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         spectra.MCRCalibration,
         "resolution analyte_components slope offset rmsec status",
         signals="_signals",
-        top_score="_top",
+        top_score="_largest_score",
         errors="_precision",
         by_pure_runs="_by_pure",
     ),
@@ -147,13 +147,14 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     ),
     "errors": _record(
         errors.Precision,
-        "noise spread scatter freedom lowest highest slope_leverage pattern",
+        "noise scatter freedom lowest highest slope_leverage pattern",
+        spread="noise_gain",
         whitening="whiten",
         per_unit="unit",
         sum_of_squares="squares",
     ),
     "noise pattern": _record(
-        pattern.Pattern, "growth weights signals in_standards colour", colour_deviation="doubt"
+        pattern.Pattern, "growth weights signals in_standards colour colour_deviation"
     ),
     "standards": _record(
         outliers.StandardsReport,
@@ -169,7 +170,8 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     ),
     "motion": _record(
         motion.Motion,
-        "templates mode top status",
+        "templates mode status",
+        top="full_scale",
         largest_norm="size",
         internal_standard="internal",
     ),

@@ -42,21 +42,21 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         status, evidence = chosen.status, chosen.evidence
         start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
-        profiles, found, residual, residuals, ended = with_missing(
+        profiles, joint_spectra, residual, residuals, ended = with_missing(
             lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
             data,
             context.missing,
         )
         k = len(spectra)
-        sizes = length(found, axis=1)
-        shapes, sized = unit(found, axis=1), profiles * sizes[:, None]
+        sizes = length(joint_spectra, axis=1)
+        shapes, sized = unit(joint_spectra, axis=1), profiles * sizes[:, None]
         free = least_squares(shapes, x + origin, context.missing)[0].T
         areas = jnp.sum(free[:k], axis=1)
         excess = constant(ratio(residual, 2 * fit._noise.residual_limit(length(filled))))
         entangled = (count > 0) & (_entangled(held, constant(sized)) | ~_bounded(method, fit))
         evidence = evidence._replace(
             residual=jnp.maximum(evidence.residual, excess),
-            reach=jnp.where(entangled | (ended != 0), jnp.inf, evidence.reach),
+            error_bound=jnp.where(entangled | (ended != 0), jnp.inf, evidence.error_bound),
         )
         status = first_of(
             (jnp.any(jnp.all(jnp.isnan(x), axis=1)), Status.UNDETERMINED),  # areas need all times
@@ -65,7 +65,7 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
             ended,
             (jnp.any(entangled), Status.AMBIGUOUS),
         )
-        modes = constant((profiles[k:].T, found[k:].T))
+        modes = constant((profiles[k:].T, joint_spectra[k:].T))
         prediction = Prediction(
             matmul(fit.members, areas) / fit.slope,
             residual,
@@ -92,7 +92,7 @@ def _bounded(method: Options, fit: MatrixCalibration) -> Array:
 def _with_budget(
     method: Options,
     fit: MatrixCalibration,
-    found: Prediction,
+    prediction: Prediction,
     profiles: Array,
     spectra: Array,
     seen: Array,
@@ -104,10 +104,10 @@ def _with_budget(
     masks = seen[:1] if context.missing is False else seen
     duals = jax.vmap(lambda mask: dual_spectra(fit.members, spectra * mask[None]), 0, 1)(masks)
     duals = jnp.broadcast_to(duals / fit.slope[:, None, None], (len(duals), *seen.shape))
-    spread = lengths(duals)
+    noise_gain = lengths(duals)
     by_itself = jax.vmap(lambda row: dual_spectra(row[None], row[:, None] * spectra[:k])[0])
     alone = by_itself(fit.members)
-    noise = jnp.maximum(found.residual, fit._noise.typical)
+    noise = jnp.maximum(prediction.residual, fit._noise.typical)
     resolved = constant((profiles, spectra, jnp.any(seen, axis=0), noise))
     limits = exchange_limits(*resolved, k, _bounded(method, fit))
     limits = jnp.sum(jnp.where(fit.members[..., None] > 0, limits[None], 0), axis=1)
@@ -115,13 +115,15 @@ def _with_budget(
     # The mean square error, were the truth equally likely anywhere in the range.
     ambiguity = jnp.sum(limits**2, axis=1) + jnp.nan_to_num(jnp.prod(limits, axis=1))
     budget = Budget(
-        spread=spread,
+        noise_gain=noise_gain,
         alone=length(alone, axis=1) * rows**0.5 / jnp.abs(fit.slope),
-        misfit=root(ambiguity / 3 + misfit_error(spread, chosen.open) ** 2),
+        misfit=root(ambiguity / 3 + misfit_error(noise_gain, chosen.open) ** 2),
         influence=in_time(method, duals) if context._coloured else None,
         position=fit._precision.position(jnp.sum(profiles[:k], axis=1)[None])[0],
     )
-    return found._replace(feasible_range=found.concentrations[:, None] + limits, _budget=budget)
+    return prediction._replace(
+        feasible_range=prediction.concentrations[:, None] + limits, _budget=budget
+    )
 
 
 def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
@@ -155,8 +157,8 @@ def _count(
     channels = jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
     freedoms = jnp.sum(seen, dtype=x.dtype) - rows * (k + number) - number * (channels - k - number)
     left = beside(noise, outside, freedoms, length(x - outside), context.auto)
-    spread = length(dual_spectra(fit.members, spectra), axis=1) * rows**0.5 / fit._range
-    return left.interferents, assessed(noise, left, length(x), spread, spread, context.auto)
+    noise_gain = length(dual_spectra(fit.members, spectra), axis=1) * rows**0.5 / fit._range
+    return left.interferents, assessed(noise, left, length(x), noise_gain, noise_gain, context.auto)
 
 
 def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:

@@ -91,11 +91,11 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
     noise = learn_noise(X, residuals, 0, context._replace(blanks=blanks), k * X.shape[1])
     duals = jnp.repeat(dual_spectra(members, unit_spectra)[:, None], X.shape[1], axis=1)
     X, unclipped, duals = (in_time(method, a) for a in (X, unclipped.reshape(X.shape), duals))
-    spread, pattern = (
+    noise_gain, pattern = (
         lengths(duals) / jnp.abs(slope),
         learn_pattern(X, Y, unclipped, duals, context),
     )
-    errors = precision(areas.T, Y, noise.measured, spread, rmsec, 1, False, pattern)
+    errors = precision(areas.T, Y, noise.measured, noise_gain, rmsec, 1, False, pattern)
     return MatrixCalibration(
         resolution=resolution._replace(concentrations=profiles, spectra=spectra),
         members=members,

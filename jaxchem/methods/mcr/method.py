@@ -17,7 +17,7 @@ from jax import Array
 
 from ...core import validation
 from ...core.method import Context, Prediction
-from ...core.multiset import require_room
+from ...core.multiset import require_rank
 from ...resolve.starts import estimate_rank, rank_beyond
 from . import joined, matrices, spectra
 from .options import Options
@@ -68,7 +68,7 @@ class MCR(Options):
         if components < sum(species):
             what = "analytes" if max(species) == 1 else "species"
             raise ValueError(f"components={components} is fewer than the {sum(species)} {what}")
-        require_room(components if context.pure is None else Y.shape[1], rows.shape)
+        require_rank(components if context.pure is None else Y.shape[1], rows.shape)
         settled = self._replace(components=components, species=species)
         if X.ndim == 2:
             spectra.check(settled, X, Y, context)

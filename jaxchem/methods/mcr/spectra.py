@@ -52,7 +52,7 @@ class MCRCalibration(Frozen):
     rmsec: Array  #: (analytes,)
     status: Array
     _signals: CalibratedSignals
-    _top: Array  # (analytes,) the largest score in the standards
+    _largest_score: Array  # (analytes,) the largest score in the standards
     _precision: Precision
     _by_pure: bool = static()
 
@@ -137,8 +137,8 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration
         jnp.nan_to_num(spectra[:k]), X + origin[None], context.missing
     )
     slope, offset = batch_lines.fit_lines(scores[:, analytes], Y, member)
-    found = batch_lines.read_lines(scores[:, analytes], slope, offset, member)
-    rmsec = calibration_error(found, Y, 2 * len(slope))
+    predicted = batch_lines.read_lines(scores[:, analytes], slope, offset, member)
+    rmsec = calibration_error(predicted, Y, 2 * len(slope))
     ended = apart_from(resolution.status, Status.UNDETERMINED)  # such channels are left out
     status = first_of(
         ended,
@@ -146,18 +146,27 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration
         (~follows(rmsec, Y) | ~jnp.all(slope > 0), Status.UNCALIBRATED),
     )
     noise = learn_noise(X, residuals, k, context, k)
-    top = jnp.nanmax(jnp.abs(constant(scores[:, analytes])), axis=0)
-    readout = jax.nn.one_hot(analytes, len(spectra), dtype=X.dtype) / top[:, None]
+    full_scale = jnp.nanmax(jnp.abs(constant(scores[:, analytes])), axis=0)
+    readout = jax.nn.one_hot(analytes, len(spectra), dtype=X.dtype) / full_scale[:, None]
     calibrated = calibrated_signals(spectra, origin, noise, readout)
     spent = k + 2 * len(slope) - 1 - by_pure * (k - 1)
-    scatter = jnp.maximum(rmsec, calibration_error(found, Y, spent))
+    scatter = jnp.maximum(rmsec, calibration_error(predicted, Y, spent))
     estimators = calibrated.estimators()
     pattern = learn_pattern(X, Y, residuals, estimators, context)
-    spread = (
-        top * lengths(estimators) * jnp.sqrt(jnp.mean(slope[jnp.argmax(member, 1)] ** -2, axis=0))
+    noise_gain = (
+        full_scale
+        * lengths(estimators)
+        * jnp.sqrt(jnp.mean(slope[jnp.argmax(member, 1)] ** -2, axis=0))
     )
     errors = precision(
-        _terms(scores, analytes, member), Y, noise.measured, spread, scatter, spent, True, pattern
+        _terms(scores, analytes, member),
+        Y,
+        noise.measured,
+        noise_gain,
+        scatter,
+        spent,
+        True,
+        pattern,
     )
     return MCRCalibration(
         resolution=resolution,
@@ -167,7 +176,7 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration
         rmsec=rmsec,
         status=status,
         _signals=calibrated,
-        _top=top,
+        _largest_score=full_scale,
         _precision=errors,
         _by_pure=by_pure,
     )
@@ -180,8 +189,8 @@ def comparable(fit: MCRCalibration, X: Array, context: Context) -> Array:
     signals, analytes = fit._signals.signals, fit.analyte_components
     used = signals[: len(analytes)] if fit._by_pure else signals
     scores = least_squares(used, X + fit._signals.origin[None], context.missing)[0][:, analytes]
-    found = batch_lines.read_lines(scores, fit.slope, fit.offset, context.batch)
-    change = fit.offset[:1] + fit.slope[:1] * found - scores
+    predicted = batch_lines.read_lines(scores, fit.slope, fit.offset, context.batch)
+    change = fit.offset[:1] + fit.slope[:1] * predicted - scores
     return X + matmul(jnp.nan_to_num(change), signals[analytes])
 
 
@@ -200,29 +209,31 @@ def _misfit(X: Array, residuals: Array) -> Array:
 
 
 def predict(fit: MCRCalibration, X: Array, context: Context) -> Prediction:
-    found, member = separate(fit._signals, X, context), _member(context, len(X))
+    separation, member = separate(fit._signals, X, context), _member(context, len(X))
     if fit._by_pure:
-        found = _with_presence(fit, found, X, context.present)
+        separation = _with_presence(fit, separation, X, context.present)
     elif context.present is not None:
         raise ValueError("present needs a model that was calibrated with pure")
-    status = first_of((~jnp.any(member, axis=1), Status.UNCALIBRATED), found.status)
+    status = first_of((~jnp.any(member, axis=1), Status.UNCALIBRATED), separation.status)
     concentrations = batch_lines.read_lines(
-        found.scores[:, fit.analyte_components], fit.slope, fit.offset, member
+        separation.scores[:, fit.analyte_components], fit.slope, fit.offset, member
     )
-    k = len(fit.analyte_components) if fit._by_pure else found.scores.shape[1]
-    position = fit._precision.position(_terms(found.scores[:, :k], fit.analyte_components, member))
-    top = fit._top[None] / batch_lines.per_sample(fit.slope, member)
-    prediction = found._replace(status=status).prediction(concentrations, top, position)
+    k = len(fit.analyte_components) if fit._by_pure else separation.scores.shape[1]
+    position = fit._precision.position(
+        _terms(separation.scores[:, :k], fit.analyte_components, member)
+    )
+    full_scale = fit._largest_score[None] / batch_lines.per_sample(fit.slope, member)
+    prediction = separation._replace(status=status).prediction(concentrations, full_scale, position)
     if not (fit._by_pure and context._errors):
         return prediction
     # An interferent's profile has the noise of its single run.
-    once = jnp.diagonal(fit.resolution.concentrations[-found.scores.shape[1] :])[k:]
-    extra = jnp.sum((found.scores[:, k:] / once[None]) ** 2, axis=1, keepdims=True)
+    once = jnp.diagonal(fit.resolution.concentrations[-separation.scores.shape[1] :])[k:]
+    extra = jnp.sum((separation.scores[:, k:] / once[None]) ** 2, axis=1, keepdims=True)
     return prediction._replace(_budget=prediction._budget._replace(extra=extra))
 
 
 def _with_presence(
-    fit: MCRCalibration, found: Separation, X: Array, present: Array | None
+    fit: MCRCalibration, separation: Separation, X: Array, present: Array | None
 ) -> Separation:
     """The nearest scores in which interferents are non-negative, and zero where known absent."""
     signals, analytes = fit._signals.signals, len(fit.analyte_components)
@@ -232,10 +243,10 @@ def _with_presence(
         allowed = jnp.pad(present.T, ((analytes, 0), (0, 0)), constant_values=True)
         fixed = jnp.where(allowed, jnp.nan, jnp.zeros((), X.dtype))
     gram, bounded = matmul(signals, signals.T), jnp.arange(len(signals))[:, None] >= analytes
-    scores = nnls_gram(gram, matmul(gram, found.scores.T), Limits(bounded, fixed)).x.T
-    change = scores - found.scores
+    scores = nnls_gram(gram, matmul(gram, separation.scores.T), Limits(bounded, fixed)).x.T
+    change = scores - separation.scores
     lost = jnp.sum(change * matmul(change, gram), axis=1) / (X.shape[1] - len(signals))
-    residual = root(found.residual**2 + lost)
+    residual = root(separation.residual**2 + lost)
     # An interferent was run once, so nothing has shown how well its profile repeats.
     others = scores * bounded.T
     allowance = (
@@ -243,13 +254,15 @@ def _with_presence(
     )
     limit = fit._signals.noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
     excess = constant(ratio(residual, root(limit**2 + allowance)))
-    ended = apart_from(found.status, Status.UNEXPLAINED)
-    return found._replace(
+    ended = apart_from(separation.status, Status.UNEXPLAINED)
+    return separation._replace(
         scores=scores,
         residual=residual,
-        residuals=None if found.residuals is None else found.residuals - matmul(change, signals),
+        residuals=None
+        if separation.residuals is None
+        else separation.residuals - matmul(change, signals),
         status=first_of(ended, (excess > 1, Status.UNEXPLAINED)),
-        evidence=found.evidence._replace(residual=excess),
+        evidence=separation.evidence._replace(residual=excess),
         interferents=jnp.sum(scores[:, analytes:] > 0, axis=1, dtype=jnp.int32),
     )
 

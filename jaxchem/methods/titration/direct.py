@@ -47,8 +47,8 @@ class Run(NamedTuple):
         return jnp.concatenate([shares * jnp.ones_like(self.range), *self.pka])
 
     def bounds(self) -> tuple[Array, Array]:
-        reach = jnp.where(jnp.arange(len(self.start(0))) < len(self.pka), jnp.inf, self.drift)
-        return self.start(0) - reach, self.start(0) + reach
+        half_width = jnp.where(jnp.arange(len(self.start(0))) < len(self.pka), jnp.inf, self.drift)
+        return self.start(0) - half_width, self.start(0) + half_width
 
     def model(self, parameters: Array) -> AcidBase:
         edges = np.cumsum([len(self.pka), *map(len, self.pka[:-1])])
@@ -64,7 +64,13 @@ class Run(NamedTuple):
 
 
 def prepare(
-    x: Array, ph: Array, pka: Any, spectra: Array, top: Array, drift: Any, missing: bool | None
+    x: Array,
+    ph: Array,
+    pka: Any,
+    spectra: Array,
+    full_scale: Array,
+    drift: Any,
+    missing: bool | None,
 ) -> Run:
     seen = ~jnp.isnan(x + 0 * jnp.sum(spectra, axis=0, keepdims=True))
     rows, channels = jnp.any(seen, axis=1), jnp.any(seen, axis=0)
@@ -79,7 +85,7 @@ def prepare(
         cells=jnp.sum(seen, dtype=x.dtype),
         pka=pka,
         spectra=spectra,
-        range=top,
+        range=full_scale,
         drift=jnp.asarray(drift, x.dtype),
     )
 
@@ -94,22 +100,26 @@ def direct_fit(
     parameters, curvature = best.x, best.at.curvature
     # An absent analyte's pKa is loose without making its concentration so.
     prior = (jnp.arange(len(parameters)) >= analytes) * (noise.typical / (held.drift + 1e-6)) ** 2
-    spread = root(diagonal(inverse(curvature + jnp.diag(prior)))[:analytes])
-    usual = precision.spread / run.range
-    chosen = assessed(noise, left, length(held.x), spread, usual, context.auto)
+    noise_gain = root(diagonal(inverse(curvature + jnp.diag(prior)))[:analytes])
+    usual = precision.noise_gain / run.range
+    chosen = assessed(noise, left, length(held.x), noise_gain, usual, context.auto)
     residual = held.x - held.signal(parameters) - tucker.compose(*terms)
-    scale, found = ratio(1, jnp.sqrt(diagonal(curvature))), terms if most else None
-    if found is not None:
-        parameters, found = _uncompressed(held, parameters, found, left.interferents)
+    scale, interferent_terms = ratio(1, jnp.sqrt(diagonal(curvature))), terms if most else None
+    if interferent_terms is not None:
+        parameters, interferent_terms = _uncompressed(
+            held, parameters, interferent_terms, left.interferents
+        )
     inputs = parameters, scale, run
     parameters, model, residual = followed(
-        _signal, (parameters, found, residual), run.x, None, inputs
+        _signal, (parameters, interferent_terms, residual), run.x, None, inputs
     )
-    core, profiles = (None, None) if found is None else tucker.principal_axes(found)
+    core, profiles = (
+        (None, None) if interferent_terms is None else tucker.principal_axes(interferent_terms)
+    )
     budget = None
     if context._errors:
         signals, budget = _budget(run, parameters, model, precision, whiten)
-        misfit = misfit_error(budget.spread, chosen.open)
+        misfit = misfit_error(budget.noise_gain, chosen.open)
         if context.auto and noise.smooth is not None:
             arrays = constant((residual[None], signals, budget.influence))
             smooth, of_signals, estimators = map(jax.vmap(hidden.smooth_part), arrays)
@@ -168,15 +178,17 @@ def _budget(
     signals *= (lower < upper)[:, None, None]
     readout = run.range[:, None] * jnp.eye(analytes, len(signals), dtype=signals.dtype)
     gradient = influence(signals, None, model, readout, None)
-    spread, alone = lengths(gradient), lengths(signals[:analytes])
+    noise_gain, alone = lengths(gradient), lengths(signals[:analytes])
     position = precision.position((parameters[:analytes] * run.range)[None])[0]
     # The standards' noise acts only through the spectra.
     through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
-    inherited = ratio(jnp.sum(through**2, axis=(1, 2)), spread**2 * jnp.sum(position**2, axis=1))
+    inherited = ratio(
+        jnp.sum(through**2, axis=(1, 2)), noise_gain**2 * jnp.sum(position**2, axis=1)
+    )
     return signals, Budget(
-        spread=spread,
+        noise_gain=noise_gain,
         alone=run.range / alone,
-        misfit=0 * spread,
+        misfit=0 * noise_gain,
         influence=gradient,
         position=position,
         extra=None,

@@ -97,8 +97,8 @@ class Titration(Method):
         model = AcidBase(self.pka, jnp.where(jnp.isnan(ph), jnp.nanmin(ph), ph), totals)
         fit = fit_models(flat, (model,), ({"pka": Free()},), None, 200, missing=context.missing)
         pka = fit.model[0].pka
-        found, estimators, residuals = _each_standard(X, context.ph, pka, fit.spectra)
-        scatter = calibration_error(found, Y, Y.shape[1])
+        predicted, estimators, residuals = _each_standard(X, context.ph, pka, fit.spectra)
+        scatter = calibration_error(predicted, Y, Y.shape[1])
         spent = fit.spectra.size // len(X)
         # Titrations are often differentiated before they get here.
         noise = learn_noise(X, residuals, 0, context._replace(_coloured=True), spent)
@@ -108,11 +108,11 @@ class Titration(Method):
         status = first_of(
             (~usable & (fit.status != 0), fit.status),
             (noise.misfit > thresholds.TITRATION_MISFIT * noise.size, Status.UNCALIBRATED),
-            (~follows_through_zero(found, Y, scatter), Status.UNCALIBRATED),
+            (~follows_through_zero(predicted, Y, scatter), Status.UNCALIBRATED),
         )
-        spread = root(jnp.mean(jnp.sum(estimators**2, axis=2), axis=0))
+        noise_gain = root(jnp.mean(jnp.sum(estimators**2, axis=2), axis=0))
         pattern = learn_pattern(X, Y, residuals, jnp.mean(estimators, axis=0), context)
-        errors = precision(Y, Y, noise.measured, spread, scatter, Y.shape[1], False, pattern)
+        errors = precision(Y, Y, noise.measured, noise_gain, scatter, Y.shape[1], False, pattern)
         return TitrationCalibration(
             pka=pka,
             spectra=fit.spectra,
@@ -127,18 +127,20 @@ class Titration(Method):
     def _comparable(self, fit: TitrationCalibration, X: Array, context: Context) -> Array:
         """Each standard has its own pH values, so its fit is drawn anew on common ones."""
         assert context.ph is not None
-        found, _, residuals = _each_standard(X, context.ph, fit.pka, fit.spectra)
+        predicted, _, residuals = _each_standard(X, context.ph, fit.pka, fit.spectra)
         ph = jnp.linspace(jnp.nanmin(context.ph), jnp.nanmax(context.ph), X.shape[1], dtype=X.dtype)
-        fitted = einsum("na,arc->nrc", found, _unit_signals(ph, fit.pka, fit.spectra))
+        fitted = einsum("na,arc->nrc", predicted, _unit_signals(ph, fit.pka, fit.spectra))
         return fitted + jnp.nan_to_num(residuals)
 
     def predict(self, fit: TitrationCalibration, X: Array, context: Context) -> Prediction:
         def one(x: Array, ph: Array) -> Prediction:
             run = prepare(x, ph, fit.pka, fit.spectra, fit._range, self.drift, context.missing)
-            found = direct_fit(run, fit._noise, fit._precision, fit._whiten, context)
+            prediction = direct_fit(run, fit._noise, fit._precision, fit._whiten, context)
             if fit._standards is not None:
-                found = two_steps(run, found, *fit._standards, self.ratios, max(context.ranks))
-            return _with_pka_checked(run, found)
+                prediction = two_steps(
+                    run, prediction, *fit._standards, self.ratios, max(context.ranks)
+                )
+            return _with_pka_checked(run, prediction)
 
         return map_samples(one, X, context.ph, used=context._used)
 
@@ -157,28 +159,28 @@ def _each_standard(X: Array, ph: Array, pka: Any, spectra: Array) -> tuple[Array
         seen = ~jnp.isnan(x + jnp.sum(spectra, axis=0, keepdims=True))
         signals = (seen[None] * _unit_signals(ph, pka, spectra)).reshape(len(pka), -1)
         estimators = matmul(inverse(matmul(signals, signals.T)), signals)
-        found = matmul(estimators, jnp.nan_to_num(x).ravel())
-        residuals = jnp.where(seen, x - matmul(found, signals).reshape(x.shape), jnp.nan)
-        return found, estimators, residuals
+        amounts = matmul(estimators, jnp.nan_to_num(x).ravel())
+        residuals = jnp.where(seen, x - matmul(amounts, signals).reshape(x.shape), jnp.nan)
+        return amounts, estimators, residuals
 
     return jax.vmap(one)(X, ph)
 
 
-def _with_pka_checked(run: Run, found: Prediction) -> Prediction:
+def _with_pka_checked(run: Run, prediction: Prediction) -> Prediction:
     """An absent analyte has no pKa. One that is present must not have pressed on its bound."""
-    assert found.pka is not None and found._evidence is not None
+    assert prediction.pka is not None and prediction._evidence is not None
     protons = np.array([len(acid) for acid in run.pka])
-    present = jnp.repeat(found.concentrations > thresholds.ABSENT * run.range, protons)
+    present = jnp.repeat(prediction.concentrations > thresholds.ABSENT * run.range, protons)
     lower, upper = (bound[len(protons) :] for bound in run.bounds())
-    bound = present & (lower < upper) & ((found.pka <= lower) | (found.pka >= upper))
+    bound = present & (lower < upper) & ((prediction.pka <= lower) | (prediction.pka >= upper))
     # Without its transition in the run, nothing tells an analyte from an interferent.
     ph = jnp.where(run.rows > 0, run.ph, jnp.nan)
     seen = [jnp.any((acid > jnp.nanmin(ph)) & (acid < jnp.nanmax(ph))) for acid in run.pka]
-    unseen = (found.interferents != 0) & ~jnp.all(jnp.stack(seen))
-    return found._replace(
-        pka=jnp.where(present, found.pka, jnp.nan),
+    unseen = (prediction.interferents != 0) & ~jnp.all(jnp.stack(seen))
+    return prediction._replace(
+        pka=jnp.where(present, prediction.pka, jnp.nan),
         status=first_of(
-            found.status, (unseen, Status.AMBIGUOUS), (jnp.any(bound), Status.AT_BOUND)
+            prediction.status, (unseen, Status.AMBIGUOUS), (jnp.any(bound), Status.AT_BOUND)
         ),
-        _evidence=found._evidence.with_doubt(unseen | jnp.any(bound)),
+        _evidence=prediction._evidence.unbounded_where(unseen | jnp.any(bound)),
     )

@@ -68,8 +68,8 @@ def two_steps(
 
     plan = jnp.append(ratios, 1), jnp.arange(len(ratios) + 1) == len(ratios)
     fits = lax.scan(step, jnp.zeros_like(run.range), plan)[1]
-    (spectra, found), model = (factor[-1] for factor in fits.factors), fits.reports[0].model
-    residuals = run.x - matmul(found[:, :rows].T, spectra)
+    (spectra, resolved), model = (factor[-1] for factor in fits.factors), fits.reports[0].model
+    residuals = run.x - matmul(resolved[:, :rows].T, spectra)
     budget = direct._budget
     if budget is not None:  # the direct fit is the least-squares one, so a difference is error
         apart = constant(model.total[-1] - direct.concentrations)
@@ -87,7 +87,7 @@ def two_steps(
         status=status,
         _budget=budget,
         _residuals=None if direct._residuals is None else residuals,
-        interferent_profiles=(found[species:, :rows].T, spectra[species:].T) if most else None,
+        interferent_profiles=(resolved[species:, :rows].T, spectra[species:].T) if most else None,
         interferent_core=jnp.diag(active[species:].astype(dtype)) if most else None,
     )
 

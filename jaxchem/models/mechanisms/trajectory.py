@@ -80,15 +80,15 @@ def _trajectory(
             steps=state.steps + 1,
         )
 
-    def reach(state: _State, goal: Array) -> tuple[_State, Array]:
+    def advance_to(state: _State, goal: Array) -> tuple[_State, Array]:
         state = lax.while_loop(
             lambda s: (s.time < goal) & (s.steps < _MOST_STEPS) & (s.time + s.stride > s.time),
             partial(step, goal),
             state,
         )
         arrived = state.time >= goal
-        found = jnp.where(arrived, state.values, jnp.nan)
-        return state._replace(steps=jnp.where(arrived, 0, state.steps)), found
+        at_goal = jnp.where(arrived, state.values, jnp.nan)
+        return state._replace(steps=jnp.where(arrived, 0, state.steps)), at_goal
 
     order, zero, start = jnp.argsort(times), jnp.zeros_like(times[0]), first / scale
     stride = 1e-4 * jnp.max(times)
@@ -102,7 +102,7 @@ def _trajectory(
             ],
             steps=jnp.zeros((), jnp.int32),
         )
-        return scale * lax.scan(reach, state, times[order])[1][jnp.argsort(order)]
+        return scale * lax.scan(advance_to, state, times[order])[1][jnp.argsort(order)]
 
 
 def _with_sensitivities(
@@ -129,10 +129,12 @@ def _sensitivity_rule(field: Field, steering: int, primals: Any, tangents: Any) 
         ]
     )
     wider, start = partial(_with_sensitivities, field, shape, moving), jnp.append(first, slopes)
-    found = _trajectory(wider if shape[0] else field, steering, start, parameters, times, scale)
-    values, change = found[:, :size], jnp.zeros_like(found[:, :size])
+    augmented = _trajectory(wider if shape[0] else field, steering, start, parameters, times, scale)
+    values, change = augmented[:, :size], jnp.zeros_like(augmented[:, :size])
     if moves := [tangents[1]] * of_parameters + ([tangents[0][:steering]] if of_first else []):
-        change += einsum("tds,d->ts", found[:, size:].reshape(-1, *shape), jnp.concatenate(moves))
+        change += einsum(
+            "tds,d->ts", augmented[:, size:].reshape(-1, *shape), jnp.concatenate(moves)
+        )
     if of_times:
         change += jax.vmap(field, (0, None))(values, parameters) * tangents[2][:, None]
     return values, change

@@ -59,7 +59,7 @@ class Block(NamedTuple):
             return values
         return jnp.broadcast_to(factor, self.layout.shape).at[self._index].set(values)
 
-    def spread(self, values: Any, elsewhere: Any) -> Array:
+    def embedded(self, values: Any, elsewhere: Any) -> Array:
         return self.put(jnp.asarray(elsewhere, jnp.result_type(values)), values)
 
     def split(self, values: Array) -> list[Array]:

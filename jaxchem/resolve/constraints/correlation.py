@@ -59,10 +59,10 @@ class Correlation(Constraint):
         return jnp.ones((len(self.reference), 1), bool) if self.batch is None else self.batch
 
     def _expected(self, block: Block) -> Array:
-        return block.spread(self._reference(block).T, jnp.nan)
+        return block.embedded(self._reference(block).T, jnp.nan)
 
     def _sets_scale(self, block: Block) -> Array:
-        return jnp.any(block.spread(True, False), axis=1)
+        return jnp.any(block.embedded(True, False), axis=1)
 
     def _conflicts(self, limits: Limits, block: Block) -> Faults:
         reference, faults = self._reference(block).T, {}
@@ -86,8 +86,8 @@ class Correlation(Constraint):
         slope, offset = batch_lines.fit_lines(profiles.T, reference, member)
         # A component that does not follow its references yet starts from them.
         slope = jnp.where(jnp.isnan(slope), 1, slope)
-        found = batch_lines.read_lines(profiles.T, slope, offset, member)
-        real = jnp.where(jnp.isnan(reference), found, reference)
+        predicted = batch_lines.read_lines(profiles.T, slope, offset, member)
+        real = jnp.where(jnp.isnan(reference), predicted, reference)
         if self.rescale:
             slope, offset = slope / slope[:1], (offset - offset[:1]) / slope[:1]
         else:

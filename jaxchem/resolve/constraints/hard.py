@@ -58,10 +58,10 @@ class HardModel(Constraint):
 
     def _expected(self, block: Block) -> Array:
         parameters = self._parameters(block)
-        return block.spread(parameters.profiles(parameters.start), jnp.nan)
+        return block.embedded(parameters.profiles(parameters.start), jnp.nan)
 
     def _sets_scale(self, block: Block) -> Array:
-        return jnp.any(block.spread(True, False), axis=1)
+        return jnp.any(block.embedded(True, False), axis=1)
 
     def _report(self, parameters: Parameters, x: Array, status: Array) -> HardReport:
         models = parameters.models(x)

@@ -53,12 +53,12 @@ class Known(Constraint):
     def _expected(self, block: Block) -> Array:
         values = jnp.asarray(self.values, block.layout.dtype)
         if values.ndim == 0 or (values.shape == block.shape[1:] and block.shape[0] == 1):
-            return block.spread(values, jnp.nan)
+            return block.embedded(values, jnp.nan)
         rows = block.layout.rows_are_profiles
         shape = block.shape if rows else block.shape[::-1]
         axes = "(components, channels)" if rows else "(rows, components)"
         validation.expect_shape(values, f"Known values in {block.layout.name}", shape, axes)
-        return block.spread(block.layout.turn(values), jnp.nan)
+        return block.embedded(block.layout.turn(values), jnp.nan)
 
     def _restrict(self, limits: Limits, block: Block) -> tuple[Limits, Faults]:
         values = self._expected(block)
@@ -97,7 +97,7 @@ class Closure(Constraint):
         if total.ndim:
             name = f"Closure total in {block.layout.name}"
             validation.expect_shape(total, name, block.shape[1:], "a number or (points,)")
-        totals = block.spread(total, jnp.nan)
+        totals = block.embedded(total, jnp.nan)
         return ~jnp.isnan(totals), jnp.nan_to_num(totals[block.components[0]])
 
     def _restrict(self, limits: Limits, block: Block) -> tuple[Limits, Faults]:

@@ -97,7 +97,7 @@ class Rules:
         """(components,): whose size surely changes nothing. A user's constraint may fix it."""
         sized = self.sets_scale()
         for constraint, block in self.projections:
-            sized |= jnp.any(block.spread(not constraint._neutral, False), axis=1)
+            sized |= jnp.any(block.embedded(not constraint._neutral, False), axis=1)
         return ~sized
 
     def nearest(self, factor: Array) -> Array:
@@ -119,16 +119,16 @@ class Rules:
         return Update(factor=factor, states=states, holds=holds, optimal=jnp.all(optimal))
 
     def repeat(
-        self, gram: Array, rhs: Array, found: Array, states: tuple[Any, ...]
+        self, gram: Array, rhs: Array, solution: Array, states: tuple[Any, ...]
     ) -> tuple[Array, tuple[Any, ...]]:
-        """The `update` that gave `found`, in a form that can be differentiated."""
+        """The `update` that gave the `solution`, in a form that can be differentiated."""
         if not self.projections:
-            return with_support(gram, rhs, self.limits, found), states
+            return with_support(gram, rhs, self.limits, solution), states
 
         def again(carry: tuple[Any, ...], _: None) -> tuple[Any, None]:
             return lax.cond(carry[2], lambda: self._project(*carry[:2]), lambda: carry), None
 
-        start = nnls_gram(gram, rhs, self.limits, found).x, states, jnp.asarray(True)
+        start = nnls_gram(gram, rhs, self.limits, solution).x, states, jnp.asarray(True)
         return lax.scan(again, start, length=_DIFFERENTIATED_PASSES)[0][:2]
 
     def _nearest_linear(self, factor: Array) -> Array:

@@ -102,7 +102,7 @@ class Normalized(Constraint):
             raise ValueError(f'Normalized takes "length", "area" or "max", not {self.by!r}')
 
     def _sets_scale(self, block: Block) -> Array:
-        return jnp.any(block.spread(True, False), axis=1)
+        return jnp.any(block.embedded(True, False), axis=1)
 
     def _size(self, profiles: Array) -> Array:
         if self.by == "length":

@@ -74,9 +74,9 @@ def spectral_span(x: Array, design: Design) -> tuple[Array, Array, Array]:
     residual = outside(stacked, spectra)
     noise = jnp.sqrt(jnp.mean(jnp.diff(residual, 2, axis=0) ** 2) / 6)
     edge = 2 * noise * sum(size**0.5 for size in stacked.shape)
-    found = jnp.sum(sizes[listed:] > jnp.maximum(thresholds.LEAST_COMPOUND * sizes[0], edge))
-    kept = jnp.arange(len(sizes)) < listed + found
-    return spectra * kept[:, None], found, jnp.sum(residual**2) + jnp.sum(sizes**2 * ~kept)
+    above_noise = jnp.sum(sizes[listed:] > jnp.maximum(thresholds.LEAST_COMPOUND * sizes[0], edge))
+    kept = jnp.arange(len(sizes)) < listed + above_noise
+    return spectra * kept[:, None], above_noise, jnp.sum(residual**2) + jnp.sum(sizes**2 * ~kept)
 
 
 def guesses(x: Array, design: Design, unlisted: Array) -> Guess:
@@ -87,15 +87,15 @@ def guesses(x: Array, design: Design, unlisted: Array) -> Guess:
         x, designs = _with_injections(x, references)
 
     def of_design(amounts: Array) -> Guess:
-        found = [_for_small_shifts(x, amounts, design, unlisted)]
+        starts = [_for_small_shifts(x, amounts, design, unlisted)]
         if max(design.species) == 1 and x.shape[2] > 1:
-            found.append(_by_areas(x, amounts, design, unlisted))
-        return jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+            starts.append(_by_areas(x, amounts, design, unlisted))
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *starts)
 
-    found = jax.tree.map(
+    starts = jax.tree.map(
         lambda part: part.reshape(-1, *part.shape[2:]), lax.map(of_design, designs)
     )
-    return found._replace(amounts=found.amounts[:, :standards])
+    return starts._replace(amounts=starts.amounts[:, :standards])
 
 
 def _for_small_shifts(x: Array, amounts: Array, design: Design, unlisted: Array) -> Guess:

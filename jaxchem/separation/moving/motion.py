@@ -38,7 +38,7 @@ class Motion(Frozen):
     templates: tuple[Templates | None, ...]  # for each mode
     mode: Array  # along which the standards move or drift, or STILL
     size: Array  # the norm of the largest standard, which is the templates' unit
-    top: Array  # (analytes,) the largest concentrations, to which the templates belong
+    full_scale: Array  # (analytes,) the largest concentrations, to which the templates belong
     internal: bool = static()  # whether the last compound is an internal standard
     status: Array
 
@@ -67,13 +67,13 @@ def learn(
     if blanks is not None or compounds.internal or X.ndim == 2:
         imperfect = jax.device_put(True)  # each has a baseline or an injection to be fitted
     choose = partial(_time_mode, *constant((X, Y, imperfect)), compounds, missing)
-    found = motion, X, blanks
+    outcome = motion, X, blanks
     chosen: Any = when_needed(constant(imperfect), choose, constant(motion.mode))
     chosen = chosen if validation.is_traced(chosen) else np.asarray(chosen)
     for mode in motion.modes:
-        slow = partial(_align, *found, Y, chosen == mode, compounds, missing, mode)
-        found = when_needed(chosen == mode, slow, found, mode)
-    return found
+        slow = partial(_align, *outcome, Y, chosen == mode, compounds, missing, mode)
+        outcome = when_needed(chosen == mode, slow, outcome, mode)
+    return outcome
 
 
 def _filled(X: Array, missing: bool | None) -> Array:
@@ -85,18 +85,18 @@ def _runs(X: Array, mode: int) -> Array:
     return jnp.moveaxis(X, mode + 1, 1).reshape(len(X), X.shape[mode + 1], -1)
 
 
-def _top(Y: Array) -> Array:
+def _full_scale(Y: Array) -> Array:
     return jnp.nanmax(jnp.abs(constant(Y)), axis=0)
 
 
 def _design(X: Array, Y: Array, compounds: Compounds, mode: int) -> Design:
     times, internal = X.shape[mode + 1], compounds.internal
     species = compounds.species + (1,) * internal
-    room = 0 if internal else min(X[0].size // times - 1, times // 2) - sum(species)
+    spare_rank = 0 if internal else min(X[0].size // times - 1, times // 2) - sum(species)
     return Design(
-        amounts=jnp.pad(Y / _top(Y)[None], ((0, 0), (0, int(internal))), constant_values=1),
+        amounts=jnp.pad(Y / _full_scale(Y)[None], ((0, 0), (0, int(internal))), constant_values=1),
         species=species,
-        unlisted=max(min(compounds.unlisted, room), 0),
+        unlisted=max(min(compounds.unlisted, spare_rank), 0),
         windows=compounds.windows[mode] if compounds.windows else (times,),
         internal=internal,
     )
@@ -129,7 +129,7 @@ def _if_still(
         templates=tuple(templates),
         mode=jnp.asarray(STILL, jnp.int32),
         size=size,
-        top=_top(Y),
+        full_scale=_full_scale(Y),
         internal=compounds.internal,
         status=jnp.zeros((), jnp.int32),
     )
@@ -191,19 +191,19 @@ def _align(
     if missing is not False:
         seen = _runs(~jnp.isnan(X), mode)
     level = None if blanks is None else _runs(jnp.nan_to_num(blanks) / motion.size, mode)
-    found = standards.aligned(runs, seen, level, _design(X, Y, compounds, mode))
-    sound = wanted & jnp.all(jnp.isfinite(found.restored))
-    changed, templates = sound & found.changed, list(motion.templates)
-    templates[mode] = either(sound, found.templates, templates[mode])
+    alignment = standards.aligned(runs, seen, level, _design(X, Y, compounds, mode))
+    sound = wanted & jnp.all(jnp.isfinite(alignment.restored))
+    changed, templates = sound & alignment.changed, list(motion.templates)
+    templates[mode] = either(sound, alignment.templates, templates[mode])
 
     def put(values: Array, like: Array) -> Array:
         arrays = jnp.moveaxis(values.reshape(jnp.moveaxis(like, mode + 1, 1).shape), 1, mode + 1)
         return jnp.where(changed & ~jnp.isnan(like), arrays * motion.size, like)
 
     if blanks is not None and level is not None:
-        blanks = put(moving.levelled(level, found.templates.baseline), blanks)
+        blanks = put(moving.levelled(level, alignment.templates.baseline), blanks)
     motion = motion._replace(templates=tuple(templates), mode=jnp.where(changed, mode, motion.mode))
     if compounds.internal:
-        lost = wanted & ~(sound & found.proportional)
+        lost = wanted & ~(sound & alignment.proportional)
         motion = motion._replace(status=first_of((lost, Status.UNCALIBRATED), motion.status))
-    return motion, put(found.restored, X), blanks
+    return motion, put(alignment.restored, X), blanks

@@ -215,8 +215,8 @@ def _converged(starts: Guess, problem: _Problem) -> _State:
         filling = None if problem.seen is None else problem.runs
         return _State(guess.profiles, guess.spectra, guess.amounts, motion, filling)
 
-    def stage(index: Array, found: tuple[_State, _State, Array]) -> tuple[_State, _State, Array]:
-        (state, best, least), guided = found, index < stages
+    def stage(index: Array, states: tuple[_State, _State, Array]) -> tuple[_State, _State, Array]:
+        (state, best, least), guided = states, index < stages
         state = either(guided, either(index % _STAGES == 0, begun(index // _STAGES), state), best)
 
         def sweep(state: _State, _: None) -> Step:

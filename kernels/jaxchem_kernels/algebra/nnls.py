@@ -234,9 +234,9 @@ def _descend_few(
             movable=problem.movable[:, chosen],
             bounded=problem.bounded[:, chosen],
         )
-        found, reached = _descend(part, x[:, chosen], passive[:, chosen], before != waiting)
+        improved, reached = _descend(part, x[:, chosen], passive[:, chosen], before != waiting)
         after = jnp.where(reached, optimal, failed)
-        return x.at[:, chosen].set(found), standing.at[chosen].min(after)
+        return x.at[:, chosen].set(improved), standing.at[chosen].min(after)
 
     start = x, jnp.where(done, optimal, waiting)
     x, standing = lax.while_loop(lambda state: jnp.any(state[1] == waiting), finish, start)
@@ -313,9 +313,9 @@ def _descend(problem: _Problem, x: Array, passive: Array, done: Array) -> tuple[
         accepted = jnp.any(entered, axis=0, keepdims=True) & ~refused
         barred = (barred & ~accepted) | (entered & refused)
         blocking = problem.bounded & passive & (target < 0)
-        reach = jnp.where(blocking, ratio(x, x - target), 1)
-        stride = jnp.min(reach, axis=0, keepdims=True)
-        leaving = jnp.where(refused, entered, blocking & (reach <= stride))
+        feasible_step = jnp.where(blocking, ratio(x, x - target), 1)
+        stride = jnp.min(feasible_step, axis=0, keepdims=True)
+        leaving = jnp.where(refused, entered, blocking & (feasible_step <= stride))
         feasible = ~jnp.any(leaving, axis=0, keepdims=True)
         moved = jnp.where(feasible, target, jnp.where(leaving, 0, x + stride * (target - x)))
         gain = ratio(descent, size)

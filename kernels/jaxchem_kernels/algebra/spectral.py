@@ -39,13 +39,13 @@ def _by_device(on_cpu: Decomposition, alone: Decomposition, among: Decomposition
 
     @one_at_a_time.def_vmap
     def in_turn(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
-        found = lax.map(one_at_a_time, matrices)
-        return found, jax.tree.map(lambda _: True, found)
+        parts = lax.map(one_at_a_time, matrices)
+        return parts, jax.tree.map(lambda _: True, parts)
 
     @together.def_vmap
     def at_once(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
-        found = jax.vmap(among)(matrices)
-        return found, jax.tree.map(lambda _: True, found)
+        parts = jax.vmap(among)(matrices)
+        return parts, jax.tree.map(lambda _: True, parts)
 
     return decomposed
 

@@ -15,8 +15,8 @@ from ..algebra.small import solve_masked
 from ..products import einsum, matmul, outside, ratio
 from . import warp
 
-REACH = 8  # of a shift, in widths
-_SCANNED = [half / 2 for half in range(-2 * REACH, 2 * REACH + 1)]
+MAX_SHIFT = 8  # of a shift, in widths
+_SCANNED = [half / 2 for half in range(-2 * MAX_SHIFT, 2 * MAX_SHIFT + 1)]
 _LONGEST_STEP = 1.0, 0.25, 0.15, 0.15  # for each kind of change: as far as a line is trusted
 _PRICE_OF_SHIFT = 0.1  # a width further must lower the misfit by this share
 

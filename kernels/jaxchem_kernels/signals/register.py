@@ -108,13 +108,13 @@ def landmarks(reference: Array, half: Pair) -> Landmarks:
     )
 
 
-def _matches(image: Array, marks: Landmarks, reach: Pair) -> Array:
+def _matches(image: Array, marks: Landmarks, max_shift: Pair) -> Array:
     """(peaks, row shifts, column shifts): the correlation of each patch with the shifted image."""
     rows, columns = marks.window.shape
-    region = _cut(image, marks.places, (rows // 2 + reach[0], columns // 2 + reach[1]))
+    region = _cut(image, marks.places, (rows // 2 + max_shift[0], columns // 2 + max_shift[1]))
     region = ratio(region, jnp.max(jnp.abs(region), axis=(1, 2), keepdims=True))
     region -= jnp.mean(region, axis=(1, 2), keepdims=True)
-    shape = len(region), 2 * reach[0] + 1, 2 * reach[1] + 1
+    shape = len(region), 2 * max_shift[0] + 1, 2 * max_shift[1] + 1
 
     def add(cell: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         a, b = jnp.divmod(cell, columns)
@@ -150,10 +150,15 @@ def _best_path(score: Array, widths: Array) -> Array:
     return cells[path]
 
 
-def shift_field(image: Array, marks: Landmarks, reach: Pair, knots: tuple[Array, Array]) -> Field:
+def shift_field(
+    image: Array, marks: Landmarks, max_shift: Pair, knots: tuple[Array, Array]
+) -> Field:
     """How much later than the reference the image lies."""
     dtype, shape = image.dtype, (len(knots[0]), len(knots[1]))
-    outer = reach[0] + (reach[0] > 0), reach[1] + (reach[1] > 0)  # room to interpolate the last
+    outer = (
+        max_shift[0] + (max_shift[0] > 0),
+        max_shift[1] + (max_shift[1] > 0),
+    )  # room to interpolate the last
     matches, centre = _matches(image, marks, outer), jnp.array(outer, dtype)
     along, across = (tents(marks.places[:, i].astype(dtype), knots[i]) for i in range(2))
     basis = (along[:, :, None] * across[:, None]).reshape(len(along), -1)
@@ -168,37 +173,37 @@ def shift_field(image: Array, marks: Landmarks, reach: Pair, knots: tuple[Array,
         apart = (grid[None] - expected[:, :, None, None]) / marks.widths[None, :, None, None]
         merit = matches - jnp.sum(apart**2, axis=1) / (20 * gate**2)
         best = jnp.argmax(merit.reshape(len(basis), -1), axis=1)
-        top = jnp.stack(jnp.divmod(best, matches.shape[2]), axis=1)
-        near = jax.vmap(lambda entry, at: _cut(entry, at[None], (1, 1))[0])(matches, top)
+        apex = jnp.stack(jnp.divmod(best, matches.shape[2]), axis=1)
+        near = jax.vmap(lambda entry, at: _cut(entry, at[None], (1, 1))[0])(matches, apex)
         peak, sides = near[:, 1, 1, None], jnp.stack([near[:, ::2, 1], near[:, 1, ::2]], axis=1)
         bend = jnp.maximum(2 * peak - jnp.sum(sides, axis=2), 0)
         fraction = jnp.clip(ratio(sides[..., 1] - sides[..., 0], 2 * bend), -1, 1)
         misfit = jnp.maximum(1 - peak - jnp.sum(bend * fraction**2, axis=1, keepdims=True) / 2, 0)
-        return expected, top.astype(dtype) - centre[None] + fraction, bend, misfit
+        return expected, apex.astype(dtype) - centre[None] + fraction, bend, misfit
 
     def refine(field: Array, gate: Array) -> tuple[Array, None]:
-        expected, found, bend, misfit = locate(field, gate)
+        expected, matched, bend, misfit = locate(field, gate)
         weights = marks.trust[:, None] * jnp.clip(bend * marks.widths[None] ** 2, 0, 1)
         weights *= jnp.clip(1 - misfit / 0.3, 0, 1) / (1 + misfit / 0.01)
         weights /= (
             1
-            + jnp.sum(((found - expected) / (gate * marks.widths[None])) ** 2, 1, keepdims=True)
+            + jnp.sum(((matched - expected) / (gate * marks.widths[None])) ** 2, 1, keepdims=True)
             ** 2
         )
 
-        def fit(weights: Array, found: Array) -> Array:
+        def fit(weights: Array, matched: Array) -> Array:
             gram = matmul(basis.T * weights[None], basis)
-            return solve(gram + roughness, matmul(weights * found, basis))
+            return solve(gram + roughness, matmul(weights * matched, basis))
 
-        return jax.vmap(fit, 1, 1)(weights, found), None
+        return jax.vmap(fit, 1, 1)(weights, matched), None
 
     gates = jnp.array([2, 1, 0.7, 0.5, 0.35], dtype)
     field = lax.scan(refine, jnp.repeat(coarse, shape[1], axis=0), gates)[0]
-    limit = jnp.array(reach, dtype)[None]
+    limit = jnp.array(max_shift, dtype)[None]
     field, fine = jnp.clip(field, -limit, limit), int(shape[1] > 1)
     # A peak moves on its own only a little, and only where the match is beyond doubt.
-    expected, found, _, misfit = locate(field, 2.0)
-    extra = (jnp.clip(found, -limit, limit) - expected)[:, fine]
+    expected, matched, _, misfit = locate(field, 2.0)
+    extra = (jnp.clip(matched, -limit, limit) - expected)[:, fine]
     close = jnp.abs(extra) < 2 * marks.widths[fine]
     weights = marks.trust * close * jnp.clip(1 - misfit[:, 0] / 0.05, 0, 1)
     return Field(field.T.reshape(2, *shape), extra, weights)

@@ -128,8 +128,8 @@ def _start(powers: Powers, offsets: Array, totals: Array) -> Array:
 def _side(column: Sequence[float], exponents: Array) -> tuple[Array, Array]:
     """The logarithm of the positive terms of a balance, and its slope."""
     chosen = [(s, exponent) for s, exponent in zip(column, exponents, strict=True) if s > 0]
-    top = reduce(jnp.maximum, (exponent for _, exponent in chosen))
-    terms = [(s, jnp.exp(exponent - top)) for s, exponent in chosen]
+    largest = reduce(jnp.maximum, (exponent for _, exponent in chosen))
+    terms = [(s, jnp.exp(exponent - largest)) for s, exponent in chosen]
     whole = sum(s * term for s, term in terms)
     slope = sum(s * s * term for s, term in terms) / whole
-    return top + jnp.log(whole), jnp.asarray(slope)
+    return largest + jnp.log(whole), jnp.asarray(slope)

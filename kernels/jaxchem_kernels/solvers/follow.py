@@ -20,11 +20,11 @@ Signal = Callable[[Array, Any], tuple[Array, Array]]
 Solution = tuple[Array, Tucker | None, Array]  # the parameters, the model and the residual
 
 
-def followed(signal: Signal, found: Solution, x: Array, seen: Array | None, inputs: Any) -> Any:
-    """`found`, a minimum, ready to differentiate."""
-    size = len(found[0])
+def followed(signal: Signal, solution: Solution, x: Array, seen: Array | None, inputs: Any) -> Any:
+    """The `solution`, a minimum, ready to differentiate."""
+    size = len(solution[0])
     return differentiated_as(
-        lambda a: _follow(signal, size, *a), found, (found[1], x, seen, inputs)
+        lambda a: _follow(signal, size, *a), solution, (solution[1], x, seen, inputs)
     )
 
 

@@ -48,12 +48,12 @@ def latent(
         scale = jnp.where(size > floor, ratio(1, size), 0)
         score = score * scale
         coefficient = jnp.sum(rest * score)
-        found = Latent(
+        variable = Latent(
             scores.at[a].set(score),
             coefficients.at[a].set(coefficient),
             weights.at[a].set(weight * scale),
         )
-        return found, use * centred(rest - coefficient * score)
+        return variable, use * centred(rest - coefficient * score)
 
     zeros = (jnp.zeros((components, *size), x.dtype) for size in ((len(x),), (), x.shape[1:]))
     return lax.fori_loop(0, components, extract, (Latent(*zeros), y))[0]
