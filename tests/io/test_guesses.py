@@ -73,6 +73,8 @@ NAMED = [[f"s{i}", *row] for i, row in enumerate(VALUES)]
     [
         (column([12, 400, 422, 1, *SPECTRUM]), "first 4 numbers were taken for a header", SPECTRUM),
         ([[7, *row] for row in TRACE], "column 2 was taken for the axis", SPECTRUM),
+        (column(NM), "only column runs evenly from 400 to 422.*taken for values.*axes=", NM),
+        (column(["Wavelength (nm)", *NM[::-1]]), "only column runs evenly from 422", NM[::-1]),
         (RISING, "first column, from 1.1 to 5.9, was taken.*axes=", VALUES[:5]),
         (RISING.T, "first row, from 1.1 to 5.9, was taken.*axes=", VALUES[:5].T),
         ([["nm", *"abcdef"], *([*row, ""] for row in MATRIX)], "'f'.*no values", VALUES),
@@ -94,6 +96,12 @@ NAMED = [[f"s{i}", *row] for i, row in enumerate(VALUES)]
 def test_a_guess_is_said(saved, rows, said, expected):
     with pytest.warns(UserWarning, match=said):
         np.testing.assert_array_equal(jc.io.read(saved(rows)).values, expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_lone_column_that_only_rises_or_is_declared_as_values_is_read_in_silence(saved):
+    assert jc.io.read(saved(column(np.sort(SPECTRUM)))).values.tolist() == sorted(SPECTRUM)
+    assert jc.io.read(saved(column(NM)), axes=(False, False)).values.tolist() == NM.tolist()
 
 
 SWAPPED = [TRACE[i] for i in (0, 1, 2, 4, 3, *range(5, 12))]

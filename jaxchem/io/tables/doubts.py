@@ -36,6 +36,17 @@ def warn_of_guess(grid: Grid, lines: np.ndarray, what: str, otherwise: tuple[boo
         )
 
 
+def warn_of_lone_axis(grid: Grid, column: np.ndarray) -> None:
+    """A table that lost its signals leaves its axis, which would pass for a spectrum."""
+    if len(column) >= _LEAST_STEADY and is_even(column):
+        warnings.warn(
+            f"{grid.path}: its only column runs evenly from {column[0]:g} to {column[-1]:g}, as an "
+            "axis does, and was taken for values: export the signal too, or set "
+            "axes=(False, False) if they are values",
+            stacklevel=2,
+        )
+
+
 def turn_of(line: np.ndarray) -> int | None:
     """The first place at which it turns back, if it runs one way but for a few."""
     steps = np.diff(line)

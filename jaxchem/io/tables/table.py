@@ -28,6 +28,7 @@ from .doubts import (
     turning_back,
     warn_of_empty_columns,
     warn_of_guess,
+    warn_of_lone_axis,
     warn_of_lost_axis,
 )
 from .grid import Grid
@@ -115,6 +116,8 @@ def _from_columns(
             warn_of_lost_axis(grid, body, body.columns.start + has_axis)
         if guess and has_axis and not header and values.shape[1] > 2:
             warn_of_guess(grid, values.T, "column", (False, False))
+        if guess and values.shape[1] == 1:
+            warn_of_lone_axis(grid, values[:, 0])
     if has_axis:
         axis, (name, unit) = values[:, 0].copy(), axis_title(grid, body, header)
         if (gaps := np.flatnonzero(np.isnan(axis))).size:
