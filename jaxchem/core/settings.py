@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import jax
-from jaxchem_kernels import batching
+from jaxchem_kernels import batching, compiling
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ def precision_is_chosen() -> bool:
 
 def inheriting(function: Callable[..., T]) -> Callable[..., T]:
     """`function` for another thread, under this one's settings. JAX keeps them for each thread."""
-    values = [(setting, setting.value) for setting in (*_SCOPED, batching.within)]
+    values = [(setting, setting.value) for setting in (*_SCOPED, batching.within, compiling.run_by)]
     mesh, eager = jax.sharding.get_mesh(), jax.config.values["jax_disable_jit"]
 
     def inherited(*arguments: Any) -> T:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.extend.core
@@ -11,19 +11,28 @@ from .batching import on_cpu
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
+Options = dict[str, bool | int]
 
-# This release's older code generator for the CPU takes half as long, and its code is as fast.
-# Later releases lack it.
-OPTIONS: dict[str, Any] | None = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.lib.__version__.startswith("0.10.") else None
-)
+# The older code generator for the CPU takes half as long, and its code is as fast.
+_OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 # Without its optimisations the compiler takes a third as long, and small programs twice as long.
-_UNOPTIMISED = (OPTIONS or {}) | {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 _FEW_CELLS = 2**19
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
-# If set, it runs each outermost call, as runner(jitted, static names, options, args, kwargs). With
-# it the command line keeps programs between runs.
-runner: Callable[..., Any] | None = None
+
+# `with run_by(runner)` hands this thread's outermost calls to runner(jitted, static names, options,
+# args, kwargs). With it the command line keeps programs between runs.
+run_by = jax.make_user_context(None)
+
+
+@functools.cache
+def _usual_options() -> Options:
+    """Not every compiler has the older generator. Asked late, as an import must open no device."""
+    try:
+        jax.jit(lambda: None, compiler_options=_OLDER_GENERATOR).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _OLDER_GENERATOR
 
 
 def compiled(
@@ -35,21 +44,22 @@ def compiled(
     """
 
     def decorated(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
-        inner, optimised, unoptimised = (
-            jax.jit(function, static_argnames=static, compiler_options=options)
-            for options in (None, OPTIONS, _UNOPTIMISED)
-        )
+        inner = jax.jit(function, static_argnames=static)
+
+        @functools.cache
+        def outermost(optimised: bool) -> tuple[Callable[..., T], Options]:
+            options = _usual_options() | ({} if optimised else _UNOPTIMISED)
+            return jax.jit(function, static_argnames=static, compiler_options=options), options
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
             # Only the outermost program may have options.
             if jax.extend.core.get_opaque_trace_state() != _NOT_TRACING:
                 return inner(*args, **kwargs)
-            jitted, options = optimised, OPTIONS
-            if brief and on_cpu() and _cells((args, kwargs)) <= _FEW_CELLS:
-                jitted, options = unoptimised, _UNOPTIMISED
-            if runner is not None:
-                return runner(jitted, static, options, args, kwargs)
+            small = brief and on_cpu() and _cells((args, kwargs)) <= _FEW_CELLS
+            jitted, options = outermost(not small)
+            if run_by.value is not None:
+                return run_by.value(jitted, static, options, args, kwargs)
             return jitted(*args, **kwargs)
 
         call.trace = inner.trace  # type: ignore[attr-defined]
@@ -58,5 +68,5 @@ def compiled(
     return decorated
 
 
-def _cells(tree: Any) -> int:
+def _cells(tree: object) -> int:
     return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(tree))

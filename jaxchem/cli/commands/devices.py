@@ -11,6 +11,7 @@ import numpy as np
 from ... import preprocess
 from ...calibration.calibrate import calibrate
 from ...calibration.predict import predict
+from ...core.settings import inheriting
 from ...io.progress import bar
 from ...methods.blls import BLLS
 from ...methods.mcr.method import MCR
@@ -131,7 +132,7 @@ def _run(device: Any, dtype: Any, meter: Any) -> list[Any]:
             meter.update()
 
     with ThreadPoolExecutor(4) as pool:  # nearly all the time goes to compiling
-        return list(pool.map(one, CASES.values()))
+        return list(pool.map(inheriting(one), CASES.values()))
 
 
 def _verdict(found: Any, expected: Any) -> tuple[bool, str]:
