@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from .calibration.calibrate import calibrate
@@ -16,7 +17,9 @@ from .calibration.predict import predict
 from .core import labelled, validation
 from .core.method import Method
 from .core.status import describe
+from .core.validation import InterferentCount
 from .methods.pls import UPLS
+from .preprocess.steps import Steps
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -32,7 +35,7 @@ class _CannotScore(BaseException):
     """No `Exception`, since a search scores those as NaN and goes on to name a winner."""
 
 
-def _requests(verb: Callable[..., Any], *own: str) -> dict[str, bool]:
+def _requests(verb: Callable[..., object], *own: str) -> dict[str, bool]:
     """The verb's keywords, for metadata routing, but for those that the estimator sets."""
     parameters = inspect.signature(verb).parameters.values()
     keywords = (one.name for one in parameters if one.kind == one.KEYWORD_ONLY)
@@ -44,7 +47,7 @@ def _in_model_selection() -> bool:
     return any(name.startswith("sklearn.model_selection") for name in callers)
 
 
-def _check_array(X: Any) -> None:
+def _check_array(X: ArrayLike) -> None:
     """Refuses in scikit-learn's words, and converts nothing: labels must reach the verbs."""
     if isinstance(X, np.ndarray) or issparse(X):
         check_array(X, dtype=None, allow_nd=True, ensure_all_finite=False, input_name="X")
@@ -70,8 +73,8 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self,
         method: Method | None = None,
         *,
-        preprocess: Any = (),
-        interferents: Any = "auto",
+        preprocess: Steps = (),
+        interferents: InterferentCount = "auto",
         sample_shape: tuple[int, ...] | None = None,
     ) -> None:
         self.method, self.preprocess = method, preprocess
@@ -95,7 +98,7 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _folded(self, X: Any) -> Any:
         return X if self.sample_shape is None else np.reshape(X, (len(X), *self.sample_shape))
 
-    def fit(self, X: Any, y: Any, **facts: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, **facts: Any) -> Self:
         """`facts`, such as `batch`, go to `calibrate`. The result is `model_`."""
         if y is None:
             raise ValueError("Calibrator requires y to be passed, but the target y is None")
@@ -148,7 +151,9 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         results = [a[:, 0] if self._flat else a for a in results]
         return tuple(results) if return_std else results[0]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **facts: Any) -> float:
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, **facts: Any
+    ) -> float:
         """R² on the known values, averaged over the analytes. `facts` go to `predict`."""
         estimated = self.predict(X, **facts)
         true = np.asarray(validation.real_array(labelled.by_rows(X, y, "y"), "y"))

@@ -48,7 +48,11 @@ def imported(module):
 def test_the_kernels_import_only_jax():
     kernels = [module for module in SOURCES if module.startswith("jaxchem_kernels")]
     used = {name.split(".")[0] for module in kernels for name in imported(module)}
-    assert used - {"collections", "functools", "math", "typing"} == {"jax", "jaxchem_kernels"}
+    assert used - {"collections", "functools", "math", "typing"} == {
+        "jax",
+        "jaxtyping",
+        "jaxchem_kernels",
+    }
 
 
 def test_imports_run_one_way():

@@ -14,7 +14,8 @@ interferent, that is the textbook's extrapolated line and its error.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sized
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +25,13 @@ from jaxchem_kernels.algebra.spectral import column_basis
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, matmul, ratio, root, unit
+from numpy.typing import ArrayLike
 
 from ..core import thresholds, validation
 from ..core.method import Method, Prediction
+from ..core.validation import InterferentCount
 from ..methods.pls import UPLS, without_shrinkage
-from ..preprocess.steps import as_steps
+from ..preprocess.steps import Steps, as_steps
 from .calibrate import calibrate
 from .predict import predict
 from .saturation import without_ceiling
@@ -37,12 +40,12 @@ from .standards import preprocessed, read_standards
 
 def standard_addition(
     method: Method,
-    X: Any,
-    added: Any,
+    X: ArrayLike,
+    added: ArrayLike,
     *,
-    dilution: Any = 1.0,
-    preprocess: Any = (),
-    interferents: Any = "auto",
+    dilution: ArrayLike = 1.0,
+    preprocess: Steps = (),
+    interferents: InterferentCount = "auto",
 ) -> Prediction:
     """Quantify one sample from spiked aliquots of it, where its matrix changes the response.
 
@@ -66,7 +69,7 @@ def standard_addition(
     if isinstance(method, Method) and "ph" in method.facts:
         raise ValueError(f"{type(method).__name__} has runs of their own pH, which cannot be mixed")
     added = _checked(added)
-    if not hasattr(X, "axes") and len(X) != len(added):
+    if isinstance(X, Sized) and not hasattr(X, "axes") and len(X) != len(added):
         raise ValueError(f"X has {len(X)} runs, but added has {len(added)} rows")
     measured = read_standards(method, X, added)
     X, saturated = without_ceiling(measured.X)
@@ -84,7 +87,7 @@ def standard_addition(
     return _less_the_additions(of_mean, mixed.added)._replace(saturated=counted)
 
 
-def _checked(added: Any) -> Array:
+def _checked(added: ArrayLike) -> Array:
     added = validation.real_array(added, "added", missing=False)
     added = added[:, None] if added.ndim == 1 else added
     if added.ndim != 2:
@@ -109,14 +112,14 @@ def _checked(added: Any) -> Array:
     return added
 
 
-def _dilutions(given: Any, X: Array) -> Array:
+def _dilutions(given: ArrayLike, X: Array) -> Array:
     dilution = validation.real_array(given, "dilution", missing=False).astype(X.dtype)
     if dilution.shape not in [(), X.shape[:1]] or (
         not validation.is_traced(dilution) and np.min(dilution) < 1
     ):
         raise ValueError(
             f"dilution must be one factor of at least 1, or one for each of the {len(X)} runs, "
-            f"not {given}"
+            f"not {given!s}"
         )
     return dilution * np.ones(len(X), X.dtype)
 

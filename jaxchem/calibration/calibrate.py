@@ -1,12 +1,15 @@
 """`calibrate`: read the standards, fit the method, screen them, and keep it all as a model."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from ..core import batch_lines, labelled, validation
 from ..core.meshes import placed
 from ..core.method import Method
-from ..preprocess.steps import as_steps
+from ..core.validation import ShiftOption
+from ..preprocess.steps import Steps, as_steps
 from ..uncertainty import by_gradient
 from .learning import learned
 from .model import Model
@@ -22,17 +25,17 @@ from .standards import (
 @placed
 def calibrate(
     method: Method,
-    X: Any,
-    Y: Any,
+    X: ArrayLike,
+    Y: ArrayLike,
     *,
-    preprocess: Any = (),
-    batch: Any = None,
-    ph: Any = None,
-    pure: Any = None,
-    blanks: Any = None,
-    reference_error: Any = 0.0,
-    analytes: Any = None,
-    shifts: Any = "auto",
+    preprocess: Steps = (),
+    batch: ArrayLike | None = None,
+    ph: ArrayLike | None = None,
+    pure: ArrayLike | None = None,
+    blanks: ArrayLike | None = None,
+    reference_error: ArrayLike = 0.0,
+    analytes: str | Sequence[str] | None = None,
+    shifts: ShiftOption = "auto",
     outliers: str = "flag",
     _internal: tuple[str, float] | None = None,
 ) -> Model:

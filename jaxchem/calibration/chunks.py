@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.method import Prediction
@@ -16,12 +17,16 @@ _CELLS = 2**22  # in a chunk, by default
 _MOST_SAMPLES = 4096
 
 
-def is_bulk(X: Any) -> bool:
+def is_bulk(X: object) -> bool:
     return isinstance(X, np.memmap | Iterator)
 
 
 def in_chunks(
-    predict: Callable[..., Prediction], X: Any, shape: tuple[int, ...], size: Any, **facts: Any
+    predict: Callable[..., Prediction],
+    X: Any,
+    shape: tuple[int, ...],
+    size: int | None,
+    **facts: Any,
 ) -> Prediction:
     """`shape` is a sample's. Each of the `facts` is None, or has an entry for each sample."""
     if size is None:
@@ -75,7 +80,7 @@ def _file_behind(array: object) -> mmap.mmap | None:
     return array if isinstance(array, mmap.mmap) else None
 
 
-def _blocks(items: Iterator[Any], axes: int, size: int) -> Iterator[np.ndarray]:
+def _blocks(items: Iterator[ArrayLike], axes: int, size: int) -> Iterator[np.ndarray]:
     """Copies of `size` samples, and then the rest. A source may reuse its buffer."""
     block, filled, first = np.empty(0), 0, None
     for number, item in enumerate(items):

@@ -1,6 +1,6 @@
 """Cross-validation of any method, with its preprocessing refitted in each fold."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +8,15 @@ from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
+from numpy.typing import ArrayLike
 
 from ..core import batch_lines, labelled, validation
 from ..core.frozen import Frozen, static
 from ..core.meshes import placed
 from ..core.method import Compounds, Method
 from ..core.status import Status, first_of
-from ..preprocess.steps import Step, apply_steps, as_steps, settle_steps
+from ..core.validation import ShiftOption
+from ..preprocess.steps import Step, Steps, apply_steps, as_steps, settle_steps
 from ..separation.moving.on_demand import STILL, provisional
 from .judge import Calibration, on_usable
 from .learning import fitted, learned
@@ -45,19 +47,19 @@ class CrossValidation(Frozen):
 @placed
 def cross_validate(
     method: Method,
-    X: Any,
-    Y: Any,
+    X: ArrayLike,
+    Y: ArrayLike,
     *,
-    folds: Any = None,
-    groups: Any = None,
-    preprocess: Any = (),
-    batch: Any = None,
-    ph: Any = None,
-    pure: Any = None,
-    blanks: Any = None,
-    reference_error: Any = 0.0,
-    analytes: Any = None,
-    shifts: Any = "auto",
+    folds: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    preprocess: Steps = (),
+    batch: ArrayLike | None = None,
+    ph: ArrayLike | None = None,
+    pure: ArrayLike | None = None,
+    blanks: ArrayLike | None = None,
+    reference_error: ArrayLike = 0.0,
+    analytes: str | Sequence[str] | None = None,
+    shifts: ShiftOption = "auto",
     outliers: str = "flag",
 ) -> CrossValidation:
     """Predict each standard from a calibration that left out its fold, in one compiled call.
@@ -111,8 +113,8 @@ def _in_folds(
     method: Method,
     steps: tuple[Step, ...],
     measured: Standards,
-    splits: Any,
-    usable: Any,
+    splits: list[list[np.ndarray]],
+    usable: np.ndarray,
     peaks: Compounds | None,
 ) -> CrossValidation:
     def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:

@@ -1,11 +1,12 @@
 """One fit of a method to its standards: preprocess them, put their peaks at rest, and fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
+from jaxtyping import PyTree
 
 from ..core import validation
 from ..core.method import Method
@@ -22,7 +23,7 @@ class Learned(NamedTuple):
     steps: tuple[Step, ...]  # fitted
     motion: Motion | None
     standards: Standards  # preprocessed, and at rest
-    fit: Any
+    fit: PyTree
     status: Array
 
 
@@ -44,7 +45,7 @@ def learned(
     return Learned(method, steps, motion, standards, fit, status)
 
 
-def _fit(method: Method, standards: Standards) -> tuple[Any, Array]:
+def _fit(method: Method, standards: Standards) -> tuple[PyTree, Array]:
     """What the method learns, and the model's status."""
     X, Y, context = standards
     blanks = None if context.blanks is None else modes(context.blanks)

@@ -1,8 +1,7 @@
 """What `calibrate` gives."""
 
-from typing import Any
-
 from jax import Array
+from jaxtyping import PyTree
 
 from ..core.batch_lines import Labels
 from ..core.frozen import Frozen, static
@@ -19,7 +18,7 @@ class Model(Frozen):
 
     method: Method  #: with the choices that it made filled in
     preprocess: tuple[Step, ...]  #: as fitted on the standards
-    fit: Any  #: what the method learned
+    fit: PyTree  #: what the method learned
     status: Array
     standards: StandardsReport | None  #: None in a model from release 0.1.0
     sample_shape: tuple[int, ...] = static()

@@ -11,11 +11,13 @@ from jax import Array
 from jaxchem_kernels import batching
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
+from numpy.typing import ArrayLike
 
 from .. import methods, preprocess
 from ..core import labelled, parallel, validation
 from ..core.meshes import placed_by_sample
 from ..core.method import Context, Prediction
+from ..core.validation import InterferentCount, ShiftOption
 from ..preprocess.fluorescence import Corrected
 from ..preprocess.steps import Step, apply_steps, colours_noise
 from ..separation.moving import on_demand
@@ -45,14 +47,14 @@ def predict(
     model: Model,
     X: Any,
     *,
-    interferents: Any = "auto",
+    interferents: InterferentCount = "auto",
     max_interferents: int = 5,
-    batch: Any = None,
-    ph: Any = None,
-    present: Any = None,
+    batch: ArrayLike | None = None,
+    ph: ArrayLike | None = None,
+    present: ArrayLike | None = None,
     uncertainty: bool = True,
     chunk: int | None = None,
-    shifts: Any = "auto",
+    shifts: ShiftOption = "auto",
     _inspect: Callable[[Array, Prediction], None] | None = None,
 ) -> Prediction:
     """Predict concentrations. No sample affects another; check `status` before using a value.
@@ -79,7 +81,12 @@ def predict(
     X = map(like, X) if isinstance(X, Iterator) else like(X)
     model = _for_solving(model, shifts)
 
-    def block(X: Any, batch: Any = None, ph: Any = None, present: Any = None) -> Prediction:
+    def block(
+        X: ArrayLike,
+        batch: ArrayLike | None = None,
+        ph: ArrayLike | None = None,
+        present: ArrayLike | None = None,
+    ) -> Prediction:
         X, context = read_samples(model.method, X, batch, ph, model.batches, present)
         like_standards(X, "X", model.sample_shape, model.method)
         context = context._replace(_errors=bool(uncertainty), _residuals=_inspect is not None)
@@ -125,7 +132,7 @@ def _one_by_one(block: Callable[[Array], Prediction], X: Array, possible: bool) 
     return jax.lax.map(one, X) if batching.on_cpu() else jax.vmap(one)(X)
 
 
-def _require_match(model: Model, batch: Any) -> None:
+def _require_match(model: Model, batch: ArrayLike | None) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"predict takes the result of calibrate, not {type(model).__name__}")
     if (batch is None) == bool(model.batches):
@@ -136,7 +143,7 @@ def _require_match(model: Model, batch: Any) -> None:
         )
 
 
-def _for_solving(model: Model, shifts: Any) -> Model:
+def _for_solving(model: Model, shifts: ShiftOption) -> Model:
     """Without its names, since other names must not compile it again."""
     if not follows_shifts(shifts):
         if model._internal is not None:

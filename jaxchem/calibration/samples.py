@@ -1,6 +1,8 @@
 """Samples as users pass them, and the facts about them, checked."""
 
 import math
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jax import Array
 
 from ..core import batch_lines, validation
 from ..core.method import Context, Method
+from ..core.validation import InterferentCount
 
 
 def require_fact(method: Method, name: str) -> None:
@@ -72,14 +75,16 @@ def _titrations(X: Any, ph: Any, name: str) -> tuple[Array, Array]:
     return X, ph
 
 
-def _padded(runs: Any) -> Array:
-    xp: Any = jnp if any(map(validation.is_traced, runs)) else np
+def _padded(runs: Sequence[Array]) -> Array:
+    xp: ModuleType = jnp if any(map(validation.is_traced, runs)) else np
     rows = max(map(len, runs))
     gaps = (np.full((rows - len(run), *run.shape[1:]), np.nan, run.dtype) for run in runs)
     return xp.stack([xp.concatenate(parts) for parts in zip(runs, gaps, strict=True)])
 
 
-def with_interferents(context: Context, X: Array, interferents: Any, most: int) -> Context:
+def with_interferents(
+    context: Context, X: Array, interferents: InterferentCount, most: int
+) -> Context:
     shape = modes(X).shape[1:]
     max_rank = sorted(shape)[-2] - 1 if len(shape) > 1 else 0
     auto = isinstance(interferents, str)
@@ -108,7 +113,7 @@ def with_interferents(context: Context, X: Array, interferents: Any, most: int) 
     return context._replace(ranks=ranks, auto=auto)
 
 
-def follows_shifts(shifts: Any) -> bool:
+def follows_shifts(shifts: object) -> bool:
     if shifts is not False and not (isinstance(shifts, str) and shifts == "auto"):
         raise ValueError(f'shifts must be "auto" or False, not {shifts!r}')
     return shifts is not False

@@ -1,5 +1,6 @@
 """Cells at a detector's ceiling, which say only that the signal is at least that high."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from ..core import validation
 _PILED_UP = 4
 
 
-def without_ceiling(X: Array) -> tuple[Array, Any]:
+def without_ceiling(X: Array) -> tuple[Array, Array | np.ndarray]:
     """Samples with NaN in their saturated cells, and how many those are in each."""
     cells: Any = constant(X)
     if not validation.is_on_host(cells):
@@ -25,12 +26,12 @@ def without_ceiling(X: Array) -> tuple[Array, Any]:
         ties = np.count_nonzero(cells == ceiling) - np.count_nonzero(ceiling == ceiling)
         if ties < _PILED_UP - 1 or not (clipped := _clipped(np, cells)).any():
             return X, np.zeros(len(X), np.int32)
-    xp: Any = np if isinstance(X, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(X, np.ndarray) else jnp
     return xp.where(clipped.reshape(X.shape), np.nan, X), clipped.sum(axis=1, dtype=np.int32)
 
 
-def _clipped(xp: Any, cells: Any) -> Any:
-    def highest(among: Any) -> tuple[Any, Any]:
+def _clipped(xp: ModuleType, cells: Array) -> Array:
+    def highest(among: Array) -> tuple[Array, Array]:
         marked = cells == xp.max(cells, axis=1, keepdims=True, where=among, initial=-np.inf)
         return marked, marked.sum(axis=1, keepdims=True, dtype=np.int32)
 

@@ -1,11 +1,10 @@
 """The option `outliers`: naming the standards that the others contradict, and dropping them."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
+from jaxtyping import PyTree
 
 from ..core import validation
 from ..core.method import Context, Method
@@ -26,11 +25,11 @@ def judged(calibration: Learned, reference_error: Array) -> tuple[StandardsRepor
 
 
 @compiled()
-def _comparable(method: Method, fit: Any, X: Array, context: Context) -> Array:
+def _comparable(method: Method, fit: PyTree, X: Array, context: Context) -> Array:
     return method._comparable(fit, X, context)
 
 
-def drops(outliers: Any) -> bool:
+def drops(outliers: object) -> bool:
     if not isinstance(outliers, str) or outliers not in ("flag", "drop"):
         raise ValueError(f'outliers must be "flag" or "drop", not {outliers!r}')
     return outliers == "drop"

@@ -1,6 +1,7 @@
 """Standards as users pass them: checked, preprocessed, and put at rest."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
+from numpy.typing import ArrayLike
 
 from ..core import batch_lines, labelled, validation
 from ..core.method import Compounds, Context, Method
@@ -22,7 +24,7 @@ class Standards(NamedTuple):
     Y: Array  # (standards, analytes)
     context: Context
 
-    def rows(self, index: Any) -> "Standards":
+    def rows(self, index: Array | np.ndarray) -> "Standards":
         """Some of them, beside the same pure runs and blanks."""
         shared = {"pure": self.context.pure, "blanks": self.context.blanks}
         own = self._replace(context=self.context._replace(pure=None, blanks=None))
@@ -32,13 +34,13 @@ class Standards(NamedTuple):
 
 def read_standards(
     method: Method,
-    X: Any,
-    Y: Any,
+    X: ArrayLike,
+    Y: ArrayLike,
     *,
-    batch: Any = None,
-    ph: Any = None,
-    pure: Any = None,
-    blanks: Any = None,
+    batch: ArrayLike | None = None,
+    ph: ArrayLike | None = None,
+    pure: ArrayLike | None = None,
+    blanks: ArrayLike | None = None,
 ) -> Standards:
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as MCR() or UPLS(), not {method!r}")
@@ -137,21 +139,21 @@ def at_rest(
     return movement, Standards(still.reshape(X.shape), Y, context._replace(blanks=blanks))
 
 
-def analyte_names(given: Any, Y: Any, count: int) -> tuple[str, ...]:
+def analyte_names(given: str | Sequence[str] | None, Y: ArrayLike, count: int) -> tuple[str, ...]:
     names = labelled.analyte_names(Y) if given is None else tuple(np.atleast_1d(given).tolist())
     if names and len(names) != count:
         raise ValueError(f"analytes has {len(names)} names for the {count} columns of Y")
     return names
 
 
-def reference_errors(given: Any, Y: Array) -> Array:
+def reference_errors(given: ArrayLike, Y: Array) -> Array:
     error = validation.real_array(given, "reference_error", missing=False).astype(Y.dtype)
     if error.shape not in [(), Y.shape[1:]] or (
         not validation.is_traced(error) and np.min(error) < 0
     ):
         raise ValueError(
             f"reference_error must be one deviation, zero or more, or one for each of the "
-            f"{Y.shape[1]} analytes, not {given}"
+            f"{Y.shape[1]} analytes, not {given!s}"
         )
     return error * np.ones(Y.shape[1], Y.dtype)
 

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.products import einsum, epsilon, ratio
+from numpy.typing import ArrayLike
 
 from .validation import count, is_traced
 
 Labels = tuple[Any, ...]
 
 
-def batch_labels(batch: Any) -> Labels:
+def batch_labels(batch: ArrayLike | None) -> Labels:
     """The distinct labels, in order of first appearance."""
     if batch is None:
         return ()
@@ -29,10 +30,11 @@ def batch_labels(batch: Any) -> Labels:
     return tuple(dict.fromkeys(labels.tolist()))
 
 
-def membership(batch: Any, labels: Labels) -> Array:
+def membership(batch: ArrayLike, labels: Labels) -> Array:
     """(samples, batches): whether each sample carries each label."""
     if is_traced(batch):
-        return batch[:, None] == jnp.asarray(labels, batch.dtype)[None]
+        traced = jnp.asarray(batch)
+        return traced[:, None] == jnp.asarray(labels, traced.dtype)[None]
     given = np.asarray(batch)
     if given.ndim != 1:
         raise ValueError(f"batch must hold one label a sample, but its shape is {given.shape}")
@@ -42,13 +44,13 @@ def membership(batch: Any, labels: Labels) -> Array:
     return np.stack([given == label for label in labels], axis=1)  # type: ignore[return-value]
 
 
-def held_out(folds: Any, samples: int, groups: Any = None) -> np.ndarray:
+def held_out(folds: ArrayLike | None, samples: int, groups: ArrayLike | None = None) -> np.ndarray:
     """(folds, samples): leave one out for None, interleaved folds for a count, else by label.
 
     With `groups`, a label for each sample, it is those that are left out or interleaved.
     """
     if groups is not None:
-        if np.ndim(folds):
+        if folds is not None and np.ndim(folds):
             raise ValueError("with groups, folds must be a count: labels would be groups too")
         if np.shape(groups) != (samples,):
             raise ValueError(f"groups must be {samples} labels, not shape {np.shape(groups)}")
@@ -59,7 +61,7 @@ def held_out(folds: Any, samples: int, groups: Any = None) -> np.ndarray:
     if folds is None:
         folds = samples
     if np.ndim(folds) == 0:
-        if count(folds, "folds", 2) > samples:
+        if (folds := count(folds, "folds", 2)) > samples:
             raise ValueError(f"{folds} folds are more than the {samples} samples")
         folds = np.arange(samples) % folds
     if np.shape(folds) != (samples,):

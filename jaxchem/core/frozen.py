@@ -1,10 +1,12 @@
 """The base of every method, constraint, model and result: a frozen dataclass that is a pytree."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .status import describe
 
@@ -32,15 +34,15 @@ class Frozen:
         traced = tuple(f.name for f in fields if not f.metadata.get("static"))
         cls._static = fixed
 
-        def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(self: "Frozen") -> tuple[list[PyTree], tuple[Hashable, ...]]:
             values = self.__dict__
             return [values[name] for name in traced], tuple([values[name] for name in fixed])
 
-        def with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def with_keys(self: "Frozen") -> tuple[list[PyTree], tuple[Hashable, ...]]:
             leaves, settings = flatten(self)
             return list(zip(map(jax.tree_util.GetAttrKey, traced), leaves, strict=True)), settings
 
-        def unflatten(settings: tuple[Any, ...], leaves: Any) -> Any:
+        def unflatten(settings: tuple[Hashable, ...], leaves: Iterable[PyTree]) -> "Frozen":
             # JAX rebuilds trees from placeholders, which must not meet the checks in __init__.
             self = object.__new__(cls)
             self.__dict__.update(zip(fixed + traced, (*settings, *leaves), strict=True))
@@ -48,11 +50,11 @@ class Frozen:
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         """For `__post_init__`, to store arguments in their normal form."""
         self.__dict__.update(values)
 
-    def _replace(self, **values: Any) -> Self:
+    def _replace(self, **values: object) -> Self:
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **values)
         return copy
@@ -63,7 +65,7 @@ class Frozen:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _brief(name: str, value: Any) -> str:
+def _brief(name: str, value: object) -> str:
     if isinstance(value, tuple) and not hasattr(value, "_fields"):
         return f"({', '.join(_brief(name, item) for item in value)})"
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):

@@ -7,8 +7,10 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax import Array
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from jaxchem_kernels import batching
+from jaxtyping import PyTree
 
 from .parallel import on_host, sample_sharding
 from .validation import is_traced, is_tracing
@@ -53,13 +55,13 @@ def placed_by_sample(solver: Callable[Arguments, T]) -> Callable[Arguments, T]:
     return placed(solver, "X")
 
 
-def _is_leaf(node: Any) -> bool:
+def _is_leaf(node: object) -> bool:
     """JAX would sort the keys of a dictionary, whose order matters, and warn of an iterator."""
     opened = isinstance(node, tuple) or jax.tree_util.is_tree_node(type(node))
     return type(node) is dict or not opened
 
 
-def _arrays(tree: Any) -> Iterator[Any]:
+def _arrays(tree: PyTree) -> Iterator[Array]:
     for leaf in jax.tree.leaves(tree, is_leaf=_is_leaf):
         if type(leaf) is dict:
             yield from _arrays(list(leaf.values()))
@@ -67,8 +69,8 @@ def _arrays(tree: Any) -> Iterator[Any]:
             yield leaf
 
 
-def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
-    def mapped(leaf: Any) -> Any:
+def _map_arrays(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
+    def mapped(leaf: PyTree) -> PyTree:
         if type(leaf) is dict:
             return {key: _map_arrays(function, value) for key, value in leaf.items()}
         return function(leaf) if isinstance(leaf, jax.Array) else leaf
@@ -76,7 +78,7 @@ def _map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(mapped, tree, is_leaf=_is_leaf)
 
 
-def _mesh(arrays: list[Any]) -> AbstractMesh | None:
+def _mesh(arrays: list[Array]) -> AbstractMesh | None:
     """The mesh in force, or that of the traced arrays. Inside `shard_map` there is none left."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(x).sharding.mesh for x in arrays if is_traced(x)]

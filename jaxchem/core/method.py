@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from .frozen import Frozen, keyword, static
 from .status import Evidence, Status, sentence
@@ -55,9 +56,11 @@ class Budget(NamedTuple):
     misfit: Array  # the error from what the model does not fit, or leaves open
     influence: Any  # ∂ŷ/∂x itself, (samples, analytes, ...), if the noise is coloured
     position: Any = None  # among the standards, (samples, analytes, terms); squared, the leverage
-    extra: Any = None  # leverage from what the standards did not hold
-    inherited: Any = None  # how much of the standards' noise reaches the result, if not all
-    shrinkage: Any = None  # like `position`: the result's bias for each unit of that
+    extra: Array | None = None  # leverage from what the standards did not hold
+    inherited: Array | None = (
+        None  # how much of the standards' noise reaches the result, if not all
+    )
+    shrinkage: Array | None = None  # like `position`: the result's bias for each unit of that
 
 
 class Prediction(Frozen):
@@ -135,14 +138,14 @@ class Method(Frozen):
     _additive: ClassVar[bool] = False
     _iterative: ClassVar[bool] = True  # whether its fit runs long enough to be worth optimising
 
-    def fit(self, X: Array, Y: Array, context: Context) -> Any:
+    def fit(self, X: Array, Y: Array, context: Context) -> PyTree:
         """Learn any pytree from the standards X (samples, ...) and Y (samples, analytes).
 
         Its `status`, if it has one, is the model's.
         """
         raise NotImplementedError(f"{type(self).__name__} must define fit(X, Y, context)")
 
-    def predict(self, fit: Any, X: Array, context: Context) -> Prediction:
+    def predict(self, fit: PyTree, X: Array, context: Context) -> Prediction:
         """Predict each sample of `X` (samples, ...), without regard to the others."""
         raise NotImplementedError(f"{type(self).__name__} must define predict(fit, X, context)")
 
@@ -154,10 +157,10 @@ class Method(Frozen):
         """What the standards hold, for a method that needs each peak to stay in its place."""
         return None
 
-    def _comparable(self, fit: Any, X: Array, context: Context) -> Array:
+    def _comparable(self, fit: PyTree, X: Array, context: Context) -> Array:
         """The standards in a form that is linear in their concentrations, with their residuals."""
         return X
 
-    def _trim(self, fit: Any) -> Any:
+    def _trim(self, fit: PyTree) -> PyTree:
         """The same fit without padding, where its values are known."""
         return fit

@@ -1,5 +1,6 @@
 """Several matrices joined into one."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from . import validation
 Sizes = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-def is_multiset(data: Any) -> bool:
+def is_multiset(data: object) -> bool:
     """A list of matrices, or of lists of them; not a matrix written as nested lists."""
     if not isinstance(data, list | tuple) or not data:
         return False
@@ -66,7 +67,7 @@ def _join(grid: list[Any], name: str) -> tuple[Array, Sizes]:
     if len(sizes[0]) < len(grid) or len(sizes[1]) < len(grid[0]):
         raise ValueError(f"{name} has a row or column of blocks that are all None")
     rows, channels = (tuple(size for _, size in sorted(axis.items())) for axis in sizes)
-    xp: Any = jnp if any(map(validation.is_traced, blocks.values())) else np
+    xp: ModuleType = jnp if any(map(validation.is_traced, blocks.values())) else np
     dtype = np.result_type(*(block.dtype for block in blocks.values()))
     joined = xp.block(
         [

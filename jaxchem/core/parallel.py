@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxchem_kernels import batching
 from jaxchem_kernels.compiling import compiled
+from jaxtyping import PyTree
 
 from .settings import inheriting
 from .validation import is_tracing
@@ -37,7 +38,7 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores())
 
 
-def _devices() -> list[Any]:
+def _devices() -> list[jax.Device]:
     """All of the default device's kind, on every host."""
     return jax.devices(batching.device().platform)
 
@@ -47,7 +48,7 @@ def workers() -> int:
     return _cores() if len(_devices()) == 1 and batching.on_cpu() else len(_devices())
 
 
-def shared_out(function: Callable[..., T], shared: Any, samples: Any, *, threads: bool) -> T:
+def shared_out(function: Callable[..., T], shared: PyTree, samples: PyTree, *, threads: bool) -> T:
     """`function(shared, samples)` on the devices that hold the samples, or else `in_chunks`."""
     if is_tracing(shared, samples):
         return _across_mesh(function, shared, samples)
@@ -56,7 +57,7 @@ def shared_out(function: Callable[..., T], shared: Any, samples: Any, *, threads
     return in_chunks(partial(function, shared), samples, threads)
 
 
-def _across_mesh(function: Callable[[Any, Any], T], shared: Any, samples: Any) -> T:
+def _across_mesh(function: Callable[[PyTree, PyTree], T], shared: PyTree, samples: PyTree) -> T:
     """A trace does not show how automatic axes split the samples, so all that can do."""
     mesh, count = jax.sharding.get_abstract_mesh(), len(jax.tree.leaves(samples)[0])
     axes: tuple[str, ...] = ()
@@ -68,7 +69,7 @@ def _across_mesh(function: Callable[[Any, Any], T], shared: Any, samples: Any) -
     return _mapped(function, NamedSharding(mesh, PartitionSpec(axes)))(shared, samples)
 
 
-def in_chunks(function: Callable[[Any, Any], T], samples: Any, threads: bool) -> T:
+def in_chunks(function: Callable[[PyTree, np.int32], T], samples: PyTree, threads: bool) -> T:
     """`function(chunk, used)` for padded chunks of one size, so that any number compiles once.
 
     XLA runs a loop over samples on one core, so on a CPU the chunks may go to `threads`.
@@ -95,7 +96,7 @@ def in_chunks(function: Callable[[Any, Any], T], samples: Any, threads: bool) ->
     return jax.device_put(jax.tree.map(lambda *rows: np.concatenate(rows), *parts))
 
 
-def sample_sharding(X: Any) -> NamedSharding | None:
+def sample_sharding(X: object) -> NamedSharding | None:
     """How the first axis of `X` is split among devices, if it is."""
     sharding = None if isinstance(X, jax.core.Tracer) else getattr(X, "sharding", None)
     if not isinstance(sharding, NamedSharding) or not sharding.spec or sharding.spec[0] is None:
@@ -104,11 +105,14 @@ def sample_sharding(X: Any) -> NamedSharding | None:
 
 
 def across_devices(
-    function: Callable[[Any, Any], T], shared: Any, samples: Any, sharding: NamedSharding
+    function: Callable[[PyTree, PyTree], T],
+    shared: PyTree,
+    samples: PyTree,
+    sharding: NamedSharding,
 ) -> T:
     """`function(shared, samples)`, with each device working on its own samples alone."""
 
-    def placed(x: Any) -> Array:
+    def placed(x: Array) -> Array:
         if sample_sharding(x) is not None:
             return jax.device_put(x, sharding)
         return jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__)
@@ -117,13 +121,15 @@ def across_devices(
 
 
 @lru_cache(maxsize=64)
-def _mapped(function: Any, sharding: NamedSharding) -> Any:
+def _mapped(
+    function: Callable[[PyTree, PyTree], T], sharding: NamedSharding
+) -> Callable[[PyTree, PyTree], T]:
     specs: Any = {"in_specs": (PartitionSpec(), sharding.spec), "out_specs": sharding.spec}
     return compiled()(jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs))
 
 
 def numbered(
-    functions: Sequence[Any], shared: Any, start: int, stop: int, size: int
+    functions: Sequence[Any], shared: PyTree, start: int, stop: int, size: int
 ) -> Iterator[list[Any]]:
     """Each `function(shared, numbers)`, from `start` to `stop`, in order, on every host.
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from . import thresholds
 
@@ -41,10 +42,12 @@ class Status(IntEnum):
 class Evidence(NamedTuple):
     """What lies behind the flags. In a `Prediction` each has a first axis for the sample."""
 
-    residual: Any  # as a multiple of its limit
-    error_bound: Any  # (analytes,) the share of its range by which each result could be off
-    dip: Any  # of the interferents below zero, as a multiple of its limit
-    calibration: Any = None  # (analytes,) the share of its range by which the standards are off
+    residual: Array  # as a multiple of its limit
+    error_bound: Array  # (analytes,) the share of its range by which each result could be off
+    dip: Array  # of the interferents below zero, as a multiple of its limit
+    calibration: Array | None = (
+        None  # (analytes,) the share of its range by which the standards are off
+    )
 
     def unbounded_where(self, condition: Array) -> "Evidence":
         """Where the condition holds, nothing bounds the error of any analyte's result."""
@@ -69,7 +72,7 @@ _ADVICE = {
 }
 
 
-def times_the_limit(factor: float) -> str:
+def times_the_limit(factor: Array | float) -> str:
     """Beyond some size the figure says only how clean the standards were."""
     return f"{factor:.1f} times the limit" if factor < 1000 else "over 1,000 times the limit"
 
@@ -117,7 +120,7 @@ def apart_from(status: Array, *harmless: Status) -> Array:
     return status
 
 
-def describe(status: Any) -> str:
+def describe(status: ArrayLike) -> str:
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     if np.ndim(status) == 0:
         return Status(codes[0]).name

@@ -1,14 +1,21 @@
 """Checks on what users pass in. Values are checked where they are known, shapes always."""
 
 import operator
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxchem_kernels.implicit import constant
+from jaxtyping import PyTree
+
+Key = int | Array  # a seed, or a random key
+Counts = int | Sequence[int]  # one for all, or one for each
+InterferentCount = Literal["auto"] | Counts
+ShiftOption = Literal["auto", False]
 
 
 class Complete:
@@ -18,21 +25,21 @@ class Complete:
         self.values = values
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def is_tracing(*trees: Any) -> bool:
+def is_tracing(*trees: PyTree) -> bool:
     """Whether a transformation such as `jit` is recording these values, or what is done to them."""
     return any(map(is_traced, jax.tree.leaves((trees, jax.device_put(0)))))
 
 
-def real_array(value: Any, name: str, *, missing: bool = True) -> Array:
+def real_array(value: object, name: str, *, missing: bool = True) -> Array:
     """`value` as a float32 or float64 array with no infinity, and no NaN unless `missing`."""
     return inspected(value, name, missing=missing)[0]
 
 
-def inspected(value: Any, name: str, *, missing: bool = True) -> tuple[Array, bool | None]:
+def inspected(value: object, name: str, *, missing: bool = True) -> tuple[Array, bool | None]:
     """As `real_array`, and whether any cell is NaN; None if the values are traced."""
     if isinstance(value, Complete):
         return floats(value.values, name), False
@@ -63,14 +70,14 @@ def usable(X: Array) -> Array:
     return jnp.any(~jnp.isnan(cells), axis=1) & ~jnp.any(jnp.isinf(cells), axis=1)
 
 
-def is_on_host(value: Any) -> bool:
+def is_on_host(value: Array | np.ndarray) -> bool:
     """Whether NumPy can read it with no copy from an accelerator or another host."""
     if isinstance(value, np.ndarray) or is_traced(value):
         return not is_traced(value)
     return value.is_fully_addressable and {d.platform for d in value.devices()} == {"cpu"}
 
 
-def _all_finite(value: Any) -> bool:
+def _all_finite(value: Array | np.ndarray) -> bool:
     if isinstance(value, np.ndarray) or [d.platform for d in value.devices()] == ["cpu"]:
         with np.errstate(all="ignore"):  # a sum is quicker, but may overflow
             return bool(np.isfinite(np.sum(cells := np.asarray(value))) or np.isfinite(cells).all())
@@ -105,27 +112,27 @@ def floats(value: Any, name: str) -> Any:
     return value if masked is None else np.where(masked, np.nan, value)
 
 
-def in_precision(tree: Any, dtype: Any) -> Any:
+def in_precision(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """`tree` with all its floating-point leaves in `dtype`."""
     return jax.tree.map(
         lambda x: jnp.asarray(x, dtype) if jnp.result_type(x).kind == "f" else x, tree
     )
 
 
-def own_copy(value: Any, name: str, *, missing: bool = True) -> Any:
+def own_copy(value: object, name: str, *, missing: bool = True) -> Array:
     """For arrays that an object keeps, so that later edits by the caller do not reach it."""
     value = real_array(value, name, missing=missing)
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def matrix(value: Any, name: str, axes: str = "(rows, channels)") -> Array:
+def matrix(value: object, name: str, axes: str = "(rows, channels)") -> Array:
     value = real_array(value, name)
     if value.ndim != 2:
         raise ValueError(f"{name} must be {axes}, but its shape is {value.shape}")
     return value
 
 
-def expect_shape(value: Array, name: str, shape: tuple[int, ...], axes: str) -> None:
+def expect_shape(value: Array | np.ndarray, name: str, shape: tuple[int, ...], axes: str) -> None:
     if value.shape != shape:
         raise ValueError(f"{name} must be {axes} = {shape}, but its shape is {value.shape}")
 
@@ -189,20 +196,20 @@ def independent(Y: Array, method: str) -> None:
             raise ValueError(f"{method} needs standards in which the analytes vary independently")
 
 
-def keys(key: Any, number: int) -> Array:
+def keys(key: Key, number: int) -> Array:
     """Independent random keys from a key or a seed."""
     is_seed = jnp.ndim(key) == 0 and jnp.issubdtype(jnp.result_type(key), jnp.integer)
     return jax.random.split(jax.random.key(key) if is_seed else key, number)
 
 
-def stopping(tol: Any, max_iter: Any) -> None:
+def stopping(tol: Array | float | None, max_iter: Array | int) -> None:
     if tol is not None and not is_traced(tol) and not tol >= 0:
         raise ValueError(f"tol must be zero or positive, not {tol}")
     if not is_traced(max_iter):
         count(max_iter, "max_iter")
 
 
-def cell_weights(value: Any, shape: tuple[int, ...]) -> Array:
+def cell_weights(value: object, shape: tuple[int, ...]) -> Array:
     weights = real_array(value, "weights", missing=False)
     fits = weights.ndim == len(shape) and all(
         w in (1, s) for w, s in zip(weights.shape, shape, strict=True)
@@ -217,7 +224,7 @@ def cell_weights(value: Any, shape: tuple[int, ...]) -> Array:
     return weights
 
 
-def raise_faults(faults: Mapping[str, Any]) -> None:
+def raise_faults(faults: Mapping[str, Array | bool]) -> None:
     """Raise the first message whose condition holds. Under `jit` a status reports it instead."""
     for message, fault in faults.items():
         if not is_traced(fault) and fault:

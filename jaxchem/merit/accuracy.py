@@ -1,15 +1,14 @@
 """Found against true concentrations. A NaN gives NaN, so that a failed sample is never dropped."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.products import unit
+from numpy.typing import ArrayLike
 
 from ..core import labelled, validation
 
 
-def paired(true: Any, found: Any) -> tuple[Array, Array]:
+def paired(true: ArrayLike, found: ArrayLike) -> tuple[Array, Array]:
     """Both as arrays of one shape; one analyte may be (samples,) or (samples, 1).
 
     Frames and data arrays are paired by the names of their rows and columns.
@@ -26,12 +25,12 @@ def paired(true: Any, found: Any) -> tuple[Array, Array]:
     return jnp.asarray(true), jnp.asarray(found)
 
 
-def rmsep(true: Any, found: Any) -> Array:
+def rmsep(true: ArrayLike, found: ArrayLike) -> Array:
     """Root mean square error of prediction, √(Σ(c − ĉ)² / n)."""
     return rmsec(true, found)
 
 
-def rmsec(true: Any, found: Any, parameters: int = 0) -> Array:
+def rmsec(true: ArrayLike, found: ArrayLike, parameters: int = 0) -> Array:
     """Root mean square error of the standards, √(Σ(c − ĉ)² / (n − parameters))."""
     true, found = paired(true, found)
     if validation.count(parameters, "parameters", 0) >= len(true):
@@ -39,25 +38,25 @@ def rmsec(true: Any, found: Any, parameters: int = 0) -> Array:
     return jnp.sqrt(jnp.sum((true - found) ** 2, axis=0) / (len(true) - parameters))
 
 
-def bias(true: Any, found: Any) -> Array:
+def bias(true: ArrayLike, found: ArrayLike) -> Array:
     """Σ(c − ĉ) / n, as de Oliveira et al. define it: positive where predictions are low."""
     true, found = paired(true, found)
     return jnp.mean(true - found, axis=0)
 
 
-def sep(true: Any, found: Any) -> Array:
+def sep(true: ArrayLike, found: ArrayLike) -> Array:
     """Standard error of prediction, √(Σ(c − ĉ − bias)² / (n − 1))."""
     true, found = paired(true, found)
     return jnp.std(true - found, axis=0, ddof=1)
 
 
-def relative_error(true: Any, found: Any) -> Array:
+def relative_error(true: ArrayLike, found: ArrayLike) -> Array:
     """RE in %, 100 √(Σ(c − ĉ)² / Σc²)."""
     true, found = paired(true, found)
     return 100 * rmsep(true, found) / jnp.sqrt(jnp.mean(true**2, axis=0))
 
 
-def rep(true: Any, found: Any, mean: Any = None) -> Array:
+def rep(true: ArrayLike, found: ArrayLike, mean: ArrayLike | None = None) -> Array:
     """REP in %: RMSEP over `mean`, the standards' mean concentration or else that of `true`."""
     true, found = paired(true, found)
     return (
@@ -65,25 +64,25 @@ def rep(true: Any, found: Any, mean: Any = None) -> Array:
     )
 
 
-def rmspd(true: Any, found: Any) -> Array:
+def rmspd(true: ArrayLike, found: ArrayLike) -> Array:
     """Root mean square percentage deviation, 100 √(mean(((ĉ − c) / c)²)), over c ≠ 0."""
     true, found = paired(true, found)
     return 100 * jnp.sqrt(jnp.mean((found / true - 1) ** 2, axis=0, where=true != 0))
 
 
-def recovery(true: Any, found: Any) -> Array:
+def recovery(true: ArrayLike, found: ArrayLike) -> Array:
     """Mean recovery in %, 100 mean(ĉ / c), over c ≠ 0."""
     true, found = paired(true, found)
     return 100 * jnp.mean(found / true, axis=0, where=true != 0)
 
 
-def r_squared(true: Any, found: Any) -> Array:
+def r_squared(true: ArrayLike, found: ArrayLike) -> Array:
     """The squared correlation of found with true."""
     true, found = paired(true, found)
     return similarity(true.T, found.T) ** 2
 
 
-def similarity(first: Any, second: Any) -> Array:
+def similarity(first: ArrayLike, second: ArrayLike) -> Array:
     """The correlation of two profiles, or of each pair of rows."""
     first, second = validation.real_array(first, "first"), validation.real_array(second, "second")
     validation.expect_shape(second, "second", first.shape, "shaped like first")

@@ -1,9 +1,8 @@
 """The elliptical joint confidence region of slope and intercept."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core.frozen import Frozen
 from .accuracy import paired
@@ -19,7 +18,7 @@ class EJCR(Frozen):
     contains_ideal: Array
 
 
-def ejcr(true: Any, found: Any, *, confidence: float = 0.95) -> EJCR:
+def ejcr(true: ArrayLike, found: ArrayLike, *, confidence: float = 0.95) -> EJCR:
     """Test jointly for constant and proportional bias, by ordinary least squares."""
     true, found = paired(true, found)
     if len(true) < 3:

@@ -1,6 +1,7 @@
 """Which channels a PLS model uses."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ from jax import Array
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, matmul, ratio, unit
 from jaxchem_kernels.solvers import pls
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from ..calibration.model import Model
 from ..core import validation
 from ..methods.pls import UPLS, _completed
-from ..preprocess.steps import apply_steps
+from ..preprocess.steps import Step, apply_steps
 
 
 class Importance(NamedTuple):
@@ -27,7 +30,7 @@ class Importance(NamedTuple):
     selectivity_ratio: Array
 
 
-def importance(model: Model, X: Any, Y: Any) -> Importance:
+def importance(model: Model, X: ArrayLike, Y: ArrayLike) -> Importance:
     """The regression vector b, VIP and selectivity ratio of a `UPLS` or `NPLS` model.
 
     For channel j::
@@ -56,7 +59,9 @@ def importance(model: Model, X: Any, Y: Any) -> Importance:
 
 
 @compiled("gaps")
-def _importance(method: UPLS, steps: Any, fit: Any, X: Array, Y: Array, gaps: bool) -> Importance:
+def _importance(
+    method: UPLS, steps: Sequence[Step], fit: PyTree, X: Array, Y: Array, gaps: bool
+) -> Importance:
     X = apply_steps(steps, X)
     Y, raw = Y.astype(X.dtype), X.reshape(len(X), -1)
     x, measured = _completed(raw, Y) if gaps else raw, jnp.any(~jnp.isnan(raw), axis=0)

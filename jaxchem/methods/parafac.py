@@ -17,11 +17,13 @@ from jax import Array
 from jaxchem_kernels.algebra import tensor, tucker
 from jaxchem_kernels.algebra.lowrank import fibres
 from jaxchem_kernels.algebra.select import assign
+from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import either, map_samples, with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, lengths, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
+from jaxtyping import PyTree
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen, static
@@ -155,11 +157,11 @@ class PARAFAC(Method):
         if context._moved:
             return by_separation
 
-        def one(x: Array, scores: Array, count: Array, model: Any) -> Any:
+        def one(x: Array, scores: Array, count: Array, model: Tucker | None) -> PyTree:
             joined = jnp.concatenate([fit._standards, x[None]]) + fit._signals.origin[None]
             start = _start(*constant((fit, scores)), count, model)
 
-            def run(data: Array, seen: Array | None) -> Any:
+            def run(data: Array, seen: Array | None) -> PyTree:
                 return _joint_fit(fit, data, seen, start, count)
 
             *results, residuals = with_missing(run, jnp.moveaxis(joined, 0, -1), context.missing)
@@ -192,7 +194,9 @@ def _resolve(method: PARAFAC, X: Array, k: int, missing: bool | None) -> tuple[P
     return decompose(X, k, rules, missing=missing, starts=method.starts), bounded
 
 
-def _start(fit: ParafacCalibration, scores: Array, count: Array, model: Any) -> list[Array]:
+def _start(
+    fit: ParafacCalibration, scores: Array, count: Array, model: Tucker | None
+) -> list[Array]:
     """Factors with the sample mode last, so that the first sweep leaves the scores for the end."""
     standards, *profiles = (jnp.nan_to_num(factor.T) for factor in fit.resolution.factors)
     factors = [*profiles, jnp.concatenate([standards, scores[:, None]], axis=1)]

@@ -1,5 +1,6 @@
 """Fitting a hard model to data, with the spectra projected out."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import matmul, ratio, root
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen
@@ -70,11 +72,11 @@ class Options(NamedTuple):
 
 @placed
 def fit_hard_model(
-    data: Any,
-    model: Any,
+    data: ArrayLike,
+    model: PhysicalModel | Sequence[PhysicalModel],
     *,
     free: Any = None,
-    spectra: Any = None,
+    spectra: ArrayLike | None = None,
     max_iter: int = 200,
     nonnegative: bool = False,
     starts: int | None = None,
@@ -128,8 +130,8 @@ def fit_models(
     models: tuple[PhysicalModel, ...],
     loose: Loose,
     given_spectra: Array | None,
-    max_iter: Any,
-    confidence: Any = None,
+    max_iter: Array | int,
+    confidence: Array | float | None = None,
     *,
     missing: bool | None,
     options: Options = Options(),  # noqa: B008
@@ -149,7 +151,11 @@ def fit_models(
 
 
 def _fit(
-    parameters: Parameters, measured: Measured, max_iter: Any, confidence: Any, options: Options
+    parameters: Parameters,
+    measured: Measured,
+    max_iter: Array | int,
+    confidence: Array | float | None,
+    options: Options,
 ) -> HardFit:
     best = search(parameters, measured, options.starts, options.on_demand, max_iter)
     best = differentiable(unexplained, parameters, best, measured)

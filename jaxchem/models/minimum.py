@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,11 @@ from jaxchem_kernels.algebra.small import diagonal
 from jaxchem_kernels.implicit import at_minimum, constant, differentiated_as
 from jaxchem_kernels.products import ratio
 from jaxchem_kernels.solvers.gauss_newton import Minimum, least_squares
+from jaxtyping import PyTree
 
 from .model import Parameters
 
-Residual = Callable[[Array, Any], Array]  # of the profiles and the inputs; it closes over nothing
+Residual = Callable[[Array, PyTree], Array]  # of the profiles and the inputs; no closure
 
 
 # Other starts lie within this many decades of the given one.
@@ -23,7 +23,12 @@ _SCATTER = 3
 
 
 def minimise(
-    residual: Residual, parameters: Parameters, start: Array, inputs: Any, size: Array, most: Any
+    residual: Residual,
+    parameters: Parameters,
+    start: Array,
+    inputs: PyTree,
+    size: Array,
+    most: Array | int,
 ) -> Minimum:
     """`size` is the data's sum of squares, and `most` the most steps."""
     best = descend(residual, parameters, start, inputs, size, most)
@@ -34,9 +39,9 @@ def descend(
     residual: Residual,
     parameters: Parameters,
     start: Array,
-    inputs: Any,
+    inputs: PyTree,
     size: Array,
-    most: Any,
+    most: Array | int,
     held: Array | bool = False,
 ) -> Minimum:
     """As `minimise`, without derivatives. The values that are `held` stay at their start."""
@@ -54,7 +59,7 @@ def descend(
 
 
 def differentiable(
-    residual: Residual, parameters: Parameters, best: Minimum, inputs: Any
+    residual: Residual, parameters: Parameters, best: Minimum, inputs: PyTree
 ) -> Minimum:
     solution = best.x, ratio(1, jnp.sqrt(diagonal(best.at.curvature))), parameters.given, inputs
     return best._replace(x=differentiated_as(partial(_followed, residual), best.x, solution))
@@ -78,14 +83,14 @@ def moved(x: Array, change: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x + change))
 
 
-def _moved(step: Array, solution: Any) -> tuple[Parameters, Array]:
+def _moved(step: Array, solution: PyTree) -> tuple[Parameters, Array]:
     x, scale, given, _ = solution
     parameters = Parameters(given[0], given[1], x.dtype)
     return parameters, moved(x, scale * step, parameters.lower, parameters.upper)
 
 
-def _followed(residual: Residual, solution: Any) -> Array:
-    def loss(step: Array, solution: Any) -> Array:
+def _followed(residual: Residual, solution: PyTree) -> Array:
+    def loss(step: Array, solution: PyTree) -> Array:
         parameters, x = _moved(step, solution)
         return jnp.sum(residual(parameters.profiles(x), solution[-1]) ** 2) / 2
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 
 from ..core import validation
 from ..core.frozen import Frozen, keyword, static
@@ -173,7 +174,7 @@ def _with_arrays(model: PhysicalModel, loose: Mapping[str, Free]) -> PhysicalMod
 class Parameters:
     """The free parameters of several experiments as one vector, with its bounds."""
 
-    def __init__(self, models: Sequence[PhysicalModel], loose: Loose, dtype: Any) -> None:
+    def __init__(self, models: Sequence[PhysicalModel], loose: Loose, dtype: DTypeLike) -> None:
         self.given = tuple(models), loose
         self._models = validation.in_precision(tuple(models), dtype)
         self._places: list[dict[str, tuple[slice, Any]]] = [{} for _ in models]
@@ -247,7 +248,7 @@ class Parameters:
         """Which values are known to act by their order of magnitude."""
         return self._marked("_logarithms") | self._marked("_factors")
 
-    def shifted(self, x: Array, decades: Any) -> Array:
+    def shifted(self, x: Array, decades: Array | float) -> Array:
         return jnp.where(self._marked("_logarithms"), x + decades, x * 10**decades)
 
     def near(self, x: Array) -> tuple[Array, Array]:

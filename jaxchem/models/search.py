@@ -1,6 +1,7 @@
 """The best of several starts."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ class _Attempt(NamedTuple):
 
 
 def search(
-    parameters: Parameters, measured: Measured, starts: int, on_demand: bool, most: Any
+    parameters: Parameters, measured: Measured, starts: int, on_demand: bool, most: Array | int
 ) -> Minimum:
     """With `on_demand`, a sound fit from the given start is kept, whatever others might reach.
 
@@ -75,7 +76,7 @@ def search(
     return jax.tree.map(lambda x: x[chosen], attempts.minimum)
 
 
-def _until_sound(attempt: Any, points: Array) -> _Attempt:
+def _until_sound(attempt: Callable[[Array], _Attempt], points: Array) -> _Attempt:
     """A CPU takes one start after another, so it can stop after the first."""
     attempt = jax.jit(attempt)  # so that it is traced once
     shapes = attempt.eval_shape(points[0])

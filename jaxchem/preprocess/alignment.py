@@ -7,15 +7,18 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, median, unit
 from jaxchem_kernels.signals import register
 from jaxchem_kernels.signals.resample import resample, tents
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen, static
+from ..core.validation import Counts
 from .steps import Step
 
 _FIRST_DIMENSION = 2  # modulations, where `max_shift` is one number
@@ -63,7 +66,7 @@ class Shifts(Frozen):
         inside = jnp.clip(jnp.minimum(column, columns - column) / (4 * self._widths[1]), 0, 1)
         return slow, fast + inside[None] * local(row, column)
 
-    def apply(self, X: Any) -> Array:
+    def apply(self, X: ArrayLike) -> Array:
         """Undo the shifts in the same runs. `X` may have further axes, such as wavelengths."""
         X, wanted = validation.real_array(X, "X"), (len(self._fields.knots), *self.shape)
         if X.shape[: len(wanted)] != wanted:
@@ -71,7 +74,9 @@ class Shifts(Frozen):
         return _undo(self, X)
 
 
-def find_shifts(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Shifts:
+def find_shifts(
+    X: ArrayLike, reference: ArrayLike, max_shift: Counts = 25, *, segments: int = 8
+) -> Shifts:
     """The shifts that `align` would undo, to inspect or to apply to other data."""
     X, reference = validation.real_array(X, "X"), validation.real_array(reference, "reference")
     if reference.ndim not in (1, 2) or X.shape[1:] != reference.shape:
@@ -126,7 +131,9 @@ def _warn_of_drift(X: np.ndarray, reference: np.ndarray, max_shift: tuple[int, .
         )
 
 
-def align(X: Any, reference: Any, max_shift: Any = 25, *, segments: int = 8) -> Array:
+def align(
+    X: ArrayLike, reference: ArrayLike, max_shift: Counts = 25, *, segments: int = 8
+) -> Array:
     """`X` with its peaks moved onto those of `reference`, to a fraction of a point, keeping areas.
 
     Args:
@@ -174,7 +181,7 @@ def _plane(shape: tuple[int, ...]) -> tuple[int, int]:
     return shape[0], shape[1] if len(shape) > 1 else 1
 
 
-def _knots(shape: tuple[int, ...], segments: int, dtype: Any) -> tuple[Array, Array]:
+def _knots(shape: tuple[int, ...], segments: int, dtype: DTypeLike) -> tuple[Array, Array]:
     rows, columns = _plane(shape)
     across = jnp.linspace(0, 0.9 * columns, 3 if columns > 1 else 1, dtype=dtype)
     return jnp.linspace(0, rows - 1, segments + 1, dtype=dtype), across

@@ -10,6 +10,7 @@ from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import ratio
 from jaxchem_kernels.signals.resample import resample
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import static
@@ -88,7 +89,7 @@ class Unfold(Step):
     def apply(self, X: Array) -> Array:
         return (X[:, self._kept(X.shape[1])] if self.exclude else X).reshape(len(X), -1)
 
-    def refold(self, profiles: Any) -> Array:
+    def refold(self, profiles: ArrayLike) -> Array:
         """Unfolded vectors, such as resolved ones, in a sample's shape with NaN in the gaps."""
         if self._shape is None:
             raise ValueError(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import keyword, static
@@ -42,7 +43,7 @@ def wavelengths_along(step: Any, X: Array) -> list[Array]:
     return wavelengths
 
 
-def _at(wanted: Any, axis: Any, values: Any, what: str) -> np.ndarray:
+def _at(wanted: ArrayLike, axis: ArrayLike, values: ArrayLike, what: str) -> np.ndarray:
     """`values` along its last `axis`, linearly interpolated. Nothing is extrapolated."""
     wanted, order = np.asarray(wanted), np.argsort(axis)
     axis, values = np.asarray(axis)[order], np.asarray(values)[..., order]
@@ -108,7 +109,7 @@ class InnerFilter(Step):
             )
         return self
 
-    def __call__(self, X: Any) -> Array:
+    def __call__(self, X: ArrayLike) -> Array:
         return self.apply(validation.real_array(X, "X"))
 
     def apply(self, X: Array) -> Array:
@@ -127,7 +128,11 @@ class InnerFilter(Step):
 
 
 def inner_filter(
-    emission: Any, excitation: Any, absorbance: Any, wavelengths: Any, path: float
+    emission: ArrayLike,
+    excitation: ArrayLike,
+    absorbance: ArrayLike,
+    wavelengths: ArrayLike,
+    path: float,
 ) -> np.ndarray:
     """The factor of `InnerFilter`, (..., emission, excitation), once its inputs are checked."""
     if not 0 < path < np.inf:
@@ -174,7 +179,7 @@ class RamanUnits(Step):
         return X / jnp.asarray(self.area, X.dtype)
 
 
-def raman_area(emission: Any, excitation: Any, water: Any) -> float:
+def raman_area(emission: np.ndarray, excitation: np.ndarray, water: ArrayLike) -> float:
     water = np.asarray(water)[:, None] if np.ndim(water) == 1 else np.asarray(water)
     validation.expect_shape(
         water, "water", (len(emission), len(excitation)), "(emission, excitation)"

@@ -1,17 +1,16 @@
 """Choosing standards from a set of samples."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra.lowrank import fill_with_means
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul
+from numpy.typing import ArrayLike
 
 from ..core import validation
 
 
-def kennard_stone(X: Any, count: int) -> Array:
+def kennard_stone(X: ArrayLike, count: int) -> Array:
     """Indices of `count` samples that span `X` evenly (Kennard and Stone, Technometrics 1969).
 
     The two furthest apart come first, then always the one furthest from those chosen.

@@ -11,6 +11,7 @@ from jax import Array
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, epsilon, ratio, root
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen, static
@@ -48,13 +49,16 @@ class Step(Frozen):
     def _settle(self, X: Array, Y: Array) -> Self:
         return self
 
-    def __call__(self, X: Any) -> Array:
+    def __call__(self, X: ArrayLike) -> Array:
         """Fit on `X`, which is (samples, ...) or one spectrum, and apply to it."""
         X = jnp.asarray(validation.real_array(X, "X"))
         return self(X[None])[0] if X.ndim == 1 else self.fit(X).apply(X)
 
 
-def as_steps(given: Any) -> tuple[Step, ...]:
+Steps = Step | Sequence[Step] | None
+
+
+def as_steps(given: Steps) -> tuple[Step, ...]:
     steps = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
     for step in steps:
         if not isinstance(step, Step):
@@ -221,7 +225,7 @@ def _sample_mean(X: Array, seen: Array) -> Array:
     return _mean(jnp.where(seen, X, jnp.nan), _signal_axes(X), keepdims=True)
 
 
-def _mean(X: Array, axis: Any, keepdims: bool = False) -> Array:
+def _mean(X: Array, axis: int | tuple[int, ...], keepdims: bool = False) -> Array:
     """`nanmean`, with a gradient where all cells are missing too."""
     seen = ~jnp.isnan(X)
     count = jnp.sum(seen, axis, X.dtype, keepdims=keepdims)

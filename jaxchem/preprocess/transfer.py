@@ -60,8 +60,8 @@ class Transfer(Step):
         if self.rank is None:
             # A fold needs a sample to spare, or any rank would fit it exactly.
             most = min(len(self.X_other) - 3, self.window, _MOST_RANK)
-            spectra = constant((self.X_other, self.X_reference))
-            rank = _chosen_rank(*spectra, self.window, most) if most > 0 else 0
+            other, reference = constant((self.X_other, self.X_reference))
+            rank = _chosen_rank(other, reference, self.window, most) if most > 0 else 0
             self._set(rank=rank if validation.is_traced(rank) else int(rank))
         elif validation.count(self.rank, "rank", 0) > max_rank:
             raise ValueError(
@@ -114,7 +114,7 @@ def _terms(other: Array, reference: Array, use: Array, window: int) -> tuple[Arr
 
 
 @compiled("window")
-def _weights(other: Array, reference: Array, window: int, rank: Any) -> Array:
+def _weights(other: Array, reference: Array, window: int, rank: Array | int) -> Array:
     terms = _terms(other, reference, jnp.ones(len(other), other.dtype), window)[0]
     return jnp.sum(terms * (jnp.arange(terms.shape[1]) < rank)[None, :, None], axis=1)
 

@@ -5,7 +5,7 @@ A matrix gives MCR-ALS and a higher order PARAFAC. Factors are (components, poin
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,12 @@ from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import Step, iterate
+from jaxtyping import Float, PyTree
 
 from ..core import thresholds, validation
 from ..core.status import Status, first_of
 from . import splitting
-from .constraints.rules import Rules, all_faults
+from .constraints.rules import Rules, Update, all_faults
 from .derivative import followed
 
 # Calibrations take no `tol`. Where these many sweeps can, they reach the very minimum, so that
@@ -32,17 +33,17 @@ POLISH = 300
 
 
 class Stopping(NamedTuple):
-    tol: Any
-    max_iter: Any
+    tol: Array | float
+    max_iter: Array | int
     accelerate: bool
-    polish: Any = 0
-    creeping: Any = 0
+    polish: Array | int = 0
+    creeping: Array | float = 0
     history: int = 0  # for how many sweeps the lack of fit is kept
 
 
 class Resolution(NamedTuple):
-    factors: tuple[Array, ...]
-    reports: tuple[Any, ...]
+    factors: tuple[Float[Array, "components _"], ...]
+    reports: tuple[PyTree, ...]
     iterations: Array
     status: Array
     loss: Array  # as a share of the sum of squares, to within a few roundings of 1
@@ -57,9 +58,9 @@ class Resolution(NamedTuple):
 
 
 def alternate(
-    data: Array,
-    weights: Array | None,
-    start: Sequence[Array],
+    data: Float[Array, "*cells"],
+    weights: Float[Array, "*#cells"] | None,
+    start: Sequence[Float[Array, "components _"]],
     rules: Sequence[Rules],
     stopping: Stopping,
     *,
@@ -83,7 +84,10 @@ def alternate(
     # The cheap loss is a difference of large sums. In float32 that is too coarse to steer by.
     from_residuals = stopping.accelerate and data.dtype == jnp.float32
 
-    def sweep(point: tuple[Array, ...], extra: tuple[Any, Any]) -> Step:
+    def sweep(
+        point: tuple[Array, ...],
+        extra: tuple[tuple[Update, ...], tuple[splitting.Copies | None, ...]],
+    ) -> Step:
         (last, copies), updates = (extra[0], list(extra[1])), []
         factors, move = [last[0].factor, *point], jnp.zeros_like(total)
         unsettled: Array | float = 0.0
@@ -160,7 +164,7 @@ def alternate(
     )
 
 
-def history_length(wanted: bool, max_iter: Any) -> int:
+def history_length(wanted: bool, max_iter: Array | int) -> int:
     return validation.count(max_iter, "with history=True, max_iter") if wanted else 0
 
 
@@ -182,7 +186,9 @@ def _collapsed(factors: Sequence[Array], rules: Sequence[Rules]) -> Array:
     return collapsed
 
 
-def lack_of_fit(data: Array, weights: Array | None, factors: Sequence[Array]) -> Array:
+def lack_of_fit(
+    data: Array, weights: Array | None, factors: Sequence[Float[Array, "components _"]]
+) -> Float[Array, ""]:
     """100 √(Σ w e² / Σ w d²), from the residuals themselves."""
     w = 1 if weights is None else weights
     residual = data - tensor.compose(factors).reshape(data.shape)

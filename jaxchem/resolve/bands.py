@@ -1,7 +1,5 @@
 """Rotational ambiguity: how far profiles can change while the fit and its constraints stay."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +7,7 @@ from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
+from jaxtyping import PyTree
 
 from ..core import validation
 from ..core.frozen import Frozen
@@ -60,7 +59,7 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
     )
     whole = jnp.sqrt(jnp.sum(matmul(start[0], start[0].T) * matmul(start[1], start[1].T)))
 
-    def extreme(sign: Array, component: Array) -> tuple[Any, ...]:
+    def extreme(sign: Array, component: Array) -> PyTree:
         def share(factors: Factors) -> Array:
             return length(factors[0][component]) * length(factors[1][component]) / whole
 

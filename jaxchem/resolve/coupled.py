@@ -5,7 +5,7 @@ a constrained copy Z is tied to it by μ ‖C − Z + U‖², and the multiplier
 Runs are padded with rows of zeros to one length. Factors are (components, points).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -122,7 +122,9 @@ def begin(spectra: Array, runs: Runs, modes: Modes) -> Point:
     return Point(profiles, spectra, shapes=vectors.T * values[None], amounts=amounts)
 
 
-def alternate(start: Point, runs: Runs, modes: Modes, tol: Array, max_iter: Any) -> Solution:
+def alternate(
+    start: Point, runs: Runs, modes: Modes, tol: Array, max_iter: Array | int
+) -> Solution:
     far, tied = jnp.full((), jnp.inf, runs.data.dtype), bool(modes.profiles.placed)
 
     def one_round(last: Solution) -> Solution:

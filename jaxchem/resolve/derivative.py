@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.implicit import at_fixed_point, constant, differentiated_as
 from jaxchem_kernels.products import length, ratio, unit
+from jaxtyping import PyTree
 
 from . import splitting
 from .constraints.base import Constraint, Layout
 from .constraints.rules import Rules
 
-Solution = tuple[tuple[Array, ...], tuple[Any, ...]]  # the factors and the constraints' reports
+Solution = tuple[tuple[Array, ...], tuple[PyTree, ...]]  # the factors, and the constraints' reports
 
 
 class _Point(NamedTuple):

@@ -11,6 +11,7 @@ from jaxchem_kernels.algebra.select import assign
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul, unit
+from numpy.typing import ArrayLike
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen
@@ -20,7 +21,7 @@ from .parafac import ParafacFit, parafac
 
 
 @placed
-def core_consistency(data: Any, fit: ParafacFit) -> Array:
+def core_consistency(data: ArrayLike, fit: ParafacFit) -> Array:
     """100 (1 − ‖G − I‖² / k), where G is the least-squares Tucker core for the fit's factors.
 
     Near 100 the data are multilinear in these components; too many drive it far down (Bro and
@@ -43,7 +44,7 @@ def _core_consistency(data: Array, factors: Sequence[Array]) -> Array:
 
 
 @placed
-def split_half(data: Any, components: int, **options: Any) -> Array:
+def split_half(data: ArrayLike, components: int, **options: Any) -> Array:
     """How well fits to the odd and the even samples agree: one value a component, 1 at best.
 
     Each is the product, over all modes but the first, of the cosines between matched profiles.
@@ -80,7 +81,7 @@ class ComponentChoice(Frozen):
 
 
 @placed
-def choose_components(data: Any, max_components: int, **options: Any) -> ComponentChoice:
+def choose_components(data: ArrayLike, max_components: int, **options: Any) -> ComponentChoice:
     """Fit 1 to `max_components`, and take the largest model that is sound.
 
     Sound means converged, with a core consistency of 80 or more, and with a last component that
@@ -89,7 +90,7 @@ def choose_components(data: Any, max_components: int, **options: Any) -> Compone
     most = validation.count(max_components, "max_components")
     fits = [parafac(data, k + 1, **options) for k in range(most)]
     consistency = jnp.stack([core_consistency(data, fit) for fit in fits])
-    lack = [100.0, *(fit.lack_of_fit for fit in fits)]
+    lack: list[Array | float] = [100.0, *(fit.lack_of_fit for fit in fits)]
     good = [is_consistent(fit, consistency[k]) & gains(fit, lack[k]) for k, fit in enumerate(fits)]
     return ComponentChoice(
         components=jnp.max(jnp.where(jnp.stack(good), jnp.arange(1, most + 1), 1)),
@@ -103,7 +104,7 @@ def is_consistent(fit: ParafacFit, consistency: Array) -> Array:
     return _sound(fit) & (consistency >= thresholds.CONSISTENT)
 
 
-def gains(fit: ParafacFit, lack_before: Any) -> Array:
+def gains(fit: ParafacFit, lack_before: Array | float) -> Array:
     return fit.lack_of_fit < 0.9 * lack_before
 
 

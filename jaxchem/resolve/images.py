@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ _ENOUGH_PIXELS = 10_000  # to show the spectra's space, and the number of compon
 
 
 class Pixels(NamedTuple):
-    rows: Any  # (pixels, channels) of all the images
+    rows: Array  # (pixels, channels) of all the images
     maps: Maps
     missing: bool | None  # whether a pixel lacks only some of its channels
     measured: Any  # (pixels, 1), if whole pixels are masked and nothing else is
@@ -51,8 +52,8 @@ def unfolded(data: Any) -> Pixels:
     return Pixels(rows, maps, missing, None)
 
 
-def _joined(parts: Sequence[Any]) -> Any:
-    xp: Any = jnp if any(map(validation.is_traced, parts)) else np
+def _joined(parts: Sequence[Array]) -> Array:
+    xp: ModuleType = jnp if any(map(validation.is_traced, parts)) else np
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 

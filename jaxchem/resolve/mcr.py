@@ -1,24 +1,28 @@
 """Multivariate curve resolution by alternating least squares."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxchem_kernels.algebra.lowrank import fill_with_means, truncate
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import length
 from jaxchem_kernels.solvers.iterate import default_tolerance
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen, keyword, static
 from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble, is_multiset, require_rank
 from . import als, gauge, images
-from .constraints.base import Constraint, Faults, Layout, Maps
+from .constraints.base import Constraint, Constraints, Faults, Layout, Maps
 from .constraints.linear import NonNegative
 from .constraints.rules import Rules, all_faults, as_constraints
 from .starts import pick_purest_rows
@@ -64,14 +68,14 @@ class MCRFit(Frozen):
 
 @placed
 def mcr_als(
-    data: Any,
+    data: ArrayLike,
     components: int | None = None,
     *,
-    spectra: Any = None,
-    concentrations: Any = None,
-    on_concentrations: Any = _NONNEGATIVE,
-    on_spectra: Any = _NONNEGATIVE,
-    weights: Any = None,
+    spectra: ArrayLike | None = None,
+    concentrations: ArrayLike | None = None,
+    on_concentrations: Constraints = _NONNEGATIVE,
+    on_spectra: Constraints = _NONNEGATIVE,
+    weights: ArrayLike | None = None,
     pca: bool = False,
     tol: float | None = None,
     max_iter: int = 5000,
@@ -151,7 +155,10 @@ def mcr_als(
 
 
 def _start(
-    shape: tuple[int, ...], components: Any, spectra: Any, concentrations: Any
+    shape: tuple[int, ...],
+    components: int | None,
+    spectra: ArrayLike | None,
+    concentrations: Any,
 ) -> tuple[int, Array | None, Array | None]:
     if spectra is not None and concentrations is not None:
         raise ValueError("start from spectra or from concentrations, not both")
@@ -177,7 +184,11 @@ def _start(
 
 
 def rules_by_side(
-    constraints: Any, components: int, sizes: Sizes, dtype: Any, maps: Maps = ()
+    constraints: Sequence[tuple[Constraint, ...]],
+    components: int,
+    sizes: Sizes,
+    dtype: DTypeLike,
+    maps: Maps = (),
 ) -> list[Rules]:
     return [
         Rules(
@@ -205,22 +216,22 @@ def rules_by_side(
 
 @compiled("components", "sizes", "missing", "pca", "accelerate", "history", "maps")
 def resolve(
-    data: Array,
-    weights: Array | None,
-    spectra: Array | None,
-    concentrations: Array | None,
+    data: Float[Array, "rows channels"],
+    weights: Float[Array, "#rows #channels"] | None,
+    spectra: Float[Array, "components channels"] | None,
+    concentrations: Float[Array, "rows components"] | None,
     on_concentrations: tuple[Constraint, ...],
     on_spectra: tuple[Constraint, ...],
-    tol: Any,
-    max_iter: Any,
+    tol: Array | float,
+    max_iter: Array | int,
     *,
     components: int,
     sizes: Sizes,
     missing: bool | None,
     pca: bool = False,
     accelerate: bool = True,
-    polish: Any = 0,
-    creeping: Any = 0,
+    polish: Array | int = 0,
+    creeping: Array | float = 0,
     history: int = 0,
     maps: Maps = (),
     measured: Array | None = None,
@@ -244,7 +255,7 @@ def resolve(
     # The mode that has no start is solved first.
     turn = slice(None) if concentrations is None else slice(None, None, -1)
 
-    def oriented(matrix: Any) -> Any:
+    def oriented(matrix: PyTree) -> PyTree:
         return matrix if concentrations is None or matrix is None else matrix.T
 
     data = data if measured is None else jnp.where(measured > 0, data, 0)

@@ -16,13 +16,15 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, matmul, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
+from numpy.typing import ArrayLike
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen, keyword
 from ..core.meshes import placed
 from ..core.status import Status, first_of
+from ..core.validation import Key
 from . import als, gauge
-from .constraints.base import Constraint, Faults, Layout
+from .constraints.base import Constraint, Constraints, Faults, Layout
 from .constraints.rules import Rules, all_faults, as_constraints
 
 ByMode = tuple[tuple[Constraint, ...], ...]
@@ -52,14 +54,17 @@ class ParafacFit(Frozen):
 
 @placed
 def parafac(
-    data: Any,
+    data: ArrayLike,
     components: int,
     *,
-    constraints: Any = (),
-    factors: Any = None,
+    constraints: Constraints | Mapping[int, Constraints] = (),
+    factors: Mapping[int, ArrayLike]
+    | list[ArrayLike | None]
+    | tuple[ArrayLike | None, ...]
+    | None = None,
     starts: int = 1,
-    key: Any = 0,
-    weights: Any = None,
+    key: Key = 0,
+    weights: ArrayLike | None = None,
     tol: float | None = None,
     max_iter: int = 2000,
     accelerate: bool = True,
@@ -186,15 +191,15 @@ def _parafac(
     weights: Array | None,
     given: tuple[Array | None, ...],
     constraints: ByMode,
-    key: Any,
-    tol: Any,
-    max_iter: Any,
+    key: Key,
+    tol: Array | float,
+    max_iter: Array | int,
     *,
     components: int,
     starts: int,
     missing: bool | None,
     accelerate: bool = True,
-    polish: Any = 0,
+    polish: Array | int = 0,
     history: int = 0,
     same_gaps: bool = False,
 ) -> tuple[ParafacFit, Faults]:

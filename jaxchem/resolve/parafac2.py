@@ -16,14 +16,16 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import at_fixed_point, constant
 from jaxchem_kernels.products import epsilon, length, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
+from jaxtyping import PyTree
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen
 from ..core.meshes import placed
 from ..core.multiset import assemble, is_multiset
 from ..core.status import Status, first_of
+from ..core.validation import Key
 from . import coupled
-from .constraints.base import Layout
+from .constraints.base import Constraints, Layout
 from .constraints.linear import NonNegative
 from .constraints.rules import Rules, as_constraints
 from .constraints.shapes import Unimodal
@@ -52,9 +54,9 @@ def parafac2(
     matrices: Any,
     components: int,
     *,
-    constraints: Any = _NON_NEGATIVE,
+    constraints: Constraints | Mapping[int, Constraints] = _NON_NEGATIVE,
     starts: int = 1,
-    key: Any = 0,
+    key: Key = 0,
     tol: float | None = None,
     max_iter: int = 10_000,
 ) -> Parafac2Fit:
@@ -97,7 +99,7 @@ def parafac2(
     )
 
 
-def _by_mode(given: Any) -> ByMode:
+def _by_mode(given: Constraints | Mapping[int, Constraints]) -> ByMode:
     chosen = given if isinstance(given, Mapping) else dict.fromkeys(range(3), given)
     if unknown := set(chosen) - {0, 1, 2}:
         raise ValueError(f"there is no mode {unknown.pop()!r}: 0, 1 and 2 are {', '.join(_MODES)}")
@@ -131,9 +133,9 @@ def _modes(constraints: ByMode, shape: tuple[int, ...], data: Array) -> Modes:
 def _parafac2(
     data: Array,
     constraints: ByMode,
-    key: Any,
-    tol: Any,
-    max_iter: Any,
+    key: Key,
+    tol: Array | float,
+    max_iter: Array | int,
     *,
     rows: tuple[int, ...],
     components: int,
@@ -186,7 +188,7 @@ def _parafac2(
     return with_missing(run, padded, missing)
 
 
-def _starts(data: Array, components: int, starts: int, key: Any, missing: bool | None) -> Array:
+def _starts(data: Array, components: int, starts: int, key: Key, missing: bool | None) -> Array:
     """(starts, components, channels): the purest rows, then those of randomly weighted rows."""
     data = data if missing is False else fill_with_means(data)
     first = pick_purest_rows(data, components)[None]
@@ -214,7 +216,7 @@ def _differentiable(solution: Solution, runs: Runs, constraints: ByMode) -> tupl
     return point, size * coupled.constrained(point, tie._replace(multipliers=multipliers), modes)
 
 
-def _again(state: tuple[Point, Array], inputs: Any) -> tuple[Point, Array]:
+def _again(state: tuple[Point, Array], inputs: PyTree) -> tuple[Point, Array]:
     (point, multipliers), (runs, strength, constraints) = state, inputs
     modes = _modes(constraints, point.amounts.shape, runs.data)
     tie = coupled.Tie(strength=strength, multipliers=multipliers)
@@ -248,7 +250,9 @@ def _collapsed(profiles: Array, spectra: Array) -> Array:
     return lost | jnp.any(undetermined(matmul(spectra, spectra.T)))
 
 
-def _open(seen: Array | None, is_real: Any, profiles: Array, spectra: Array) -> tuple[Array, Array]:
+def _open(
+    seen: Array | None, is_real: Array | np.ndarray, profiles: Array, spectra: Array
+) -> tuple[Array, Array]:
     """The values of profiles and of spectra that too few measured cells fix."""
     if seen is None:
         return jnp.zeros(profiles.shape, bool), jnp.zeros(spectra.shape, bool)

@@ -126,7 +126,7 @@ class Rotations(NamedTuple):
         return factors, settled, violation <= tolerated
 
 
-def _distance(new: Factors, old: Factors, sizes: Any) -> Array:
+def _distance(new: Factors, old: Factors, sizes: Sequence[Array]) -> Array:
     parts = (ratio(a - b, size) for a, b, size in zip(new, old, sizes, strict=True))
     return length(jnp.stack([length(part) for part in parts]))
 

@@ -1,7 +1,5 @@
 """Starting estimates for a resolution, and the number of components."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import lowrank
@@ -10,6 +8,7 @@ from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, matmul, ratio
+from numpy.typing import ArrayLike
 
 from ..core import thresholds, validation
 from ..core.meshes import placed
@@ -17,7 +16,7 @@ from ..core.multiset import assemble, require_rank
 
 
 @placed
-def estimate_rank(data: Any) -> Array:
+def estimate_rank(data: ArrayLike) -> Array:
     """The number of singular values that stand clear of the noise.
 
     A value counts if it is 1.5 times both the largest that white noise would give and the next
@@ -28,19 +27,19 @@ def estimate_rank(data: Any) -> Array:
     return rank_beyond(data, thresholds.RANK_MISFIT)
 
 
-def rank_beyond(data: Any, misfit: float) -> Array:
+def rank_beyond(data: ArrayLike, misfit: float) -> Array:
     values, _, missing = assemble(data)
     return _rank(values, missing is not False, misfit)
 
 
 @placed
-def purest_rows(data: Any, components: int) -> Array:
+def purest_rows(data: ArrayLike, components: int) -> Array:
     """The measured spectra that differ most from one another: a start, (components, channels)."""
     return pick_purest_rows(*_prepared(data, components))
 
 
 @placed
-def simplisma(data: Any, components: int, *, noise: float = 0.05) -> Array:
+def simplisma(data: ArrayLike, components: int, *, noise: float = 0.05) -> Array:
     """Spectra resolved from the purest channels: a start, (components, channels).
 
     A channel's purity is σ / (μ + α), weighted by its independence from the channels already
@@ -53,7 +52,7 @@ def simplisma(data: Any, components: int, *, noise: float = 0.05) -> Array:
 
 
 @placed
-def efa(data: Any, components: int) -> Array:
+def efa(data: ArrayLike, components: int) -> Array:
     """Concentration profiles by evolving factor analysis: a start, (rows, components).
 
     Rows must follow a process in which the first component to appear is the first to go. Each
@@ -62,7 +61,7 @@ def efa(data: Any, components: int) -> Array:
     return _efa(*_prepared(data, components))
 
 
-def _prepared(data: Any, components: int) -> tuple[Array, int]:
+def _prepared(data: ArrayLike, components: int) -> tuple[Array, int]:
     values, _, _ = assemble(data)
     components = validation.count(components, "components")
     require_rank(components, values.shape)

@@ -1,6 +1,6 @@
 """Whether a sample's fit can be trusted, from what it leaves. Every method's fit is judged here."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ..core.status import Evidence, Status, first_of
 from .residual import SPARE_TERMS, Noise, level_of
 
 
-def error_bound_of(noise_gain: Array, usual: Array, deviation: Array, bias: Any) -> Array:
+def error_bound_of(noise_gain: Array, usual: Array, deviation: Array, bias: Array | float) -> Array:
     """How far each result could be off. `usual` is its `noise_gain` in a complete standard.
 
     Noise moves it by its deviation over the sensitivity, and structure by up to its norm.

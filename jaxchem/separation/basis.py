@@ -20,6 +20,7 @@ from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.multilinear.compression import strongest
 from jaxchem_kernels.products import lengths, matmul
 from jaxchem_kernels.signals import moving, warp
+from jaxtyping import Float
 
 from ..core import thresholds
 from .calibrated import CalibratedSignals
@@ -40,15 +41,17 @@ class Movement(NamedTuple):
 
 
 @jax.jit
-def amounts_of(content: Array, coefficients: Array) -> Array:
+def amounts_of(
+    content: Float[Array, "_ groups"], coefficients: Float[Array, "k"]
+) -> Float[Array, "groups"]:
     return content[0] + matmul(coefficients, content[1:])
 
 
 class Basis(NamedTuple):
-    signals: Array  # (k, ...)
-    to_scores: Array  # (k, k): the method's scores are t · to_scores
+    signals: Float[Array, "k *cells"]
+    to_scores: Float[Array, "k k"]  # the method's scores are t · to_scores
     to_leverage: Array  # the leverage among the standards is ‖t · to_leverage‖²; zero if unknown
-    origin: Array
+    origin: Float[Array, "*cells"]
     noise: Noise
     spent: Array  # the degrees of freedom that the signals and a baseline take
     frames: tuple[Array | None, ...]  # for each mode that is compressed, the signals' profiles
@@ -130,7 +133,9 @@ def scaled(calibrated: CalibratedSignals, holes: bool) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _basis(signals: Array, origin: Array, noise: Noise, loadings: bool) -> Basis:
+def _basis(
+    signals: Float[Array, "k *cells"], origin: Float[Array, "*cells"], noise: Noise, loadings: bool
+) -> Basis:
     rows, to_scores = orthonormal(signals.reshape(len(signals), -1))
     spent = jnp.sum(jnp.any(to_scores != 0, axis=1), dtype=rows.dtype)
     noise = noise.normalised()

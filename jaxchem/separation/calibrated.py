@@ -9,6 +9,7 @@ from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, lengths, ratio
 from jaxchem_kernels.solvers.follow import influence
+from jaxtyping import Float
 
 from .residual import Noise
 
@@ -16,23 +17,31 @@ from .residual import Noise
 class CalibratedSignals(NamedTuple):
     """What a calibration knows of signals. A sample is `origin + scores · signals + ...`."""
 
-    signals: Array  # (k, ...); unused rows are zero, as are cells that nothing is known of
-    origin: Array  # NaN in cells that no standard measured
+    signals: Float[Array, "k *cells"]  # unused rows are zero, as are cells that nothing is known of
+    origin: Float[Array, "*cells"]  # NaN in cells that no standard measured
     spans: tuple[Array, ...]  # for each mode, the leading profiles of the signals
     frames: tuple[Array, ...] | None  # all of them, where the signals are multilinear
     noise: Noise
-    readout: Array  # (analytes, k): each concentration, as a share of its range, from the scores
-    alone: Array  # (analytes,) how far a unit of noise would move that share, with no others
+    readout: Float[
+        Array, "analytes k"
+    ]  # each concentration, as a share of its range, from the scores
+    alone: Float[
+        Array, " analytes"
+    ]  # how far a unit of noise would move that share, with no others
     direct: Array | None  # (analytes, cells): what the residual adds to that share, if anything
 
-    def estimators(self) -> Array:
-        """(analytes, ...): the gradient of each share in a complete standard."""
+    def estimators(self) -> Float[Array, "analytes *cells"]:
+        """The gradient of each share in a complete standard."""
         measured = jnp.where(jnp.isnan(self.origin)[None], 0, self.signals)
         return influence(measured, None, None, self.readout, self.direct)
 
 
 def calibrated_signals(
-    signals: Array, origin: Array, noise: Noise, readout: Array, terms: int | None = None
+    signals: Float[Array, "k *cells"],
+    origin: Float[Array, "*cells"],
+    noise: Noise,
+    readout: Float[Array, "analytes k"],
+    terms: int | None = None,
 ) -> CalibratedSignals:
     """`terms` is how many multilinear terms make up all the signals, if that is known."""
     signals = jnp.nan_to_num(signals)

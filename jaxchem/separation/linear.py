@@ -1,21 +1,24 @@
 """Least squares on known signals, over the measured cells."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra.nnls import normal_equations
 from jaxchem_kernels.algebra.small import orthonormal, solve_masked
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.products import epsilon, length, matmul, root
+from jaxtyping import Float
 
 
-def least_squares(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
-    """Scores (samples, k) on `signals` (k, cells) over the measured cells, and the residuals."""
+def least_squares(
+    signals: Float[Array, "k cells"], X: Float[Array, "samples cells"], missing: bool | None
+) -> tuple[Float[Array, "samples k"], Float[Array, "samples cells"]]:
+    """The scores on `signals` over the measured cells, and the residuals."""
     return with_noise_gain(signals, X, missing, signals[:, :0].T)[:2]
 
 
-def standard_scores(signals: Array, X: Array, missing: bool | None) -> tuple[Array, Array]:
+def standard_scores(
+    signals: Float[Array, "k cells"], X: Float[Array, "samples cells"], missing: bool | None
+) -> tuple[Float[Array, "samples k"], Float[Array, "samples cells"]]:
     """As `least_squares`, with NaN for a score that a standard's gaps leave far less precise."""
     scores, residuals, noise_gain = with_noise_gain(
         signals, X, missing, jnp.eye(len(signals), dtype=X.dtype)
@@ -25,8 +28,15 @@ def standard_scores(signals: Array, X: Array, missing: bool | None) -> tuple[Arr
     ), residuals
 
 
-def with_noise_gain(signals: Array, X: Array, missing: bool | None, readout: Array) -> Any:
-    """Also how far a unit of noise moves each `readout · scores`, (samples, readouts)."""
+def with_noise_gain(
+    signals: Float[Array, "k cells"],
+    X: Float[Array, "samples cells"],
+    missing: bool | None,
+    readout: Float[Array, "readouts k"],
+) -> tuple[
+    Float[Array, "samples k"], Float[Array, "samples cells"], Float[Array, "samples readouts"]
+]:
+    """Also how far a unit of noise moves each `readout · scores`."""
     basis, transform = orthonormal(signals)  # collinear signals would lose float32 when squared
     readout, k = matmul(readout, transform.T), len(signals)
 

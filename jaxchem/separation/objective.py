@@ -17,6 +17,7 @@ from jaxchem_kernels.multilinear.objective import Interferents
 from jaxchem_kernels.products import matmul, squares
 from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
+from jaxtyping import Float
 
 from .basis import Basis, Movement
 from .residual import SPARE_TERMS, level_of
@@ -27,12 +28,12 @@ Price = Callable[[Array, Array], Quadratic]  # of a residual, with the Jacobian 
 class Core(NamedTuple):
     """A sample less its plain least-squares fit, and the signals, on a few profiles a mode."""
 
-    plain: Array  # (k,) the coefficients of that fit
-    rest: Array  # what it leaves, on all cells
+    plain: Float[Array, "k"]  # the coefficients of that fit
+    rest: Float[Array, "*cells"]  # what it leaves, on all cells
     squares: Array  # of that
-    values: Array
+    values: Float[Array, "*core"]
     beyond: Array  # the squares that the core leaves out
-    signals: Array
+    signals: Float[Array, "k *core"]
     bases: list[Array | None]
     movement: Movement | None
 
@@ -52,14 +53,14 @@ class Details(NamedTuple):
 class Fitted(NamedTuple):
     """The parts of a solution that have derivatives."""
 
-    parameters: Array
-    curvature: Array
+    parameters: Float[Array, "parameters"]
+    curvature: Float[Array, "parameters parameters"]
     interferents: tucker.Tucker
-    residual: Array  # of each cell
-    signals: Array  # (k, ...) as they stand in this sample
+    residual: Float[Array, "*cells"]  # of each cell
+    signals: Float[Array, "k *cells"]  # as they stand in this sample
 
 
-def core_of(basis: Basis, ranks: tuple[int, ...], x: Array) -> Core:
+def core_of(basis: Basis, ranks: tuple[int, ...], x: Float[Array, "*cells"]) -> Core:
     """`x` is complete, and less the origin."""
     movement = basis.movement
     if movement is not None:
@@ -83,7 +84,11 @@ def core_of(basis: Basis, ranks: tuple[int, ...], x: Array) -> Core:
 
 
 def objective(
-    basis: Basis, core: Core, price: Price, penalty: Array, parameters: Array
+    basis: Basis,
+    core: Core,
+    price: Price,
+    penalty: Float[Array, "parameters"],
+    parameters: Float[Array, "parameters"],
 ) -> Quadratic:
     """Its details are `Details`."""
     residual, jacobian, profiles = _linearised(core, parameters)
@@ -105,7 +110,11 @@ def objective(
 
 
 @jax.jit
-def _linearised(core: Core, parameters: Array) -> tuple[Array, Array, Array | None]:
+def _linearised(
+    core: Core, parameters: Float[Array, "parameters"]
+) -> tuple[
+    Float[Array, "*core"], Float[Array, "parameters *core"], Float[Array, "terms times"] | None
+]:
     """The residual, the Jacobian of the signal, and the moved profiles."""
     count, shape = len(core.plain), core.values.shape
     fitted = matmul(parameters[:count] - core.plain, core.signals.reshape(count, -1))
@@ -120,8 +129,11 @@ def _linearised(core: Core, parameters: Array) -> tuple[Array, Array, Array | No
 
 
 def _moved(
-    movement: Movement, signals: Array, coefficients: Array, profiles: Array
-) -> tuple[Array, Array]:
+    movement: Movement,
+    signals: Float[Array, "k *cells"],
+    coefficients: Float[Array, "k"],
+    profiles: Float[Array, "terms times"],
+) -> tuple[Float[Array, "*cells"], Float[Array, "k *cells"]]:
     """What these moved `profiles` add to the sample, and the `signals` with them."""
     peaks = movement.peaks
     changes = peaks.signals(profiles - peaks.profiles).reshape(len(peaks.members), -1)

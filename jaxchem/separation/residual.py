@@ -1,6 +1,6 @@
 """What a sample's residual may look like when nothing is wrong."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class Noise(NamedTuple):
         return self.typical**2 * (cells + 3 * jnp.sqrt(2 * cells))
 
     @jax.jit
-    def edge_for(self, deviation: Array, size: Array, leverage: Any = 0) -> Edge:
+    def edge_for(self, deviation: Array, size: Array, leverage: Array | float = 0) -> Edge:
         """In a sample of this deviation, whose calibrated signal has this norm.
 
         The standards' noise is in the calibrated signals, and a large sample magnifies it: by its
@@ -69,7 +69,7 @@ class Noise(NamedTuple):
         """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
         return thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
-    def bias(self, term: Any, size: Any) -> Array:
+    def bias(self, term: Array | float, size: Array | float) -> Array:
         """The norm of the structure that `std` must allow for, where a fit leaves this term."""
         carried = 0 if self.carried is None else self.carried
         usual = carried * jnp.maximum(1, ratio(size, self.size))
@@ -87,7 +87,7 @@ _MOST_BENDS = 512  # give the roughness within 5 %
 
 
 @jax.jit
-def level_of(squares: Array, freedom: Any) -> Array:
+def level_of(squares: Array, freedom: Array | float) -> Array:
     """The deviation of a sample's noise, from the `squares` beyond its interferents and some spare
     terms. Structure that reaches that far is weaker than those terms, which then give it away."""
     return root(jnp.maximum(squares, 0) * (freedom >= _LEAST_FREEDOM) / jnp.maximum(freedom, 1))

@@ -12,6 +12,7 @@ from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.implicit import at_fixed_point, constant, differentiated_as
 from jaxchem_kernels.multilinear.objective import cost
 from jaxchem_kernels.products import matmul, ratio, squares, stepped
+from jaxtyping import Bool, Float
 
 from .basis import Basis
 from .objective import Fitted, core_of, objective, on_all_cells
@@ -53,7 +54,9 @@ class _Inputs(NamedTuple):
     units: Array  # in which each parameter changes the signal as much as a cell does
 
 
-def first_filling(signals: Array, origin: Array, x: Array) -> tuple[Array, Gaps]:
+def first_filling(
+    signals: Float[Array, "k *cells"], origin: Float[Array, "*cells"], x: Float[Array, "*cells"]
+) -> tuple[Float[Array, "*cells"], Gaps]:
     """`x` with the signals' fit in its gaps, and what they leave interpolated across those."""
     seen, nothing = ~jnp.isnan(x + origin), jnp.zeros((), x.dtype)
 
@@ -71,7 +74,7 @@ def first_filling(signals: Array, origin: Array, x: Array) -> tuple[Array, Gaps]
     return lax.cond(anywhere(~seen), guessed, lambda: (x, Gaps(seen, nothing, nothing)))
 
 
-def solved(basis: Basis, plan: Plan, x: Array, gaps: Gaps | None) -> Solution:
+def solved(basis: Basis, plan: Plan, x: Float[Array, "*cells"], gaps: Gaps | None) -> Solution:
     """`x` has its `first_filling`. The residual is zero in the gaps."""
     x, seen = x - basis.origin, None if gaps is None else gaps.seen
     held, values = constant((basis, x))
@@ -90,7 +93,12 @@ def solved(basis: Basis, plan: Plan, x: Array, gaps: Gaps | None) -> Solution:
     return solution._replace(fitted=fitted)
 
 
-def _refilled(fitted: Fitted, filled: Array, seen: Array, variance: Array) -> Array:
+def _refilled(
+    fitted: Fitted,
+    filled: Float[Array, "*cells"],
+    seen: Bool[Array, "*cells"],
+    variance: Float[Array, ""],
+) -> Float[Array, "*cells"]:
     """The interferents' profiles are found anew from the measured cells, so that a term which
     lives in the gaps alone dies out."""
     unknown = fitted.residual + tucker.compose(*fitted.interferents)

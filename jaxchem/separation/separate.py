@@ -18,6 +18,7 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, matmul, ratio, squares
 from jaxchem_kernels.signals import warp
 from jaxchem_kernels.signals.moving import MAX_SHIFT
+from jaxtyping import Float
 
 from ..core import thresholds
 from ..core.method import Context
@@ -32,12 +33,12 @@ from .verdict import Outcome, Separation, judge_of, without_interferents
 
 def separate(
     calibrated: CalibratedSignals,
-    X: Array,
+    X: Float[Array, "samples *cells"],
     context: Context,
-    probes: Array | None = None,
-    whiten: Array | None = None,
+    probes: Float[Array, "probes _"] | None = None,
+    whiten: Float[Array, "terms scores"] | None = None,
 ) -> Separation:
-    """Fit each sample, with the interferents that `context` asks for. `probes` is (m, cells).
+    """Fit each sample, with the interferents that `context` asks for.
 
     If it is given, ‖whiten · scores‖² is a sample's leverage among the standards.
     """
@@ -176,7 +177,9 @@ def _fit(
 
 
 @jax.jit
-def _noise_gain(readout: Array, curvature: Array) -> Array:
+def _noise_gain(
+    readout: Float[Array, "analytes k"], curvature: Float[Array, "parameters parameters"]
+) -> Float[Array, "analytes"]:
     """√diag(readout · curvature⁻¹ · readoutᵀ), vast for a signal that the interferents can make."""
     rounding = 8 * epsilon(curvature) * jnp.eye(len(curvature), dtype=curvature.dtype)
     sides = jnp.pad(readout.T, ((0, len(curvature) - readout.shape[1]), (0, 0)))

@@ -20,6 +20,7 @@ from jaxchem_kernels.multilinear.objective import Interferents, cost, leading_te
 from jaxchem_kernels.products import length, matmul, outside, ratio, squares
 from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
+from jaxtyping import Float, PyTree
 
 from ..core import thresholds
 from .basis import Basis, Movement
@@ -46,19 +47,23 @@ class Plan(NamedTuple):
 class Solution(NamedTuple):
     fitted: Fitted
     interferents: Interferents
-    plain: Array  # (k,) the coefficients of the signals alone
-    rest: Array  # what those leave
+    plain: Float[Array, "k"]  # the coefficients of the signals alone
+    rest: Float[Array, "*cells"]  # what those leave
     plain_squares: Array  # its sum of squares
     objective: Array  # without the price of the interferents
     edge: Array  # beyond which a term was counted
     chance: Array  # the part of that which is noise
     level: Array  # the deviation of the sample's own noise
-    penalty: Array  # on each squared parameter
-    rivals: Array  # (kinds, k) how far other kinds of change move t, weighted by their evidence
+    penalty: Float[Array, "parameters"]  # on each squared parameter
+    rivals: Float[
+        Array, "kinds k"
+    ]  # how far other kinds of change move t, weighted by their evidence
     converged: Array
 
 
-def solution_of(basis: Basis, plan: Plan, x: Array, filling_error: Array) -> Solution:
+def solution_of(
+    basis: Basis, plan: Plan, x: Float[Array, "*cells"], filling_error: Float[Array, ""]
+) -> Solution:
     """`x` is less the origin. A term with squares below `filling_error` may be the filling's."""
     core = core_of(basis, plan.ranks, x)
     basis = basis._replace(noise=basis.noise.at_least(level := core.level(plan.ranks)))
@@ -90,9 +95,9 @@ def _descended(
     basis: Basis,
     core: Core,
     price: Price,
-    penalty: Array,
-    start: Array,
-    enough: Array,
+    penalty: Float[Array, "parameters"],
+    start: Float[Array, "parameters"],
+    enough: Float[Array, ""],
     most: Array | int,
 ) -> Minimum:
     count, total = len(core.plain), _total(core)
@@ -151,7 +156,9 @@ def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
     return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
 
 
-def _in_stages(turn: Callable[[Any, Any], tuple[Any, T]], state: Any, stages: Any) -> T:
+def _in_stages(
+    turn: Callable[[PyTree, PyTree], tuple[PyTree, T]], state: PyTree, stages: PyTree
+) -> T:
     """The last result of `turn(state, stage)`. As turns of a loop, the stages compile once."""
     jitted, first = jax.jit(turn), jax.tree.map(lambda values: values[0], stages)
     blank = jax.tree.map(jnp.zeros_like, jitted.eval_shape(state, first)[1])
@@ -187,7 +194,7 @@ def _at_rest(basis: Basis, plan: Plan, core: Core, filling_error: Array) -> tupl
     return _in_stages(turn, (start, first), (softness, enough, steps))
 
 
-def _blind_start(basis: Basis, core: Core, edge: Array) -> Array:
+def _blind_start(basis: Basis, core: Core, edge: Float[Array, ""]) -> Float[Array, "k"]:
     """Least squares that discounts, in each mode, the profiles of what the others cannot make."""
     pairs = zip(basis.frames, core.bases, strict=True)
     frames = [frame if own is None else matmul(own.T, frame) for frame, own in pairs]  # type: ignore[arg-type]

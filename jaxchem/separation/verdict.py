@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import anywhere, map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import length, lengths, matmul, outside, ratio, root, squares
@@ -33,7 +34,7 @@ class Separation(NamedTuple):
     status: Array
     interferents: Array
     trials: Array  # (samples, counts)
-    model: Any  # a Tucker model of each sample's interferents
+    model: Tucker | None  # a Tucker model of each sample's interferents
     budget: Budget | None  # in shares of the range
     evidence: Evidence
     residuals: Array | None = None  # of each cell, if the context asks for them

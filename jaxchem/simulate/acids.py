@@ -3,8 +3,6 @@
 Sizes, the samples of Table 2 and the pKa values follow the paper. The spectra are invented.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul
 
 from ..core import validation
+from ..core.validation import Key
 from ..models.acid_base import fractions
 from ..preprocess import SavitzkyGolay
 from .experiment import Experiment, bands
@@ -50,7 +49,7 @@ _SAMPLES = np.array([
 _ROWS = [33, 31, 25, 28, 30, 27, 35, 32, 29, 34, 26, 31, 30]
 
 
-def acids(key: Any = 0, *, noise: float = 0.01, noise_kind: str = "white") -> Experiment:
+def acids(key: Key = 0, *, noise: float = 0.01, noise_kind: str = "white") -> Experiment:
     """Malic and tartaric acid (g/L) by infrared titration: 25 to 35 pH values × 210 channels.
 
     There is one standard of each, and 11 mixtures, some with lactic acid or sucrose. Short runs

@@ -4,8 +4,6 @@ Sizes, ranges and designs follow the paper. The spectra are invented, with bands
 describes them.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +12,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import matmul
 
 from ..core import validation
+from ..core.validation import Key
 from ..preprocess import MSC, kennard_stone
 from .experiment import Experiment, bands
 from .noises import unit_noise
@@ -41,7 +40,7 @@ _MIXTURE = [
 ]
 
 
-def biodiesel(key: Any = 0, *, noise: float = 5e-4, noise_kind: str = "white") -> Experiment:
+def biodiesel(key: Key = 0, *, noise: float = 5e-4, noise_kind: str = "white") -> Experiment:
     """Biodiesel in diesel, 0 to 20.5 % v/v, by NIR: 36 × 1224, in an aged and a fresh batch.
 
     Ageing cuts the response to three quarters, and each blend strays from its label by 0.35 % v/v.
@@ -69,7 +68,7 @@ def _biodiesel(key: Array, noise: float, kind: str) -> Experiment:
     return _split(X, label[:, None], chosen, pure, _NIR, ("biodiesel",))
 
 
-def antioxidant(key: Any = 0, *, noise: float = 1e-3, noise_kind: str = "white") -> Experiment:
+def antioxidant(key: Key = 0, *, noise: float = 1e-3, noise_kind: str = "white") -> Experiment:
     """Soybean biodiesel (% w/w) and the antioxidant PDA (ppm) by UV-visible: 62 × 151.
 
     The mixtures also hold three other biodiesels and BHT. PDA gives a few percent of the signal,

@@ -4,8 +4,6 @@ Sizes, design and pKa values follow the paper. The spectra are invented, with ea
 where it is known to lie and a basic form much like the acid one.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +13,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
+from ..core.validation import Key
 from .experiment import Experiment, bands
 from .noises import unit_noise
 
@@ -30,7 +29,7 @@ _DYES = [  # acid and base forms, in absorbance for each mg/L
 
 
 def drinks(
-    key: Any = 0,
+    key: Key = 0,
     *,
     samples: int = 30,
     noise: float = 2e-3,

@@ -1,7 +1,5 @@
 """Liquid chromatography with a diode array, whose peaks move between runs."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +8,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
+from ..core.validation import Key
 from .experiment import Experiment, bands
 from .noises import unit_noise
 
@@ -24,7 +23,7 @@ _DESIGN = np.array([[1, 0], [0, 1], [0.2, 0.8], [0.8, 0.2], [0.5, 0.5], [1, 1]])
 
 
 def lc_dad(
-    key: Any = 0,
+    key: Key = 0,
     *,
     samples: int = 20,
     noise: float = 2e-3,

@@ -5,7 +5,6 @@ are invented.
 """
 
 import itertools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
+from ..core.validation import Key
 from .experiment import Experiment, bands
 from .noises import unit_noise
 
@@ -43,7 +43,7 @@ _DESIGN = np.vstack(
 
 
 def oils(
-    key: Any = 0,
+    key: Key = 0,
     *,
     samples: int = 16,
     noise: float = 0.2,

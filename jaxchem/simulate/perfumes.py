@@ -3,8 +3,6 @@
 Sizes, compositions and drift follow the paper. The compounds are drawn at random.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum, matmul
 
 from ..core import validation
+from ..core.validation import Key
 from .experiment import Experiment
 from .noises import unit_noise
 
@@ -35,7 +34,7 @@ _HOLDS = np.array(
 
 
 def perfumes(
-    key: Any = 0,
+    key: Key = 0,
     *,
     oil: str = "rosemary",
     rate: float = 100.0,

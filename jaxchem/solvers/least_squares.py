@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,8 @@ from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import at_minimum, constant, differentiated_as
 from jaxchem_kernels.products import ratio, squares
 from jaxchem_kernels.solvers.gauss_newton import least_squares
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen
@@ -24,7 +25,7 @@ from ..core.status import Status, first_of
 
 
 @placed
-def nnls(A: Any, B: Any) -> Array:
+def nnls(A: ArrayLike, B: ArrayLike) -> Float[Array, "k *n"]:
     """The x ≥ 0 that minimises ‖A x − B‖, exactly, for each column of B.
 
     It works on AᵀA, so it loses twice as many digits to collinear columns as a method on A would.
@@ -49,7 +50,9 @@ def nnls(A: Any, B: Any) -> Array:
 
 
 @compiled("missing")
-def _nnls(A: Array, B: Array, missing: bool | None) -> Array:
+def _nnls(
+    A: Float[Array, "rows k"], B: Float[Array, "rows *n"], missing: bool | None
+) -> Float[Array, "k *n"]:
     dtype = jnp.result_type(A, B)
 
     def solved(targets: Array, seen: Array | None) -> Array:
@@ -65,13 +68,13 @@ def _nnls(A: Array, B: Array, missing: bool | None) -> Array:
 class GaussNewtonFit(Frozen):
     """The result of `gauss_newton`."""
 
-    parameters: Any  #: a pytree like the start
+    parameters: PyTree  #: a pytree like the start
     iterations: Array
     status: Array  #: `AMBIGUOUS` if the residual does not determine them all
 
 
 def gauss_newton(
-    residual: Callable[..., Any], start: Any, *args: Any, max_iter: int = 200
+    residual: Callable[..., PyTree], start: PyTree, *args: PyTree, max_iter: int = 200
 ) -> GaussNewtonFit:
     """Minimise the squares of `residual(parameters, *args)`.
 
@@ -105,11 +108,11 @@ def gauss_newton(
 
 @compiled("residual")
 def _gauss_newton(
-    residual: Callable[..., Any], start: Any, args: tuple[Any, ...], max_iter: Any
+    residual: Callable[..., PyTree], start: PyTree, args: tuple[PyTree, ...], max_iter: Array | int
 ) -> GaussNewtonFit:
     flat, unravel = ravel_pytree(constant(start))
 
-    def values(x: Array, args: tuple[Any, ...]) -> Array:
+    def values(x: Array, args: tuple[PyTree, ...]) -> Array:
         return ravel_pytree(residual(unravel(x), *args))[0].astype(x.dtype)
 
     held, unbounded = partial(values, args=constant(args)), jnp.full_like(flat, jnp.inf)
@@ -118,8 +121,8 @@ def _gauss_newton(
     best = least_squares(held, flat, -unbounded, unbounded, size, max_iter=max_iter)
     units = ratio(1, jnp.sqrt(diagonal(best.at.curvature)))
 
-    def followed(inputs: tuple[Array, Array, Any]) -> Array:
-        def loss(step: Array, inputs: tuple[Array, Array, Any]) -> Array:
+    def followed(inputs: tuple[Array, Array, PyTree]) -> Array:
+        def loss(step: Array, inputs: tuple[Array, Array, PyTree]) -> Array:
             x, units, args = inputs
             return squares(values(x + units * step, args)) / 2
 

@@ -1,7 +1,6 @@
 """RBL and RTL on given signals, with no calibration."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +11,8 @@ from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, length, lengths, median, outside
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ..calibration.samples import with_interferents
 from ..core import thresholds, validation
@@ -19,6 +20,7 @@ from ..core.frozen import Frozen
 from ..core.meshes import placed
 from ..core.method import Context
 from ..core.status import Status, first_of
+from ..core.validation import Counts
 from ..separation.calibrated import calibrated_signals
 from ..separation.residual import Noise
 from ..separation.sample import first_filling
@@ -34,7 +36,7 @@ class RBLFit(Frozen):
 
 
 @placed
-def rbl(signals: Any, sample: Any, *, interferents: Any = 1) -> RBLFit:
+def rbl(signals: ArrayLike, sample: ArrayLike, *, interferents: Counts = 1) -> RBLFit:
     """Minimise ‖sample − Σ amounts · signals − L‖ over the amounts and an L of low rank.
 
     This is residual bilinearization, or for a cube, where L is a
@@ -60,7 +62,9 @@ def rbl(signals: Any, sample: Any, *, interferents: Any = 1) -> RBLFit:
 
 
 @compiled()
-def _rbl(signals: Array, sample: Array, context: Context) -> RBLFit:
+def _rbl(
+    signals: Float[Array, "analytes *cells"], sample: Float[Array, "*cells"], context: Context
+) -> RBLFit:
     signals, origin = signals.astype(sample.dtype), jnp.zeros_like(sample)
     noise = _noise_in(*constant((signals, sample)), context)
     # An amount's range is that at which its signal would make up the whole sample.
@@ -83,7 +87,9 @@ def _rbl(signals: Array, sample: Array, context: Context) -> RBLFit:
     return RBLFit(amounts=separation.scores[0], interferents=summed, status=status)
 
 
-def _noise_in(signals: Array, sample: Array, context: Context) -> Noise:
+def _noise_in(
+    signals: Float[Array, "analytes *cells"], sample: Float[Array, "*cells"], context: Context
+) -> Noise:
     """The median singular value of white noise is near its deviation times √(the longer side)."""
     if context.missing is not False:
         sample = first_filling(signals, jnp.zeros_like(sample), sample)[0]

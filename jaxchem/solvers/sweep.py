@@ -1,7 +1,6 @@
 """One sweep of alternating least squares."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +8,8 @@ from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxtyping import Float, PyTree
+from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen
@@ -16,7 +17,7 @@ from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble
 from ..core.status import Status, first_of
 from ..resolve import splitting
-from ..resolve.constraints.base import Constraint, Faults, Layout
+from ..resolve.constraints.base import Constraint, Constraints, Faults, Layout
 from ..resolve.constraints.rules import Rules, Update, all_faults, as_constraints
 from ..resolve.mcr import _NONNEGATIVE, rules_by_side
 
@@ -33,12 +34,12 @@ class Sweep(Frozen):
 
 @placed
 def als_step(
-    data: Any,
-    spectra: Any,
+    data: ArrayLike,
+    spectra: ArrayLike,
     *,
-    on_concentrations: Any = _NONNEGATIVE,
-    on_spectra: Any = _NONNEGATIVE,
-    weights: Any = None,
+    on_concentrations: Constraints = _NONNEGATIVE,
+    on_spectra: Constraints = _NONNEGATIVE,
+    weights: ArrayLike | None = None,
 ) -> Sweep:
     """One sweep of `mcr_als`: C = argmin ‖D − C S‖ for these spectra, and then S for that C.
 
@@ -67,9 +68,9 @@ def als_step(
 
 @compiled("sizes", "missing")
 def _sweep(
-    data: Array,
-    weights: Array | None,
-    spectra: Array,
+    data: Float[Array, "rows channels"],
+    weights: Float[Array, "#rows #channels"] | None,
+    spectra: Float[Array, "components channels"],
     constraints: tuple[tuple[Constraint, ...], ...],
     sizes: Sizes,
     missing: bool | None,
@@ -85,7 +86,9 @@ def _sweep(
         )
         scale = splitting.scale_of(filled, w)
 
-        def swept(copies: Any) -> tuple[Any, list[Update]]:
+        def swept(
+            copies: list[splitting.Copies | None],
+        ) -> tuple[list[splitting.Copies | None], list[Update]]:
             factors = [jnp.ones(rules[0].layout.shape, data.dtype), spectra.astype(data.dtype)]
             copies, updates = list(copies), []
             each_mode = splitting.normal_equations(arrays, factors, rules, copies, scale)
@@ -120,6 +123,6 @@ def _updated(rules: Rules, gram: Array, rhs: Array, before: Array) -> Update:
     return update._replace(factor=factor)
 
 
-def _repeated(layout: Layout, inputs: tuple[Any, ...]) -> Array:
+def _repeated(layout: Layout, inputs: PyTree) -> Array:
     constraints, *equations = inputs
     return Rules(constraints, layout).repeat(*equations)[0]

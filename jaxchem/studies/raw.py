@@ -14,10 +14,10 @@ from .table import Table, column
 class Results(NamedTuple):
     """Each ends in (samples, analytes)."""
 
-    true: Any
-    found: Any
-    std: Any
-    status: Any
+    true: Array
+    found: Array
+    std: Array
+    status: Array
 
 
 COLUMNS = ("replicate", "sample", *Results._fields)

@@ -1,6 +1,7 @@
 """One replicate of a study: simulate, then calibrate and predict with each method."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
+from jaxtyping import PyTree
 
 from ..calibration import standards
 from ..calibration.calibrate import calibrate
@@ -16,16 +18,18 @@ from ..calibration.predict import predict
 from ..calibration.saturation import without_ceiling
 from ..core import validation
 from ..core.method import Method, Prediction
-from ..preprocess.steps import Step
+from ..core.validation import InterferentCount, ShiftOption
+from ..preprocess.steps import Step, Steps
 from ..separation.moving import on_demand
 from ..simulate.experiment import Experiment
 from .raw import Results, results_of
 from .table import Metric, tally
 
+Simulator = Callable[..., Experiment | tuple[Array, Array, Array, Array]]
+Analysis = Method | Callable[[Experiment], Prediction]
 
-def simulated(
-    simulator: Callable[..., Any], key: Array, condition: Mapping[str, Any]
-) -> Experiment:
+
+def simulated(simulator: Simulator, key: Array, condition: Mapping[str, Any]) -> Experiment:
     data = simulator(key, **condition)
     if isinstance(data, tuple) and len(data) == 4:
         data = Experiment(*data)
@@ -48,14 +52,14 @@ def facts(method: Method, data: Experiment) -> tuple[dict[str, Any], dict[str, A
     )
 
 
-def analyse(method: Method, data: Experiment, preprocess: Any = (), **options: Any) -> Prediction:
+def analyse(method: Method, data: Experiment, preprocess: Steps = (), **options: Any) -> Prediction:
     """Calibrate and predict."""
     of_standards, of_samples = facts(method, data)
     model = calibrate(method, data.X_cal, data.Y_cal, preprocess=preprocess, **of_standards)
     return predict(model, data.X, **of_samples, **options)
 
 
-def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
+def settled(method: Analysis, data: Experiment, preprocess: tuple[Step, ...]) -> Analysis:
     """With the counts that set array shapes chosen, and the arguments checked on real values."""
     if not isinstance(method, Method):
         return method
@@ -63,9 +67,9 @@ def settled(method: Any, data: Experiment, preprocess: Any) -> Any:
     return standards.settled(method, standards.preprocessed(method, preprocess, measured)[1])
 
 
-def has_gaps(data: Experiment) -> Any:
+def has_gaps(data: Experiment) -> Array:
     """Saturated cells count, since `predict` leaves them out."""
-    xp: Any = jnp if validation.is_tracing(data) else np
+    xp: ModuleType = jnp if validation.is_tracing(data) else np
     return xp.isnan(data.X_cal).any() | xp.isnan(without_ceiling(xp.asarray(data.X) * 1.0)[0]).any()
 
 
@@ -95,8 +99,8 @@ class Scope(NamedTuple):
 
 class Options(NamedTuple):
     preprocess: tuple[Step, ...]
-    interferents: Any
-    shifts: Any
+    interferents: InterferentCount
+    shifts: ShiftOption
     metrics: Mapping[str, Metric]
     raw: bool
 
@@ -121,13 +125,13 @@ class Replicates(NamedTuple):
 
 
 def program(
-    simulator: Callable[..., Any],
-    method: Any,
+    simulator: Simulator,
+    method: Analysis,
     fixed: Mapping[str, Any],
     options: Options,
     scope: Scope,
     brief: bool,
-) -> Callable[[Any, Array], Replicates]:
+) -> Callable[[PyTree, Array], Replicates]:
     """A function of (key, traced conditions) and of the replicates' numbers, for one method."""
 
     def apply(data: Experiment) -> tuple[Prediction, list[Any]]:
@@ -151,7 +155,7 @@ def program(
         return prediction, [standards.first_lacked(), samples.first_lacked()]
 
     @compiled(brief=brief)
-    def run(shared: Any, numbers: Array) -> Replicates:
+    def run(shared: PyTree, numbers: Array) -> Replicates:
         def one(number: Array) -> Replicates:
             key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
             data = simulated(simulator, key, {**fixed, **shared[1]})

@@ -6,25 +6,31 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jaxchem_kernels import batching
 from jaxchem_kernels.compiling import compiled
+from numpy.typing import ArrayLike
 
 from ..calibration.samples import follows_shifts
 from ..core import parallel, validation
 from ..core.meshes import placed
 from ..core.method import Method
+from ..core.validation import InterferentCount, Key, ShiftOption
 from ..io.progress import bar
 from ..io.saved import checkpoint as stored
-from ..preprocess.steps import as_steps
+from ..preprocess.steps import Steps, as_steps
 from . import replicate
 from .raw import COLUMNS as RAW_COLUMNS
 from .raw import raw_table
 from .table import COLUMNS, Cell, Metric, Table, added, resumed, table
+
+Methods = replicate.Analysis | Sequence[replicate.Analysis] | Mapping[str, replicate.Analysis]
 
 _SECONDS_BETWEEN_CHECKPOINTS = 2
 # In a study of fewer cells the compiler's optimisations take longer than they save. Any sample
@@ -36,18 +42,18 @@ _MANY_SAMPLES = 2000
 
 @placed
 def study(
-    simulator: Callable[..., Any],
-    methods: Any,
+    simulator: replicate.Simulator,
+    methods: Methods,
     conditions: Mapping[str, Any] | None = None,
     *,
     replicates: int = 100,
-    key: Any = 0,
-    preprocess: Any = (),
-    interferents: Any = "auto",
+    key: Key = 0,
+    preprocess: Steps = (),
+    interferents: InterferentCount = "auto",
     chunk: int | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
     progress: bool | None = None,
-    shifts: Any = "auto",
+    shifts: ShiftOption = "auto",
     metrics: Mapping[str, Metric] | None = None,
     raw: bool = False,
 ) -> Table:
@@ -121,7 +127,9 @@ def study(
     return summary
 
 
-def _checked(metrics: Any, condition: Mapping[str, Any], raw: bool) -> dict[str, Metric]:
+def _checked(
+    metrics: Mapping[str, Metric], condition: Mapping[str, Any], raw: bool
+) -> dict[str, Metric]:
     if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
         raise TypeError(
             f"metrics must be {{name: function of a Prediction and Y}}, not {metrics!r}"
@@ -135,13 +143,13 @@ def _checked(metrics: Any, condition: Mapping[str, Any], raw: bool) -> dict[str,
     return {str(name): metric for name, metric in metrics.items()}
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: ArrayLike) -> Any:
     return np.asarray(value).tolist()
 
 
-def _named(methods: Any) -> dict[str, Any]:
+def _named(methods: Methods) -> dict[str, replicate.Analysis]:
     if not isinstance(methods, Mapping):
-        given = list(methods) if isinstance(methods, list | tuple) else [methods]
+        given: list[Any] = list(methods) if isinstance(methods, list | tuple) else [methods]
         names = [getattr(method, "__name__", type(method).__name__) for method in given]
         if len(set(names)) < len(names):
             raise ValueError(
@@ -181,10 +189,10 @@ class _Runner:
 
     def __init__(
         self,
-        simulator: Callable[..., Any],
-        methods: list[Any],
+        simulator: replicate.Simulator,
+        methods: list[replicate.Analysis],
         grid: Sequence[dict[str, Any]],
-        key: Any,
+        key: Key,
         options: replicate.Options,
         size: int,
         replicates: int,
@@ -246,11 +254,13 @@ class _Runner:
                 yield some
 
 
-def _is_quick(method: Any) -> bool:
+def _is_quick(method: replicate.Analysis) -> bool:
     return isinstance(method, Method) and not method._iterative
 
 
-def _can_trace(simulator: Any, key: Any, grid: Sequence[dict[str, Any]], name: str) -> bool:
+def _can_trace(
+    simulator: replicate.Simulator, key: Array, grid: Sequence[dict[str, Any]], name: str
+) -> bool:
     if not all(isinstance(condition[name], float) for condition in grid):
         return False
     try:

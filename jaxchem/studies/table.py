@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ..core.method import Prediction
 from ..core.thresholds import COVERAGE
 
-Metric = Callable[[Prediction, Array], Any]
+Metric = Callable[[Prediction, Array], Array]
 
 COLUMNS = (
     *("method", "analyte", "predictions", "failures", "not_finite"),
@@ -26,7 +27,7 @@ _MOST_SHOWN = 200  # rows in a `repr`
 
 
 def tally(
-    prediction: Prediction, true: Array, references: Any, metrics: Mapping[str, Metric]
+    prediction: Prediction, true: Array, references: Array, metrics: Mapping[str, Metric]
 ) -> Array:
     """(analytes, sums) of one replicate. The standards' `references` set the range."""
     if prediction.concentrations.shape != true.shape:
@@ -81,7 +82,7 @@ def tally(
     return jnp.stack([jnp.ones_like(sums[0]), *sums], axis=1)
 
 
-def _by_analyte(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+def _by_analyte(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     values = jnp.asarray(values)
     if values.shape not in [(), shape[1:], shape, (shape[0], 1)]:
         raise ValueError(
@@ -100,7 +101,7 @@ class Cell(NamedTuple):
     products: np.ndarray  # the sum of each tally's outer product with itself
 
 
-def resumed(done: int, first: Any, products: Any) -> Cell:
+def resumed(done: int, first: ArrayLike, products: ArrayLike) -> Cell:
     """From a checkpoint. Sums that it lacks begin at zero."""
     products = np.array(products)
     more = [(0, 0)] * (products.ndim - 2) + [(0, max(_SUMS - products.shape[-1], 0))] * 2

@@ -1,12 +1,13 @@
 """The errors of a method that has no closed forms, such as a user's own, by autodiff."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, median, ratio
+from jaxtyping import PyTree
 
 from ..core.method import Budget, Context, Method, Prediction
 from ..separation.linear import least_squares
@@ -20,7 +21,7 @@ class GradientErrors(NamedTuple):
 
 
 @compiled()
-def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> GradientErrors:
+def learn(method: Method, fit: PyTree, X: Array, Y: Array, context: Context) -> GradientErrors:
     """From predicting the standards, taken as a linear calibration with an intercept."""
     prediction, flat = method.predict(fit, X, context), X.reshape(len(X), -1)
     terms, spent = _terms(jnp.where(jnp.isnan(Y), prediction.concentrations, Y)), Y.shape[1] + 1
@@ -35,7 +36,7 @@ def learn(method: Method, fit: Any, X: Array, Y: Array, context: Context) -> Gra
 
 
 def predict(
-    method: Method, fit: Any, errors: GradientErrors, X: Array, context: Context
+    method: Method, fit: PyTree, errors: GradientErrors, X: Array, context: Context
 ) -> Prediction:
     def run(X: Array) -> tuple[Array, Prediction]:
         prediction = method.predict(fit, X, context)

@@ -8,7 +8,7 @@ is what the standards stray by beyond those two, and `misfit` what the model lea
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ _PROBED_CELLS = 8000
 _BIAS_AS_DEVIATION = 0.75
 
 
-def widening(freedom: Any) -> Array:
+def widening(freedom: Array | float) -> Array:
     """For a variance with so many degrees of freedom, so that ±1.96 deviations still hold 95 %.
 
     It is (Student's t / 1.96)², by a series that is fitted to within 0.3 % from one degree on.
@@ -44,7 +44,7 @@ class Precision(NamedTuple):
     """What the standards show of the errors. Each has one entry an analyte."""
 
     noise: Array  # in their signals, after preprocessing
-    noise_gain: Any  # how far a unit of that noise moves a standard's result; None if not known
+    noise_gain: Array | None  # how far a unit of that noise moves a standard's result
     scatter: Array  # of their results about the references
     freedom: Array
     whiten: Array  # (analytes, terms, terms): the leverage of terms t is ‖whiten · t‖²
@@ -52,9 +52,7 @@ class Precision(NamedTuple):
     squares: Array  # of the references
     lowest: Array
     highest: Array
-    slope_leverage: (
-        Array | None
-    )  # of the references at unit concentration, if they set only a slope
+    slope_leverage: Array | None  # of references at unit concentration, if they set only a slope
     pattern: Pattern | None  # of the noise; None if it is taken as white
 
     def by_slope(self, together: bool) -> "Precision":
@@ -83,9 +81,9 @@ def precision(
     terms: Array,
     Y: Array,
     noise: Array,
-    noise_gain: Any,
+    noise_gain: Array | None,
     scatter: Array,
-    spent: Any,
+    spent: Array | int,
     intercept: bool,
     pattern: Pattern | None,
 ) -> Precision:
@@ -145,7 +143,7 @@ def through_steps(
     return map_samples(one, raw, influence, used=used)
 
 
-def _believed(pattern: Pattern, white: Any) -> Array:
+def _believed(pattern: Pattern, white: Array | float) -> Array:
     """The colour that the residuals show, unless `white` noise through the steps explains it.
 
     Both are in deviations. The latter is exact, and is known for each sample.
@@ -166,7 +164,7 @@ def with_figures(
     budget: Budget,
     standards_errors: Precision,
     reference_error: Array,
-    raw: Any,
+    raw: tuple[Array, Array] | None,
     X: Array,
     used: Array | None,
 ) -> Prediction:
@@ -210,7 +208,7 @@ def with_figures(
         standards_errors.freedom == 0
     )  # nothing was left over to show any error
 
-    def deviation(position: Array, result: Any, test: Array) -> Array:
+    def deviation(position: Array, result: Array | float, test: Array) -> Array:
         leverage = jnp.sum(position**2, axis=2) + (0 if budget.extra is None else budget.extra)
         labels = reference * (
             leverage

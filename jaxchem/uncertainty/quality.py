@@ -1,7 +1,5 @@
 """Whether the standards bear out their references."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.products import einsum, ratio, root, unit
@@ -9,7 +7,7 @@ from jaxchem_kernels.products import einsum, ratio, root, unit
 from ..core import batch_lines, thresholds
 
 
-def calibration_error(predicted: Array, Y: Array, parameters: Any) -> Array:
+def calibration_error(predicted: Array, Y: Array, parameters: Array | int) -> Array:
     """RMSEC, (analytes,), over the known references; zero where no freedom is left."""
     referenced = ~jnp.isnan(Y) & ~jnp.isnan(predicted)
     freedom = jnp.maximum(jnp.sum(referenced, axis=0) - parameters, 0).astype(Y.dtype)

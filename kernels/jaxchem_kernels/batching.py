@@ -1,12 +1,14 @@
 """How one computation runs over many samples, and how it picks a path from the data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
@@ -29,7 +31,7 @@ class Capacity(NamedTuple):
 within = jax.make_user_context(None)
 
 
-def device() -> Any:
+def device() -> jax.Device:
     """The device that programs are shaped for: `jax.default_device`, if one is set."""
     chosen = jax.default_device.value
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
@@ -61,7 +63,7 @@ def sharing(size: int) -> Any:
     return within(free._replace(samples=max(free.samples // size, 1), memory=free.memory // size))
 
 
-def map_samples(function: Callable[..., T], *samples: Any, used: Array | None = None) -> T:
+def map_samples(function: Callable[..., T], *samples: PyTree, used: Array | None = None) -> T:
     """Apply `function` along the first axis of `samples`, a batch at a time.
 
     Under `vmap` each sample waits for the slowest, which pays only on a wide device. If only the
@@ -78,15 +80,15 @@ def map_samples(function: Callable[..., T], *samples: Any, used: Array | None = 
         first = jax.tree.map(lambda x: x[0], samples)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
 
-    def one(*sample: Any) -> T:
+    def one(*sample: PyTree) -> T:
         outputs = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(sample))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return map_batches(one, _LIVE_ARRAYS * _largest_array(traced.jaxpr), *samples)
 
 
-def _map_first(function: Any, samples: Any, used: Array) -> Any:
-    def sample(index: Any) -> Any:
+def _map_first(function: Any, samples: PyTree, used: Array) -> PyTree:
+    def sample(index: Array) -> PyTree:
         return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), samples)
 
     def one(index: Array, results: Any) -> Any:
@@ -104,7 +106,7 @@ def _map_first(function: Any, samples: Any, used: Array) -> Any:
     )
 
 
-def map_batches(function: Callable[..., T], bytes_a_sample: int, *samples: Any) -> T:
+def map_batches(function: Callable[..., T], bytes_a_sample: int, *samples: PyTree) -> T:
     """As `map_samples`, but a CPU takes batches too: for steps that all samples share."""
     count = jax.tree.leaves(samples)[0].shape[0]
     batches = -(-count // batch_size(bytes_a_sample))
@@ -149,14 +151,14 @@ def anywhere(flags: Array) -> Array:
 
 
 @anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+def _anywhere_batched(size: int, batched: Sequence[bool], flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False
 
 
-def either(condition: Any, if_true: T, if_false: Any) -> T:
+def either(condition: ArrayLike, if_true: T, if_false: T | float) -> T:
     """`where` over two trees. A condition for each sample holds along their first axis."""
 
-    def chosen(first: Array, second: Any) -> Array:
+    def chosen(first: Array, second: Array | float) -> Array:
         if not jnp.ndim(condition) and jax.typeof(first) == jax.typeof(second):
             return lax.select(condition, first, second)  # the same in a third of the operations
         spare = jnp.ndim(first) - jnp.ndim(condition)
@@ -165,7 +167,7 @@ def either(condition: Any, if_true: T, if_false: Any) -> T:
     return jax.tree.map(chosen, if_true, if_false)
 
 
-def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+def branch(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, which traces only one side where the condition is known."""
     if isinstance(condition, bool):
         return if_true() if condition else if_false()

@@ -1,12 +1,12 @@
 """The values of `jax.random`, drawn flat: a draw with several axes compiles eight times slower."""
 
 import math
-from typing import Any
 
 from jax import Array, random
+from jax.typing import DTypeLike
 
 
-def normal(key: Array, shape: tuple[int, ...] = (), dtype: Any = float) -> Array:
+def normal(key: Array, shape: tuple[int, ...] = (), dtype: DTypeLike = float) -> Array:
     return random.normal(key, (math.prod(shape),), dtype).reshape(shape)
 
 

@@ -14,11 +14,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
+from jaxtyping import PyTree
 
 from .products import epsilon, matmul, ratio, squares
 
 T = TypeVar("T")
 Linear = Callable[[Array], Array]
+LinearSolver = Callable[[Linear, Array], Array]
+Condition = Callable[[Array, PyTree], Array]  # zero at a solution, for these inputs
 
 _MAX_STEPS = 1000
 
@@ -30,32 +33,32 @@ def constant(tree: T) -> T:
     )
 
 
-def differentiated_as(surrogate: Callable[[Any], T], value: T, inputs: Any) -> T:
+def differentiated_as(surrogate: Callable[[PyTree], T], value: T, inputs: PyTree) -> T:
     """`value`, with the derivatives of `surrogate(inputs)`, which would compute it again."""
     return _differentiated_as(surrogate, constant(value), inputs)
 
 
-def at_minimum(loss: Callable[[T, Any], Array], point: T, inputs: Any) -> T:
+def at_minimum(loss: Callable[[T, PyTree], Array], point: T, inputs: PyTree) -> T:
     """`point`, which minimises `loss(point, inputs)`. Its Hessian should be of order one."""
     flat, unravel = ravel_pytree(constant(point))
     gradient = jax.grad(lambda x, inputs: loss(unravel(x), inputs))
     return unravel(_root(gradient, _solve_symmetric, flat, inputs))
 
 
-def at_fixed_point(step: Callable[[T, Any], T], point: T, inputs: Any) -> T:
+def at_fixed_point(step: Callable[[T, PyTree], T], point: T, inputs: PyTree) -> T:
     """`point`, which `step(point, inputs)` maps to itself. Its parts should be of one size.
 
     Where fixed points form a family, the derivative is the least change that stays in it.
     """
     flat, unravel = ravel_pytree(constant(point))
 
-    def gap(x: Array, inputs: Any) -> Array:
+    def gap(x: Array, inputs: PyTree) -> Array:
         return x - ravel_pytree(step(unravel(x), inputs))[0]
 
     return unravel(_root(gap, _solve_least_norm, flat, inputs))
 
 
-def _push(function: Callable[[Any], T], inputs: Any, tangents: Any) -> T:
+def _push(function: Callable[[PyTree], T], inputs: PyTree, tangents: PyTree) -> T:
     """The derivative along `tangents`, in the inputs that move."""
     tree: Any
     leaves, tree = jax.tree.flatten(inputs)
@@ -70,22 +73,26 @@ def _push(function: Callable[[Any], T], inputs: Any, tangents: Any) -> T:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiated_as(surrogate: Any, value: Any, inputs: Any) -> Any:
+def _differentiated_as(surrogate: Callable[[PyTree], T], value: T, inputs: PyTree) -> T:
     return value
 
 
 @partial(_differentiated_as.defjvp, symbolic_zeros=True)
-def _surrogate_rule(surrogate: Any, primals: Any, tangents: Any) -> Any:
+def _surrogate_rule(
+    surrogate: Callable[[PyTree], T], primals: PyTree, tangents: PyTree
+) -> tuple[T, T]:
     return _differentiated_as(surrogate, *primals), _push(surrogate, primals[1], tangents[1])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(condition: Any, solver: Any, point: Array, inputs: Any) -> Array:
+def _root(condition: Condition, solver: LinearSolver, point: Array, inputs: PyTree) -> Array:
     return point
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
-def _root_rule(condition: Any, solver: Any, primals: Any, tangents: Any) -> Any:
+def _root_rule(
+    condition: Condition, solver: LinearSolver, primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     point, inputs = _root(condition, solver, *primals), primals[1]
     linear = jax.jit(jax.linearize(lambda x: condition(x, inputs), point)[1])
     push = _push(partial(condition, point), inputs, tangents[1])

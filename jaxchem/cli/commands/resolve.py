@@ -13,6 +13,7 @@ from ...io.progress import stage
 from ...io.source import FileError
 from ...io.writing import as_csv
 from ...preprocess.steps import fit_steps
+from ...resolve.constraints.base import Constraint
 from ...resolve.constraints.linear import Closure, NonNegative
 from ...resolve.constraints.shapes import Unimodal
 from ...resolve.diagnostics import choose_components, core_consistency
@@ -188,7 +189,7 @@ def _parafac2(parts: list[Measurement], options: Namespace, page: Page) -> tuple
         raise ValueError("parafac2 needs several matrices or a cube, and no --closure")
     data, first = _matrices(parts, files, options)
     count = options.components if options.components is not None else int(estimate_rank(data))
-    rules = {
+    rules: dict[int, list[Constraint]] = {
         0: [NonNegative()],
         1: [NonNegative(), *[Unimodal()] * options.unimodal],
         2: [NonNegative()] * (not options.signed),

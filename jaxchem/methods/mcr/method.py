@@ -10,17 +10,20 @@
 `matrices` resolves the standards and `joined` each sample with them, and c is a peak's area.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ...core import validation
 from ...core.method import Context, Prediction
 from ...core.multiset import require_rank
 from ...resolve.starts import estimate_rank, rank_beyond
 from . import joined, matrices, spectra
+from .matrices import MatrixCalibration
 from .options import Options
+from .spectra import MCRCalibration
 
 
 class MCR(Options):
@@ -75,17 +78,17 @@ class MCR(Options):
         validation.independent(Y, "MCR")
         return settled
 
-    def fit(self, X: Array, Y: Array, context: Context) -> Any:
+    def fit(self, X: Array, Y: Array, context: Context) -> MCRCalibration | MatrixCalibration:
         return (spectra if X.ndim == 2 else matrices).fit(self, X, Y, context)
 
-    def _comparable(self, fit: Any, X: Array, context: Context) -> Array:
+    def _comparable(self, fit: PyTree, X: Array, context: Context) -> Array:
         return (
             spectra.comparable(fit, X, context)
             if X.ndim == 2
             else matrices.comparable(self, fit, X)
         )
 
-    def predict(self, fit: Any, X: Array, context: Context) -> Prediction:
+    def predict(self, fit: PyTree, X: Array, context: Context) -> Prediction:
         if X.ndim == 2:
             return spectra.predict(fit, X, context)
         if context.present is not None:

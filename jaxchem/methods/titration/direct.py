@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
+from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.objective import cost, leading_terms
@@ -15,6 +16,7 @@ from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, roo
 from jaxchem_kernels.signals.moving import levelled
 from jaxchem_kernels.solvers.follow import followed, influence
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
+from jaxtyping import PyTree
 
 from ...core.method import Budget, Context, Prediction
 from ...models.acid_base import AcidBase
@@ -43,7 +45,7 @@ class Run(NamedTuple):
     range: Array
     drift: Array
 
-    def start(self, shares: Any) -> Array:
+    def start(self, shares: Array | float) -> Array:
         return jnp.concatenate([shares * jnp.ones_like(self.range), *self.pka])
 
     def bounds(self) -> tuple[Array, Array]:
@@ -66,10 +68,10 @@ class Run(NamedTuple):
 def prepare(
     x: Array,
     ph: Array,
-    pka: Any,
+    pka: tuple[Array, ...],
     spectra: Array,
     full_scale: Array,
-    drift: Any,
+    drift: Array,
     missing: bool | None,
 ) -> Run:
     seen = ~jnp.isnan(x + 0 * jnp.sum(spectra, axis=0, keepdims=True))
@@ -101,6 +103,7 @@ def direct_fit(
     # An absent analyte's pKa is loose without making its concentration so.
     prior = (jnp.arange(len(parameters)) >= analytes) * (noise.typical / (held.drift + 1e-6)) ** 2
     noise_gain = root(diagonal(inverse(curvature + jnp.diag(prior)))[:analytes])
+    assert precision.noise_gain is not None
     usual = precision.noise_gain / run.range
     chosen = assessed(noise, left, length(held.x), noise_gain, usual, context.auto)
     residual = held.x - held.signal(parameters) - tucker.compose(*terms)
@@ -147,7 +150,7 @@ def direct_fit(
     )
 
 
-def _uncompressed(run: Run, parameters: Array, model: Any, count: Array) -> tuple[Array, Any]:
+def _uncompressed(run: Run, parameters: Array, model: Tucker, count: Array) -> tuple[Array, Tucker]:
     """One Gauss-Newton step on all channels, since the search saw only the leading directions."""
     rest, (lower, upper) = run.x - run.signal(parameters), run.bounds()
     rows, energies, columns = leading_terms(rest, len(model.core))
@@ -163,14 +166,14 @@ def _uncompressed(run: Run, parameters: Array, model: Any, count: Array) -> tupl
     return jnp.clip(parameters + step, lower, upper), model
 
 
-def _signal(step: Array, solution: Any) -> tuple[Array, Array]:
+def _signal(step: Array, solution: PyTree) -> tuple[Array, Array]:
     parameters, scale, run = solution
     parameters = moved(parameters, scale * step, *run.bounds())
     return parameters, run.signal(parameters)
 
 
 def _budget(
-    run: Run, parameters: Array, model: Any, precision: Precision, whiten: Array
+    run: Run, parameters: Array, model: Tucker | None, precision: Precision, whiten: Array
 ) -> tuple[Array, Budget]:
     """With the signal's Jacobian. A pKa that may drift counts as unknown, even on its bound."""
     analytes, (lower, upper) = len(run.pka), run.bounds()

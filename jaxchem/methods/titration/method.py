@@ -145,14 +145,16 @@ class Titration(Method):
         return map_samples(one, X, context.ph, used=context._used)
 
 
-def _unit_signals(ph: Array, pka: Any, spectra: Array) -> Array:
+def _unit_signals(ph: Array, pka: tuple[Array, ...], spectra: Array) -> Array:
     """(analytes, rows, channels)"""
     edges = np.cumsum([len(acid) + 1 for acid in pka[:-1]]).tolist()
     pairs = zip(pka, jnp.split(jnp.nan_to_num(spectra), edges), strict=True)
     return jnp.stack([matmul(fractions(acid, jnp.nan_to_num(ph)), forms) for acid, forms in pairs])
 
 
-def _each_standard(X: Array, ph: Array, pka: Any, spectra: Array) -> tuple[Array, ...]:
+def _each_standard(
+    X: Array, ph: Array, pka: tuple[Array, ...], spectra: Array
+) -> tuple[Array, ...]:
     """The concentrations that each gives, their gradients (analytes, cells), and the residuals."""
 
     def one(x: Array, ph: Array) -> tuple[Array, ...]:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.products import einsum, epsilon
+from jaxtyping import PyTree
 
 Field = Callable[[Array, Array], Array]  # dy/dt from y and the parameters
 
@@ -116,7 +117,9 @@ def _with_sensitivities(
 
 
 @partial(_trajectory.defjvp, symbolic_zeros=True)
-def _sensitivity_rule(field: Field, steering: int, primals: Any, tangents: Any) -> Any:
+def _sensitivity_rule(
+    field: Field, steering: int, primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     first, parameters, times, scale = primals
     of_first, of_parameters, of_times = (not isinstance(t, SymbolicZero) for t in tangents[:3])
     size, moving = len(first), len(parameters) * of_parameters

@@ -1,12 +1,14 @@
 """The protocol that every constraint follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxchem_kernels.algebra.nnls import Limits
+from jaxtyping import PyTree
 
 from ...core import validation
 from ...core.frozen import Frozen, static
@@ -21,7 +23,7 @@ class Layout(NamedTuple):
     name: str  # the argument that the constraints came in, for messages
     components: int
     sizes: tuple[int, ...]  # points in each submatrix
-    dtype: Any
+    dtype: DTypeLike
     rows_are_profiles: bool = False  # how the result shows it
     maps: Maps = ()  # if the points are pixels
 
@@ -53,13 +55,13 @@ class Block(NamedTuple):
         factor = jnp.broadcast_to(factor, self.layout.shape)
         return factor if self._whole else factor[self._index]
 
-    def put(self, factor: Array, values: Any) -> Array:
+    def put(self, factor: Array, values: Array | float) -> Array:
         values = jnp.broadcast_to(values, self.shape)
         if self._whole:
             return values
         return jnp.broadcast_to(factor, self.layout.shape).at[self._index].set(values)
 
-    def embedded(self, values: Any, elsewhere: Any) -> Array:
+    def embedded(self, values: Array | float, elsewhere: Array | float) -> Array:
         return self.put(jnp.asarray(elsewhere, jnp.result_type(values)), values)
 
     def split(self, values: Array) -> list[Array]:
@@ -135,13 +137,13 @@ class Constraint(Frozen):
         """(components,): whose size it fixes."""
         return jnp.zeros(block.layout.components, bool)
 
-    def _begin(self, block: Block) -> Any:
+    def _begin(self, block: Block) -> PyTree:
         """The state that `_apply` carries. If there is one, the result reports it."""
         return None
 
     def _apply(
-        self, profiles: Array, state: Any, limits: Limits, block: Block
-    ) -> tuple[Array, Any]:
+        self, profiles: Array, state: PyTree, limits: Limits, block: Block
+    ) -> tuple[Array, PyTree]:
         return self._in_the_users_orientation(self.project, profiles, block), state
 
     def _in_the_users_orientation(
@@ -155,3 +157,7 @@ class Constraint(Frozen):
                 f"and returned {changed.shape}; it must keep the shape"
             )
         return block.layout.turn(changed)
+
+
+_Given = Constraint | Callable[[Array], Array]  # a bare function stands for `Custom(function)`
+Constraints = _Given | Sequence[_Given] | None

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra.nnls import Limits
+from jaxtyping import PyTree
 
 from ...core import batch_lines, validation
 from ...core.frozen import Frozen, static
@@ -80,8 +81,8 @@ class Correlation(Constraint):
         return CorrelationReport(self._reference(block), line, line)
 
     def _apply(
-        self, profiles: Array, state: Any, limits: Limits, block: Block
-    ) -> tuple[Array, Any]:
+        self, profiles: Array, state: PyTree, limits: Limits, block: Block
+    ) -> tuple[Array, CorrelationReport]:
         reference, member = self._reference(block), self._member()
         slope, offset = batch_lines.fit_lines(profiles.T, reference, member)
         # A component that does not follow its references yet starts from them.

@@ -72,8 +72,8 @@ class HardModel(Constraint):
         return self._report(parameters, parameters.start, first_of())
 
     def _apply(
-        self, profiles: Array, state: Any, limits: Limits, block: Block
-    ) -> tuple[Array, Any]:
+        self, profiles: Array, state: HardReport, limits: Limits, block: Block
+    ) -> tuple[Array, HardReport]:
         parameters = self._parameters(block)
         best = minimise(jnp.subtract, parameters, state._vector, profiles, jnp.sum(profiles**2), 30)
         status = first_of(

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, with_support
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, ratio
+from jaxtyping import PyTree
 
-from .base import Block, Constraint, Faults, Layout
+from .base import Block, Constraint, Constraints, Faults, Layout
 from .penalties import Penalty
 from .shapes import Custom, Normalized
 
@@ -20,13 +21,12 @@ _DIFFERENTIATED_PASSES = 32
 
 class Update(NamedTuple):
     factor: Any  # None where the caller keeps it elsewhere
-    states: tuple[Any, ...]
+    states: tuple[PyTree, ...]
     holds: Array  # every constraint is met
     optimal: Array  # the least squares reached its minimum
 
 
-def as_constraints(given: Any, name: str) -> tuple[Constraint, ...]:
-    """One constraint or several; a bare function stands for `Custom(function)`."""
+def as_constraints(given: Constraints, name: str) -> tuple[Constraint, ...]:
     items = () if given is None else given if isinstance(given, list | tuple) else (given,)
     for item in items:
         if isinstance(item, type):
@@ -119,13 +119,13 @@ class Rules:
         return Update(factor=factor, states=states, holds=holds, optimal=jnp.all(optimal))
 
     def repeat(
-        self, gram: Array, rhs: Array, solution: Array, states: tuple[Any, ...]
-    ) -> tuple[Array, tuple[Any, ...]]:
+        self, gram: Array, rhs: Array, solution: Array, states: tuple[PyTree, ...]
+    ) -> tuple[Array, tuple[PyTree, ...]]:
         """The `update` that gave the `solution`, in a form that can be differentiated."""
         if not self.projections:
             return with_support(gram, rhs, self.limits, solution), states
 
-        def again(carry: tuple[Any, ...], _: None) -> tuple[Any, None]:
+        def again(carry: PyTree, _: None) -> tuple[PyTree, None]:
             return lax.cond(carry[2], lambda: self._project(*carry[:2]), lambda: carry), None
 
         start = nnls_gram(gram, rhs, self.limits, solution).x, states, jnp.asarray(True)
@@ -141,7 +141,7 @@ class Rules:
             factor = jnp.where(jnp.isnan(limits.fixed), factor, limits.fixed)
         return factor
 
-    def _project(self, factor: Array, states: tuple[Any, ...]) -> tuple[Array, Any, Array]:
+    def _project(self, factor: Array, states: tuple[PyTree, ...]) -> tuple[Array, PyTree, Array]:
         """One pass over all constraints, and whether they still disagree."""
         stages, new_states = [], []
         for (constraint, block), state in zip(self.projections, states, strict=True):
@@ -155,7 +155,7 @@ class Rules:
         apart = [jnp.any(jnp.abs(stage - factor) > limit) for stage in stages]
         return factor, tuple(new_states), jnp.any(jnp.array(apart, bool))
 
-    def _reconcile(self, factor: Array, states: tuple[Any, ...]) -> tuple[Array, Any, Array]:
+    def _reconcile(self, factor: Array, states: tuple[PyTree, ...]) -> tuple[Array, PyTree, Array]:
         _, factor, states, apart = lax.while_loop(
             lambda carry: carry[3] & (carry[0] < _MAX_PASSES),
             lambda carry: (carry[0] + 1, *self._project(*carry[1:3])),

@@ -10,6 +10,7 @@ from jaxchem_kernels.algebra.lowrank import leading_vectors
 from jaxchem_kernels.algebra.nnls import Limits
 from jaxchem_kernels.products import epsilon, length, matmul, ratio
 from jaxchem_kernels.solvers.unimodal import unimodal
+from jaxtyping import PyTree
 
 from ...core.frozen import static
 from .base import Block, Constraint, Faults
@@ -31,8 +32,8 @@ class _RiseAndFall(Constraint):
         return fitted.T.reshape(jnp.shape(profiles))
 
     def _apply(
-        self, profiles: Array, state: Any, limits: Limits, block: Block
-    ) -> tuple[Array, Any]:
+        self, profiles: Array, state: PyTree, limits: Limits, block: Block
+    ) -> tuple[Array, PyTree]:
         weights = jnp.ones_like(profiles)
         if limits.fixed is not None:
             # Known cells outweigh all others, so that one projection honours both constraints.
@@ -111,8 +112,8 @@ class Normalized(Constraint):
         return reduce(jnp.abs(profiles), axis=1, keepdims=True)
 
     def _apply(
-        self, profiles: Array, state: Any, limits: Limits, block: Block
-    ) -> tuple[Array, Any]:
+        self, profiles: Array, state: PyTree, limits: Limits, block: Block
+    ) -> tuple[Array, PyTree]:
         return ratio(profiles, self._size(profiles)), state
 
     def _conflicts(self, limits: Limits, block: Block) -> Faults:
@@ -130,8 +131,8 @@ class Trilinear(Constraint):
     _neutral = True
 
     def _apply(
-        self, profiles: Array, state: Any, limits: Limits, block: Block
-    ) -> tuple[Array, Any]:
+        self, profiles: Array, state: PyTree, limits: Limits, block: Block
+    ) -> tuple[Array, PyTree]:
         if len(block.sizes) < 2 or len(set(block.sizes)) > 1:
             raise ValueError(
                 f"Trilinear in {block.layout.name} needs two or more submatrices of one size, "

@@ -1,11 +1,10 @@
 """Baselines as polynomials in time, each with a spectrum of its own in every run."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.products import einsum, epsilon, matmul, median, outside, ratio
 from jaxchem_kernels.signals import moving
@@ -16,7 +15,7 @@ ORDERS = 4  # a level, a slope, and two bends
 _IN_TRACES = 3
 
 
-def polynomials(windows: tuple[int, ...], dtype: Any) -> Array:
+def polynomials(windows: tuple[int, ...], dtype: DTypeLike) -> Array:
     """(ORDERS · windows, times): orthonormal, each within one of the `windows` of these lengths."""
     basis = np.zeros((ORDERS, len(windows), sum(windows)))
     for index, (points, end) in enumerate(zip(windows, np.cumsum(windows), strict=True)):

@@ -1,10 +1,11 @@
 """Leading singular directions, numerical rank and low-rank completion."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from ..implicit import at_fixed_point, constant
 from ..products import epsilon, length, matmul, outside, ratio, unit
@@ -217,12 +218,12 @@ def complete(matrix: Array, max_iter: int = 300) -> Array:
     return turn(at_fixed_point(_imputed, filled, (turn(jnp.where(missing, 0, matrix)), gaps)))
 
 
-def _imputed(filled: Array, inputs: Any) -> Array:
+def _imputed(filled: Array, inputs: PyTree) -> Array:
     matrix, gaps = inputs
     return _impute(jnp.where(gaps, filled, matrix), gaps, 0)[0]
 
 
-def _impute(filled: Array, gaps: Array, least_cut: Any) -> tuple[Array, Array]:
+def _impute(filled: Array, gaps: Array, least_cut: Array | float) -> tuple[Array, Array]:
     seen, rank = (~gaps).astype(filled.dtype), min(len(gaps), _MOST_IMPUTING)
     energy, vectors = eigh(matmul(filled, filled.T))
     annealed = energy[-1] * least_cut

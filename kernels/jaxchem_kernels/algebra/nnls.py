@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ..batching import anywhere
 from ..implicit import constant, differentiated_as
@@ -18,6 +19,8 @@ from ..products import einsum, epsilon, matmul, ratio
 from . import shared
 from .branching import branched
 from .small import diagonal, solve, solve_masked
+
+Gram = Float[Array, "k k"] | Float[Array, "k k #n"]  # shared, or one for each column
 
 _BLOCK_EXCHANGES = 10
 _BRANCH_UP_TO = 5  # unknowns; each one more doubles the code
@@ -32,14 +35,14 @@ class Limits(NamedTuple):
     """What each column of a (k, n) solution must obey. `None` costs nothing."""
 
     nonnegative: Array | None = None  # bool, broadcasts to (k, n)
-    fixed: Array | None = None  # (k, n), NaN where free
-    members: Array | None = None  # bool (m, k, n): the entries that each of m sums adds up
-    totals: Array | None = None  # (m, n): what they add up to
+    fixed: Float[Array, "k n"] | None = None  # NaN where free
+    members: Bool[Array, "sums k n"] | None = None  # the entries that each of m sums adds up
+    totals: Float[Array, "sums n"] | None = None  # what they add up to
 
 
 class Solution(NamedTuple):
-    x: Array  # (k, n)
-    optimal: Array  # (n,) whether the Karush-Kuhn-Tucker conditions hold
+    x: Float[Array, "k n"]
+    optimal: Bool[Array, "n"]  # whether the Karush-Kuhn-Tucker conditions hold
 
 
 class _Problem(NamedTuple):
@@ -53,8 +56,12 @@ class _Problem(NamedTuple):
     totals: Array | None
 
 
-def normal_equations(design: Array, targets: Array, weights: Array | None) -> tuple[Array, Array]:
-    """AᵀWA, as (k, k) or one (k, k, n) a column, and AᵀWB. `design` is Aᵀ, (k, rows)."""
+def normal_equations(
+    design: Float[Array, "k rows"],
+    targets: Float[Array, "rows n"],
+    weights: Float[Array, "rows #n"] | None,
+) -> tuple[Gram, Float[Array, "k n"]]:
+    """AᵀWA and AᵀWB, where `design` is Aᵀ."""
     if weights is None:
         return matmul(design, design.T), matmul(design, targets)
     gram = einsum("ijr,rn->ijn", design[:, None] * design[None], weights)
@@ -62,7 +69,9 @@ def normal_equations(design: Array, targets: Array, weights: Array | None) -> tu
 
 
 @jax.jit
-def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = None) -> Solution:
+def nnls_gram(
+    gram: Gram, rhs: Float[Array, "k n"], limits: Limits, guess: Float[Array, "k n"] | None = None
+) -> Solution:
     """Minimise ½ xᵀ G x − rhsᵀ x within `limits`, starting from the zeros of `guess`."""
     if gram.ndim == 2 and all(limit is None for limit in limits):
         return Solution(solve(gram, rhs), jnp.ones(rhs.shape[1], bool))
@@ -78,7 +87,9 @@ def nnls_gram(gram: Array, rhs: Array, limits: Limits, guess: Array | None = Non
     return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
 
 
-def with_support(gram: Array, rhs: Array, limits: Limits, solution: Array) -> Array:
+def with_support(
+    gram: Gram, rhs: Float[Array, "k n"], limits: Limits, solution: Float[Array, "k n"]
+) -> Float[Array, "k n"]:
     """`nnls_gram` where the zeros of its `solution` are known, and stay zero."""
     problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
     rounding = 64 * epsilon(solution) * jnp.max(jnp.abs(solution), axis=0, keepdims=True)
@@ -91,7 +102,7 @@ def _on_support(inputs: tuple[_Problem, Array]) -> Array:
     return _solve(problem, problem.movable & (~problem.bounded | (solution > 0)), unroll=False)[0]
 
 
-def apply_gram(gram: Array, x: Array) -> Array:
+def apply_gram(gram: Gram, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
     """G x for a shared Gram matrix or one a column."""
     if gram.ndim == 2:
         gram = gram[..., None]
@@ -101,7 +112,9 @@ def apply_gram(gram: Array, x: Array) -> Array:
     return sum((gram[:, j] * x[j][None] for j in range(1, x.shape[0])), gram[:, 0] * x[0][None])
 
 
-def quadratic(gram: Array, x: Array, rhs: Array | None = None) -> Array:
+def quadratic(
+    gram: Gram, x: Float[Array, "k n"], rhs: Float[Array, "k n"] | None = None
+) -> Float[Array, ""]:
     """Σ xᵀ G x − 2 rhsᵀ x over the columns."""
     if len(x) > _BRANCH_UP_TO:
         image = apply_gram(gram, x)
@@ -142,7 +155,9 @@ def _reduce(gram: Array, rhs: Array, limits: Limits) -> tuple[_Problem, Array | 
     ), pinned
 
 
-def _solve(problem: _Problem, passive: Array, unroll: bool = True) -> tuple[Array, Array]:
+def _solve(
+    problem: _Problem, passive: Bool[Array, "k n"], unroll: bool = True
+) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
     """The minimum over the passive entries, and the descent that freeing each other one offers."""
     gram, rhs = problem.gram, problem.rhs
     if problem.members is None or problem.totals is None:
@@ -168,7 +183,9 @@ def _cover_sums(problem: _Problem, passive: Array) -> Array:
     return passive | jnp.any(problem.members & bare, axis=0)
 
 
-def _minimise(problem: _Problem, passive: Array, guess: Array | None) -> tuple[Array, Array]:
+def _minimise(
+    problem: _Problem, passive: Bool[Array, "k n"], guess: Float[Array, "k n"] | None
+) -> tuple[Float[Array, "k n"], Bool[Array, "n"]]:
     k, n = passive.shape
     if problem.members is None and k <= _BRANCH_UP_TO:
         x = branched(problem.gram, problem.rhs, problem.movable, problem.bounded)
@@ -182,9 +199,9 @@ def _minimise(problem: _Problem, passive: Array, guess: Array | None) -> tuple[A
 
 class _SharedPivoting(NamedTuple):
     exchanges: Array
-    x: Array  # (k, n)
-    passive: Array  # (k, n)
-    done: Array  # (n,)
+    x: Float[Array, "k n"]
+    passive: Bool[Array, "k n"]
+    done: Bool[Array, "n"]
 
 
 def _pivot_shared(problem: _Problem, guess: Array) -> tuple[Array, Array]:
@@ -253,7 +270,9 @@ class _Pivoting(NamedTuple):
     going: Array
 
 
-def _pivot(problem: _Problem, passive: Array) -> tuple[Array, Array]:
+def _pivot(
+    problem: _Problem, passive: Bool[Array, "k n"]
+) -> tuple[Float[Array, "k n"], Bool[Array, "n"]]:
     def exchange(state: _Pivoting) -> _Pivoting:
         passive = _cover_sums(problem, state.passive)
         x, descent = _solve(problem, passive)
@@ -294,7 +313,9 @@ class _Descent(NamedTuple):
     done: Array  # (n,)
 
 
-def _descend(problem: _Problem, x: Array, passive: Array, done: Array) -> tuple[Array, Array]:
+def _descend(
+    problem: _Problem, x: Float[Array, "k n"], passive: Bool[Array, "k n"], done: Bool[Array, "n"]
+) -> tuple[Float[Array, "k n"], Bool[Array, "n"]]:
     """Lawson and Hanson's method on the columns that are not `done`."""
     k = x.shape[0]
     index = jnp.arange(k)[:, None]

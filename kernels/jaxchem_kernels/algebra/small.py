@@ -7,6 +7,7 @@ An unknown that depends on earlier ones to within rounding is set to zero.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ..products import epsilon, length, matmul, ratio, squares
 
@@ -15,11 +16,14 @@ _UNROLL_UP_TO = 6  # unknowns
 _UNROLL_FROM = 8000  # k³ n
 
 
-def solve_masked(gram: Array, free: Array, rhs: Array, *, unroll: bool = True) -> Array:
-    """Solve `gram[free][:, free] x = rhs[free]` for each column of `free`, with zero elsewhere.
-
-    `gram` is (k, k, n), or (k, k, 1) when shared; `free` is (k, n); `rhs` and x are (k, r, n).
-    """
+def solve_masked(
+    gram: Float[Array, "k k #n"],
+    free: Bool[Array, "k n"],
+    rhs: Float[Array, "k sides n"],
+    *,
+    unroll: bool = True,
+) -> Float[Array, "k sides n"]:
+    """Solve `gram[free][:, free] x = rhs[free]` for each column of `free`, with zero elsewhere."""
     k, n = free.shape
     if unroll and k <= _UNROLL_UP_TO and k**3 * n >= _UNROLL_FROM:
         return _unrolled_ldl(gram, free, rhs)
@@ -27,22 +31,24 @@ def solve_masked(gram: Array, free: Array, rhs: Array, *, unroll: bool = True) -
 
 
 @jax.jit
-def solve(gram: Array, rhs: Array) -> Array:
-    """Solve one positive semi-definite system, (k, k) by (k,) or (k, r)."""
+def solve(gram: Float[Array, "k k"], rhs: Float[Array, "k *sides"]) -> Float[Array, "k *sides"]:
+    """Solve one positive semi-definite system."""
     k = rhs.shape[0]
     x = _gauss_jordan(gram[..., None], jnp.ones((k, 1), bool), rhs.reshape(k, -1, 1))
     return x.reshape(rhs.shape)
 
 
 @jax.jit
-def whitened(gram: Array, rhs: Array) -> Array:
+def whitened(gram: Float[Array, "k k"], rhs: Float[Array, "k sides"]) -> Float[Array, "k sides"]:
     """L⁻¹ rhs with gram = L Lᵀ. Row j, squared, is what unknown j gains after those before it."""
     return lax.linalg.triangular_solve(_cholesky(gram), rhs, left_side=True, lower=True)
 
 
 @jax.jit
-def solve_definite(gram: Array, rhs: Array) -> Array:
-    """As `solve` by (k, r), with no loop. Dependent unknowns share their part, and none is zero."""
+def solve_definite(
+    gram: Float[Array, "k k"], rhs: Float[Array, "k sides"]
+) -> Float[Array, "k sides"]:
+    """As `solve`, with no loop. Dependent unknowns share their part, and none is zero."""
     lower = _cholesky(gram)
     half = lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True)
     return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)
@@ -56,17 +62,17 @@ def _cholesky(gram: Array) -> Array:
     return lax.linalg.cholesky(lax.select(rows == columns, ridged, gram), symmetrize_input=False)
 
 
-def diagonal(gram: Array) -> Array:
-    """The diagonal of (..., k, k), without the gather that `jnp.diagonal` compiles to."""
+def diagonal(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
+    """Without the gather that `jnp.diagonal` compiles to."""
     index = lax.broadcasted_iota(int, gram.shape, gram.ndim - 1)
     return jnp.sum(jnp.where(index == index.mT, gram, 0), axis=-1)
 
 
-def inverse(gram: Array) -> Array:
+def inverse(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
 
 
-def log_determinant(gram: Array) -> Array:
+def log_determinant(gram: Float[Array, "k k"]) -> Float[Array, ""]:
     """Of a positive definite matrix."""
 
     def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
@@ -78,7 +84,9 @@ def log_determinant(gram: Array) -> Array:
 
 
 @jax.jit
-def orthonormal(rows: Array) -> tuple[Array, Array]:
+def orthonormal(
+    rows: Float[Array, "k points"],
+) -> tuple[Float[Array, "k points"], Float[Array, "k k"]]:
     """Orthonormal rows Q and the matrix T with Q = T · rows. A dependent row gives zeros."""
     if len(rows) == 1:
         scale = ratio(1, length(rows, 1, keepdims=True))

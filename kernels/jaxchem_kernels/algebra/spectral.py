@@ -10,19 +10,19 @@ CUDA too takes one matrix at a time for QR, and for an SVD above 32 × 32. JAX's
 its `eigh` of a large matrix, loop over QR and hold float64. Those cases get other algorithms.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, PyTree
 
 from .. import batching
 from ..products import epsilon, matmul, ratio
 from .elementwise import jacobi_svd, reflected_basis
 from .small import diagonal, orthonormal
 
-Decomposition = Callable[[Array], Any]
+Decomposition = Callable[[Array], PyTree]
 
 _CUDA_BATCHES_UP_TO = 32  # rows and columns of an SVD
 
@@ -30,7 +30,7 @@ _CUDA_BATCHES_UP_TO = 32  # rows and columns of an SVD
 def _by_device(on_cpu: Decomposition, alone: Decomposition, among: Decomposition) -> Decomposition:
     """An accelerator uses `alone` for one matrix, and `among` for each of a batch."""
 
-    def decomposed(matrix: Array) -> Any:
+    def decomposed(matrix: Array) -> PyTree:
         cpu = batching.on_cpu()  # now, as the rule for `vmap` may run in another scope
         return (one_at_a_time if cpu else together)(lax.stop_gradient(matrix))
 
@@ -38,24 +38,24 @@ def _by_device(on_cpu: Decomposition, alone: Decomposition, among: Decomposition
     together = jax.custom_batching.custom_vmap(alone)
 
     @one_at_a_time.def_vmap
-    def in_turn(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
+    def in_turn(size: int, _: Sequence[bool], matrices: Array) -> tuple[PyTree, PyTree]:
         parts = lax.map(one_at_a_time, matrices)
         return parts, jax.tree.map(lambda _: True, parts)
 
     @together.def_vmap
-    def at_once(size: int, _: Any, matrices: Array) -> tuple[Any, Any]:
+    def at_once(size: int, _: Sequence[bool], matrices: Array) -> tuple[PyTree, PyTree]:
         parts = jax.vmap(among)(matrices)
         return parts, jax.tree.map(lambda _: True, parts)
 
     return decomposed
 
 
-def _library_eigh(gram: Array) -> Any:
+def _library_eigh(gram: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.eigh(gram))
 
 
-def _accelerator_eigh(gram: Array) -> Any:
-    def jacobi(gram: Array) -> Any:
+def _accelerator_eigh(gram: Array) -> tuple[Array, ...]:
+    def jacobi(gram: Array) -> tuple[Array, ...]:
         return tuple(lax.linalg.eigh(gram, implementation=lax.linalg.EighImplementation.JACOBI))[
             ::-1
         ]
@@ -63,15 +63,15 @@ def _accelerator_eigh(gram: Array) -> Any:
     return lax.platform_dependent(gram, tpu=jacobi, default=_library_eigh)
 
 
-def _library_svd(matrix: Array) -> Any:
+def _library_svd(matrix: Array) -> tuple[Array, ...]:
     return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
 
-def _accelerator_svd(matrix: Array) -> Any:
+def _accelerator_svd(matrix: Array) -> tuple[Array, ...]:
     return lax.platform_dependent(matrix, tpu=jacobi_svd, default=_library_svd)
 
 
-def _batched_svd(matrix: Array) -> Any:
+def _batched_svd(matrix: Array) -> tuple[Array, ...]:
     if max(matrix.shape) <= _CUDA_BATCHES_UP_TO:
         return _accelerator_svd(matrix)
     if min(matrix.shape) > _CUDA_BATCHES_UP_TO:
@@ -102,7 +102,7 @@ def span(columns: Array) -> Array:
 
 
 @span.defjvp
-def _span_rule(primals: Any, tangents: Any) -> Any:
+def _span_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     basis = span(*primals)
     outward = tangents[0] - matmul(basis, matmul(basis.T, tangents[0]))
     # With Q = T Yᵀ a second basis of the same space, Y⁺ is Tᵀ Q.
@@ -110,7 +110,7 @@ def _span_rule(primals: Any, tangents: Any) -> Any:
     return basis, matmul(outward, matmul(transform.T, matmul(second, basis)))
 
 
-def narrowed(rows: Array) -> Array:
+def narrowed(rows: Float[Array, "rows cells"]) -> Float[Array, "rows rows"]:
     """A square matrix whose rows have the inner products of these longer `rows`."""
     if batching.on_cpu():
         return jnp.linalg.qr(rows.T, mode="r").T
@@ -123,13 +123,15 @@ def _reciprocal(gaps: Array, values: Array) -> Array:
 
 
 @jax.custom_jvp
-def eigh(gram: Array) -> tuple[Array, Array]:
+def eigh(gram: Float[Array, "k k"]) -> tuple[Float[Array, "k"], Float[Array, "k k"]]:
     """Ascending eigenvalues of one symmetric matrix, and its eigenvectors as columns."""
     return _eigh(gram)
 
 
 @eigh.defjvp
-def _eigh_rule(primals: Any, tangents: Any) -> Any:
+def _eigh_rule(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = eigh(*primals)
     inner = matmul(vectors.T, matmul(tangents[0], vectors))
     turn = _reciprocal(values[None] - values[:, None], values) * (inner + inner.T) / 2
@@ -137,13 +139,17 @@ def _eigh_rule(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
+def svd(
+    matrix: Float[Array, "rows columns"],
+) -> tuple[Float[Array, "rows rank"], Float[Array, "rank"], Float[Array, "rank columns"]]:
     """The thin decomposition of one matrix."""
     return _svd(matrix)
 
 
 @svd.defjvp
-def _svd_rule(primals: Any, tangents: Any) -> Any:
+def _svd_rule(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     left, values, right = svd(*primals)
     columns, rows = matmul(tangents[0], right.T), matmul(left.T, tangents[0])
     inner, inverse = matmul(left.T, columns), _reciprocal(values, values)
@@ -156,8 +162,8 @@ def _svd_rule(primals: Any, tangents: Any) -> Any:
     )
 
 
-def undetermined(gram: Array) -> Array:
-    """(..., k) for (..., k, k): the vectors that are zero, or dependent to within rounding."""
+def undetermined(gram: Float[Array, "*batch k k"]) -> Bool[Array, "*batch k"]:
+    """The vectors that are zero, or dependent to within rounding."""
     gram = lax.stop_gradient(gram)
     size = jnp.sqrt(diagonal(gram))
     cosines = ratio(gram, size[..., None] * size[..., None, :])

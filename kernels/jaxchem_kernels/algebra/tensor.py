@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..products import einsum, matmul
 
@@ -13,15 +14,15 @@ _SMALL = 1_000_000  # cells, so that two copies stay in a cache
 _FEW_ROWS = 64
 
 
-def khatri_rao(factors: Sequence[Array]) -> Array:
-    """Each component's outer product over the modes, unfolded: (components, cells)."""
+def khatri_rao(factors: Sequence[Float[Array, "components _"]]) -> Float[Array, "components cells"]:
+    """Each component's outer product over the modes, unfolded."""
     product = factors[0]
     for factor in factors[1:]:
         product = (product[:, :, None] * factor[:, None]).reshape(len(factor), -1)
     return product
 
 
-def compose(factors: Sequence[Array]) -> Array:
+def compose(factors: Sequence[Float[Array, "components _"]]) -> Float[Array, "*points"]:
     """The array that the factors model."""
     half = len(factors) // 2
     flat = matmul(khatri_rao(factors[:half]).T, khatri_rao(factors[half:]))
@@ -34,7 +35,7 @@ def with_gaps(product: Callable[[Sequence[Array]], Array], factors: Sequence[Arr
     return jnp.where(gaps, jnp.nan, product([jnp.nan_to_num(factor) for factor in factors]))
 
 
-def unfold(array: Array, mode: int) -> Array:
+def unfold(array: Array, mode: int) -> Float[Array, "points others"]:
     return jnp.moveaxis(array, mode, 0).reshape(array.shape[mode], -1)
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
+from jaxtyping import Float, Int
 
 from ..products import matmul, stored
 from .small import orthonormal
@@ -29,8 +30,8 @@ class Tucker(NamedTuple):
     bases: Bases  # a (points, rank) array a mode
 
 
-def along(array: Array, matrix: Array, mode: int) -> Array:
-    """Multiply one mode by `matrix`, (new, old)."""
+def along(array: Array, matrix: Float[Array, "new old"], mode: int) -> Array:
+    """Multiply one mode by `matrix`."""
     if mode == array.ndim - 1:
         return lax.dot_general(array, matrix, (((mode,), (1,)), ((), ())), lax.Precision.HIGHEST)
     product = lax.dot_general(
@@ -40,7 +41,9 @@ def along(array: Array, matrix: Array, mode: int) -> Array:
 
 
 @jax.jit
-def compose(core: Array, bases: Sequence[Array]) -> Array:
+def compose(
+    core: Float[Array, "*ranks"], bases: Sequence[Float[Array, "_ _"]]
+) -> Float[Array, "*points"]:
     for mode, basis in enumerate(bases):
         core = along(core, basis, mode)
     return core
@@ -56,15 +59,17 @@ def contract(array: Array, bases: Sequence[Any], skip: int | None = None) -> Arr
     return array
 
 
-def on_others(array: Array, rows: Array, mode: int) -> Array:
-    """(rows, points): the product of each slice of `mode` with each of these flat `rows`."""
+def on_others(
+    array: Array, rows: Float[Array, "rows others"], mode: int
+) -> Float[Array, "rows points"]:
+    """The product of each slice of `mode` with each of these flat `rows`."""
     if mode == array.ndim - 1:
         return matmul(rows, array.reshape(-1, array.shape[-1]))
     return stored(matmul(unfold(array, mode), stored(rows.T))).T
 
 
 @partial(jax.jit, static_argnames="shape")
-def parameters(shape: tuple[int, ...], ranks: Array) -> Array:
+def parameters(shape: tuple[int, ...], ranks: Int[Array, "modes"]) -> Int[Array, ""]:
     """The degrees of freedom of a model with these ranks."""
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
 

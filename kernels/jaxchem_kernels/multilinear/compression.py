@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..algebra.spectral import span
 from ..algebra.tucker import arbitrary_basis
@@ -12,7 +13,9 @@ from ..products import matmul, overlaps, stored
 _PASSES = 2  # the second leaves out no more of a compound than noise would hide
 
 
-def strongest(matrix: Array, frame: Array, count: int) -> tuple[Array, Array]:
+def strongest(
+    matrix: Float[Array, "rows columns"], frame: Float[Array, "rows known"], count: int
+) -> tuple[Float[Array, "rows kept"], Float[Array, "columns kept"]]:
     """Orthonormal columns for the `frame` and for the `count` strongest profiles of `matrix` beside
     it (Halko et al., SIAM Rev. 2011), and the coordinates of its columns on them."""
     known = frame.shape[1]

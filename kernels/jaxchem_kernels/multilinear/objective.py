@@ -19,6 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from ..algebra.spectral import eigh
 from ..algebra.tucker import Tucker
@@ -32,9 +33,9 @@ _POWER = 0.25
 class Terms(NamedTuple):
     """The first singular terms of a matrix."""
 
-    rows: Array  # (rows, terms), orthonormal
-    energies: Array  # (terms,) the squared singular values
-    columns: Array  # (columns, terms)
+    rows: Float[Array, "rows terms"]  # orthonormal
+    energies: Float[Array, "terms"]  # the squared singular values
+    columns: Float[Array, "columns terms"]
 
 
 class Interferents(NamedTuple):
@@ -46,7 +47,7 @@ class Interferents(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="count")
-def leading_terms(matrix: Array, count: int) -> Terms:
+def leading_terms(matrix: Float[Array, "rows columns"], count: int) -> Terms:
     """Beyond the rank of the matrix they are zero."""
     if matrix.shape[0] < matrix.shape[1]:
         return Terms(*leading_terms(matrix.T, count)[::-1])
@@ -59,14 +60,14 @@ def leading_terms(matrix: Array, count: int) -> Terms:
 
 
 def cost(
-    residual: Array,
-    jacobian: Array,
+    residual: Float[Array, "*cells"],
+    jacobian: Float[Array, "parameters *cells"],
     ranks: Sequence[int],
-    edge: Array,
-    softness: Array,
-    most: Array | None = None,
+    edge: Float[Array, ""],
+    softness: Float[Array, ""],
+    most: Int[Array, ""] | None = None,
 ) -> Quadratic:
-    """`jacobian` (parameters, ...) is that of the fitted signal, and `ranks` the most in each mode.
+    """`jacobian` is that of the fitted signal, and `ranks` the most in each mode.
 
     `most` lowers that of the first mode at run time. The details are the `Interferents`.
     """
@@ -107,12 +108,12 @@ def cost(
 
 
 def _of_matrix(
-    residual: Array,
-    jacobian: Array,
+    residual: Float[Array, "rows columns"],
+    jacobian: Float[Array, "parameters rows columns"],
     rank: int,
-    edge: Array,
-    softness: Array,
-    most: Array | None,
+    edge: Float[Array, ""],
+    softness: Float[Array, ""],
+    most: Int[Array, ""] | None,
     paid: Array | int = 0,
 ) -> Quadratic:
     """Reweighted least squares. Term i has the weight w_i = ρ'(s_i²), and the cell that row profile

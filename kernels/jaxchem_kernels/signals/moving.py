@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ..algebra.small import solve_masked
 from ..products import einsum, matmul, outside, ratio
@@ -22,47 +23,58 @@ _PRICE_OF_SHIFT = 0.1  # a width further must lower the misfit by this share
 
 
 class Peaks(NamedTuple):
-    profiles: Array  # (terms, times)
-    spectra: Array  # (terms, channels)
-    members: Array  # (groups, terms): 1 where a term belongs to a compound
-    baseline: Array  # (polynomials, times): orthonormal rows that are fitted freely, or zeros
-    centre: Array  # (groups,) in points
-    width: Array  # (groups,) in points
+    profiles: Float[Array, "terms times"]
+    spectra: Float[Array, "terms channels"]
+    members: Float[Array, "groups terms"]  # 1 where a term belongs to a compound
+    baseline: Float[Array, "polynomials times"]  # orthonormal rows that are fitted freely, or zeros
+    centre: Float[Array, "groups"]  # in points
+    width: Float[Array, "groups"]  # in points
     typical_width: Array  # the unit of the run's shift
-    units: Array  # (groups, 4): each compound's change for a unit of the run's
+    units: Float[Array, "groups 4"]  # each compound's change for a unit of the run's
 
     def curves(self) -> warp.Curves:
         centre, width = (matmul(each, self.members) for each in (self.centre, self.width))
         return warp.curves(self.profiles, centre, width)
 
-    def distances(self) -> Array:
-        """(terms, times): how many widths each point lies from the peak."""
+    def distances(self) -> Float[Array, "terms times"]:
+        """How many widths each point lies from the peak."""
         points = jnp.arange(self.profiles.shape[1], dtype=self.profiles.dtype)[None]
         return matmul(self.members.T, jnp.abs(points - self.centre[:, None]) / self.width[:, None])
 
-    def changes(self, motion: Array) -> Array:
-        """(groups, 4): each compound's whole change, with shifts in its own widths."""
+    def changes(self, motion: Float[Array, "_ 4"]) -> Float[Array, "groups 4"]:
+        """Each compound's whole change, with shifts in its own widths."""
         return motion[1:] + motion[:1] * self.units
 
     @jax.jit
-    def signals(self, profiles: Array) -> Array:
-        """(..., groups, times, channels) of `profiles` (..., terms, times), above the baseline."""
+    def signals(
+        self, profiles: Float[Array, "*batch terms times"]
+    ) -> Float[Array, "*batch groups times channels"]:
+        """Of each compound with these `profiles`, above the baseline."""
         spectra = self.members[..., None] * self.spectra[None]
         return einsum("...jt,gjc->...gtc", outside(profiles, self.baseline), spectra)
 
-    def moved(self, curves: warp.Curves, motion: Array) -> tuple[Array, Array]:
-        """The profiles (terms, times), and their derivatives (4, terms, times)."""
+    def moved(
+        self, curves: warp.Curves, motion: Float[Array, "_ 4"]
+    ) -> tuple[Float[Array, "terms times"], Float[Array, "4 terms times"]]:
+        """The profiles, and their derivative for each kind of change."""
         return warp.warped(curves, matmul(self.members.T, self.changes(motion)))
 
-    def by_motion(self, slopes: Array, amounts: Array) -> Array:
-        """The Jacobian (motion.size, times, channels), from the signals of the derivatives."""
+    def by_motion(
+        self, slopes: Float[Array, "4 groups times channels"], amounts: Float[Array, "groups"]
+    ) -> Float[Array, "motions times channels"]:
+        """The Jacobian, from the signals of the derivatives."""
         own = slopes.swapaxes(0, 1) * amounts[:, None, None, None]
         run = jnp.sum(own * self.units[..., None, None], axis=0)
         return jnp.concatenate([run, own.reshape(-1, *own.shape[2:])])
 
 
 @jax.jit
-def peaks(profiles: Array, spectra: Array, members: Array, baseline: Array) -> Peaks:
+def peaks(
+    profiles: Float[Array, "terms times"],
+    spectra: Float[Array, "terms channels"],
+    members: Float[Array, "groups terms"],
+    baseline: Float[Array, "polynomials times"],
+) -> Peaks:
     """From `spectra` of unit length or zero."""
     centre, width = warp.centre_and_width(matmul(members, profiles**2))
     used = jnp.any(matmul(members, spectra**2) > 0, axis=1)
@@ -72,8 +84,10 @@ def peaks(profiles: Array, spectra: Array, members: Array, baseline: Array) -> P
 
 
 @jax.jit
-def levelled(x: Array, basis: Array) -> Array:
-    """`x` (..., times, channels) less its part on the orthonormal time profiles `basis`."""
+def levelled(
+    x: Float[Array, "*batch times channels"], basis: Float[Array, "profiles times"]
+) -> Float[Array, "*batch times channels"]:
+    """`x` less its part on the orthonormal time profiles `basis`."""
     return x - einsum("pt,...pc->...tc", basis, einsum("pt,...tc->...pc", basis, x))
 
 
@@ -100,8 +114,13 @@ def _regressed(peaks: Peaks, profiles: Array, run: Array, foreign: Array) -> tup
 
 
 @jax.jit
-def scan(peaks: Peaks, run: Array, foreign: Array, squares: Array) -> tuple[Array, Array, Array]:
-    """The best of some shifts of the whole `run` (times, channels), in widths, with its amounts and
+def scan(
+    peaks: Peaks,
+    run: Float[Array, "times channels"],
+    foreign: Float[Array, "profiles times"],
+    squares: Float[Array, ""],
+) -> tuple[Float[Array, ""], Float[Array, "groups"], Float[Array, ""]]:
+    """The best of some shifts of the whole `run`, in widths, with its amounts and
     the squares that it explains, of these `squares` inside the spectra.
 
     The run has no part on the orthonormal elution profiles `foreign`, and the fit takes none.

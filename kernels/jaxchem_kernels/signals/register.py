@@ -4,7 +4,7 @@ Each peak of the reference is matched on its own by normalised correlation. Its 
 does not matter, and a peak that the reference lacks spoils only the matches that it overlaps.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -167,7 +167,7 @@ def shift_field(
     grid = jnp.indices(matches.shape[1:], dtype) - centre[:, None, None]
     roughness = _roughness(shape, dtype)
 
-    def locate(field: Array, gate: Any) -> tuple[Array, Array, Array, Array]:
+    def locate(field: Array, gate: Array | float) -> tuple[Array, Array, Array, Array]:
         """Of each peak's matches, the best near the field so far."""
         expected = matmul(basis, field)
         apart = (grid[None] - expected[:, :, None, None]) / marks.widths[None, :, None, None]

@@ -5,14 +5,15 @@ more than m, shortened by ln(1 + m) / m, always descends, so no line search is n
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from ..products import epsilon, ratio
 
@@ -59,7 +60,7 @@ def balanced(powers: Powers, offsets: Array, totals: Array) -> Array:
 
 
 @partial(balanced.defjvp, symbolic_zeros=True)
-def _implicit_rule(powers: Powers, primals: Any, tangents: Any) -> Any:
+def _implicit_rule(powers: Powers, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """Each input's response is solved for. An inverse would lose the digits of a dominant term."""
     exponents = balanced(powers, *primals)
     terms, (offsets, totals) = jnp.exp(exponents), tangents
@@ -74,7 +75,7 @@ def _implicit_rule(powers: Powers, primals: Any, tangents: Any) -> Any:
     return exponents, change
 
 
-def _transposed(powers: Powers, function: Any = float) -> Powers:
+def _transposed(powers: Powers, function: Callable[[float], float] = float) -> Powers:
     return tuple(tuple(map(function, column)) for column in zip(*powers, strict=True))
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from ..algebra import tucker
 from ..algebra.small import orthonormal, solve
@@ -16,11 +16,13 @@ from ..implicit import at_minimum, constant, differentiated_as
 from ..products import epsilon, length, lengths, matmul, ratio
 
 # (a step from the solution, inputs) to (parameters, signal). A unit step is a unit of signal.
-Signal = Callable[[Array, Any], tuple[Array, Array]]
+Signal = Callable[[Array, PyTree], tuple[Array, Array]]
 Solution = tuple[Array, Tucker | None, Array]  # the parameters, the model and the residual
 
 
-def followed(signal: Signal, solution: Solution, x: Array, seen: Array | None, inputs: Any) -> Any:
+def followed(
+    signal: Signal, solution: Solution, x: Array, seen: Array | None, inputs: PyTree
+) -> Solution:
     """The `solution`, a minimum, ready to differentiate."""
     size = len(solution[0])
     return differentiated_as(
@@ -29,7 +31,7 @@ def followed(signal: Signal, solution: Solution, x: Array, seen: Array | None, i
 
 
 def _follow(
-    signal: Signal, size: int, model: Tucker | None, x: Array, seen: Array | None, inputs: Any
+    signal: Signal, size: int, model: Tucker | None, x: Array, seen: Array | None, inputs: PyTree
 ) -> Solution:
     model = constant(model)
     problem = model, x, seen, inputs
@@ -44,7 +46,7 @@ def _follow(
     return parameters, model, residual
 
 
-def _moved(signal: Signal, step: Any, problem: Any) -> Solution:
+def _moved(signal: Signal, step: PyTree, problem: PyTree) -> Solution:
     """A basis moves only out of its own span, which leaves no rotation open."""
     model, x, seen, inputs = problem
     parameters, fitted = signal(step[0], inputs)
@@ -58,7 +60,7 @@ def _moved(signal: Signal, step: Any, problem: Any) -> Solution:
     return parameters, model, x - fitted if seen is None else seen * (x - fitted)
 
 
-def _loss(signal: Signal, step: Any, problem: Any) -> Array:
+def _loss(signal: Signal, step: PyTree, problem: PyTree) -> Array:
     loss = jnp.sum(_moved(signal, step, problem)[2] ** 2)
     if problem[0] is not None:  # the steps that do nothing need a curvature too
         for basis, change in zip(problem[0].bases, step[1].bases, strict=True):
@@ -67,16 +69,16 @@ def _loss(signal: Signal, step: Any, problem: Any) -> Array:
 
 
 def influence(
-    signals: Array,
+    signals: Float[Array, "k *cells"],
     seen: Array | None,
     model: Tucker | None,
-    readout: Array,
-    direct: Array | None,
+    readout: Float[Array, "results k"],
+    direct: Float[Array, "results ..."] | None,
     tol: float = 1e-5,
-) -> Array:
-    """(results, ...): the gradient in x of `readout · coefficients + direct · residual`.
+) -> Float[Array, "results *cells"]:
+    """The gradient in x of `readout · coefficients + direct · residual`.
 
-    `signals` (k, ...) is the Jacobian of the signal. This is the gradient at zero residual,
+    `signals` is the Jacobian of the signal. This is the gradient at zero residual,
     whose norm is the closed form of 1 / sensitivity.
     """
     k, shape = len(signals), signals.shape[1:]

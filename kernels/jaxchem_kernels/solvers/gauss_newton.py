@@ -1,11 +1,12 @@
 """The damped Gauss-Newton loop, for any objective that gives its gradient and curvature."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ..algebra.small import solve_masked
 from ..batching import either
@@ -18,28 +19,28 @@ _CAUTIOUS = 15
 class Quadratic(NamedTuple):
     """An objective near a point: loss − 2 gradient · step + step · curvature · step."""
 
-    loss: Array
-    gradient: Array  # (parameters,), downhill
-    curvature: Array  # (parameters, parameters)
-    details: Any = None  # whatever else was found there
+    loss: Float[Array, ""]
+    gradient: Float[Array, "parameters"]  # downhill
+    curvature: Float[Array, "parameters parameters"]
+    details: PyTree = None  # whatever else was found there
 
 
 class Minimum(NamedTuple):
-    x: Array  # (parameters,)
+    x: Float[Array, "parameters"]
     at: Quadratic
-    ahead: Array  # x after one more step
-    iterations: Array
-    converged: Array
+    ahead: Float[Array, "parameters"]  # x after one more step
+    iterations: Int[Array, ""]
+    converged: Bool[Array, ""]
 
 
 def descend(
     evaluate: Callable[[Array], Quadratic],
-    start: Array,
-    bounds: tuple[Array, Array],
-    size: Array,
+    start: Float[Array, "parameters"],
+    bounds: tuple[Float[Array, "parameters"], Float[Array, "parameters"]],
+    size: Float[Array, ""],
     enough: Callable[[Array, Array], Array],
     *,
-    max_iter: Any,
+    max_iter: Array | int,
     damping: float = 0.0,
     retreat: float = 0.05,
     limited: Callable[[Array, Array, Array], Array] | None = None,
@@ -101,12 +102,12 @@ def _step(
 
 def least_squares(
     residual: Callable[[Array], Array],
-    start: Array,
-    lower: Array,
-    upper: Array,
-    size: Array,
+    start: Float[Array, "parameters"],
+    lower: Float[Array, "parameters"],
+    upper: Float[Array, "parameters"],
+    size: Float[Array, ""],
     *,
-    max_iter: Any = 200,
+    max_iter: Array | int = 200,
     near: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Minimum:
     """Minimise ‖residual(x)‖², with the Jacobian from autodiff. Equal bounds fix a parameter.

@@ -1,11 +1,13 @@
 """A fixed-point loop with safeguarded extrapolation, for alternating least squares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from ..batching import either
 from ..products import epsilon
@@ -16,8 +18,8 @@ _LONG_RUN = 30  # sweeps with unbroken momentum, which go as far as some 130 pla
 class Step(NamedTuple):
     """One sweep's outcome. `loss` and `move` are shares of the data's sum of squares."""
 
-    point: Any  # what the next sweep starts from, and what is extrapolated
-    extra: Any  # whatever else the sweep found
+    point: PyTree  # what the next sweep starts from, and what is extrapolated
+    extra: PyTree  # whatever else the sweep found
     loss: Array
     move: Array  # how far the sweep moved the fitted data; free of cancellation, unlike the loss
     figure: Array | None = None  # for the history
@@ -32,7 +34,7 @@ class Outcome(NamedTuple):
 
 class _State(NamedTuple):
     step: Step
-    previous: Any
+    previous: PyTree
     run: Array  # sweeps since the momentum was last dropped
     sweeps: Array
     least_move: Array
@@ -40,12 +42,12 @@ class _State(NamedTuple):
     history: Array | None
 
 
-def default_tolerance(dtype: Any) -> float:
+def default_tolerance(dtype: DTypeLike) -> float:
     return max(1e-9, 8 * float(jnp.finfo(dtype).eps))
 
 
 def iterate(
-    sweep: Callable[[Any, Any], Step],
+    sweep: Callable[[PyTree, PyTree], Step],
     start: Step,
     tol: Array,
     max_iter: Array,
@@ -53,8 +55,8 @@ def iterate(
     accelerate: bool,
     descends: bool,
     from_residuals: bool,
-    polish: Any = 0,
-    creeping: Any = 0,
+    polish: Array | int = 0,
+    creeping: Array | float = 0,
     history: int = 0,
 ) -> Outcome:
     """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ..algebra.spectral import narrowed
 from ..products import epsilon, length, matmul, ratio, unit
@@ -16,13 +17,18 @@ Shaper = Callable[[Array], Array]
 class Latent(NamedTuple):
     """Component a is zero from the point where the data hold no more."""
 
-    scores: Array  # (components, samples), orthonormal over the samples in use
-    coefficients: Array  # (components,) of y on the scores
-    weights: Array  # (components, cells): scores = x · weights
+    scores: Float[Array, "components samples"]  # orthonormal over the samples in use
+    coefficients: Float[Array, "components"]  # of y on the scores
+    weights: Float[Array, "components cells"]  # scores = x · weights
 
 
 def latent(
-    x: Array, y: Array, use: Array, components: int, center: bool, shape: Shaper | None = None
+    x: Float[Array, "samples cells"],
+    y: Float[Array, "samples"],
+    use: Float[Array, "samples"],
+    components: int,
+    center: bool,
+    shape: Shaper | None = None,
 ) -> Latent:
     """Fit on the rows where `use` is 1, and score all rows.
 
@@ -60,12 +66,14 @@ def latent(
 
 
 def press(
-    x: Array, y: Array, held_out: Array, components: int, center: bool, shape: Shaper | None = None
-) -> Array:
-    """Squared prediction errors, (analytes, components), with all folds as one batch.
-
-    `y` is (samples, analytes), NaN where unknown, and `held_out` is (folds, samples).
-    """
+    x: Float[Array, "samples cells"],
+    y: Float[Array, "samples analytes"],
+    held_out: Bool[Array, "folds samples"],
+    components: int,
+    center: bool,
+    shape: Shaper | None = None,
+) -> Float[Array, "analytes components"]:
+    """Squared prediction errors, with all folds as one batch. `y` is NaN where unknown."""
     if shape is None and x.shape[1] > x.shape[0]:
         x = narrowed(x)
 

@@ -3,14 +3,18 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 
 def unimodal(
-    values: Array, weights: Array, nonnegative: Array, rises: tuple[int, ...] | None = None
-) -> Array:
+    values: Float[Array, "k n"],
+    weights: Float[Array, "k n"],
+    nonnegative: Bool[Array, "k"],
+    rises: tuple[int, ...] | None = None,
+) -> Float[Array, "k n"]:
     """The rows that rise, then fall, nearest to those of `values` in weighted least squares.
 
-    `values` and the positive `weights` are (k, n); `nonnegative` (k,) also bounds a row at zero.
+    The `weights` are positive, and `nonnegative` also bounds a row at zero.
     `rises` are the numbers of points that may come before the fall; by default any.
     """
     k, n = values.shape
