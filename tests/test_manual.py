@@ -1,9 +1,16 @@
-"""Every example in the README and the manual runs, and gives what its page leads one to expect."""
+"""Every example in the README and the manual runs, prints what its page shows, and is right.
 
+Most of the time goes to compiling a program for each method, set of options and array shape. The
+pages share those programs, so a new example should take the data and options of an existing one.
+"""
+
+import io
 import re
 import runpy
 import shlex
 import sys
+from contextlib import redirect_stdout
+from decimal import Decimal
 from pathlib import Path
 
 import jax
@@ -11,6 +18,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import peaks
+from matplotlib import pyplot
 from test_layout import public
 
 import jaxchem as jc
@@ -20,32 +28,84 @@ from jaxchem.cli.commands import devices
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 COMMAND = re.compile(r"^(?:\.venv/bin/)?(jaxchem .*|python docs/.*)", re.M)
+EXAMPLE = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
+NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)")
+# Versions of JAX round differently, so an iterative fit may stop a step sooner or later.
+TOLERANCE = 0.02
+MAY_PRINT_UNSHOWN = {"files.md", "command-line.md", "upgrading.md", "architecture.md"}
 
 
 def examples(page):
-    """Its Python blocks and its commands, in order."""
-    text = PAGES[page].read_text("utf-8")
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
-        for step in [code] if language == "python" else COMMAND.findall(code):
-            yield language, step
+    """Each block of Python or of commands, with the text block that follows it, if one does."""
+    blocks = EXAMPLE.findall(PAGES[page].read_text("utf-8"))
+    return [block for block in blocks if block[0] == "python" or COMMAND.search(block[1])]
+
+
+def run(language, code, names, monkeypatch):
+    """What the example prints."""
+    with redirect_stdout(io.StringIO()) as printed:
+        if language == "python":
+            exec(code, names)
+        for command in COMMAND.findall(code) if language == "sh" else ():
+            program, *words = shlex.split(command, comments=True)
+            if program == "jaxchem":
+                assert main(words) == command.endswith("# exits with 1"), command
+            else:
+                monkeypatch.setattr(sys, "argv", words)
+                runpy.run_path(str(ROOT / words[0]), run_name="__main__")
+    pyplot.close("all")
+    return printed.getvalue()
+
+
+def same_line(shown, printed):
+    """Words and counts are equal. Decimals may differ by `TOLERANCE`, and by 1 in the last place.
+
+    Spaces are ignored, since NumPy pads numbers. It also drops their last zeros, so the last place
+    is that of the line's longest number.
+    """
+    shown, printed = NUMBER.split(shown), NUMBER.split(printed)
+    if [text.split() for text in shown[::2]] != [text.split() for text in printed[::2]]:
+        return False
+    place = 10.0 ** min((Decimal(n).as_tuple().exponent for n in shown[1::2]), default=0)
+    return all(
+        a == b
+        if a.isdigit() and b.isdigit()
+        else abs(float(a) - float(b)) <= TOLERANCE * abs(float(a)) + 1.001 * place
+        for a, b in zip(shown[1::2], printed[1::2], strict=True)
+    )
+
+
+def same_output(shown, printed):
+    """A line of `...` stands for any number of lines. Empty lines are ignored."""
+
+    def agree(shown, printed):
+        if not shown:
+            return not printed
+        if shown[0].strip() == "...":
+            return any(agree(shown[1:], printed[i:]) for i in range(len(printed) + 1))
+        return bool(printed) and same_line(shown[0], printed[0]) and agree(shown[1:], printed[1:])
+
+    return agree(*(list(filter(str.strip, text.splitlines())) for text in (shown, printed)))
 
 
 def results(folder):
     return pd.read_csv(Path(folder, "concentrations.csv"))
 
 
-def quantified(names, within=0.1, result="found"):
-    data, found = names["data"], names[result]
-    true = np.asarray(data.Y)[:, : found.concentrations.shape[1]]
-    assert np.all(jc.merit.rmsep(true, found.concentrations) < within * true.max(axis=0))
+def quantified(names, within=0.1, result="prediction"):
+    concentrations = (names.get(result) or names["found"]).concentrations
+    true = np.asarray(names["data"].Y)[:, : concentrations.shape[1]]
+    assert np.all(jc.merit.rmsep(true, concentrations) < within * true.max(axis=0))
 
 
 def converged(*fits):
     return lambda names: np.testing.assert_array_equal([names[fit].status for fit in fits], 0)
 
 
-def drawn(picture):
-    assert Path(picture).stat().st_size > 10_000 and (ROOT / "docs/pictures" / picture).exists()
+def drawn(code):
+    """The manual holds each picture that the example saves."""
+    for picture in re.findall(r'savefig\("(.*?)"', code):
+        assert Path(picture).stat().st_size > 10_000 and (ROOT / "docs/pictures" / picture).exists()
 
 
 def commanded(names):
@@ -64,7 +124,6 @@ def from_exports(names):
             np.testing.assert_allclose(last.concentration[name], amounts[:2], atol=0.1)
     shown = re.search(r"```csv\n(.*?)```", PAGES["tutorial-exports.md"].read_text("utf-8"), re.S)
     assert set(shown[1].splitlines()) < set(Path("hplc/sheet.csv").read_text().splitlines())
-    drawn("runs.png")
 
 
 def studied(names):
@@ -74,14 +133,17 @@ def studied(names):
     assert error.BLLS.max() < 0.01 and error.MCR[0.8] > 10 * error.BLLS[0.8]
     assert flagged.BLLS.max() < 0.1 and flagged.MCR[0.8] > 0.9
     assert names["own"]["rmsep"][0] > 3 * names["own"]["rmsep"][-1]
-    drawn("study.png")
+
+
+def noisier(names):
+    low, high = np.reshape(names["table"]["rmsep"], (2, 2))
+    assert np.all(low < high)
 
 
 def designed(names):
     np.testing.assert_allclose(names["best"], [450, 450, 503, 560, 560, 560], atol=1)
     errors = [names["predicted"], names["simulated"]]
     np.testing.assert_allclose(errors, [[0.0146, 0.0125], [0.0145, 0.0124]], atol=1e-4)
-    drawn("design.png")
 
 
 def extended(names):
@@ -94,11 +156,11 @@ def extended(names):
 def built(names):
     assert float(names["rate"]) == pytest.approx(0.5, rel=0.01)
     assert jc.merit.similarity(names["resolved"], names["spectra"]).min() > 0.999
-    np.testing.assert_allclose(names["found"].amounts, [0.7])
+    np.testing.assert_allclose(names["separated"].amounts, [0.7])
 
 
 def spiked(names):
-    np.testing.assert_allclose(names["found"].concentrations, [[2]], atol=0.02)
+    np.testing.assert_allclose(names["prediction"].concentrations, [[2]], atol=0.02)
     serum = results("serum/results").set_index("sample").loc["serum"]
     assert abs(serum.concentration - 2) < 3 * serum["std"] < 0.1 and serum.status == "CONVERGED"
     assert re.search(
@@ -112,15 +174,15 @@ def fitted(names):
     assert names["binding"].model.log_beta[2] == pytest.approx(4, abs=0.05)
     assert names["choice"].best == "the guest absorbs"
     assert names["steps"].species == ("A", "B", "C", "D")
-    np.testing.assert_allclose(names["fit"].reports[0].model.pka, [3.4, 5.1], atol=0.3)
+    np.testing.assert_allclose(names["mixed"].reports[0].model.pka, [3.4, 5.1], atol=0.3)
     for folder, true in ("binding", [4]), ("acid", [4.5, 6.5]), ("rate", [300]):
-        found = pd.read_csv(f"{folder}/constants.csv").value
-        np.testing.assert_allclose(found[: len(true)], true, rtol=0.02)
+        constants = pd.read_csv(f"{folder}/constants.csv").value
+        np.testing.assert_allclose(constants[: len(true)], true, rtol=0.02)
 
 
 def resolved_fluorescence(names):
-    found = np.sort(pd.read_csv("results/fmax.csv", index_col="sample").max())
-    np.testing.assert_allclose(found, [1, 2, 3], rtol=0.1)
+    heights = np.sort(pd.read_csv("results/fmax.csv", index_col="sample").max())
+    np.testing.assert_allclose(heights, [1, 2, 3], rtol=0.1)
     assert Path("results/openfluor.txt").exists()
 
 
@@ -147,20 +209,22 @@ OUTCOMES = {
     "command-line.md": commanded,
     "devices.md": quantified,
     "extending.md": extended,
-    "files.md": all_of(quantified, lambda names: drawn("drinks.png")),
+    "files.md": quantified,
     "fluorescence.md": resolved_fluorescence,
     "hard-models.md": fitted,
     "interferents.md": quantified,
     "mcr.md": quantified,
     "moving-peaks.md": quantified,
+    "parafac.md": quantified,
     "pls.md": transferred,
-    "resolution.md": converged("fit", "smooth", "mapped"),
+    "resolution.md": converged("fit", "smooth", "mapped", "multilinear", "shifted"),
     "scikit-learn.md": searched,
     "solvers.md": built,
     "standard-addition.md": spiked,
     "standards.md": lambda names: np.testing.assert_equal(
         np.flatnonzero(names["model"].standards.status), [7]
     ),
+    "studies.md": noisier,
     "titration.md": quantified,
     "tutorial-design.md": designed,
     "tutorial-exports.md": from_exports,
@@ -199,26 +263,42 @@ def fluorescence_matrices():
 READERS_OWN = {"hard-models.md": series_of_spectra, "fluorescence.md": fluorescence_matrices}
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))])
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)])
 @pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
     # `jaxchem devices` compiles every solver, and one shows that the command works.
     monkeypatch.setattr(devices, "CASES", {"fit_hard_model": devices.CASES["fit_hard_model"]})
     names = {"__name__": "__main__"}
     with jax.numpy_rank_promotion("allow"):
         READERS_OWN.get(page, lambda: None)()
-        for language, code in examples(page):
-            if language == "python":
-                exec(code, names)
-                continue
-            program, *words = shlex.split(code, comments=True)
-            if program == "jaxchem":
-                assert main(words) == code.endswith("# exits with 1"), code
-            else:
-                monkeypatch.setattr(sys, "argv", words)
-                runpy.run_path(str(ROOT / words[0]), run_name="__main__")
+        for language, code, shown in examples(page):
+            printed = run(language, code, names, monkeypatch)
+            if shown or (language == "python" and page not in MAY_PRINT_UNSHOWN):
+                assert same_output(shown, printed), f"{code}\nprints\n{printed}\nand not\n{shown}"
+            drawn(code)
         OUTCOMES[page](names)
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "same"),
+    [
+        ("[0.1  0.25] mg/L", "[0.11 0.25] mg/L\n", True),
+        ("[0.1  0.25] mg/L", "[0.15 0.25] mg/L", False),
+        ("[0.   1.25]", "[-0.01  1.26]", True),
+        ("rate 1.00e-3", "rate 1.10e-3", False),
+        ("2 interferents", "3 interferents", False),
+        ("CONVERGED", "AMBIGUOUS", False),
+        ("first\n...\nlast", "first\nsecond\nthird\nlast", True),
+        ("first\n...\nlast", "first\nsecond", False),
+        ("first", "first\nsecond", False),
+        ("", "unshown", False),
+        ("unprinted", "", False),
+    ],
+)
+def test_the_comparison_of_outputs(shown, printed, same):
+    assert same_output(shown, printed) == same
 
 
 @pytest.mark.parametrize("page", PAGES)
