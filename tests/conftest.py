@@ -19,6 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+MOST_MAPS = 30_000  # under half of what Linux allows
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -74,7 +75,7 @@ def compilations():
 
 @pytest.fixture(scope="session", autouse=True)
 def _cache(tmp_path_factory):
-    """Files and workers share many programs, which are dropped from memory after each file."""
+    """The workers share many programs."""
     folder = tmp_path_factory.getbasetemp()
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
@@ -86,8 +87,11 @@ def _compilation(pytestconfig):
     """Tests mostly wait for the compiler, so they skip its optimisations."""
     jax.config.update("jax_disable_most_optimizations", not pytestconfig.option.optimised)
     yield
-    jax.clear_caches()  # each program holds memory maps, of which a process has a limited number
-    gc.collect()
+    # Files share programs, but each holds memory maps, of which a process has a limited number.
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -22,12 +22,8 @@ class CalibratedSignals(NamedTuple):
     spans: tuple[Array, ...]  # for each mode, the leading profiles of the signals
     frames: tuple[Array, ...] | None  # all of them, where the signals are multilinear
     noise: Noise
-    readout: Float[
-        Array, "analytes k"
-    ]  # each concentration, as a share of its range, from the scores
-    alone: Float[
-        Array, " analytes"
-    ]  # how far a unit of noise would move that share, with no others
+    readout: Float[Array, "analytes k"]  # from the scores to each result, as a share of its range
+    alone: Float[Array, "analytes"]  # how far a unit of noise moves that share, with no others
     direct: Array | None  # (analytes, cells): what the residual adds to that share, if anything
 
     def estimators(self) -> Float[Array, "analytes *cells"]:

@@ -55,9 +55,7 @@ class Solution(NamedTuple):
     chance: Array  # the part of that which is noise
     level: Array  # the deviation of the sample's own noise
     penalty: Float[Array, "parameters"]  # on each squared parameter
-    rivals: Float[
-        Array, "kinds k"
-    ]  # how far other kinds of change move t, weighted by their evidence
+    rivals: Float[Array, "kinds k"]  # how far other kinds of change move t, by their evidence
     converged: Array
 
 
