@@ -1,17 +1,15 @@
 """The `jaxchem` command."""
 
 import gc
-import shlex
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from ..io.progress import say, status_line
 from .cache import keeping_programs
 from .commands import demo, devices, fit, quantify, resolve, sheet, study
 from .options import parser
-from .output import Lossy
+from .output import Invocation, Lossy
 
 _COMMANDS = {
     "quantify": quantify.quantify,
@@ -30,13 +28,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     options = parser().parse_args(arguments)
-    # What a report says of the run.
-    options.line, options.why = shlex.join(["jaxchem", *arguments]), ""
-    options.notes, options.choices = [], []
+    invocation = Invocation(arguments, notes=[])
 
-    def note(message: Any, *_: Any) -> None:
-        if str(message) not in options.notes:
-            options.notes.append(str(message))
+    def note(message: Warning | str, *_: object) -> None:
+        if str(message) not in invocation.notes:
+            invocation.notes.append(str(message))
             say(f"jaxchem: note: {message}")
 
     with warnings.catch_warnings():
@@ -48,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("ignore", "Glyph .* missing|Tight layout not applied")
         try:
             with status_line():
-                outcome = _COMMANDS[options.command](options)
+                outcome = _COMMANDS[options.command](options, invocation)
             print(outcome.text)
             for line in outcome.errors:
                 print(f"jaxchem: {line}", file=sys.stderr)

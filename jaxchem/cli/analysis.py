@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.compiling import compiled
 
 from .. import merit
@@ -21,11 +23,11 @@ from ..io.sheet import Sheet
 from ..preprocess.fluorescence import Corrected
 from .rows.additions import Line, by_addition, series_of
 from .rows.internal import Added
+from .rows.records import Record
 from .rows.replicates import with_means
 
 _CHUNK_CELLS = 2**23
 _MOST_TAKEN_APART = 6  # samples; each has four figures in the report
-FIGURES = "std", "lod", "loq", "sensitivity", "analytical_sensitivity", "selectivity"
 
 
 def checked_standards(sheet: Sheet) -> np.ndarray:
@@ -111,9 +113,10 @@ def _parts(data: Any, found: Prediction, sample: int) -> Parts:
     )
     interferents = np.zeros(())
     if found.interferent_core is not None and found.interferent_profiles is not None:
-        interferents = np.asarray(found.interferent_core)[sample]
-        for profiles in found.interferent_profiles:
-            interferents = np.tensordot(interferents, np.asarray(profiles)[sample], (0, 1))
+        profiles = [np.asarray(mode)[sample] for mode in found.interferent_profiles]
+        interferents = np.asarray(
+            tucker.compose(np.asarray(found.interferent_core)[sample], profiles)
+        )
     # Cells that were not measured stay empty in every part.
     interferents, residual = (np.nan_to_num(x) + 0 * data for x in (interferents, residual))
     return Parts(data, data - interferents - residual, interferents, residual)
@@ -193,39 +196,44 @@ class Analysis:
         status = Status(int(code))
         return status.name, self.found.reason(i, analyte) if status else ""
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self) -> list[Record]:
         """One for each sample and analyte, and for each mean of replicates."""
-        found, nominal, records = self.found, self.nominal, []
-        for i, a in np.ndindex(nominal.shape):
-            figures = {name: getattr(found, name) for name in ("concentrations", *FIGURES)}
-            figures = {name: np.nan if v is None else float(v[i, a]) for name, v in figures.items()}
-            status, reason = self.flag(i, a)
-            clipped = 0 if found.saturated is None else int(found.saturated[i])
-            spiked = self.sheet.roles[self.rows[i]] != "standard" and any(
-                line[:2] == (self.names[i], self.analytes[a]) for line in self.lines
-            )
-            notes = {
-                reason: bool(reason),
-                "out of range": found.out_of_range is not None and found.out_of_range[i, a],
-                "below LOD": figures["concentrations"] < figures["lod"],
-                "by standard addition": spiked,
-                f"{clipped} saturated cells left out": clipped,
-            }
-            records.append(
-                {
-                    "sample": self.names[i],
-                    "role": self.sheet.roles[self.rows[i]],
-                    "analyte": self.analytes[a],
-                    "nominal": float(nominal[i, a]),
-                    "concentration": figures.pop("concentrations"),
-                    **figures,
-                    "interferents": 0 if found.interferents is None else int(found.interferents[i]),
-                    "residual": float(found.residual[i]),
-                    "status": status,
-                    "note": "; ".join(note for note, holds in notes.items() if holds),
-                }
-            )
-        return with_means(records)
+        nominal, dropped = self.nominal, self._with_verdict(dropped=True)
+        return with_means(
+            [
+                self._record(i, a, float(nominal[i, a]), bool(dropped[i]))
+                for i, a in np.ndindex(nominal.shape)
+            ]
+        )
+
+    def _record(self, i: int, a: int, nominal: float, dropped: bool) -> Record:
+        def figure(values: Array | None) -> float:
+            return np.nan if values is None else float(values[i, a])
+
+        found, role = self.found, self.sheet.roles[self.rows[i]]
+        sample, analyte, (status, reason) = self.names[i], self.analytes[a], self.flag(i, a)
+        spiked = any((line.sample, line.analyte) == (sample, analyte) for line in self.lines)
+        return Record(
+            sample=sample,
+            role=role,
+            analyte=analyte,
+            nominal=nominal,
+            concentration=figure(found.concentrations),
+            std=figure(found.std),
+            lod=figure(found.lod),
+            loq=figure(found.loq),
+            sensitivity=figure(found.sensitivity),
+            analytical_sensitivity=figure(found.analytical_sensitivity),
+            selectivity=figure(found.selectivity),
+            interferents=0 if found.interferents is None else int(found.interferents[i]),
+            residual=float(found.residual[i]),
+            status=status,
+            reason=reason,
+            dropped=dropped,
+            out_of_range=found.out_of_range is not None and bool(found.out_of_range[i, a]),
+            by_addition=spiked and role != "standard",
+            saturated=0 if found.saturated is None else int(found.saturated[i]),
+        )
 
     @cached_property
     def accuracy(self) -> list[tuple[Any, ...]]:

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +24,17 @@ from .rows.internal import Added
 _LEAST_FOR_PLS = 6  # standards, to choose its components from
 
 
+class Reasons(NamedTuple):
+    """Why the command chose as it did."""
+
+    method: str = ""  # to follow "because"
+    others: Sequence[str] = ()  # a sentence for each
+
+
 class Plan(NamedTuple):
     steps: list[Step]
     method: Method
-    why: str  # this method
-    reasons: list[str]  # a sentence for each other choice
+    reasons: Reasons
 
 
 def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
@@ -83,7 +90,7 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
         and method._compounds(1) is None
     ):
         steps.insert(len(steps) - 1, CurvedBaseline())  # the other methods fit one to each window
-    return Plan(steps=steps, method=method, why=why, reasons=reasons)
+    return Plan(steps=steps, method=method, reasons=Reasons(why, reasons))
 
 
 def _stretches(spans: Any, X: Measurement, time: int) -> str:

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ def _axes(data: Measurement) -> tuple[int, int] | None:
 
 
 def planned_files(parts: Sequence[Measurement], options: Namespace) -> None:
-    """Called before the fit: whether these results can be made, and have room."""
+    """Called before the fit: whether these results can be made and written."""
     first = parts[0]
     if len(parts) == 1 and first.values.ndim == 3:
         first = first._picked((1, 2), first.values[0])
@@ -32,10 +31,16 @@ def planned_files(parts: Sequence[Measurement], options: Namespace) -> None:
             "--openfluor needs --method parafac, and matrices with emission and excitation in nm"
         )
     names = ["fmax.csv"] * bool(applies) + ["openfluor.txt"] * options.openfluor
-    require_free((options.out / name for name in names), options, map(Path, options.files))
+    require_free((options.out / name for name in names), options, options.files)
 
 
-def write_results(data: Measurement, factors: Sequence[Any], page: Page, options: Namespace) -> str:
+def write_results(
+    data: Measurement,
+    factors: Sequence[Any],
+    corrections: Sequence[str],
+    page: Page,
+    options: Namespace,
+) -> str:
     """Fmax is a component's fluorescence at its two maxima: score × max(em) × max(ex).
 
     Returns further lines for the terminal.
@@ -75,7 +80,7 @@ def write_results(data: Measurement, factors: Sequence[Any], page: Page, options
             nSample=len(scores),
             constraints="none" if options.signed else "non-negative",
             preprocess=", ".join(
-                [*options.corrections, *(s.partition("(")[0] for s in options.preprocess)]
+                [*corrections, *(s.partition("(")[0] for s in options.preprocess)]
             ),
         )
     return f"\n{text_table(header, peaks)}\n{write(files)}"

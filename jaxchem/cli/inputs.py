@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,17 @@ from ..io.tables.columns import find_header
 from ..io.tables.grid import Grid
 
 
-def read_samples(options: Namespace) -> list[Measurement]:
-    """A sheet's samples come corrected, and their names take the place of `options.files`."""
+class Samples(NamedTuple):
+    parts: list[Measurement]
+    names: list[str]  # their files, or their names in the sheet
+    corrections: tuple[str, ...] = ()  # those that the sheet asked for, which are made
+
+
+def read_samples(options: Namespace) -> Samples:
     how = Reading(options.variable, options.decimal, options.encoding)
-    options.corrections = ()
     if len(options.files) > 1 or (grid := sheet_of_files(options.files[0], how)) is None:
-        return [how.read(path) for path in counted(options.files, "files")]
+        parts = [how.read(path) for path in counted(options.files, "files")]
+        return Samples(parts, list(map(str, options.files)))
     sheet = sheet_from(grid, how)
     if problem := next(filter(None, sheet.problems), None):
         raise ValueError(problem)
@@ -26,8 +32,8 @@ def read_samples(options: Namespace) -> list[Measurement]:
     if not (rows := np.setdiff1d(np.arange(len(sheet.names)), blanks)).size:
         raise FileError(grid.path, "it lists only blanks")
     blank = X.values[blanks].mean(axis=0) if blanks.size else 0
-    options.files, options.corrections = [sheet.names[row] for row in rows], sheet._corrections
-    return [X._picked(range(1, X.values.ndim), X.values[row] - blank) for row in rows]
+    parts = [X._picked(range(1, X.values.ndim), X.values[row] - blank) for row in rows]
+    return Samples(parts, [sheet.names[row] for row in rows], sheet._corrections)
 
 
 def sheet_of_files(path: Path, how: Reading) -> Grid | None:

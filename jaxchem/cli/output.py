@@ -1,6 +1,7 @@
 """Results on the terminal and on disk."""
 
 import os
+import shlex
 import shutil
 import sys
 import textwrap
@@ -13,6 +14,17 @@ from ..io.atomic import replacing
 
 _MOST_PRINTED = 200
 _WIDEST = 100  # letters in a line of prose, or in a file
+
+
+class Invocation(NamedTuple):
+    """What a report says of how it came about."""
+
+    arguments: Sequence[str]  # the words after "jaxchem"
+    notes: list[str]  # the warnings so far
+
+    @property
+    def line(self) -> str:
+        return shlex.join(["jaxchem", *self.arguments])
 
 
 class Outcome(NamedTuple):

@@ -9,6 +9,7 @@ import pytest
 import jaxchem as jc
 from jaxchem.cli import main
 from jaxchem.cli.commands.quantify import wide_table
+from jaxchem.cli.rows.records import Record
 
 ROLES = {
     "=river.csv": "unknown",
@@ -72,8 +73,8 @@ def test_a_draft_that_cannot_be_made(folder, capsys, line, cause):
 
 def test_the_wide_table_keeps_replicates_and_flags():
     def record(analyte, value, status="CONVERGED", note=""):
-        known = {"sample": "s", "role": "unknown", "std": value / 10, "concentration": value}
-        return {**known, "analyte": analyte, "status": status, "note": note}
+        numbers = np.nan, value, value / 10, *[np.nan] * 5, 0, np.nan
+        return Record("s", "unknown", analyte, *numbers, status, reason=note)
 
     records = [record("A", 1), record("B", 2), record("A", 3), record("B", 4, "OUTLIER", "high")]
     assert wide_table(records) == [

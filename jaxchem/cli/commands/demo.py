@@ -16,25 +16,26 @@ from ...io.writing import as_csv
 from ...studies.twins import TWINS, Twin
 from .. import specs
 from ..analysis import analysed, calibrated, verdicts
-from ..output import Outcome, listed, require_free, write
+from ..choices import Reasons
+from ..output import Invocation, Outcome, listed, require_free, write
 from .quantify import RESULTS, finish
 
 
-def demo(options: Namespace) -> Outcome:
+def demo(options: Namespace, invocation: Invocation) -> Outcome:
     twin = TWINS[options.twin]
     require_free([options.out / name for name in RESULTS] if options.out else [], options)
     with stage("simulating"):
         sheet = _sheet(twin, options.seed)
-    options.title = f"Simulated {twin.about}"
+    title = f"Simulated {twin.about}"
     if options.write is not None:
-        return _write_template(twin, sheet, options)
+        return _write_template(twin, sheet, title, options)
     with stage("calibrating"):
         model = calibrated(sheet, twin.method, twin.preprocess)
     with stage("solving"):
         analysis = analysed(sheet, model, "auto", verdicts=verdicts(sheet, model))
-    if twin.preprocess:
-        options.choices = [f"Preprocessed by {listed(list(map(specs.written, twin.preprocess)))}."]
-    return Outcome(f"{options.title}.\n\n{finish(analysis, options).text}")
+    steps = listed(list(map(specs.written, twin.preprocess)))
+    reasons = Reasons(others=[f"Preprocessed by {steps}."] * bool(steps))
+    return Outcome(f"{title}.\n\n{finish(analysis, title, reasons, options, invocation).text}")
 
 
 def _sheet(twin: Twin, seed: int) -> Sheet:
@@ -85,7 +86,7 @@ def _files(sheet: Sheet, index: int) -> dict[str, bytes]:
     return {f"data/{name}-{i + 1:02}.csv": table(values[..., i]) for i in range(values.shape[2])}
 
 
-def _write_template(twin: Twin, sheet: Sheet, options: Namespace) -> Outcome:
+def _write_template(twin: Twin, sheet: Sheet, title: str, options: Namespace) -> Outcome:
     folder, batch = options.write, sheet.batch
     require_free([folder / "sheet.csv"], options)
     rows: list[list[Any]] = [
@@ -104,7 +105,7 @@ def _write_template(twin: Twin, sheet: Sheet, options: Namespace) -> Outcome:
                 ";".join(sample_files),
             ]
         )
-    files[folder / "sheet.csv"] = as_csv([[f"# {options.title}"], *rows])
+    files[folder / "sheet.csv"] = as_csv([[f"# {title}"], *rows])
     require_free(files, options)
     write(files)
     command = [
@@ -115,5 +116,5 @@ def _write_template(twin: Twin, sheet: Sheet, options: Namespace) -> Outcome:
         specs.written(twin.method),
     ]
     command += [word for step in twin.preprocess for word in ("--preprocess", specs.written(step))]
-    wrote = f"{options.title}: wrote {len(files)} files."
+    wrote = f"{title}: wrote {len(files)} files."
     return Outcome(f"{wrote} Analyse them with\n{shlex.join(command)}")

@@ -26,7 +26,7 @@ from ...resolve.bands import feasible_bands
 from ...resolve.mcr import mcr_als
 from ...resolve.parafac import parafac
 from ...resolve.parafac2 import parafac2
-from ..output import Outcome
+from ..output import Invocation, Outcome
 
 # Of the largest value. float32 stays below this, and products rounded to bfloat16 would not.
 _TOLERATED = 1e-3
@@ -145,7 +145,7 @@ def _verdict(found: Any, expected: Any) -> tuple[bool, str]:
     return sound, f"{difference:.0e}  {'ok' if sound else 'DIFFERS' + ', in status' * (not alike)}"
 
 
-def devices(options: Namespace) -> Outcome:
+def devices(options: Namespace, invocation: Invocation) -> Outcome:
     lines = [f"JAX {jax.__version__}, with {jax.process_count()} process(es):"]
     lines += [f"  {device.platform} {device.id}: {device.device_kind}" for device in jax.devices()]
     kinds = {device.device_kind: device for device in reversed(jax.local_devices())}.values()

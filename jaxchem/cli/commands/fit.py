@@ -16,14 +16,14 @@ from ...models.model import STARTS, Free, as_models
 from ..conditions import read_experiment
 from ..crops import cropped, crops_from
 from ..laws import Law, law_from, place
-from ..output import Outcome, paragraph, require_free, text_table, write
+from ..output import Invocation, Outcome, paragraph, require_free, text_table, write
 from ..report.fitting import fit_page, summary
 from .quantify import reading
 
 _RESULTS = "constants.csv", "profiles.csv", "report.html"
 
 
-def fit(options: Namespace) -> Outcome:
+def fit(options: Namespace, invocation: Invocation) -> Outcome:
     known = [_named_file(text) for text in options.known]
     inputs = [options.spectra, *filter(None, [options.table]), *(path for _, path in known)]
     paths = [options.out / name for name in _RESULTS]
@@ -46,7 +46,7 @@ def fit(options: Namespace) -> Outcome:
         found = jax.device_get(found)
     constants = _constants(found, law, free)
     with stage("drawing the report"):
-        report = fit_page(found, law, data, constants).finished(options, [])
+        report = fit_page(found, law, data, constants).finished(invocation, [])
     contents = as_csv(constants), as_csv(_profiles(found, law, data)), report
     wrote = write(dict(zip(paths, contents, strict=True)))
     text = paragraph(summary(found, law)), text_table(constants[0], constants[1:]), wrote

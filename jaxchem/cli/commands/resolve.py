@@ -23,8 +23,8 @@ from ...resolve.parafac2 import parafac2
 from ...resolve.starts import estimate_rank
 from .. import fluorescence, specs
 from ..crops import cropped, crops_from
-from ..inputs import read_samples
-from ..output import Outcome, require_free, write
+from ..inputs import Samples, read_samples
+from ..output import Invocation, Outcome, require_free, write
 from ..report import figures
 from ..report.page import Page
 from . import images
@@ -35,43 +35,41 @@ _MOST_DRAWN = 12  # runs
 Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (points, components)
 
 
-def resolve(options: Namespace) -> Outcome:
+def resolve(options: Namespace, invocation: Invocation) -> Outcome:
     require_free((options.out / name for name in _RESULTS), options, options.files)
     with stage("reading"):
-        parts, page = read_samples(options), Page("Resolution")
-    parts = _cropped(parts, options)
-    fluorescence.planned_files(parts, options)
+        samples, page = read_samples(options), Page("Resolution")
+    samples = _cropped(samples, options)
+    fluorescence.planned_files(samples.parts, options)
     solver = {"mcr": _mcr, "parafac": _parafac, "parafac2": _parafac2}[options.method]
-    if is_image := options.method == "mcr" and all(part.values.ndim == 3 for part in parts):
+    if is_image := options.method == "mcr" and all(part.values.ndim == 3 for part in samples.parts):
         require_free([options.out / images.MAPS], options, options.files)
-        solver, parts = _images, list(map(images.upright, parts))
+        solver, samples = _images, samples._replace(parts=list(map(images.upright, samples.parts)))
     with stage("solving"):
-        fit, modes, details = solver(parts, options, page)
+        fit, modes, details = solver(samples, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
     rows = [
         [name, *row[:1], *row[1]]
         for name, at, profiles in modes
         for row in zip(at, np.asarray(profiles), strict=True)
     ]
-    report = page.finished(options, [("components", str(len(header) - 2))])
+    report = page.finished(invocation, [("components", str(len(header) - 2))])
     files = {options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report}
     if is_image:
-        files[options.out / images.MAPS] = as_csv(
-            images.table(fit, parts, list(map(str, options.files)))
-        )
+        files[options.out / images.MAPS] = as_csv(images.table(fit, samples.parts, samples.names))
     return Outcome(f"{details}\n{write(files)}", bool(fit.status != 0))
 
 
-def _cropped(parts: list[Measurement], options: Namespace) -> list[Measurement]:
-    found = []
-    for part, file in zip(parts, options.files, strict=True):
+def _cropped(samples: Samples, options: Namespace) -> Samples:
+    parts = []
+    for part, file in zip(samples.parts, samples.names, strict=True):
         one = stack([part], [file])
         try:
             one = cropped(one, crops_from(options.crop, one))
         except ValueError as error:
             raise FileError(file, str(error)) from None
-        found.append(one._picked(range(1, one.values.ndim), one.values[0]))
-    return found
+        parts.append(one._picked(range(1, one.values.ndim), one.values[0]))
+    return samples._replace(parts=parts)
 
 
 def _summary(page: Page, fit: Any, count: int, more: str = "") -> str:
@@ -117,8 +115,8 @@ def _matrices(
     return np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int)), channels
 
 
-def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
-    files = list(map(str, options.files))
+def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    parts, files, _ = samples
     if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
         parts, files = [stack(parts, files)], ["samples"]
     data, channels = _matrices(parts, files, options)
@@ -140,8 +138,8 @@ def _mcr(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any,
     return fit, [*modes, ("spectra", _places(first, 1), fit.spectra.T)], summary
 
 
-def _images(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
-    files = list(map(str, options.files))
+def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    parts, files, _ = samples
     pixels = [part._picked((1, 2), part.values.reshape(-1, part.values.shape[2])) for part in parts]
     pixels = [
         replace(rows, axes=(None, rows.axes[1]), labels=(None, rows.labels[1])) for rows in pixels
@@ -157,8 +155,9 @@ def _images(parts: list[Measurement], options: Namespace, page: Page) -> tuple[A
     return fit, [("spectra", _places(channels, 1), fit.spectra.T)], f"{summary}\n{taken}"
 
 
-def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
-    data = parts[0] if len(parts) == 1 else stack(parts, options.files)
+def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    parts, files, corrections = samples
+    data = parts[0] if len(parts) == 1 else stack(parts, files)
     if data.values.ndim < 3 or options.unimodal or options.closure is not None:
         raise ValueError("parafac needs several matrices or a cube, and no --unimodal or --closure")
     X, count = _treated(data.values, data.axes[1:], options), options.components
@@ -171,7 +170,7 @@ def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[
     for mode, factor in enumerate(fit.factors):
         axis = data.axes[mode] if mode else None, data._title(mode)
         figures.add_profiles(page, f"Profiles along axis {mode + 1}.", factor.T, axis)
-    summary += fluorescence.write_results(data, fit.factors, page, options)
+    summary += fluorescence.write_results(data, fit.factors, corrections, page, options)
     page.heading("Signals")
     figures.add_samples(page, replace(data, values=X), {"The first sample, as fitted.": 0}, ())
     modes = [
@@ -180,8 +179,8 @@ def _parafac(parts: list[Measurement], options: Namespace, page: Page) -> tuple[
     return fit, modes, summary
 
 
-def _parafac2(parts: list[Measurement], options: Namespace, page: Page) -> tuple[Any, Modes, str]:
-    files = list(map(str, options.files))
+def _parafac2(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+    parts, files, _ = samples
     if len(parts) == 1 and (cube := parts[0]).values.ndim == 3:
         parts = [cube._picked((1, 2), run) for run in cube.values]
         files = list(cube.labels[0] or (f"run {i + 1}" for i in range(len(parts))))

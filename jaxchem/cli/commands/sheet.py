@@ -15,7 +15,7 @@ from ...io.source import FileError
 from ...io.tables.columns import is_analyte
 from ...io.writing import as_csv
 from ..inputs import sheet_of_files
-from ..output import Outcome, listed, paragraph, shown, write
+from ..output import Invocation, Outcome, listed, paragraph, shown, write
 
 # The first that a word of the name fits: "std blank" is a blank.
 _ROLES = {
@@ -28,7 +28,7 @@ _ROLES = {
 _MOST_SHOWN = 10  # causes for which files were left out
 
 
-def sheet(options: Namespace) -> Outcome:
+def sheet(options: Namespace, invocation: Invocation) -> Outcome:
     folder, out = options.folder, options.out or options.folder / "sheet.csv"
     if not folder.is_dir():
         raise FileError(

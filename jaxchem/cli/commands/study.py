@@ -9,10 +9,10 @@ from ...io.writing import as_csv
 from ...studies.study import study as run_study
 from ...studies.twins import TWINS
 from .. import specs
-from ..output import Outcome, require_free, text_table, write
+from ..output import Invocation, Outcome, require_free, text_table, write
 
 
-def study(options: Namespace) -> Outcome:
+def study(options: Namespace, invocation: Invocation) -> Outcome:
     twin, kept = TWINS[options.twin], [options.checkpoint] * bool(options.checkpoint)
     require_free([options.out] * bool(options.out), options, kept)
     methods = {text: specs.method_from(text) for text in options.method or ()}

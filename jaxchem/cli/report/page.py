@@ -3,7 +3,6 @@
 import base64
 import io
 import platform
-from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
@@ -15,7 +14,7 @@ from typing import Any
 import jax
 
 from ...plot.canvas import lift_legend
-from ..output import shown
+from ..output import Invocation, shown
 from .results import Row
 from .summary import Action
 
@@ -134,7 +133,7 @@ class Page:
         )
         self._parts.append((f"figures{' small' * small}", html))
 
-    def finished(self, options: Namespace, settings: Sequence[tuple[str, str]]) -> bytes:
+    def finished(self, invocation: Invocation, settings: Sequence[tuple[str, str]]) -> bytes:
         """With what is needed to repeat the run."""
         self.heading("Settings")
         software = (
@@ -142,8 +141,8 @@ class Page:
             f"{platform.python_version()}, on {jax.devices()[0].device_kind} in "
             f"{jax.numpy.result_type(float)}"
         )
-        notes = [("note", note) for note in options.notes]
-        self.table((), [("command", options.line), *settings, ("software", software), *notes])
+        notes = [("note", note) for note in invocation.notes]
+        self.table((), [("command", invocation.line), *settings, ("software", software), *notes])
         body = []
         for kind, parts in groupby(self._parts, lambda part: part[0]):
             html = "\n".join(html for _, html in parts)

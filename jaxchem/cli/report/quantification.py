@@ -1,6 +1,5 @@
 """The report of a quantification."""
 
-from argparse import Namespace
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from ... import plot
 from ..analysis import Analysis
 from ..crops import cropped
+from ..output import Invocation
 from ..specs import written
 from . import figures
 from .additions import add_additions
@@ -23,9 +23,9 @@ _MERITS = {"lod": "LOD", "loq": "LOQ", "sensitivity": "sensitivity", "selectivit
 
 
 def analysis_report(
-    analysis: Analysis, summary: Summary, rows: list[Row], options: Namespace
+    analysis: Analysis, summary: Summary, rows: list[Row], title: str, invocation: Invocation
 ) -> bytes:
-    page, model, sheet = Page(options.title), analysis.model, analysis.sheet
+    page, model, sheet = Page(title), analysis.model, analysis.sheet
     page.verdict(summary.headline, flagged=bool(summary.actions))
     with page.opening(summary.actions, summary.used):
         first = add_first_figure(page, analysis)
@@ -64,7 +64,7 @@ def analysis_report(
     figures.add_samples(page, sheet.X, strongest, model.preprocess)
     settings = [("method", written(model.method))]
     settings += [("preprocessing", written(step)) for step in model.preprocess]
-    return page.finished(options, settings)
+    return page.finished(invocation, settings)
 
 
 def _add_merits(page: Page, analysis: Analysis) -> None:

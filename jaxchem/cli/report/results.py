@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..rows.replicates import Record
+from ..rows.records import Record
 from .rounding import two_digits, with_interval
 
 LEGEND = (
@@ -32,7 +32,7 @@ class Row(NamedTuple):
 def by_sample(records: list[Record]) -> list[Row]:
     rows: list[Row] = []
     for record in records:
-        name, role, analyte = record["sample"], record["role"], record["analyte"]
+        name, role, analyte = record.sample, record.role, record.analyte
         if not rows or rows[-1][:2] != (name, role) or analyte in rows[-1].results:
             rows.append(Row(name, role, {}, []))
         rows[-1].results[analyte] = _result(record)
@@ -44,32 +44,25 @@ def by_sample(records: list[Record]) -> list[Row]:
 
 
 def _result(record: Record) -> Result:
-    value, flagged = record["concentration"], record["status"] != "CONVERGED"
-    found = with_interval(value, record["std"]) or "none"
-    if value < record["lod"] and not flagged:  # a flagged sample may hold the analyte all the same
-        found = f"< LOD ({two_digits(record['lod'])})"
-    nominal = "" if math.isnan(record["nominal"]) else f"{record['nominal']:.4g}"
+    value, flagged = record.concentration, record.flagged
+    found = with_interval(value, record.std) or "none"
+    if record.below_lod and not flagged:  # a flagged sample may hold the analyte all the same
+        found = f"< LOD ({two_digits(record.lod)})"
+    nominal = "" if math.isnan(record.nominal) else f"{record.nominal:.4g}"
     return Result(found=found, nominal=nominal, flagged=flagged)
 
 
 def _notes(record: Record) -> list[str]:
-    note, mean = record["note"], record["role"] == "mean"
+    averaged = record.replicates.number if record.replicates else 0
     notes = {
-        record["status"]: record["status"] != "CONVERGED",
-        "dropped": note.startswith("dropped"),
-        note.partition(",")[0]: mean,
-        "by standard addition": "by standard addition" in note,
-        "saturated cells left out": "saturated cells left out" in note,
-        f"{record['analyte']} out of range": is_extrapolated(record),
+        record.status: record.flagged,
+        "dropped": record.dropped,
+        f"mean of {averaged} replicates": averaged,
+        "by standard addition": record.by_addition,
+        "saturated cells left out": record.saturated,
+        f"{record.analyte} out of range": record.is_extrapolated,
     }
     return [text for text, holds in notes.items() if holds]
-
-
-def is_extrapolated(record: Record) -> bool:
-    """Of a sound result that was detected."""
-    notes, sound = record["note"].split("; "), record["status"] == "CONVERGED"
-    detected = not record["concentration"] < record["lod"]
-    return sound and detected and notes[0] == "out of range" and record["role"] != "standard"
 
 
 def of_standards(rows: list[Row]) -> tuple[list[Row], list[Row]]:

@@ -1,22 +1,20 @@
 """What the terminal and the report open with: the verdict, what to do next, and what was used."""
 
-import re
-import shlex
-from argparse import Namespace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...calibration.model import Model
+from ...core.method import Prediction
 from ...core.status import Status, sentence
 from ...core.thresholds import COVERAGE, MOVED_BY_OUTLIERS
 from ...io.sheet import Sheet
 from ..analysis import Analysis, Verdict
+from ..choices import Reasons
 from ..output import listed
 from ..rows.additions import Line
-from ..rows.replicates import Record
+from ..rows.records import Record
 from ..specs import written
-from .results import is_extrapolated
 from .rounding import with_interval
 
 _MOST_NAMED = 5  # standards, each with its reason
@@ -46,9 +44,12 @@ def _quoted(names: list[str]) -> str:
 
 
 def of_calibration(
-    sheet: Sheet, model: Model, verdicts: dict[int, Verdict] | None, options: Namespace
+    sheet: Sheet, model: Model, verdicts: dict[int, Verdict] | None, reasons: Reasons, again: str
 ) -> Summary:
-    """`verdicts` is None where the model is not of this sheet."""
+    """`verdicts` is None where the model is not of this sheet.
+
+    `again` is the command that would leave the outliers out, if there is one.
+    """
     kept = {row: one for row, one in (verdicts or {}).items() if not one.dropped}
     dropped = {row: one for row, one in (verdicts or {}).items() if one.dropped}
     actions = [
@@ -65,11 +66,11 @@ def of_calibration(
         and model.standards
         and np.max(model.standards._moves) > MOVED_BY_OUTLIERS
     )
-    if outliers and hasattr(options, "drop_outliers"):
+    if outliers and again:
         they, them, s = ("It", "it", "s") if outliers == 1 else ("The outliers", "them", "")
         effect = "spoil" if spoilt else "hardly move"
         why = f"{they} {effect}{s} the results. Mend the sheet, or leave {them} out:"
-        actions.append(Action("Run again.", why, _without_outliers(options)))
+        actions.append(Action("Run again.", why, again))
     if status and not spoilt:
         why = f"It is {_flag(status.name, sentence(status, None, 0))}"
         actions.append(Action("Mend the calibration.", why))
@@ -77,8 +78,8 @@ def of_calibration(
     on = "from a saved model"
     if verdicts is not None:
         on = f"on {so_many(len(sheet.having('standard')) - len(dropped), 'standard')}"
-    used = [f"{written(model.method)} {on}{', because ' * bool(options.why)}{options.why}."]
-    used += options.choices
+    used = [f"{written(model.method)} {on}{', because ' * bool(reasons.method)}{reasons.method}."]
+    used += reasons.others
     used += [f'Standard "{sheet.names[r]}" is dropped: {one.reason}.' for r, one in dropped.items()]
     headline = f"{so_many(len(dropped), 'standard')} dropped." if dropped else ""
     if kept or status:
@@ -87,25 +88,14 @@ def of_calibration(
     return Summary(headline=headline, actions=actions, used=used)
 
 
-def _without_outliers(options: Namespace) -> str:
-    """This command, into another place, since this report is the evidence for dropping them."""
-    words, out = shlex.split(options.line), options.out
-    given = [i for i, word in enumerate(words) if word in ("-o", "--out")]
-    kept = [w for i, w in enumerate(words) if not (i in given or i - 1 in given or w == "--force")]
-    place = f"{out if out.name else out / 'results'}-dropped"
-    if options.command == "calibrate":
-        place = str(out.with_stem(f"{out.stem}-dropped"))
-    return shlex.join([*kept, "--drop-outliers", "--out", place])
-
-
 def _flag(status: str, reason: str) -> str:
     """A reason has the form "what was seen: what to try"."""
     seen, _, advice = reason.rpartition(": ")
     return f"flagged {status}: {seen}. {advice[:1].upper()}{advice[1:]}."
 
 
-def of_analysis(analysis: Analysis, records: list[Record], options: Namespace) -> Summary:
-    calibration = of_calibration(analysis.sheet, analysis.model, analysis.verdicts, options)
+def of_analysis(analysis: Analysis, records: list[Record], reasons: Reasons, again: str) -> Summary:
+    calibration = of_calibration(analysis.sheet, analysis.model, analysis.verdicts, reasons, again)
     samples = analysis.samples
     flagged, total = int(np.sum(analysis.flagged & samples)), int(np.sum(samples))
     actions = [
@@ -143,11 +133,11 @@ def _unread(analysis: Analysis) -> list[Action]:
 
 def _own_flags(analysis: Analysis) -> list[Action]:
     """An action for each kind of reason. What the calibration passes on has had its own."""
-    kinds: dict[str, list[int]] = {}
+    kinds: dict[tuple[int, bool], list[int]] = {}
     for i in np.flatnonzero(analysis.found.status != analysis.model.status).tolist():
         judged = int(analysis.rows[i]) in (analysis.verdicts or {})
         if analysis.found.status[i] and not (judged or analysis.problems[i]):
-            kinds.setdefault(re.sub(r"[\d.]+", "", analysis.found.reason(i)), []).append(i)
+            kinds.setdefault(_kind_of_flag(analysis.found, i), []).append(i)
     actions = []
     for first, *rest in kinds.values():
         flag = _flag(Status(int(analysis.found.status[first])).name, analysis.found.reason(first))
@@ -156,45 +146,52 @@ def _own_flags(analysis: Analysis) -> list[Action]:
     return actions
 
 
+def _kind_of_flag(prediction: Prediction, sample: int) -> tuple[int, bool]:
+    """The status, and whether a negative interferent is its cause, which has other advice."""
+    status, evidence = int(prediction.status[sample]), prediction._evidence
+    negative = evidence is not None and bool(evidence.dip[sample] > 1)
+    return status, status == Status.AMBIGUOUS and negative
+
+
 def _off(records: list[Record]) -> list[Action]:
     largest: dict[str, float] = {}
     for record in records:
-        largest[record["analyte"]] = np.fmax(largest.get(record["analyte"], 0), record["nominal"])
+        largest[record.analyte] = np.fmax(largest.get(record.analyte, 0), record.nominal)
 
     def excess(test: Record) -> float:
-        limit = np.fmax(_CHANCE * test["std"], _MATTERS * largest[test["analyte"]])
+        limit = np.fmax(_CHANCE * test.std, _MATTERS * largest[test.analyte])
         return _error(test) / limit if limit > 0 else 0
 
-    tests = (r for r in records if r["role"] == "test" and r["status"] == "CONVERGED")
+    tests = (r for r in records if r.role == "test" and not r.flagged)
     if not (off := sorted((test for test in tests if excess(test) > 1), key=excess, reverse=True)):
         return []
     worst = off[0]
     why = (
-        f'In "{worst["sample"]}", {worst["analyte"]} is listed as {worst["nominal"]:.4g} but reads '
-        f"{with_interval(worst['concentration'], worst['std'])}. If the sheet is right, this "
+        f'In "{worst.sample}", {worst.analyte} is listed as {worst.nominal:.4g} but reads '
+        f"{with_interval(worst.concentration, worst.std)}. If the sheet is right, this "
         "calibration does not suit such samples."
     )
-    return [Action(f"Check the listed values of {_quoted([r['sample'] for r in off])}.", why)]
+    return [Action(f"Check the listed values of {_quoted([r.sample for r in off])}.", why)]
 
 
 def _tested(records: list[Record]) -> list[str]:
-    tests = [r for r in records if r["role"] == "test" and np.isfinite(_error(r) + r["std"])]
+    tests = [r for r in records if r.role == "test" and np.isfinite(_error(r) + r.std)]
     if not tests:
         return []
-    covered = sum(_error(test) <= COVERAGE * test["std"] for test in tests)
+    covered = sum(_error(test) <= COVERAGE * test.std for test in tests)
     return [f"Test results whose interval holds the listed value: {covered} of {len(tests)}."]
 
 
 def _error(record: Record) -> float:
-    return abs(record["concentration"] - record["nominal"])
+    return abs(record.concentration - record.nominal)
 
 
 def _outside(records: list[Record]) -> list[Action]:
-    if not (outside := list(filter(is_extrapolated, records))):
+    if not (outside := [record for record in records if record.is_extrapolated]):
         return []
-    analytes = listed(list(dict.fromkeys(record["analyte"] for record in outside)))
+    analytes = listed(list(dict.fromkeys(record.analyte for record in outside)))
     why = f"Results for {analytes} are extrapolated. Add a standard, or dilute what is too strong."
-    names = _quoted([record["sample"] for record in outside])
+    names = _quoted([record.sample for record in outside])
     return [Action(f"Bring {names} into the standards' range.", why)]
 
 

@@ -1,20 +1,18 @@
 """Rows of a sheet that share a name are replicates of one sample."""
 
-from typing import Any
-
 import numpy as np
 
-Record = dict[str, Any]
+from .records import Record, Replicates
 
 
 def with_means(records: list[Record]) -> list[Record]:
     """After each set of replicates comes their mean, whose role is "mean"."""
     sets: dict[tuple[str, ...], list[Record]] = {}
     for record in records:
-        if record["status"] != "NOT_READ" and not record["note"].startswith("dropped"):
-            key = tuple(str(record[name]) for name in ("sample", "role", "analyte", "nominal"))
+        if record.status != "NOT_READ" and not record.dropped:
+            key = record.sample, record.role, record.analyte, str(record.nominal)  # NaN is not NaN
             sets.setdefault(key, []).append(record)
-    analytes = len({record["analyte"] for record in records})
+    analytes = len({record.analyte for record in records})
     means = {id(own[-1]): _mean(own) for own in sets.values() if len(own) > 1}
     listed = []
     for first in range(0, len(records), analytes):
@@ -25,22 +23,28 @@ def with_means(records: list[Record]) -> list[Record]:
 
 def _mean(replicates: list[Record]) -> Record:
     """Only the error that their scatter shows averages out. The calibration's is in them all."""
-    numbers = {
-        name: float(np.mean([record[name] for record in replicates]))
-        for name, value in replicates[0].items()
-        if isinstance(value, float)
-    }
-    count = len(replicates)
-    scatter = float(np.var([record["concentration"] for record in replicates], ddof=1))
-    shared = np.maximum(np.mean([record["std"] ** 2 for record in replicates]) - scatter, 0)
-    flags = [record["status"] for record in replicates if record["status"] != "CONVERGED"]
-    note = f"mean of {count} replicates, whose deviation is {scatter**0.5:.2g}"
-    return {
-        **replicates[0],
-        **numbers,
-        "role": "mean",
-        "std": float(np.sqrt(shared + scatter / count)),
-        "interferents": max(record["interferents"] for record in replicates),
-        "status": flags[0] if flags else "CONVERGED",
-        "note": note + f"; {len(flags)} flagged" * bool(flags),
-    }
+
+    def mean(name: str) -> float:
+        return float(np.mean([getattr(record, name) for record in replicates]))
+
+    first, count = replicates[0], len(replicates)
+    scatter = float(np.var([record.concentration for record in replicates], ddof=1))
+    shared = np.maximum(np.mean([record.std**2 for record in replicates]) - scatter, 0)
+    flags = [record.status for record in replicates if record.flagged]
+    return Record(
+        sample=first.sample,
+        role="mean",
+        analyte=first.analyte,
+        nominal=mean("nominal"),
+        concentration=mean("concentration"),
+        std=float(np.sqrt(shared + scatter / count)),
+        lod=mean("lod"),
+        loq=mean("loq"),
+        sensitivity=mean("sensitivity"),
+        analytical_sensitivity=mean("analytical_sensitivity"),
+        selectivity=mean("selectivity"),
+        interferents=max(record.interferents for record in replicates),
+        residual=mean("residual"),
+        status=flags[0] if flags else "CONVERGED",
+        replicates=Replicates(count, scatter**0.5, len(flags)),
+    )
