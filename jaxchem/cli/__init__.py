@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("default", "samples on axes of their own")
         for category in DeprecationWarning, FutureWarning:  # among libraries; nothing to act on
             warnings.filterwarnings("ignore", category=category)
-        warnings.filterwarnings("ignore", "Glyph .* missing|Tight layout not applied")
+        warnings.filterwarnings("ignore", "Tight layout not applied")
         try:
             with status_line():
                 outcome = _COMMANDS[options.command](options, invocation)

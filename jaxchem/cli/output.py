@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 from ..io.atomic import replacing
+from ..plot.canvas import width_of
 
 _MOST_PRINTED = 200
 _WIDEST = 100  # letters in a line of prose, or in a file
@@ -107,9 +108,10 @@ def text_table(
 ) -> str:
     cells = [list(map(shown, row)) for row in (header, *rows[:most])]
     for column in range(len(header)):
-        width = max(len(row[column]) for row in cells)
+        width = max(width_of(row[column]) for row in cells)
         numeric = any(isinstance(row[column], int | float) for row in rows)
         for row in cells:
-            row[column] = row[column].rjust(width) if numeric else row[column].ljust(width)
+            padding = " " * (width - width_of(row[column]))
+            row[column] = padding + row[column] if numeric else row[column] + padding
     lines = ["  ".join(row).rstrip() for row in cells]
     return "\n".join(lines + [f"... and {len(rows) - most:,} more rows"] * (len(rows) > most))

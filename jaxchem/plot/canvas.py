@@ -2,9 +2,25 @@
 
 from collections.abc import Sequence
 from typing import Any
+from unicodedata import east_asian_width
 
 _MOST_IN_LEGEND = 12
 _LETTERS_ACROSS = 60
+_LONGEST_NAME = 40  # in a legend
+
+
+def width_of(text: str) -> int:
+    """In Latin letters. One of Chinese, Japanese or Korean is as wide as two."""
+    return sum(1 + (east_asian_width(letter) in "WF") for letter in text)
+
+
+def _cut(name: str) -> str:
+    if width_of(name) <= _LONGEST_NAME:
+        return name
+    name = name[:_LONGEST_NAME]
+    while width_of(name) >= _LONGEST_NAME:
+        name = name[:-1]
+    return name + "…"
 
 
 def canvas(ax: Any) -> Any:
@@ -28,7 +44,7 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **place: Any) 
         dots = ["."] * len(names)
         texts = ax.legend(handles, dots, fontsize="small", framealpha=0.7, **place).get_texts()
         for text, name in zip(texts, names, strict=True):  # a leading "_" would hide an entry
-            text.set(text=name if len(name) <= 40 else name[:39] + "…", parse_math=False)
+            text.set(text=_cut(name), parse_math=False)
 
 
 def lift_legend(ax: Any) -> None:
@@ -36,7 +52,7 @@ def lift_legend(ax: Any) -> None:
     if (old := ax.get_legend()) is None:
         return
     names = [text.get_text() for text in old.get_texts()]
-    columns = max(_LETTERS_ACROSS // (max(map(len, names)) + 6), 1)
+    columns = max(_LETTERS_ACROSS // (max(map(width_of, names)) + 6), 1)
     if len(names) <= 4 * columns:
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.3}
         tight = {"handlelength": 1.2, "columnspacing": 1, "labelspacing": 0.2, "frameon": False}

@@ -1,9 +1,11 @@
 """What a reader sees first, and the parts of a flagged sample. All simulated."""
 
+import base64
 import io
 import re
 import sys
 import time
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ import jaxchem as jc
 from bench.coverage import LEVELS, NOISE, PH, signals
 from jaxchem.cli import main
 from jaxchem.cli.analysis import _parts
+from jaxchem.cli.output import Invocation, text_table
+from jaxchem.cli.report.page import Page
 from jaxchem.cli.report.rounding import with_interval
 from jaxchem.io import progress
 
@@ -114,6 +118,32 @@ def test_a_sample_is_taken_apart_into_what_was_mixed(method, kind, late):
     assert 0.6 * NOISE < parts.residual.std() < 1.1 * NOISE
     np.testing.assert_allclose(parts.fit, analytes, atol=0.1 * analytes.max())
     np.testing.assert_allclose(parts.interferents, 0.7 * pure[2], atol=0.1 * analytes.max())
+
+
+def picture(names, label):
+    page = Page("Names")
+    page.figure("Lines.", jc.plot.profiles, np.eye(len(names), 5), names=names, label=label)
+    report = page.finished(Invocation([], []), []).decode()
+    ((kind, content),) = re.findall(r'<img [^>]*src="data:image/(\S+);base64,([^"]*)">', report)
+    return kind, base64.b64decode(content)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["咖啡因", "カフェイン", "카페인", "कैफीन"])
+def test_a_name_that_the_font_lacks_stays_text_for_the_browser(name):
+    names = [name, "</text><script>&", r"$\broken{$ $x$"]
+    kind, content = picture([*names, "a\x01b"], f"{name} (nm)")
+    elements = list(ElementTree.fromstring(content).iter())
+    texts = {element.text for element in elements if element.tag.endswith("}text")}
+    assert kind == "svg+xml" and {*names, "a b", f"{name} (nm)"} <= texts
+    assert not any(element.tag.endswith("script") for element in elements)
+    assert picture(["caffeine"], name)[0] == "svg+xml"
+    assert picture(["кофеин", "β-carotène"], "µm")[0] == "png"
+
+
+def test_wide_letters_keep_a_terminals_columns_in_line():
+    lines = text_table(["sample", "A"], [["绿茶", 1], ["tea", 2]]).splitlines()
+    assert lines == ["sample  A", "绿茶    1", "tea     2"]
 
 
 def test_a_terminal_is_told_each_stage_and_a_log_nothing(monkeypatch):

@@ -1,7 +1,5 @@
 """One self-contained HTML page, of tables and figures."""
 
-import base64
-import io
 import platform
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +13,7 @@ import jax
 
 from ...plot.canvas import lift_legend
 from ..output import Invocation, shown
+from .pictures import as_source
 from .results import Row
 from .summary import Action
 
@@ -116,19 +115,14 @@ class Page:
         small: bool = False,
         **options: Any,
     ) -> None:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
-        figure, image = Figure(_INCHES[small], dpi=140), io.BytesIO()
-        canvas = FigureCanvasAgg(figure)
+        figure = Figure(_INCHES[small], dpi=140)
         draw(*given, **options, ax=(ax := figure.add_subplot()))
         lift_legend(ax)
-        figure.tight_layout(pad=0.4)
-        # Not `savefig`, which would draw it twice.
-        canvas.print_png(image, metadata={"Software": None})
-        source, caption = base64.b64encode(image.getvalue()).decode(), _text(caption)
+        source, caption = as_source(figure), _text(caption)
         html = (
-            f'<figure><img alt="{caption}" src="data:image/png;base64,{source}">'
+            f'<figure><img alt="{caption}" src="{source}">'
             f"<figcaption>{caption}</figcaption></figure>"
         )
         self._parts.append((f"figures{' small' * small}", html))

@@ -1,5 +1,6 @@
 """A quantification as text."""
 
+from ...plot.canvas import width_of
 from ..analysis import Analysis
 from ..output import columns, paragraph, shown, text_table
 from .results import LEGEND, Row, of_standards
@@ -22,7 +23,7 @@ def results(analysis: Analysis, rows: list[Row]) -> str:
     rows = samples or standards
     nominal = any(result.nominal for row in rows for result in row.results.values())
     table = _table(analysis.analytes, rows, nominal)
-    if nominal and max(map(len, table.splitlines())) > columns():
+    if nominal and max(map(width_of, table.splitlines())) > columns():
         table, nominal = _table(analysis.analytes, rows, False), False
     legend = LEGEND + " Listed values are in brackets." * nominal
     legend += ' A "!" marks a flagged result.' * any(row.flagged for row in rows)
