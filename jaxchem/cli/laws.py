@@ -13,7 +13,7 @@ from ..models.equilibrium import Equilibrium
 from ..models.mechanisms.mass_action import Kinetics
 from ..models.mechanisms.reactions import parse
 from ..models.model import PhysicalModel
-from .conditions import Column, Conditions
+from .conditions import Column, Conditions, Experiment
 
 
 class Law(NamedTuple):
@@ -22,7 +22,8 @@ class Law(NamedTuple):
     parameter: str  # the model's attribute that is fitted
     constants: Sequence[tuple[str, str] | None]  # a name and a meaning for each of its values
     axis: tuple[Any, str]  # what the species are drawn along
-    units: str  # a sentence
+    unit: str  # of its times or totals, as the files give it
+    units: str  # a sentence on those of the results
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -54,7 +55,8 @@ def add_options(parser: ArgumentParser) -> None:
     add("--crop", action="append", default=[], metavar="AXIS=FROM:TO", help=text)
 
 
-def law_from(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+def laws_from(options: Namespace, experiments: Sequence[Experiment]) -> list[Law]:
+    """One for each experiment. They share their constants, which start from the first one's."""
     builders = {"pka": _acid, "complex": _equilibrium, "reaction": _kinetics}
     if len(chosen := [name for name in builders if getattr(options, name)]) != 1:
         raise ValueError("fit needs one kind of model: --pka, --complex or --reaction")
@@ -62,7 +64,22 @@ def law_from(options: Namespace, data: Measurement, table: Conditions | None) ->
     for name, owner in owners.items():
         if getattr(options, name) and owner != chosen[0]:
             raise ValueError(f"--{name.replace('_', '-')} goes with --{owner}, not --{chosen[0]}")
-    return builders[chosen[0]](options, data, table)
+    first, *others = experiments
+    laws = [law := builders[chosen[0]](options, first)]
+    for experiment in others:
+        file = experiment.source.spectra
+        try:
+            own = builders[chosen[0]](options, experiment)
+        except ValueError as error:
+            raise ValueError(f"--also {file}: {error}") from None
+        if own.unit != law.unit:
+            raise ValueError(
+                f"--also {file}: experiments share their constants, so they need one unit, not "
+                f"{own.unit or 'none'} here and {law.unit or 'none'} in {first.source.spectra}"
+            )
+        start = {law.parameter: getattr(law.model, law.parameter)}
+        laws.append(own._replace(model=own.model._replace(**start)))
+    return laws
 
 
 def place(name: str, names: Sequence[str], option: str) -> int:
@@ -81,21 +98,23 @@ def _along_rows(data: Measurement, table: Conditions | None, *names: str) -> Col
     return Column(data.axes[0], data.units[0])
 
 
-def _acid(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+def _acid(options: Namespace, experiment: Experiment) -> Law:
+    _, data, table = experiment
     ph, protons = _along_rows(data, table, "pH", "ph").values, len(options.pka)
     if table is None and not -3 < ph.min() <= ph.max() < 17:
         raise ValueError(f"the spectra run from {ph.min():g} to {ph.max():g}, no pH: add a table")
     has_total = table is not None and "total" in (name.casefold() for name, _ in table.titles())
-    total = table.column("total", any_case=True).values if table and has_total else 1.0
+    total = table.column("total", any_case=True) if table and has_total else None
     species = [f"{'H' * (n > 0)}{n if n > 1 else ''}A" for n in range(protons, -1, -1)]
     return Law(
-        model=AcidBase(options.pka, ph, total),
+        model=AcidBase(options.pka, ph, 1.0 if total is None else total.values),
         species=species,
         parameter="pka",
         constants=[
             (f"pKa{i + 1}", f"{species[i]} <=> {species[i + 1]} + H") for i in range(protons)
         ],
         axis=(ph, "pH"),
+        unit="fractions" if total is None else total.unit,
         units="" if has_total else "With no column of totals, concentrations are fractions.",
     )
 
@@ -116,8 +135,8 @@ def _composition(text: str, columns: Sequence[str]) -> tuple[str, dict[str, int]
     return name.strip() or "".join(f"{c}{n if n != 1 else ''}" for c, n in counts.items()), counts
 
 
-def _equilibrium(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
-    if table is None:
+def _equilibrium(options: Namespace, experiment: Experiment) -> Law:
+    if (table := experiment.table) is None:
         raise ValueError("--complex needs a table of totals, with a column for each component")
     columns = [name for name, _ in table.titles()]
     names, counts = zip(*(_composition(text, columns) for text in options.complex), strict=True)
@@ -141,14 +160,17 @@ def _equilibrium(options: Namespace, data: Measurement, table: Conditions | None
         parameter="log_beta",
         constants=[None] * len(components) + [(name, "log10 beta") for name in names],
         axis=(totals[:, titrant], f"total {components[titrant]}" + f" ({unit})" * bool(unit)),
+        unit=unit,
         units=f"Constants are for concentrations in {unit or 'the units of the table'}.",
     )
 
 
-def _kinetics(options: Namespace, data: Measurement, table: Conditions | None) -> Law:
+def _kinetics(options: Namespace, experiment: Experiment) -> Law:
+    source, data, table = experiment
     time, unit = _along_rows(data, table, "time", "t")
+    amounts = (text.split("=") for text in (*options.initial, *source.initial))
     try:
-        initial = {name: float(amount) for name, amount in (x.split("=") for x in options.initial)}
+        initial = {name: float(amount) for name, amount in amounts}
     except ValueError:
         raise ValueError("--initial must be NAME=AMOUNT, as in A=1e-3 B=2e-3") from None
     steps: list[tuple[str, int]] = []  # a meaning and an order
@@ -171,5 +193,6 @@ def _kinetics(options: Namespace, data: Measurement, table: Conditions | None) -
         parameter="rates",
         constants=[(f"k{i + 1}", meaning) for i, (meaning, _) in enumerate(steps)],
         axis=(time, "time" + f" ({unit})" * bool(unit)),
+        unit=unit,
         units=f"Rates are per {unit or 'unit of time'}, and in the units of --initial.",
     )

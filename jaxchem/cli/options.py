@@ -124,6 +124,13 @@ def parser() -> argparse.ArgumentParser:
     subparser.add_argument("spectra", type=Path, help="a matrix of spectra, or one trace")
     text = "totals, pH or time, a row a spectrum (default: the spectra's own axis)"
     subparser.add_argument("table", type=Path, nargs="?", help=text)
+    text = (
+        "a further experiment with the same constants and spectra: its spectra, then any table, "
+        "then any NAME=AMOUNT that differs from --initial; may be repeated"
+    )
+    subparser.add_argument(
+        "--also", action="append", nargs="+", default=[], metavar=("SPECTRA", "MORE"), help=text
+    )
     laws.add_options(subparser)
     _reading(subparser)
     _writing(subparser, "results", folder)

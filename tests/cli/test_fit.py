@@ -56,6 +56,8 @@ def titration(run):
     signal = np.asarray(jc.AcidBase([4, 6], PH).profiles()) @ spectra
     signal += np.random.default_rng(0).normal(0, 0.002, signal.shape)
     pd.DataFrame(signal, pd.Index(PH, name="pH"), NM).to_csv("acid.csv")
+    for name, axis, nm in ("again", "pH", NM), ("far", "pH", NM + 99), ("minutes", "t (min)", NM):
+        pd.DataFrame(signal, pd.Index(PH, name=axis), nm).to_csv(f"{name}.csv")
     pd.DataFrame({"nm": NM, "A": spectra[2]})[::-1].to_csv("base.csv", index=False)
     pd.DataFrame({"H (mM)": PH, "G": PH, "L (M)": [*PH[1:], "x"]}).to_csv("totals.csv", index=False)
     pd.DataFrame({"pH": PH[1:]}).to_csv("short.csv", index=False)
@@ -68,6 +70,44 @@ def test_an_acid_with_a_held_constant_and_a_known_spectrum(run, titration):
     assert constants()["std"].isna().tolist() == [True, False]
     code, out, _ = run("fit acid.csv --pka 3 7.5 --hold pKa1 --known A=base.csv --force")
     assert code == 1 and "UNEXPLAINED" in out and "lacks a species" in out
+
+
+def test_two_titrations_give_what_neither_holds_alone(run):
+    """Each sees one pKa. The second has its own rows, channels and layout, and a table."""
+    rng, spectra = np.random.default_rng(0), peaks(30, [0.2, 0.5, 0.8], 0.2)
+    low, high = np.linspace(1.5, 5, 9), np.linspace(6.5, 10, 12)
+    true = [np.asarray(jc.AcidBase([3, 8], ph).profiles()) for ph in (low, high)]
+    first, second = (c @ spectra + rng.normal(0, 0.002, (len(c), 30)) for c in true)
+    pd.DataFrame(first, pd.Index(low, name="pH"), NM).to_csv("low.csv")
+    columns = [f"vial {i}" for i in range(12)]
+    pd.DataFrame(second.T, pd.Index(NM, name="nm"), columns)[:1:-1].to_csv("high.csv")
+    pd.DataFrame({"pH": high}).to_csv("ph.csv", index=False)
+    assert run("fit low.csv --also high.csv ph.csv --pka 4 7")[0] == 0
+    np.testing.assert_allclose(constants().value, [3, 8], atol=0.01)
+    assert np.all(np.abs(constants().value - [3, 8]) < 4 * constants()["std"])
+    modes = dict(list(pd.read_csv("results/profiles.csv").groupby("mode")))
+    for name, fractions in zip(("low", "high"), true, strict=True):
+        fitted = modes[f"concentrations in {name}.csv"].iloc[:, 2:]
+        np.testing.assert_allclose(fitted, fractions, atol=0.005)
+    assert modes["spectra"].place.tolist() == NM[2:].tolist()
+    np.testing.assert_allclose(modes["spectra"].iloc[:, 2:].T, spectra[:, 2:], atol=0.01)
+    assert "Fit and residuals in high.csv" in Path("results/report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_runs_from_other_amounts_share_a_rate_and_separate_the_spectra(run):
+    """In one run A and B fall together, so only two tell their spectra apart."""
+    rng, spectra = np.random.default_rng(0), peaks(30, [0.2, 0.5, 0.8], 0.2)
+    for name, b, time in ("slow", 2, np.linspace(0, 6, 25)), ("fast", 4, np.linspace(0, 2, 20)):
+        a = (b - 1) / (b * np.exp((b - 1) * 0.7 * time) - 1)
+        signal = np.column_stack([a, b - 1 + a, 1 - a]) @ spectra
+        signal += rng.normal(0, 0.002, signal.shape)
+        pd.DataFrame(signal, pd.Index(time, name="time (s)"), NM).to_csv(f"{name}.csv")
+    code, out, _ = run("fit slow.csv --reaction 'A + B -> C' --initial A=1 B=2 --also fast.csv B=4")
+    assert code == 0 and "per s" in out
+    np.testing.assert_allclose(constants().value, [0.7], rtol=0.005)
+    fitted = pd.read_csv("results/profiles.csv").query("mode == 'spectra'")
+    np.testing.assert_allclose(fitted[["A", "B", "C"]].T, spectra, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -86,6 +126,19 @@ def test_an_acid_with_a_held_constant_and_a_known_spectrum(run, titration):
         ("--pka 4 --silent B", "not one of HA, A"),
         ("--pka 4 --hold k1", "not one of pKa1"),
         ("--pka 4 --known A=results/profiles.csv", "is an input"),
+        ("--pka 4 --also results/profiles.csv", "is an input"),
+        ("--pka 4 --also ./acid.csv", "given twice"),
+        ("--pka 4 --also lost.csv", "lost.csv: there is no such file"),
+        ("--pka 4 --also again.csv A=1", "A=1 needs --reaction"),
+        ("--pka 4 --also again.csv short.csv totals.csv", "takes one table, not 2"),
+        (
+            "--pka 4 --also again.csv totals.csv",
+            "--also again.csv: totals.csv: it needs one column",
+        ),
+        ("--pka 4 --also far.csv", "far.csv: "),
+        ("--reaction 'A -> B' --also minutes.csv", "one unit, not min here and none in acid.csv"),
+        ("--reaction 'A -> B' --also again.csv Q=1", "--also again.csv: initial names 'Q'"),
+        ("again.csv --pka 4 --hold k1", "give a further experiment as --also again.csv"),
     ],
 )
 def test_bad_input_names_its_cause_and_writes_nothing(run, titration, line, message):

@@ -13,11 +13,11 @@ from ...io.progress import stage
 from ...io.writing import as_csv
 from ...models.fit import HardFit, fit_hard_model
 from ...models.model import STARTS, Free, as_models
-from ..conditions import read_experiment
+from ..conditions import on_shared_channels, read_experiment, sources_from
 from ..crops import cropped, crops_from
-from ..laws import Law, law_from, place
+from ..laws import Law, laws_from, place
 from ..output import Invocation, Outcome, paragraph, require_free, text_table, write
-from ..report.fitting import fit_page, summary
+from ..report.fitting import Share, by_experiment, fit_page, summary
 from .quantify import reading
 
 _RESULTS = "constants.csv", "profiles.csv", "report.html"
@@ -25,32 +25,38 @@ _RESULTS = "constants.csv", "profiles.csv", "report.html"
 
 def fit(options: Namespace, invocation: Invocation) -> Outcome:
     known = [_named_file(text) for text in options.known]
-    inputs = [options.spectra, *filter(None, [options.table]), *(path for _, path in known)]
+    sources = sources_from(options)
+    inputs = [path for source in sources for path in (source.spectra, source.table) if path]
     paths = [options.out / name for name in _RESULTS]
-    require_free(paths, options, inputs)
+    require_free(paths, options, [*inputs, *(path for _, path in known)])
     with stage("reading"):
-        data, table = read_experiment(options.spectra, options.table, reading(options))
-    data = cropped(data, crops_from(options.crop, data))
-    law = law_from(options, data, table)
-    free = _free(law, options.hold)
+        experiments = [read_experiment(source, reading(options)) for source in sources]
+    experiments = on_shared_channels(
+        [
+            one._replace(data=cropped(one.data, crops_from(options.crop, one.data)))
+            for one in experiments
+        ]
+    )
+    laws = laws_from(options, experiments)
+    law, free = laws[0], _free(laws[0], options.hold)
     with stage("solving"):
-        found = fit_hard_model(
-            data.values,
-            law.model,
+        fitted = fit_hard_model(
+            [one.data.values for one in experiments],
+            [one.model for one in laws],
             free={law.parameter: free},
-            spectra=_given_spectra(law, data, known, options),
+            spectra=_given_spectra(law, experiments[0].data, known, options),
             nonnegative=options.nonnegative,
             starts=STARTS if options.starts is None and options.pka else options.starts,
             confidence=0.95,
         )
-        found = jax.device_get(found)
-    constants = _constants(found, law, free)
+        fitted = jax.device_get(fitted)
+    constants, shares = _constants(fitted, law, free), by_experiment(fitted, experiments, laws)
     with stage("drawing the report"):
-        report = fit_page(found, law, data, constants).finished(invocation, [])
-    contents = as_csv(constants), as_csv(_profiles(found, law, data)), report
+        report = fit_page(fitted, shares, constants).finished(invocation, [])
+    contents = as_csv(constants), as_csv(_profiles(fitted, shares)), report
     wrote = write(dict(zip(paths, contents, strict=True)))
-    text = paragraph(summary(found, law)), text_table(constants[0], constants[1:]), wrote
-    return Outcome("\n\n".join(text), bool(found.status != 0))
+    text = paragraph(summary(fitted, law)), text_table(constants[0], constants[1:]), wrote
+    return Outcome("\n\n".join(text), bool(fitted.status != 0))
 
 
 def _named_file(text: str) -> tuple[str, Path]:
@@ -84,9 +90,14 @@ def _given_spectra(
     return spectra
 
 
-def _constants(found: HardFit, law: Law, free: Free) -> list[list[Any]]:
+def _constants(fitted: HardFit, law: Law, free: Free) -> list[list[Any]]:
     name = law.parameter
-    numbers = np.stack([getattr(found.model, name), found.errors[name], *found.intervals[name]], 1)
+    model, errors, intervals = (
+        fitted.model[0],
+        fitted.errors[0],
+        fitted.intervals[0],
+    )  # all are alike
+    numbers = np.stack([getattr(model, name), errors[name], *intervals[name]], 1)
     numbers[free.within == 0, 1:] = np.nan
     rows = [["constant", "meaning", "value", "std", "lower 95 %", "upper 95 %"]]
     for constant, values in zip(law.constants, numbers, strict=True):
@@ -100,11 +111,12 @@ def _constants(found: HardFit, law: Law, free: Free) -> list[list[Any]]:
     return rows
 
 
-def _profiles(found: HardFit, law: Law, data: Measurement) -> list[list[Any]]:
+def _profiles(fitted: HardFit, shares: Sequence[Share]) -> list[list[Any]]:
+    law, data = shares[0].law, shares[0].data
     channels = range(1, data.values.shape[1] + 1) if data.axes[1] is None else data.axes[1]
     modes = (
-        ("concentrations", law.axis[0], found.concentrations),
-        ("spectra", channels, found.spectra.T),
+        *((f"concentrations{one.where}", one.law.axis[0], one.concentrations) for one in shares),
+        ("spectra", channels, np.asarray(fitted.spectra).T),
     )
     rows = [
         [mode, at, *row]

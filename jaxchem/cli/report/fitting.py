@@ -1,7 +1,7 @@
 """The report of a hard model's fit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from ... import plot
 from ...core.status import Status
 from ...io.measurement import Measurement
 from ...models.fit import HardFit
+from ..conditions import Experiment
 from ..laws import Law
-from .figures import add_profiles
+from .figures import Axis, add_profiles
 from .page import Page
 
 _MOST_SPECTRA = 40
+_MOST_DRAWN = 12  # experiments
 _ADVICE = {
     Status.UNEXPLAINED: "The residuals hold structure far above the noise, so the model lacks a "
     "species or a step, or a silent species absorbs. The constants are suspect.",
@@ -27,6 +29,16 @@ _ADVICE = {
 }
 
 
+class Share(NamedTuple):
+    """One experiment's rows of the fit."""
+
+    where: str  # " in" its file, if there are several
+    data: Measurement
+    law: Law
+    concentrations: np.ndarray  # (rows, species)
+    residuals: np.ndarray  # (rows, channels)
+
+
 def summary(fit: HardFit, law: Law) -> str:
     status = Status(int(fit.status))
     sentences = (
@@ -37,30 +49,62 @@ def summary(fit: HardFit, law: Law) -> str:
     return " ".join(filter(None, sentences))
 
 
-def fit_page(fit: HardFit, law: Law, data: Measurement, table: Sequence[Sequence[Any]]) -> Page:
-    page = Page("Hard-model fit")
+def by_experiment(
+    fit: HardFit, experiments: Sequence[Experiment], laws: Sequence[Law]
+) -> list[Share]:
+    ends = np.cumsum([len(one.data.values) for one in experiments])[:-1]
+    concentrations, residuals = (
+        np.split(np.asarray(rows), ends) for rows in (fit.concentrations, fit._residuals)
+    )
+    return [
+        Share(f" in {one.source.spectra}" * (len(laws) > 1), one.data, law, amounts, left)
+        for one, law, amounts, left in zip(
+            experiments, laws, concentrations, residuals, strict=True
+        )
+    ]
+
+
+def fit_page(fit: HardFit, shares: Sequence[Share], table: Sequence[Sequence[Any]]) -> Page:
+    page, law, data = Page("Hard-model fit"), shares[0].law, shares[0].data
     page.verdict(summary(fit, law), flagged=bool(fit.status != 0))
     page.table(table[0], table[1:])
     page.text("Intervals are from the profile likelihood, and carry the noise in the residuals.")
     if not np.isfinite(fit.lack_of_fit):
         return page
-    order, channels = np.argsort(law.axis[0], kind="stable"), (data.axes[1], data._title(1))
-    along, values = (law.axis[0][order], law.axis[1]), data.values[order]
-    residuals = np.where(np.isnan(values), np.nan, np.asarray(fit._residuals)[order])
+    if len(shares) > _MOST_DRAWN:
+        page.text(f"The first {_MOST_DRAWN} of the {len(shares)} experiments are drawn.")
 
     page.heading("Species")
-    species = np.asarray(fit.concentrations)[order].T
-    add_profiles(page, "Concentrations.", species, along, names=law.species)
-    tops = np.max(species, axis=1, keepdims=True)
-    if np.max(tops) > 20 * np.min(tops) > 0:
-        caption = "Concentrations, each as a share of its largest."
-        add_profiles(page, caption, species / tops, along, names=law.species)
-    if values.shape[1] > 1 and np.isfinite(fit.spectra).any():
-        add_profiles(
-            page, "Spectra at unit concentration.", fit.spectra, channels, names=law.species
-        )
+    for share in shares[:_MOST_DRAWN]:
+        _add_concentrations(page, share)
+    if data.values.shape[1] > 1 and np.isfinite(fit.spectra).any():
+        caption, channels = "Spectra at unit concentration.", (data.axes[1], data._title(1))
+        add_profiles(page, caption, fit.spectra, channels, names=law.species)
+    for share in shares[:_MOST_DRAWN]:
+        page.heading(f"Fit and residuals{share.where}")
+        _add_residuals(page, share)
+    return page
 
-    page.heading("Fit and residuals")
+
+def _in_order(law: Law) -> tuple[np.ndarray, Axis]:
+    order = np.argsort(law.axis[0], kind="stable")
+    return order, (law.axis[0][order], law.axis[1])
+
+
+def _add_concentrations(page: Page, share: Share) -> None:
+    (order, along), names = _in_order(share.law), share.law.species
+    species = share.concentrations[order].T
+    add_profiles(page, f"Concentrations{share.where}.", species, along, names=names)
+    largest = np.max(species, axis=1, keepdims=True)
+    if np.max(largest) > 20 * np.min(largest) > 0:
+        caption = f"Concentrations{share.where}, each as a share of its largest."
+        add_profiles(page, caption, species / largest, along, names=names)
+
+
+def _add_residuals(page: Page, share: Share) -> None:
+    (order, along), data = _in_order(share.law), share.data
+    values, channels = data.values[order], (data.axes[1], data._title(1))
+    residuals = np.where(np.isnan(values), np.nan, share.residuals[order])
     liveliest = int(np.argmax(np.ma.masked_invalid(values).var(axis=0).filled(0)))
     trace, left = values[:, liveliest], residuals[:, liveliest]
     where = (
@@ -80,4 +124,3 @@ def fit_page(fit: HardFit, law: Law, data: Measurement, table: Sequence[Sequence
             (channels[1], f"spectrum, by {along[1]}"),
         )
         page.figure("All residuals.", plot.landscape, residuals.T, axes, labels=labels)
-    return page
