@@ -129,13 +129,14 @@ def beside_scipy(k, rows=100, sides=10_000):
     rng, spectra = np.random.default_rng(0), mixtures(1, rows, k)[1].T
     amounts = rng.random((k, sides)) * (rng.random((k, sides)) < 0.5)
     data = spectra @ amounts + 0.01 * rng.normal(size=(rows, sides))
-    _, ours, expected = compare(
+    ratio, ours, expected = compare(
         f"k={k}",
         lambda: jc.solvers.nnls(spectra, data),
         lambda: [optimize.nnls(spectra, column)[0] for column in data.T[:2000]],
         sides / 2000,
     )
     np.testing.assert_allclose(ours[:, :2000].T, expected, atol=1e-8)
+    return ratio
 
 
 def main():

@@ -1,7 +1,7 @@
 """One table of accuracy, flags, coverage, speed and program size, beside that of release 0.2.0.
 
-It uses public names alone, so it runs on any release. `python -m bench.scorecard --help` shows how
-to run a part of it, or to keep its figures.
+It uses public names alone, so it runs on any release that has them.
+`python -m bench.scorecard --help` shows how to run a part of it, or to keep its figures.
 """
 
 import json
@@ -15,6 +15,7 @@ from . import measured, simulated, speed
 PARTS = {
     "speed": speed.ratios,
     "first": speed.first_calls,
+    "peers": speed.peers,
     "size": speed.program_sizes,
     "cases": measured.cases,
     "measured": measured.data_sets,

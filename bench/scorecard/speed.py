@@ -1,9 +1,12 @@
 """The rows on time and on the size of programs. No call has an option."""
 
+import io
 import re
 import statistics
 import tempfile
 import time
+import warnings
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +15,12 @@ import numpy as np
 
 import jaxchem as jc
 
+from .. import mcr, parafac
 from ..interferents import calibrated, with_gaps
 from ..peers.published import published
 from ..runs import Faults, dyes, runs
 from ..startup import run
-from ..timing import timed, typical
+from ..timing import Table, timed, typical
 
 SAMPLES, PUBLISHED_SAMPLES = 500, 4
 FIRST_CALL = """
@@ -92,6 +96,24 @@ def first_calls():
         words = "quantify", Path(folder, "sheet.csv"), "--method", "blls", "--species", "2"
         command = partial(run, "-m", "jaxchem", *words, "-o", folder, XDG_CACHE_HOME=folder)
         yield "first quantify of the README", {"seconds": timed(command)[0]}
+        again = statistics.median(timed(partial(command, "--force"))[0] for _ in range(3))
+        yield "a later one", {"seconds": again, "times import jax": again / importing}
+
+
+def peers():
+    """50 sweeps beside pyMCR and TensorLy's HALS, and 10,000 solves beside SciPy's NNLS"""
+
+    def row(benchmark, *case):
+        with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
+            ratio = benchmark(*case)
+        return {"ms": 1e3 * Table.times.popitem()[1], "times as fast": ratio}
+
+    for size in (36, 1224, 2), (200, 100, 4), (62, 151, 6), (200, 300, 12), (200, 300, 30):
+        yield f"mcr_als, {mcr.label(*size)}", row(mcr.same_steps, *size)
+    for name, cube, components in parafac.cases():
+        yield f"parafac, {name}", row(parafac.same_sweeps, name, cube, components)
+    for components in 3, 6, 12, 30:
+        yield f"nnls, k={components}", row(mcr.beside_scipy, components)
 
 
 def operations(function, *arguments):

@@ -1,7 +1,7 @@
 """Sharing independent samples or replicates among CPU cores, devices and hosts."""
 
-import math
 import os
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +25,8 @@ T = TypeVar("T")
 # the caches, and be large enough to make up for the call.
 _MOST_ARRAYS, _MOST_SPECTRA, _CHUNK_BYTES = 64, 1024, 2**23
 _LEAST_SHARE = 2  # samples that are worth a thread
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve"}
+# In StableHLO, a call to LAPACK and the axes that its first argument has before those of a matrix.
+_LAPACK_BATCH = re.compile(r"custom_call @lapack_.* : \(tensor<([\dx]+)x\d+x\d+x[a-z]")
 
 
 def _cores() -> int:
@@ -148,10 +149,8 @@ def numbered(
         return jax.tree.map(lambda x: np.asarray(x)[: stop - first], results)
 
     firsts = range(start, stop, size * devices)
-    traced = (
-        function.trace(shared, np.zeros(size, np.int32)).jaxpr.jaxpr for function in functions
-    )
-    if devices > 1 or workers() == 1 or any(map(_can_deadlock, traced)):
+    example = shared, np.zeros(size, np.int32)
+    if devices > 1 or workers() == 1 or any(can_deadlock(each, *example) for each in functions):
         yield from ([chunk(function, first) for function in functions] for first in firsts)
         return
     import scipy.linalg  # noqa: F401  (its BLAS is the one that JAX uses, and must be loaded)
@@ -167,12 +166,13 @@ def numbered(
         yield from ([task.result() for task in tasks] for tasks in waiting)
 
 
-def _can_deadlock(jaxpr: Any) -> bool:
-    """Whether it decomposes a batch of matrices; see `jaxchem_kernels.algebra.spectral`."""
-    return any(
-        step.primitive.name in _LAPACK and math.prod(step.invars[0].aval.shape[:-2]) > 1
-        for step in batching.operations(jaxpr)
-    )
+def can_deadlock(function: Any, *arguments: PyTree) -> bool:
+    """Whether a jitted function hands LAPACK a batch; see `jaxchem_kernels.algebra.spectral`.
+
+    Ours never do, but a user's simulator may. The call that follows reuses this lowering.
+    """
+    batches = _LAPACK_BATCH.findall(function.lower(*arguments).as_text())
+    return any(set(batch.split("x")) != {"1"} for batch in batches)
 
 
 def gathered(tree: T) -> T:

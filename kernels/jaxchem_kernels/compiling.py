@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.extend.core
@@ -51,18 +51,20 @@ def compiled(
             options = _usual_options() | ({} if optimised else _UNOPTIMISED)
             return jax.jit(function, static_argnames=static, compiler_options=options), options
 
+        def chosen(*arguments: object) -> tuple[Any, Options]:
+            return outermost(not (brief and on_cpu() and _cells(arguments) <= _FEW_CELLS))
+
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
             # Only the outermost program may have options.
             if jax.extend.core.get_opaque_trace_state() != _NOT_TRACING:
                 return inner(*args, **kwargs)
-            small = brief and on_cpu() and _cells((args, kwargs)) <= _FEW_CELLS
-            jitted, options = outermost(not small)
+            jitted, options = chosen(args, kwargs)
             if run_by.value is not None:
                 return run_by.value(jitted, static, options, args, kwargs)
             return jitted(*args, **kwargs)
 
-        call.trace = inner.trace  # type: ignore[attr-defined]
+        call.lower = lambda *args: chosen(args)[0].lower(*args)  # type: ignore[attr-defined]
         return call
 
     return decorated

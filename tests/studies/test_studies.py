@@ -173,13 +173,14 @@ def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
     method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)
     options = replicate.Options(twin.preprocess, "auto", "auto", {}, False)
     program = replicate.program(twin.simulator, method, {}, options, replicate.Scope(), False)
-    jaxpr = program.trace((np.zeros(2, np.uint32), {}), np.arange(2)).jaxpr.jaxpr
-    assert not parallel._can_deadlock(jaxpr)
+    assert not parallel.can_deadlock(program, (np.zeros(2, np.uint32), {}), np.arange(2))
 
 
-def test_a_simulator_that_does_is_noticed():
-    batched = jax.jit(lambda x: jax.lax.map(jnp.linalg.eigh, x))
-    assert parallel._can_deadlock(jax.make_jaxpr(batched)(np.ones((2, 3, 4, 4))).jaxpr)
+@pytest.mark.parametrize("name", ["cholesky", "eigh", "inv", "qr", "svd"])
+def test_a_simulator_that_does_is_noticed(name):
+    in_turn = jax.jit(lambda x: jax.lax.map(getattr(jnp.linalg, name), x))
+    for batch, deadlocks in ((3,), True), ((1, 12), True), ((1, 1), False), ((), False):
+        assert parallel.can_deadlock(in_turn, np.ones((2, *batch, 14, 14))) is deadlocks
 
 
 def test_kinds_of_noise():

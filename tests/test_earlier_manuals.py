@@ -1,8 +1,11 @@
-"""The examples in the manual of release 0.1.0 still run, and give what they gave."""
+"""The examples in the manuals of releases 0.1.0 and 0.2.0 still run, and give what they gave."""
 
+import io
 import re
+import runpy
 import shlex
 import subprocess
+import tarfile
 from pathlib import Path
 
 import jax
@@ -12,30 +15,35 @@ import pytest
 
 from jaxchem.cli import main
 
-pytestmark = [pytest.mark.slow, pytest.mark.first_manual]
+pytestmark = [pytest.mark.slow, pytest.mark.earlier_manuals]
 
-RELEASE = "607b16abb8617b23d3c81ce9444e1af23c900170"
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def git(*arguments):
-    return subprocess.check_output(["git", *arguments], cwd=ROOT, encoding="utf-8")
+def manual_of(commit, folder):
+    """The names in a release's own test of its manual, which find its pages and judge them."""
+    command = ["git", "archive", commit, "README.md", "docs", test := "tests/test_manual.py"]
+    try:
+        archive = subprocess.check_output(command, cwd=ROOT)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"git does not have the commit {commit}")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return runpy.run_path(str(folder / test))
 
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    """The names in its own test of the manual, which find its pages and judge their results."""
-    try:
-        paths = git("ls-tree", "-r", "--name-only", RELEASE, "README.md", "docs").splitlines()
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("git does not have the commit of release 0.1.0")
-    folder, test = tmp_path_factory.mktemp("release"), "tests/test_manual.py"
-    for path in [test, *(path for path in paths if path.endswith(".md"))]:
-        (folder / path).parent.mkdir(exist_ok=True)
-        (folder / path).write_text(git("show", f"{RELEASE}:{path}"), "utf-8")
-    names = {"__file__": str(folder / test)}
-    exec((folder / test).read_text("utf-8"), names)
-    return names
+    return manual_of("607b16a", tmp_path_factory.mktemp("0.1.0"))
+
+
+def test_the_second_manual(subtests, tmp_path_factory):
+    second = manual_of("0b9d6dc", tmp_path_factory.mktemp("0.2.0"))
+    pages = [page for page in second["PAGES"] if any(second["examples"](page))]
+    assert len(pages) > 20
+    for page in pages:
+        with subtests.test(page), pytest.MonkeyPatch.context() as monkeypatch:
+            second["test_examples"](page, tmp_path_factory.mktemp("page"), monkeypatch)
 
 
 def test_python_examples(release, subtests, tmp_path, monkeypatch):
