@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import names, peaks
 from scipy import stats
+from sklearn.cross_decomposition import PLSRegression
 
 import jaxchem as jc
 from bench.flags import detectors
@@ -12,6 +13,7 @@ from bench.scorecard.measured import analysed
 from bench.scorecard.scores import scores
 from jaxchem.calibration.saturation import without_ceiling
 from jaxchem.core.status import Evidence, sentence
+from jaxchem.methods.pls import _shrinkage
 from jaxchem.uncertainty.errors import widening
 
 
@@ -69,6 +71,21 @@ def test_the_intervals_of_pls_know_of_its_shrinkage(method):
     sets = [detectors.few_noisy_standards(seed) for seed in range(40)]
     figures = scores([analysed(method, *data, shifts=False) for data in sets], 0.1)
     assert 90 <= figures["covered"] <= 99 and figures["false"] < 15
+
+
+@pytest.mark.slow
+def test_the_shrinkage_leaves_the_cross_validated_error_by_each_standards_leverage():
+    X, Y, *_ = detectors.few_noisy_standards(0, noise=0.02)
+    Y = Y + np.random.default_rng(0).normal(0, 0.05, Y.shape)  # an error that is no shrinkage
+    fit = jc.calibrate(jc.UPLS(), X, Y, shifts=False).fit
+    for analyte, count in enumerate(fit.components.tolist()):
+        scores = PLSRegression(count, scale=False).fit(X.reshape(8, -1), Y[:, analyte]).x_scores_
+        scores /= np.linalg.norm(scores, axis=0)
+        scores *= np.sign(Y[:, analyte] @ scores)
+        left_out = scores @ _shrinkage(fit)[analyte, :count] / (7 / 8 - np.sum(scores**2, axis=1))
+        variance = fit.rmsecv[analyte, count - 1] ** 2 - np.mean(left_out**2)
+        expected = np.sqrt(variance / (1 + (count + 1) / 8))
+        assert fit._precision.scatter[analyte] == pytest.approx(expected)
 
 
 def test_few_degrees_of_freedom_widen_an_interval_as_students_t_does():
