@@ -75,10 +75,11 @@ def compilations():
 
 @pytest.fixture(scope="session", autouse=True)
 def _cache(tmp_path_factory):
-    """The workers share many programs."""
+    """The workers share many programs, and so do the stages of CI."""
     folder = tmp_path_factory.getbasetemp()
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
+    cache = os.environ.get("JAXCHEM_TEST_CACHE", str(shared / "compiled"))
+    jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 

@@ -27,7 +27,7 @@ from .constraints.linear import NonNegative
 from .constraints.rules import Rules, all_faults, as_constraints
 from .starts import pick_purest_rows
 
-_NONNEGATIVE = (NonNegative(),)
+NON_NEGATIVE = (NonNegative(),)
 # Once the fit has settled, cells that noise or a baseline made negative still pull the profiles
 # along their rotational freedom. Plain steps hardly follow; extrapolation would go all the way.
 _CREEPING = 1e-6
@@ -73,8 +73,8 @@ def mcr_als(
     *,
     spectra: ArrayLike | None = None,
     concentrations: ArrayLike | None = None,
-    on_concentrations: Constraints = _NONNEGATIVE,
-    on_spectra: Constraints = _NONNEGATIVE,
+    on_concentrations: Constraints = NON_NEGATIVE,
+    on_spectra: Constraints = NON_NEGATIVE,
     weights: ArrayLike | None = None,
     pca: bool = False,
     tol: float | None = None,

@@ -19,7 +19,7 @@ from ..core.status import Status, first_of
 from ..resolve import splitting
 from ..resolve.constraints.base import Constraint, Constraints, Faults, Layout
 from ..resolve.constraints.rules import Rules, Update, all_faults, as_constraints
-from ..resolve.mcr import _NONNEGATIVE, rules_by_side
+from ..resolve.mcr import NON_NEGATIVE, rules_by_side
 
 _ROUNDS = 30  # of a sweep with penalties, whose copies have no earlier sweep to start from
 
@@ -37,8 +37,8 @@ def als_step(
     data: ArrayLike,
     spectra: ArrayLike,
     *,
-    on_concentrations: Constraints = _NONNEGATIVE,
-    on_spectra: Constraints = _NONNEGATIVE,
+    on_concentrations: Constraints = NON_NEGATIVE,
+    on_spectra: Constraints = NON_NEGATIVE,
     weights: ArrayLike | None = None,
 ) -> Sweep:
     """One sweep of `mcr_als`: C = argmin ‖D − C S‖ for these spectra, and then S for that C.

@@ -6,8 +6,6 @@ import pytest
 
 import jaxchem as jc
 
-pytestmark = pytest.mark.long_compile
-
 
 @pytest.mark.slow
 def test_measured_isomers_need_two_species(measured):

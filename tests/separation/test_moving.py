@@ -14,8 +14,6 @@ from bench.datasets import Aldehydes, cropped_aldehydes
 from bench.runs import Faults, runs
 from jaxchem.separation import separate
 
-pytestmark = pytest.mark.long_compile
-
 MOVING = Faults(jitter=1, shift=1.5, wider=0.12, drift=0.02)
 
 
