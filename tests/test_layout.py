@@ -9,6 +9,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -155,6 +156,11 @@ def api():
 def test_the_public_api_is_as_listed():
     """After a release, a line may gain optional arguments or members, and lose nothing."""
     assert list(api()) == (ROOT / "tests/api.txt").read_text("utf-8").splitlines()
+
+
+def test_the_version_is_the_projects():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    assert jc.__version__ == project["version"]
 
 
 def test_the_manual_lists_each_public_name():
