@@ -94,6 +94,7 @@ def _overlaps(axis: np.ndarray, wanted: np.ndarray) -> bool:
     ):
         return False
     alike = 1 / _MOST_COARSER < _step(axis) / _step(wanted) < _MOST_COARSER
+    # An axis that covers under half of the standards' is more likely a mistake than a shorter run.
     return alike and np.sum(_reached(axis, wanted)) >= max(_LEAST_SHARED, len(wanted) / 2)
 
 

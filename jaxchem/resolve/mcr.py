@@ -30,6 +30,8 @@ from .starts import pick_purest_rows
 NON_NEGATIVE = (NonNegative(),)
 # Once the fit has settled, cells that noise or a baseline made negative still pull the profiles
 # along their rotational freedom. Plain steps hardly follow; extrapolation would go all the way.
+# So with the default `tol`, the fit also ends once a long run of extrapolated sweeps has come down
+# to this share of the residual each.
 _CREEPING = 1e-6
 
 

@@ -12,6 +12,7 @@ from jaxchem_kernels.products import length, matmul, outside, ratio
 
 from ..core import thresholds
 
+# A faint interferent is sought in the slowest cosines. More hold narrower peaks, and more noise.
 _POINTS_A_WAVE, _MOST_WAVES = 4, 16
 _SWEEPS = 16
 

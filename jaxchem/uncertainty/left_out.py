@@ -21,7 +21,7 @@ from ..core import thresholds
 
 _MOST_TERMS = 30  # that describe a standard in the regression of its concentrations
 _CANDIDATES = 16  # among which the worst pair is sought
-_MOST_PAIRS = 6
+_STANDARDS_A_PAIR, _MOST_PAIRS = 8, 6  # left out as suspects; more would leave too few to judge by
 _RIDGE = 10  # in edges of the noise. With less, the others' noise can make a noisy standard's.
 
 
@@ -114,7 +114,7 @@ class _Search(NamedTuple):
 def _trimmed(terms: Array, shares: Array, sound: Array, least: Array) -> Trimmed:
     """Leave out the worst pairs, which could hide each other. Then take back all that agree."""
     standards = len(sound)
-    pairs = min(max(standards // 8, 1), _MOST_PAIRS)
+    pairs = min(max(standards // _STANDARDS_A_PAIR, 1), _MOST_PAIRS)
 
     def fitted(kept: Array) -> Lines:
         return jax.vmap(lambda y, floor: _line(terms, y, kept, floor, shares.size))(shares, least)

@@ -122,7 +122,9 @@ class _LeastNorm(NamedTuple):
 def _solve_least_norm(linear: Linear, rhs: Array) -> Array:
     """By conjugate gradients for least squares, which hold the map and its transpose once each.
 
-    The ridge lies above what an unfinished iteration leaves of a zero singular value.
+    The ridge lies above what an unfinished iteration leaves of a zero singular value. So a
+    direction that is fixed a million times more weakly than others counts as open; in float32,
+    3,000 times.
     """
     transposed, size = jax.linear_transpose(linear, rhs), jnp.max(jnp.abs(rhs))
     ridge = max(1e-12, eps := epsilon(rhs))
