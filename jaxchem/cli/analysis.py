@@ -79,12 +79,12 @@ class Verdict(NamedTuple):
 def verdicts(sheet: Sheet, model: Model) -> dict[int, Verdict]:
     """By row, for a model of this sheet's standards."""
     assert model.standards is not None
-    report, found = jax.device_get(model.standards), {}
+    report, by_row = jax.device_get(model.standards), {}
     for i, row in enumerate(sheet.having("standard").tolist()):
         if status := Status(int(report.status[i])):
             dropped = report._dropped and status == Status.OUTLIER
-            found[row] = Verdict(status.name, report.reason(i, model.analytes), dropped)
-    return found
+            by_row[row] = Verdict(status.name, report.reason(i, model.analytes), dropped)
+    return by_row
 
 
 def _require_same_corrections(sheet: Sheet, model: Model) -> None:
@@ -107,15 +107,15 @@ class Parts(NamedTuple):
     residual: np.ndarray
 
 
-def _parts(data: Any, found: Prediction, sample: int) -> Parts:
+def _parts(data: Any, prediction: Prediction, sample: int) -> Parts:
     data, residual = (
-        np.atleast_1d(np.asarray(x)[sample].squeeze()) for x in (data, found._residuals)
+        np.atleast_1d(np.asarray(x)[sample].squeeze()) for x in (data, prediction._residuals)
     )
     interferents = np.zeros(())
-    if found.interferent_core is not None and found.interferent_profiles is not None:
-        profiles = [np.asarray(mode)[sample] for mode in found.interferent_profiles]
+    if prediction.interferent_core is not None and prediction.interferent_profiles is not None:
+        profiles = [np.asarray(mode)[sample] for mode in prediction.interferent_profiles]
         interferents = np.asarray(
-            tucker.compose(np.asarray(found.interferent_core)[sample], profiles)
+            tucker.compose(np.asarray(prediction.interferent_core)[sample], profiles)
         )
     # Cells that were not measured stay empty in every part.
     interferents, residual = (np.nan_to_num(x) + 0 * data for x in (interferents, residual))
@@ -123,8 +123,8 @@ def _parts(data: Any, found: Prediction, sample: int) -> Parts:
 
 
 @compiled()
-def _errors(true: Any, found: Any) -> tuple[Any, Any]:
-    return merit.rmsep(true, found), merit.relative_error(true, found)
+def _errors(true: Any, predicted: Any) -> tuple[Any, Any]:
+    return merit.rmsep(true, predicted), merit.relative_error(true, predicted)
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Analysis:
     sheet: Sheet
     model: Model
     rows: np.ndarray  # those of the sheet that were predicted
-    found: Prediction
+    prediction: Prediction
     problems: list[str]  # for each of them
     verdicts: dict[int, Verdict] | None  # None if the model is not of this sheet
     parts: dict[int, Parts]  # of the first few that are flagged, by their place in `rows`
@@ -144,7 +144,7 @@ class Analysis:
 
     @property
     def analytes(self) -> tuple[str, ...]:
-        count = self.found.concentrations.shape[1]
+        count = self.prediction.concentrations.shape[1]
         return self.model.analytes or tuple(f"analyte {i + 1}" for i in range(count))
 
     @property
@@ -178,7 +178,7 @@ class Analysis:
     @property
     def flagged(self) -> np.ndarray:
         """Whether each row needs a look. A dropped standard has had it."""
-        flagged = (np.asarray(self.found.status) != 0) | self._with_verdict(dropped=False)
+        flagged = (np.asarray(self.prediction.status) != 0) | self._with_verdict(dropped=False)
         return flagged & ~self._with_verdict(dropped=True)
 
     def _with_verdict(self, dropped: bool) -> np.ndarray:
@@ -191,10 +191,14 @@ class Analysis:
             return "NOT_READ", self.problems[i]
         if verdict := (self.verdicts or {}).get(int(self.rows[i])):
             return verdict.status, "dropped: " * verdict.dropped + verdict.reason
-        assert self.found.analyte_status is not None
-        code = self.found.status[i] if analyte is None else self.found.analyte_status[i, analyte]
+        assert self.prediction.analyte_status is not None
+        code = (
+            self.prediction.status[i]
+            if analyte is None
+            else self.prediction.analyte_status[i, analyte]
+        )
         status = Status(int(code))
-        return status.name, self.found.reason(i, analyte) if status else ""
+        return status.name, self.prediction.reason(i, analyte) if status else ""
 
     def records(self) -> list[Record]:
         """One for each sample and analyte, and for each mean of replicates."""
@@ -210,7 +214,7 @@ class Analysis:
         def figure(values: Array | None) -> float:
             return np.nan if values is None else float(values[i, a])
 
-        found, role = self.found, self.sheet.roles[self.rows[i]]
+        prediction, role = self.prediction, self.sheet.roles[self.rows[i]]
         sample, analyte, (status, reason) = self.names[i], self.analytes[a], self.flag(i, a)
         spiked = any((line.sample, line.analyte) == (sample, analyte) for line in self.lines)
         return Record(
@@ -218,21 +222,22 @@ class Analysis:
             role=role,
             analyte=analyte,
             nominal=nominal,
-            concentration=figure(found.concentrations),
-            std=figure(found.std),
-            lod=figure(found.lod),
-            loq=figure(found.loq),
-            sensitivity=figure(found.sensitivity),
-            analytical_sensitivity=figure(found.analytical_sensitivity),
-            selectivity=figure(found.selectivity),
-            interferents=0 if found.interferents is None else int(found.interferents[i]),
-            residual=float(found.residual[i]),
+            concentration=figure(prediction.concentrations),
+            std=figure(prediction.std),
+            lod=figure(prediction.lod),
+            loq=figure(prediction.loq),
+            sensitivity=figure(prediction.sensitivity),
+            analytical_sensitivity=figure(prediction.analytical_sensitivity),
+            selectivity=figure(prediction.selectivity),
+            interferents=0 if prediction.interferents is None else int(prediction.interferents[i]),
+            residual=float(prediction.residual[i]),
             status=status,
             reason=reason,
             dropped=dropped,
-            out_of_range=found.out_of_range is not None and bool(found.out_of_range[i, a]),
+            out_of_range=prediction.out_of_range is not None
+            and bool(prediction.out_of_range[i, a]),
             by_addition=spiked and role != "standard",
-            saturated=0 if found.saturated is None else int(found.saturated[i]),
+            saturated=0 if prediction.saturated is None else int(prediction.saturated[i]),
         )
 
     @cached_property
@@ -240,10 +245,10 @@ class Analysis:
         """Analyte, role, count, root mean square error and relative error in %."""
         rows = []
         for role in "standard", "test":
-            pairs = zip(self.nominal.T, self.found.concentrations.T, strict=True)
-            for name, (true, found) in zip(self.analytes, pairs, strict=True):
-                if (judged := self.having(role) & np.isfinite(true + found)).any():
-                    errors = _errors(true[judged], found[judged])
+            pairs = zip(self.nominal.T, self.prediction.concentrations.T, strict=True)
+            for name, (true, predicted) in zip(self.analytes, pairs, strict=True):
+                if (judged := self.having(role) & np.isfinite(true + predicted)).any():
+                    errors = _errors(true[judged], predicted[judged])
                     rows.append((name, role, int(judged.sum()), *map(float, errors)))
         return rows
 
@@ -279,30 +284,30 @@ def analysed(
     parts: dict[int, Parts] = {}
     firsts = iter(range(0, len(rows), size))
 
-    def inspect(data: Any, found: Prediction) -> None:
+    def inspect(data: Any, prediction: Prediction) -> None:
         """Of one chunk. A flag that the calibration passes on says nothing of the sample."""
         first = next(firsts)
-        statuses = np.asarray(found.status)[: len(rows) - first]
+        statuses = np.asarray(prediction.status)[: len(rows) - first]
         for i, status in enumerate(statuses.tolist(), first):
             wanted = rows[i] in (verdicts or {}) or status not in (0, int(model.status))
-            if wanted and found._residuals is not None and len(parts) < _MOST_TAKEN_APART:
-                if np.isfinite(np.asarray(found.residual)[i - first]):
-                    parts[i] = _parts(data, found, i - first)
+            if wanted and prediction._residuals is not None and len(parts) < _MOST_TAKEN_APART:
+                if np.isfinite(np.asarray(prediction.residual)[i - first]):
+                    parts[i] = _parts(data, prediction, i - first)
         meter.update(len(statuses))
 
     samples = (
         X[row] + np.nan if unknown else X[row] for row, unknown in zip(rows, lost, strict=True)
     )
     with bar(len(rows), "runs", None if size < len(rows) else False) as meter:
-        found = predict(
+        prediction = predict(
             model, samples, interferents=interferents, chunk=size, _inspect=inspect, **facts
         )
-    found, lines = jax.tree.map(np.array, found), []
+    prediction, lines = jax.tree.map(np.array, prediction), []
     for row, runs in series.items():
         place = int(np.searchsorted(rows, row))
-        external = jax.tree.map(itemgetter([place]), found)
+        external = jax.tree.map(itemgetter([place]), prediction)
         own, its_lines = by_addition(sheet, model, runs, interferents, external)
-        for every, one in zip(*map(jax.tree.leaves, (found, own)), strict=True):
+        for every, one in zip(*map(jax.tree.leaves, (prediction, own)), strict=True):
             every[place] = one[0]
         lines += its_lines
         parts.pop(place, None)
@@ -310,7 +315,7 @@ def analysed(
         sheet=sheet,
         model=model,
         rows=rows,
-        found=found if added is None else added.scaled(found, rows),
+        prediction=prediction if added is None else added.scaled(prediction, rows),
         problems=problems,
         verdicts=verdicts,
         parts=parts,

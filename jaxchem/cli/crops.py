@@ -57,23 +57,23 @@ def crops_from(texts: Sequence[str], X: Measurement) -> list[Crop]:
 
 def _named(name: str, X: Measurement) -> int:
     axes, time = range(1, X.values.ndim), time_axis(X)
-    found = [
+    matching = [
         a for a in axes if name and name in (X.names[a].casefold(), X.units[a].casefold(), str(a))
     ]
-    if not found and name in ("time", *_TIME_UNITS) and time is not None:
-        found = [time] * (name == "time" or not X.units[time])
-    if not found and name in _SPECTRAL:
-        found = [a for a in axes if a != time and (not X.units[a] or len(name) > 4)]
-    if not found and not name:
-        found = list(axes)
-    if len(found) != 1:
+    if not matching and name in ("time", *_TIME_UNITS) and time is not None:
+        matching = [time] * (name == "time" or not X.units[time])
+    if not matching and name in _SPECTRAL:
+        matching = [a for a in axes if a != time and (not X.units[a] or len(name) > 4)]
+    if not matching and not name:
+        matching = list(axes)
+    if len(matching) != 1:
         choices = ", ".join(
             f"{a} ({X._title(a) or ('time' if a == time else 'no name')})" for a in axes
         )
         raise ValueError(
             f'--crop names no one axis by "{name}": give a name or number of {choices}'
         )
-    return found[0]
+    return matching[0]
 
 
 def cropped(X: Measurement, steps: Sequence[Step]) -> Measurement:

@@ -49,10 +49,10 @@ def write_results(
         return ""
     scores, emission, excitation = (np.asarray(factors[mode]) for mode in (0, *axes))
     components = np.arange(scores.shape[1])
-    tops = [
+    maxima = [
         np.argmax(np.abs(np.nan_to_num(loadings)), axis=0) for loadings in (emission, excitation)
     ]
-    heights = emission[tops[0], components], excitation[tops[1], components]
+    heights = emission[maxima[0], components], excitation[maxima[1], components]
     fmax = scores * heights[0] * heights[1]
     names = [f"component {index + 1}" for index in components]
     samples = data.labels[0] or range(1, len(scores) + 1)
@@ -61,8 +61,8 @@ def write_results(
     peaks = list(
         zip(
             names,
-            ex[tops[1]].tolist(),
-            em[tops[0]].tolist(),
+            ex[maxima[1]].tolist(),
+            em[maxima[0]].tolist(),
             fmax.max(axis=0).tolist(),
             strict=True,
         )

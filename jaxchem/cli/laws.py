@@ -125,13 +125,13 @@ def _composition(text: str, columns: Sequence[str]) -> tuple[str, dict[str, int]
     known = "|".join(map(re.escape, sorted(filter(None, columns), key=len, reverse=True)))
     term, counts, start = re.compile(rf"\s*([+-]?)\s*(\d*)\s*({known})\s*"), dict[str, int](), 0
     while start < len(formula) or not counts:
-        if (found := term.match(formula, start)) is None or (counts and not found[1]):
+        if (match := term.match(formula, start)) is None or (counts and not match[1]):
             raise ValueError(
                 f'--complex "{text}" cannot be read from "{formula[start:].strip()}": it must add '
                 f"up columns of the table, which are {', '.join(columns)}"
             )
-        counts[found[3]] = counts.get(found[3], 0) + int(found[1] + (found[2] or "1"))
-        start = found.end()
+        counts[match[3]] = counts.get(match[3], 0) + int(match[1] + (match[2] or "1"))
+        start = match.end()
     return name.strip() or "".join(f"{c}{n if n != 1 else ''}" for c, n in counts.items()), counts
 
 

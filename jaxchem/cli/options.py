@@ -62,9 +62,9 @@ def _interferents(parser: argparse.ArgumentParser) -> None:
 
 def parser() -> argparse.ArgumentParser:
     about = "Multivariate curve resolution and multi-way calibration."
-    top = argparse.ArgumentParser(prog="jaxchem", description=about, epilog=_EXIT_CODES)
-    top.add_argument("--version", action="version", version=f"jaxchem {version('jaxchem')}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    program = argparse.ArgumentParser(prog="jaxchem", description=about, epilog=_EXIT_CODES)
+    program.add_argument("--version", action="version", version=f"jaxchem {version('jaxchem')}")
+    commands = program.add_subparsers(dest="command", required=True, metavar="COMMAND")
     sheet = "CSV or xlsx, a row a sample; `jaxchem sheet FOLDER` drafts one"
     folder = "a folder for the CSV files and report.html"
 
@@ -164,4 +164,4 @@ def parser() -> argparse.ArgumentParser:
     _writing(subparser, None, folder)
 
     command("devices", "show the devices, and check every solver there against the CPU")
-    return top
+    return program

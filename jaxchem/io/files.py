@@ -62,7 +62,7 @@ def read_file(
     if Path(path).is_dir():
         path, variable = agilent.signal_in(Path(path), variable), None
     start = source.first_bytes(Path(path))
-    found = _read(
+    measurement = _read(
         File(
             path=Path(path),
             start=start,
@@ -73,10 +73,10 @@ def read_file(
         ),
         spent,
     )
-    if np.isinf(found.values).any():
-        cell = tuple(np.argwhere(np.isinf(found.values))[0].tolist())
+    if np.isinf(measurement.values).any():
+        cell = tuple(np.argwhere(np.isinf(measurement.values))[0].tolist())
         raise FileError(path, f"it holds an infinity at index {cell}")
-    return found
+    return measurement
 
 
 def _read(file: File, spent: tuple[str, ...]) -> Measurement:

@@ -69,7 +69,7 @@ def is_unit(text: str) -> bool:
 def aligned(
     measurement: Measurement, first: Measurement, place: object, other: object
 ) -> np.ndarray:
-    """The values of `own`, from `place`, on the axes of `first`, from `other`."""
+    """The values of `measurement`, from `place`, on the axes of `first`, from `other`."""
     values = measurement.values
     try:
         if measurement.values.ndim == first.values.ndim:

@@ -148,12 +148,12 @@ def sheet_from(
     made = corrections.listed(grid, columns, roles)
 
     def load(row: int, role: str, ph: str) -> Loaded:
-        found = _sample(grid, columns, row, reader, ph if runs else None)
+        uncorrected = _sample(grid, columns, row, reader, ph if runs else None)
         if not made:
-            return found
+            return uncorrected
         asked = corrections.asked(grid, columns, row, role)
-        return found._replace(
-            sample=corrections.corrected(found.sample, found.place, *asked, reader)
+        return uncorrected._replace(
+            sample=corrections.corrected(uncorrected.sample, uncorrected.place, *asked, reader)
         )
 
     samples = [

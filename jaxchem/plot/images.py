@@ -57,8 +57,11 @@ def composite(values: Any, places: Sequence[Any], labels: Sequence[str], ax: Any
     from matplotlib.patches import Patch
 
     ax, values = canvas(ax), np.asarray(values)[..., : len(_LIGHTS)]
-    lights, top = np.array(_LIGHTS[: values.shape[2]]), np.nanpercentile(values, 99.5, axis=(0, 1))
-    mixed = np.clip(values / np.where(top > 0, top, 1), 0, 1) @ lights
+    lights, brightest = (
+        np.array(_LIGHTS[: values.shape[2]]),
+        np.nanpercentile(values, 99.5, axis=(0, 1)),
+    )
+    mixed = np.clip(values / np.where(brightest > 0, brightest, 1), 0, 1) @ lights
     ax.imshow(
         np.nan_to_num(np.minimum(mixed, 1), nan=0.8),
         extent=_extent(places),

@@ -14,12 +14,12 @@ from .canvas import canvas, legend, name_point, names_or, titled
 _MOST_LINES = 300
 
 
-def _paired(true: Any, found: Any) -> tuple[np.ndarray, np.ndarray]:
-    found = np.asarray(getattr(found, "concentrations", found), float)
-    true, found = (a.reshape(len(a), -1) for a in (np.asarray(true, float), found))
-    if true.shape != found.shape:
-        raise ValueError(f"true has shape {true.shape}, but found has {found.shape}")
-    return true, found
+def _paired(true: Any, predicted: Any) -> tuple[np.ndarray, np.ndarray]:
+    predicted = np.asarray(getattr(predicted, "concentrations", predicted), float)
+    true, predicted = (a.reshape(len(a), -1) for a in (np.asarray(true, float), predicted))
+    if true.shape != predicted.shape:
+        raise ValueError(f"true has shape {true.shape}, but found has {predicted.shape}")
+    return true, predicted
 
 
 def found_against_nominal(
@@ -66,8 +66,8 @@ def ejcr(
         x, y = (100 * v[finite] / np.abs(x[finite]).max() for v in (x, y))
         fit = merit.ejcr(x, y, confidence=confidence)
         centre, design = np.array([fit.slope, fit.intercept]), np.column_stack([x, np.ones_like(x)])
-        reach = 2 * float(fit.critical) * np.sum((y - design @ centre) ** 2) / (len(x) - 2)
-        axes = np.linalg.cholesky(np.linalg.inv(design.T @ design)) * reach**0.5
+        squared_radius = 2 * float(fit.critical) * np.sum((y - design @ centre) ** 2) / (len(x) - 2)
+        axes = np.linalg.cholesky(np.linalg.inv(design.T @ design)) * squared_radius**0.5
         handles += ax.plot(*(centre[:, None] + axes @ [np.cos(angle), np.sin(angle)]))
         shown.append(name)
     ax.plot(1, 0, "+", color="black", ms=12)

@@ -51,8 +51,8 @@ def _simulated() -> dict[str, np.ndarray]:
 
 
 def _predicted(method: Any, X: Any, Y: Any, samples: Any, count: int = 1, **facts: Any) -> Any:
-    found = predict(calibrate(method, X, Y, **facts), samples, interferents=count, **facts)
-    return found.concentrations, found.status
+    prediction = predict(calibrate(method, X, Y, **facts), samples, interferents=count, **facts)
+    return prediction.concentrations, prediction.status
 
 
 def _resolved(data: Any) -> Any:
@@ -135,12 +135,12 @@ def _run(device: Any, dtype: Any, meter: Any) -> list[Any]:
         return list(pool.map(inheriting(one), CASES.values()))
 
 
-def _verdict(found: Any, expected: Any) -> tuple[bool, str]:
-    for result in found, expected:
+def _verdict(actual: Any, expected: Any) -> tuple[bool, str]:
+    for result in actual, expected:
         if isinstance(result, str):
             return False, f"FAILED: {result}"
-    difference = np.max(np.abs(found[0] - expected[0])) / np.max(np.abs(expected[0]))
-    alike = np.array_equal(found[1], expected[1])
+    difference = np.max(np.abs(actual[0] - expected[0])) / np.max(np.abs(expected[0]))
+    alike = np.array_equal(actual[1], expected[1])
     sound = bool(difference <= _TOLERATED) and alike
     return sound, f"{difference:.0e}  {'ok' if sound else 'DIFFERS' + ', in status' * (not alike)}"
 
@@ -159,11 +159,11 @@ def devices(options: Namespace, invocation: Invocation) -> Outcome:
         jax.config.update("jax_disable_most_optimizations", optimised)
         results = [_run(device, dtype, meter) for device, dtype in runs]
     sound = True
-    for (device, dtype), found in zip(runs, results, strict=True):
+    for (device, dtype), actual in zip(runs, results, strict=True):
         lines.append(
             f"\n{device.device_kind} in {dtype.__name__}, off the CPU in float64 by at most:"
         )
-        for name, pair in zip(CASES, zip(found, expected, strict=True), strict=True):
+        for name, pair in zip(CASES, zip(actual, expected, strict=True), strict=True):
             agrees, verdict = _verdict(*pair)
             lines.append(f"  {name:26}{verdict}")
             sound &= agrees

@@ -41,24 +41,27 @@ def add_validation(page: Page, analysis: Analysis, shown: str) -> None:
     # Standards flatter their own calibration, so they stand in only where there are no tests.
     for role, which in ("test", "test samples"), ("standard", "standards themselves"):
         chosen = analysis.having(role)
-        true, found = analysis.nominal[chosen], analysis.found.concentrations[chosen]
-        if any(len(np.unique(x[np.isfinite(x)])) > 2 for x in (true + 0 * found).T):
+        true, predicted = analysis.nominal[chosen], analysis.prediction.concentrations[chosen]
+        if any(len(np.unique(x[np.isfinite(x)])) > 2 for x in (true + 0 * predicted).T):
             caption = (
                 f"Slope and intercept of found against listed, for the {which}. A 95 % region "
                 "(EJCR) that holds the cross shows no bias."
             )
-            page.figure(caption, plot.ejcr, true, found, names=analysis.analytes)
+            page.figure(caption, plot.ejcr, true, predicted, names=analysis.analytes)
             break
 
 
 def _add_tests(page: Page, analysis: Analysis) -> bool:
     tests = analysis.having("test")
-    true, found = analysis.nominal[tests], jax.tree.map(lambda x: x[tests], analysis.found)
-    if not np.isfinite(true + found.concentrations).any():
+    true, prediction = (
+        analysis.nominal[tests],
+        jax.tree.map(lambda x: x[tests], analysis.prediction),
+    )
+    if not np.isfinite(true + prediction.concentrations).any():
         return False
     names = [analysis.names[i] for i in np.flatnonzero(tests)]
     caption = "The test samples against their listed values, with 95 % intervals."
-    page.figure(caption, _draw_against, true, found, names, analysis.analytes)
+    page.figure(caption, _draw_against, true, prediction, names, analysis.analytes)
     return True
 
 
@@ -70,30 +73,35 @@ def _add_standards(page: Page, analysis: Analysis) -> bool:
     read = np.where(kept[:, None], report.concentrations, np.nan)
     if not np.isfinite(report._references + read).any():
         return False
-    found = analysis.found._replace(concentrations=read, status=report.status, std=None)
+    prediction = analysis.prediction._replace(concentrations=read, status=report.status, std=None)
     names = [analysis.sheet.names[row] for row in analysis.sheet.having("standard")]
     caption = "Each standard as the others read it. A sound one lies on the line."
-    page.figure(caption, _draw_against, report._references, found, names, analysis.analytes)
+    page.figure(caption, _draw_against, report._references, prediction, names, analysis.analytes)
     return True
 
 
 def _scales(values: Any) -> tuple[np.ndarray, str]:
     """A factor for each analyte, and what to add to the titles of the axes."""
-    tops = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
-    if tops.max() <= _ONE_SCALE * tops.min(where=tops > 0, initial=np.inf):
-        return np.ones_like(tops), ""
-    return 100 / np.where(tops > 0, tops, tops.max()), ", % of the largest"
+    largest = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
+    if largest.max() <= _ONE_SCALE * largest.min(where=largest > 0, initial=np.inf):
+        return np.ones_like(largest), ""
+    return 100 / np.where(largest > 0, largest, largest.max()), ", % of the largest"
 
 
-def _draw_against(true: Any, found: Any, names: list[str], analytes: Any, ax: Any) -> None:
+def _draw_against(true: Any, prediction: Any, names: list[str], analytes: Any, ax: Any) -> None:
     scales, unit = _scales(true)
-    true, values = true * scales, found.concentrations * scales
-    std = None if found.std is None else found.std * scales
-    flagged, errors = np.flatnonzero(found.status), np.nan_to_num(np.abs(values - true), nan=-1)
+    true, values = true * scales, prediction.concentrations * scales
+    std = None if prediction.std is None else prediction.std * scales
+    flagged, errors = (
+        np.flatnonzero(prediction.status),
+        np.nan_to_num(np.abs(values - true), nan=-1),
+    )
     few = len(flagged) <= _MOST_NAMED  # then only the result that is furthest off gets a ring
-    found = found._replace(concentrations=values, std=std, status=found.status * (not few))
+    prediction = prediction._replace(
+        concentrations=values, std=std, status=prediction.status * (not few)
+    )
     titled(
-        plot.found_against_nominal(true, found, names=analytes, ax=ax),
+        plot.found_against_nominal(true, prediction, names=analytes, ax=ax),
         "listed" + unit,
         "found" + unit,
     )
@@ -109,10 +117,14 @@ def _shortened(name: str) -> str:
 
 
 def _draw_results(analysis: Analysis, ax: Any) -> None:
-    found, chosen, ax = analysis.found, np.flatnonzero(analysis.samples), canvas(ax)
-    scales, unit = _scales(found.concentrations[chosen])
-    values, places = found.concentrations[chosen] * scales, np.arange(len(chosen)) + 1
-    std = 0 * values if found.std is None else np.nan_to_num(found.std[chosen], posinf=0) * scales
+    prediction, chosen, ax = analysis.prediction, np.flatnonzero(analysis.samples), canvas(ax)
+    scales, unit = _scales(prediction.concentrations[chosen])
+    values, places = prediction.concentrations[chosen] * scales, np.arange(len(chosen)) + 1
+    std = (
+        0 * values
+        if prediction.std is None
+        else np.nan_to_num(prediction.std[chosen], posinf=0) * scales
+    )
     handles = [
         ax.errorbar(places, y, COVERAGE * bar, fmt="o", ms=4, elinewidth=0.8)[0]
         for y, bar in zip(values.T, std.T, strict=True)

@@ -18,16 +18,16 @@ def add_importance(page: Page, analysis: Analysis) -> None:
     if not isinstance(model.method, UPLS) or not rows.size or model._internal is not None:
         return
     try:
-        found = merit.importance(model, sheet.X.values[rows], sheet.Y[rows])
+        importance = merit.importance(model, sheet.X.values[rows], sheet.Y[rows])
     except ValueError:  # other standards, beside a saved model
         return
     X = cropped(sheet.X, model.preprocess)
     axes = sample_axes(X) or [(None, "")]
     for name, measure, meaning in (
-        ("VIP", found.vip, "Channels above 1 count more than the average."),
+        ("VIP", importance.vip, "Channels above 1 count more than the average."),
         (
             "Selectivity ratio",
-            found.selectivity_ratio,
+            importance.selectivity_ratio,
             "Variance that follows the analyte, over the rest.",
         ),
     ):

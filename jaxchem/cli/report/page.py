@@ -89,7 +89,7 @@ class Page:
             listed = f" <small>listed {result.nominal}</small>" * bool(result.nominal)
             return (
                 f'<td class="result{" flagged" * result.flagged}" data-analyte="{_text(analyte)}">'
-                f"<span>{_text(result.found)}{' !' * result.flagged}</span>{listed}</td>"
+                f"<span>{_text(result.text)}{' !' * result.flagged}</span>{listed}</td>"
             )
 
         header = "sample", *analytes, "note" * any(row.notes for row in rows)
@@ -101,9 +101,9 @@ class Page:
         self._table("results", "".join(f"<th>{_text(h)}</th>" for h in header), lines, len(rows))
 
     def _table(self, kind: str, header: str, lines: list[str], rows: int) -> None:
-        top = f"<thead><tr>{header}</tr></thead>" * bool(header)
+        head = f"<thead><tr>{header}</tr></thead>" * bool(header)
         body = "".join(f"<tr>{line}</tr>\n" for line in lines)
-        self._add(f'<div class=table><table class="{kind}">{top}<tbody>{body}</table></div>')
+        self._add(f'<div class=table><table class="{kind}">{head}<tbody>{body}</table></div>')
         if rows > len(lines):
             self.text(f"The CSV file has the other {rows - len(lines):,} rows.")
 

@@ -46,13 +46,16 @@ def analysis_report(
         page.results(analysis.analytes, standards)
 
     page.heading("Model and signals")
-    trials = analysis.found.trial_residuals
-    if trials is not None and trials.shape[1] > 1 and np.any(analysis.found.interferents):
+    trials = analysis.prediction.trial_residuals
+    if trials is not None and trials.shape[1] > 1 and np.any(analysis.prediction.interferents):
         shown = analysis.samples
         caption = "Residual against the count of interferents. A dot marks the count taken."
         names = [analysis.names[i] for i in np.flatnonzero(shown)]
         page.figure(
-            caption, plot.residuals, jax.tree.map(lambda x: x[shown], analysis.found), names=names
+            caption,
+            plot.residuals,
+            jax.tree.map(lambda x: x[shown], analysis.prediction),
+            names=names,
         )
     figures.add_model(page, model, cropped(sheet.X, model.preprocess), analysis.analytes)
     add_importance(page, analysis)
@@ -69,7 +72,7 @@ def analysis_report(
 
 def _add_merits(page: Page, analysis: Analysis) -> None:
     def median(name: str, analyte: int) -> float:
-        values: Any = getattr(analysis.found, name)
+        values: Any = getattr(analysis.prediction, name)
         values = np.empty(0) if values is None else values[analysis.samples, analyte]
         known = values[~np.isnan(values)]
         return float(f"{np.median(known):.2g}") if known.size else np.nan

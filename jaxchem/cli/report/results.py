@@ -13,7 +13,7 @@ LEGEND = (
 
 
 class Result(NamedTuple):
-    found: str
+    text: str
     nominal: str  # empty where the sheet has none
     flagged: bool
 
@@ -45,11 +45,11 @@ def by_sample(records: list[Record]) -> list[Row]:
 
 def _result(record: Record) -> Result:
     value, flagged = record.concentration, record.flagged
-    found = with_interval(value, record.std) or "none"
+    text = with_interval(value, record.std) or "none"
     if record.below_lod and not flagged:  # a flagged sample may hold the analyte all the same
-        found = f"< LOD ({two_digits(record.lod)})"
+        text = f"< LOD ({two_digits(record.lod)})"
     nominal = "" if math.isnan(record.nominal) else f"{record.nominal:.4g}"
-    return Result(found=found, nominal=nominal, flagged=flagged)
+    return Result(text=text, nominal=nominal, flagged=flagged)
 
 
 def _notes(record: Record) -> list[str]:

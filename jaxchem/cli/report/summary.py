@@ -134,13 +134,15 @@ def _unread(analysis: Analysis) -> list[Action]:
 def _own_flags(analysis: Analysis) -> list[Action]:
     """An action for each kind of reason. What the calibration passes on has had its own."""
     kinds: dict[tuple[int, bool], list[int]] = {}
-    for i in np.flatnonzero(analysis.found.status != analysis.model.status).tolist():
+    for i in np.flatnonzero(analysis.prediction.status != analysis.model.status).tolist():
         judged = int(analysis.rows[i]) in (analysis.verdicts or {})
-        if analysis.found.status[i] and not (judged or analysis.problems[i]):
-            kinds.setdefault(_kind_of_flag(analysis.found, i), []).append(i)
+        if analysis.prediction.status[i] and not (judged or analysis.problems[i]):
+            kinds.setdefault(_kind_of_flag(analysis.prediction, i), []).append(i)
     actions = []
     for first, *rest in kinds.values():
-        flag = _flag(Status(int(analysis.found.status[first])).name, analysis.found.reason(first))
+        flag = _flag(
+            Status(int(analysis.prediction.status[first])).name, analysis.prediction.reason(first)
+        )
         names = _quoted([analysis.names[i] for i in (first, *rest)])
         actions.append(Action(f"Look at {names}.", f"{'The first' if rest else 'It'} is {flag}"))
     return actions
@@ -219,19 +221,21 @@ def _matrices(analysis: Analysis) -> list[Action]:
 
 
 def _modelled(analysis: Analysis, samples: np.ndarray) -> list[str]:
-    found, sentences = analysis.found, []
-    if found.interferents is not None and (counts := found.interferents[samples]).any():
+    prediction, sentences = analysis.prediction, []
+    if prediction.interferents is not None and (counts := prediction.interferents[samples]).any():
         sentences.append(
             "Interferents, which no standard held, are modelled in "
             f"{so_many(int(np.count_nonzero(counts)), 'sample')}, up to {counts.max()} in each."
         )
-    elif found.trial_residuals is not None and found.trial_residuals.shape[1] > 1:
+    elif prediction.trial_residuals is not None and prediction.trial_residuals.shape[1] > 1:
         sentences += ["No interferent is found."] * (not analysis.flagged[samples].any())
-    if found.saturated is not None and (clipped := np.count_nonzero(found.saturated[samples])):
+    if prediction.saturated is not None and (
+        clipped := np.count_nonzero(prediction.saturated[samples])
+    ):
         sentences.append(f"Saturated cells are left out of {so_many(int(clipped), 'sample')}.")
-    if found.shifts is not None:
-        detected = found.concentrations > (0 if found.lod is None else found.lod)
-        shifts = np.where(detected & ~analysis.flagged[:, None], np.abs(found.shifts), 0)
+    if prediction.shifts is not None:
+        detected = prediction.concentrations > (0 if prediction.lod is None else prediction.lod)
+        shifts = np.where(detected & ~analysis.flagged[:, None], np.abs(prediction.shifts), 0)
         if (most := shifts.max()) > _LEAST_SHIFT:
             sentences.append(f"Peaks move by up to {most:.1f} data points, and are followed.")
     return sentences

@@ -43,7 +43,7 @@ def _table(analytes: tuple[str, ...], rows: list[Row], nominal: bool) -> str:
         if (result := row.results.get(analyte)) is None:
             return ""
         listed = f" [{result.nominal}]" * bool(nominal and result.nominal)
-        return f"{result.found}{' !' * result.flagged}{listed}"
+        return f"{result.text}{' !' * result.flagged}{listed}"
 
     header = ["sample", *analytes, "note" * any(row.notes for row in rows)]
     lines = [[row.sample, *(cell(row, a) for a in analytes), "; ".join(row.notes)] for row in rows]

@@ -18,11 +18,13 @@ class Added(NamedTuple):
     usual: float
     factors: np.ndarray  # for each row of the sheet: its amount over the usual
 
-    def scaled(self, found: Prediction, rows: np.ndarray) -> Prediction:
+    def scaled(self, prediction: Prediction, rows: np.ndarray) -> Prediction:
         powers = dict.fromkeys(["concentrations", "std", "lod", "loq"], 1)
         powers |= dict.fromkeys(["sensitivity", "analytical_sensitivity"], -1)
         factors = self.factors[rows, None]
-        return found._replace(**{n: getattr(found, n) * factors**p for n, p in powers.items()})
+        return prediction._replace(
+            **{n: getattr(prediction, n) * factors**p for n, p in powers.items()}
+        )
 
 
 def without_internal_standard(

@@ -68,14 +68,14 @@ def _spectra(file: File) -> Measurement:
         if raw[start + 8 : start + 14] != span:
             raise FileError(path, f"spectrum {index + 1} has other wavelengths than the first")
         start += size
-    if (found := library.parse_uv(str(path))) is None:
+    if (parsed := library.parse_uv(str(path))) is None:
         raise FileError(path, "this detector's spectra are not read: export them as CSV")
     return Measurement(
-        values=found.data,
-        axes=(found.xlabels, wavelengths),
+        values=parsed.data,
+        axes=(parsed.xlabels, wavelengths),
         names=("time", "wavelength"),
         units=("min", "nm"),
-        unit=found.metadata.get("unit", ""),
+        unit=parsed.metadata.get("unit", ""),
     )
 
 
@@ -87,12 +87,12 @@ def _trace(file: File) -> Measurement:
     source.require_cells(path, [len(raw) // (8 if as_floats else 2)])
     if len(raw) <= start or ((len(raw) - start) % 8 if as_floats else not _is_closed(raw, start)):
         raise FileError(path, _CUT_SHORT)
-    if (found := library.parse_ch(str(path))) is None:
+    if (parsed := library.parse_ch(str(path))) is None:
         raise FileError(path, "it holds no numbers")
     first, last = struct.unpack_from(">2f" if as_floats else ">2i", raw, _TIMES)
-    time = np.linspace(first, last, len(found.data)) / 60_000
-    unit = found.metadata.get("unit", "")
-    return Measurement(found.data[:, 0], (time,), ("time",), ("min",), unit=unit)
+    time = np.linspace(first, last, len(parsed.data)) / 60_000
+    unit = parsed.metadata.get("unit", "")
+    return Measurement(parsed.data[:, 0], (time,), ("time",), ("min",), unit=unit)
 
 
 def _is_closed(raw: bytes, start: int) -> bool:

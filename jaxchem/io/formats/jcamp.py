@@ -59,8 +59,8 @@ def _read(file: File) -> Measurement:
         return replace(spectra[0], unit="counts") if in_counts else spectra[0]
     if has_references:
         by_role = dict(zip(roles, spectra, strict=True))
-        if in_counts and len(by_role) == len(spectra) == 3 and (found := _ratio(**by_role)):
-            return found
+        if in_counts and len(by_role) == len(spectra) == 3 and (ratio := _ratio(**by_role)):
+            return ratio
         raise FileError(path, f"it holds a dark and a reference block: set variable to {listed}")
     for other in spectra[1:]:
         if not is_alike(other, spectra[0]):
@@ -70,8 +70,8 @@ def _read(file: File) -> Measurement:
 
 def _role(fields: dict[str, str]) -> str:
     for label in "SAMPLEDESCRIPTION", "TITLE":
-        if found := re.search(r"\b(dark|reference)( spectrum)?$", fields.get(label, "").lower()):
-            return found[1]
+        if match := re.search(r"\b(dark|reference)( spectrum)?$", fields.get(label, "").lower()):
+            return match[1]
     return "sample"
 
 

@@ -18,12 +18,12 @@ from .numpy_files import is_real, picked, with_axes
 def _read(file: File) -> Measurement:
     path, variable, hdf5 = file.path, file.variable, file.start[512:520] == HDF5
     with source.damaged(path, "MATLAB file"):
-        found = _version_73(path) if hdf5 else _before_73(file)
-        arrays = {name: value for name, value in found.items() if is_real(value)}
-        sets = {name: value for name, value in found.items() if isinstance(value, dict)}
+        variables = _version_73(path) if hdf5 else _before_73(file)
+        arrays = {name: value for name, value in variables.items() if is_real(value)}
+        sets = {name: value for name, value in variables.items() if isinstance(value, dict)}
         shapes = {name: value.shape for name, value in arrays.items()}
         shapes |= {name: value["data"].shape for name, value in sets.items()}
-        unread = {name: kind for name, value in found.items() if (kind := _unread(value))}
+        unread = {name: kind for name, value in variables.items() if (kind := _unread(value))}
         name = picked(path, shapes, unread, variable)
         if name in sets:
             return _data_set(sets[name])
@@ -69,16 +69,16 @@ def _before_73(file: File) -> dict[str, Any]:
         # Either kind of sparse value will do, and SciPy 1.14 lacks the option that chooses.
         warnings.filterwarnings("ignore", "The default value for `spmatrix`")
         variables = loadmat(raw)
-    found: dict[str, Any] = {}
+    by_name: dict[str, Any] = {}
     for name, value in variables.items():
         fields = getattr(getattr(value, "dtype", None), "names", None)
         if type(value).__name__ == "MatlabOpaque":
-            found["a variable"] = "an object, such as a table"
+            by_name["a variable"] = "an object, such as a table"
         elif fields and value.size == 1:
-            found |= _from_structure(name, {field: value.flat[0][field] for field in fields})
+            by_name |= _from_structure(name, {field: value.flat[0][field] for field in fields})
         elif not name.startswith("__"):
-            found[name] = value
-    return found
+            by_name[name] = value
+    return by_name
 
 
 def _from_structure(name: str, fields: dict[str, Any]) -> dict[str, Any]:
@@ -124,23 +124,23 @@ def _version_73(path: Path) -> dict[str, Any]:
             name: group[name] for name, link in links.items() if isinstance(link, h5py.HardLink)
         }
 
-    found: dict[str, Any] = {}
+    by_name: dict[str, Any] = {}
     with h5py.File(path, "r") as file:
         for name, node in own(file).items():
             if not isinstance(node, h5py.Group):
-                found[name] = value(node)
+                by_name[name] = value(node)
                 continue
             parts = {part: value(inner) for part, inner in own(node).items()}
             if "MATLAB_sparse" not in node.attrs:
-                found |= _from_structure(name, parts)
+                by_name |= _from_structure(name, parts)
             elif is_real(parts.get("data")):
                 shape = int(node.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1
-                found[name] = csc_matrix((parts["data"], parts["ir"], parts["jc"]), shape)
+                by_name[name] = csc_matrix((parts["data"], parts["ir"], parts["jc"]), shape)
             else:
-                found[name] = "sparse, and complex or empty"
-    if not any(is_real(v) or isinstance(v, dict | str) for v in found.values()):
+                by_name[name] = "sparse, and complex or empty"
+    if not any(is_real(v) or isinstance(v, dict | str) for v in by_name.values()):
         raise FileError(path, "it holds no plain arrays: save objects with -v7, or as a struct")
-    return found
+    return by_name
 
 
 def _data_set(fields: dict[str, Any]) -> Measurement:

@@ -57,24 +57,24 @@ def picked(
 
 def with_axes(name: str, arrays: Mapping[str, Any]) -> Measurement:
     """Axes come from the other variables that are named like one, and fit only one way."""
-    found = Measurement(arrays[name])._squeezed()
+    measurement = Measurement(arrays[name])._squeezed()
     vectors = {
         variable_name: np.ravel(array)
         for variable_name, array in arrays.items()
         if variable_name != name and _may_be_axis(variable_name, array.shape)
     }
     axes, titles = [], []
-    for size in found.values.shape:
+    for size in measurement.values.shape:
         fitting = [
             variable_name
             for variable_name, v in vectors.items()
             if len(v) == size and is_monotonic(1.0 * v)
         ]
-        sure = len(fitting) == 1 and found.values.shape.count(size) == 1
+        sure = len(fitting) == 1 and measurement.values.shape.count(size) == 1
         axes.append(vectors[fitting[0]] if sure else None)
         titles.append(name_and_unit(fitting[0]) if sure else ("", ""))
     names, units = zip(*titles, strict=True)
-    return replace(found, axes=tuple(axes), names=names, units=units)
+    return replace(measurement, axes=tuple(axes), names=names, units=units)
 
 
 def _npy(file: File) -> Measurement:
@@ -94,10 +94,10 @@ def _npz(file: File) -> Measurement:
     if not all(name.endswith(".npy") for name in source.members(path)):
         raise FileError(path, "this archive is neither an xlsx workbook nor NumPy's npz")
     with source.damaged(path, "NumPy archive"), np.load(path) as archive:
-        found = {name: _declared(archive, name) for name in archive.files}
-        arrays = {name: array for name, array in found.items() if is_real(array) and array.ndim}
-        unread = {name: "complex" for name, array in found.items() if array.dtype.kind == "c"}
-        unread |= {n: "pickled" for n, a in found.items() if a.dtype.kind == "O" and a.size > 1}
+        declared = {name: _declared(archive, name) for name in archive.files}
+        arrays = {name: array for name, array in declared.items() if is_real(array) and array.ndim}
+        unread = {name: "complex" for name, array in declared.items() if array.dtype.kind == "c"}
+        unread |= {n: "pickled" for n, a in declared.items() if a.dtype.kind == "O" and a.size > 1}
         name = picked(path, {n: array.shape for n, array in arrays.items()}, unread, variable)
         wanted, budget = (
             [n for n in arrays if n == name or _may_be_axis(n, arrays[n].shape)],

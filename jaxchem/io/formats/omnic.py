@@ -20,10 +20,10 @@ def _read(file: File) -> Measurement:
     _require_whole(file, raw)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of its own use of dates
-        found = library.OMNICReader(raw, suffix=".spa")
-    values = np.ravel(found.data)
+        parsed = library.OMNICReader(raw, suffix=".spa")
+    values = np.ravel(parsed.data)
     return Measurement(
-        values, (found.x,), (found.x_title,), (found.x_units or "",), unit=found.title
+        values, (parsed.x,), (parsed.x_title,), (parsed.x_units or "",), unit=parsed.title
     )
 
 

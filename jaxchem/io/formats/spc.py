@@ -112,15 +112,15 @@ def _series(file: File, header: _Header, parts: list[Measurement], z: np.ndarray
     if header.flags & _OWN_X and not all(is_alike(part, parts[0]) for part in parts):
         cause = f"its spectra have axes of their own: set variable to one of 1 to {len(parts)}"
         raise FileError(file.path, cause)
-    found = stack(parts, [f"{file.path.name}, subfile {number}" for number in numbers])
+    series = stack(parts, [f"{file.path.name}, subfile {number}" for number in numbers])
     step = header.z_step or z[0, 1] - z[0, 0]
     levels = z[:, 0] if header.flags & _UNEVEN_Z else z[0, 0] + step * np.arange(len(z))
     if header.planes > 1:
-        return _map(file, header, found, levels, z[:, 2])
+        return _map(file, header, series, levels, z[:, 2])
     if not is_monotonic(levels):
-        return found
-    units = _AXES.get(header.z_kind, ""), found.units[1]
-    return replace(found, axes=(levels, found.axes[1]), units=units)
+        return series
+    units = _AXES.get(header.z_kind, ""), series.units[1]
+    return replace(series, axes=(levels, series.axes[1]), units=units)
 
 
 def _map(
@@ -133,14 +133,14 @@ def _map(
         raise FileError(file.path, cause)
     w = w[0] + header.w_step * np.arange(header.planes) if header.w_step else w[::across]
     y, x = (axis if is_monotonic(axis) else None for axis in (w, z[:across]))
-    found = Measurement(
+    image = Measurement(
         values=series.values.reshape(header.planes, across, -1),
         axes=(y, x, series.axes[1]),
         names=("y", "x", ""),
         units=(_AXES.get(header.w_kind, ""), _AXES.get(header.z_kind, ""), series.units[1]),
         unit=series.unit,
     )
-    return found if across > 1 else found._picked((0, 2), series.values)
+    return image if across > 1 else image._picked((0, 2), series.values)
 
 
 def _is_spc(file: File) -> bool:

@@ -97,7 +97,7 @@ def find_columns(grid: Grid) -> Columns:
     if (header := find_header(grid)) is None:
         cause = 'it is no sample sheet: no column is headed "file", and no header lists channels'
         raise FileError(grid.path, cause)
-    (row, run), found = (
+    (row, run), columns = (
         header,
         Columns(row=header[0], single={}, files=[], analytes={}, channels=header[1]),
     )
@@ -132,17 +132,17 @@ def find_columns(grid: Grid) -> Columns:
         if kind is None and column == 0 and "name" not in kinds and _holds_names(grid, below):
             kind = "name"
         if kind == "file":
-            found.files.append(column)
+            columns.files.append(column)
         elif kind == "name" and (
-            kind not in found.single or not grid.text(row, found.single[kind])
+            kind not in columns.single or not grid.text(row, columns.single[kind])
         ):
-            found.single[kind] = column
+            columns.single[kind] = column
         elif kind != "name":
-            taken = found.analytes if kind is None else found.single
+            taken = columns.analytes if kind is None else columns.single
             if (kind or title).casefold() in map(str.casefold, taken):
                 raise FileError(grid.place(row, column), f'there are two columns "{title}"')
             taken[kind or title] = column
-    return found
+    return columns
 
 
 def _holds_names(grid: Grid, rows: range) -> bool:

@@ -47,8 +47,8 @@ def as_map(
     positions: np.ndarray, spectra: np.ndarray, axis: np.ndarray, titles: list[Title]
 ) -> Measurement:
     """(x, y, ..., channels), or (pixels, channels) for a line or scattered points."""
-    if found := lattice(positions):
-        axes, order = found
+    if raster := lattice(positions):
+        axes, order = raster
         kept = [mode for mode, levels in enumerate(axes) if len(levels) > 1]
         names, units = zip(*(titles[mode] for mode in (*kept, -1)), strict=True)
         values = spectra[order].reshape(*(len(axes[mode]) for mode in kept), -1)
@@ -59,8 +59,8 @@ def as_map(
 
 
 def _is_raster(positions: np.ndarray) -> bool:
-    found = len(positions) >= _LEAST_PIXELS and lattice(positions)
-    return bool(found) and sum(len(axis) > 1 for axis in found[0]) > 1  # type: ignore[index]
+    raster = len(positions) >= _LEAST_PIXELS and lattice(positions)
+    return bool(raster) and sum(len(axis) > 1 for axis in raster[0]) > 1  # type: ignore[index]
 
 
 def _is_stepped(line: np.ndarray) -> bool:
@@ -72,12 +72,12 @@ def _is_stepped(line: np.ndarray) -> bool:
 def from_wide_map(grid: Grid, body: Body) -> Measurement | None:
     """A pixel in each row: two or three coordinates, then its spectrum, under a row of channels."""
     first, stop = body.columns.start, body.columns.stop
-    for top, count in np.add(list(np.ndindex(2, 2)), (body.rows.start - 1, 2)).tolist():
-        axis = grid.numbers[top, first + count : stop]
-        if top < 0 or len(axis) < 3 or not is_monotonic(axis) or top + 3 > body.rows.stop:
+    for axis_row, count in np.add(list(np.ndindex(2, 2)), (body.rows.start - 1, 2)).tolist():
+        axis = grid.numbers[axis_row, first + count : stop]
+        if axis_row < 0 or len(axis) < 3 or not is_monotonic(axis) or axis_row + 3 > body.rows.stop:
             continue
-        rows = grid.numbers[top + 1 : body.rows.stop, first:stop]
-        corner = [grid.text(top, first + column) for column in range(count)]
+        rows = grid.numbers[axis_row + 1 : body.rows.stop, first:stop]
+        corner = [grid.text(axis_row, first + column) for column in range(count)]
         titles = [name_and_unit(cell) for cell in corner]
         named = all(_POSITION.fullmatch(name) for name, _ in titles)
         filler = set(corner) == {"0"} and _is_raster(rows[:, :count])
@@ -110,9 +110,9 @@ def from_long_map(grid: Grid, body: Body, header: Header) -> Measurement | None:
             cause = f"this pixel lacks some of the first one's {period} points: is it cut short?"
             raise FileError(place, cause)
         return as_map(positions[::period], values[:, -1].reshape(-1, period), line[:period], titles)
-    if _is_raster(values[:, :-1]) and (found := lattice(values[:, :-1])):  # image after image
-        spectra = values[found[1]].reshape(-1, len(found[0][-1]), width)
-        return as_map(spectra[:, 0, :-2], spectra[..., -1], found[0][-1], titles)
+    if _is_raster(values[:, :-1]) and (raster := lattice(values[:, :-1])):  # image after image
+        spectra = values[raster[1]].reshape(-1, len(raster[0][-1]), width)
+        return as_map(spectra[:, 0, :-2], spectra[..., -1], raster[0][-1], titles)
     return None
 
 
@@ -163,7 +163,7 @@ def _cycles(line: np.ndarray) -> bool:
     )
 
 
-def doubtful_columns(values: np.ndarray, header: Header, has_axis: bool) -> list[int]:
+def ambiguous_columns(values: np.ndarray, header: Header, has_axis: bool) -> list[int]:
     """Those that would pass for signals, and are as likely coordinates or settings."""
     count, width = values.shape
     if width < 3:
@@ -202,13 +202,13 @@ def named_column(columns: list[int], header: Header, variable: str | None) -> in
     return None
 
 
-def doubt(grid: Grid, body: Body, header: Header, doubtful: list[int]) -> FileError:
+def ambiguity_error(grid: Grid, body: Body, header: Header, ambiguous: list[int]) -> FileError:
     titles = [heading(header, column) for column in range(len(body.columns))]
     shown = ", ".join(
-        f"{body.columns[c] + 1}" + f' ("{titles[c]}")' * bool(titles[c]) for c in doubtful[:5]
+        f"{body.columns[c] + 1}" + f' ("{titles[c]}")' * bool(titles[c]) for c in ambiguous[:5]
     )
     cause = (
-        f"column{'s' * (len(doubtful) > 1)} {shown} may be coordinates or signals: set variable "
+        f"column{'s' * (len(ambiguous) > 1)} {shown} may be coordinates or signals: set variable "
         "to the heading or number of the column to read, or axes to read them all"
     )
     return FileError(grid.path, cause)

@@ -71,11 +71,11 @@ def assembled(
         part = np.s_[row : row + len(values), column : column + values.shape[1]]
         numbers[part], filled[part] = values, present
     for row, cells in loose.items():
-        found = list(map(style.value, cells))
-        numbers[row, : len(cells)] = found
+        parsed = list(map(style.value, cells))
+        numbers[row, : len(cells)] = parsed
         filled[row, : len(cells)] = [cell != "" for cell in cells]
-        if None in found:
-            words[row, : len(cells)] = [value is None for value in found]
+        if None in parsed:
+            words[row, : len(cells)] = [value is None for value in parsed]
     return Grid(
         path=path,
         rows=rows,

@@ -69,21 +69,21 @@ def heading(header: Header, column: int) -> str:
     return cells[-1] if cells else ""
 
 
-def _measures(found: Channels, first: str) -> bool:
+def _measures(headed: Channels, first: str) -> bool:
     """Whether the headings' numbers are a quantity, and not part of names such as "lot 7"."""
     before, _, after = _LAST_NUMBER.fullmatch(first[:200]).groups()  # type: ignore[union-attr]
     if (
-        found.bare
-        or found.unit
+        headed.bare
+        or headed.unit
         or _BEFORE.search(before)
         or _AFTER.fullmatch(after.strip(" _()[]"))
     ):
         return True
-    if re.fullmatch(r"[AXxw]?[\W_]*", before) and not after and found.numbers.min() >= 180:
+    if re.fullmatch(r"[AXxw]?[\W_]*", before) and not after and headed.numbers.min() >= 180:
         return True  # wavelengths as R and plate readers head them
-    steps = np.abs(np.diff(found.numbers))
-    even = len(found.numbers) >= _LEAST_UNNAMED and np.ptp(steps) < 0.2 * steps.mean()
-    return bool(even and np.any(found.numbers % 1))
+    steps = np.abs(np.diff(headed.numbers))
+    even = len(headed.numbers) >= _LEAST_UNNAMED and np.ptp(steps) < 0.2 * steps.mean()
+    return bool(even and np.any(headed.numbers % 1))
 
 
 def rows_of_channels(grid: Grid) -> tuple[Body, Channels] | None:
@@ -93,16 +93,16 @@ def rows_of_channels(grid: Grid) -> tuple[Body, Channels] | None:
     if grid.filled[:, 2:].any(axis=1).mean() > 0.1:
         return None
     labels = [grid.text(row, 0) if word else "" for row, word in enumerate(grid.words[:, 0])]
-    found = channels(labels)
-    rows = found.columns
-    if len(rows) < _LEAST_UNNAMED or not found.unit or not is_monotonic(found.numbers):
+    headed = channels(labels)
+    rows = headed.columns
+    if len(rows) < _LEAST_UNNAMED or not headed.unit or not is_monotonic(headed.numbers):
         return None
     # A number in the name of a row beside them may be a channel that was mistyped.
     beside = labels[max(rows.start - 2, 0) : rows.start] + labels[rows.stop : rows.stop + 2]
     if grid.filled[rows.start : rows.stop, 2:].any() or any(re.match(r"\d", b) for b in beside):
         return None
     require_whole(grid, body := Body(rows, range(1, 2), 0))
-    return body, found
+    return body, headed
 
 
 def require_unspoiled(grid: Grid, row: int, columns: range) -> None:
@@ -180,18 +180,18 @@ def column_axis(
     """The channels, if a row lists them, and the columns' labels."""
     listed = []
     for row in reversed(header):
-        found = channels(row)
-        count, numbers = len(found.columns), found.numbers
+        headed = channels(row)
+        count, numbers = len(headed.columns), headed.numbers
         counted = count < 2 or _counts_up(numbers)  # "V1", "V2"
-        if not count or not is_monotonic(numbers) or (counted and not found.bare):
+        if not count or not is_monotonic(numbers) or (counted and not headed.bare):
             continue
-        if not _measures(found, row[found.columns.start]):
+        if not _measures(headed, row[headed.columns.start]):
             continue
-        if count == width or (count > max(width - count, 3) and (found.bare or found.unit)):
-            listed.append((found, None if found.bare else tuple(row[c] for c in found.columns)))
-    if any(not _counts_up(found.numbers) for found, _ in listed):  # numbers of scans give way
+        if count == width or (count > max(width - count, 3) and (headed.bare or headed.unit)):
+            listed.append((headed, None if headed.bare else tuple(row[c] for c in headed.columns)))
+    if any(not _counts_up(headed.numbers) for headed, _ in listed):  # numbers of scans give way
         listed = [entry for entry in listed if not _counts_up(entry[0].numbers)]
-    if len({tuple(found.numbers) for found, _ in listed}) > 1:
+    if len({tuple(headed.numbers) for headed, _ in listed}) > 1:
         warnings.warn(f"{place}: several rows could be the columns' axis, so none is", stacklevel=2)
     elif listed:
         return listed[0]

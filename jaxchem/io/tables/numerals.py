@@ -75,7 +75,7 @@ def telling_cell(text: str, mark: str) -> tuple[str, int]:
     """
     dot = re.escape(mark)
     sure = rf"{dot}(?:(?!\d{{3}}(?![\deE]))|(?<=\d{{4}}.)|(?<!\d.)|(?<=0.)(?<!\d0.))"
-    at = found.start() if (found := re.search(sure, text)) else text.index(mark)
+    at = match.start() if (match := re.search(sure, text)) else text.index(mark)
     whole = re.split(r"\D", text[max(at - 20, 0) : at])[-1]
     cell = whole + mark + re.split(r"[^\deE+-]", text[at + 1 : at + 40])[0]
     counted = text[:_COUNTED]
@@ -87,12 +87,12 @@ def numerals(cells: Iterable[tuple[int, Any, int]], path: object, decimal: str |
     require_mark(decimal)
     if decimal is not None:
         return Numerals(decimal, True)
-    votes, grouped, doubtful = {".": 0, ",": 0}, set(), None
+    votes, grouped, ambiguous = {".": 0, ",": 0}, set(), None
     for line, cell, count in cells:
         if not isinstance(cell, str) or ("," not in cell and "." not in cell):
             continue
         if _EITHER.fullmatch(cell := cell.replace("\u2212", "-")):
-            doubtful = doubtful or ("," in cell and (line, cell))
+            ambiguous = ambiguous or ("," in cell and (line, cell))
             continue
         for mark, (plain, thousands) in _PATTERNS.items():
             if plain.fullmatch(cell) or thousands.fullmatch(cell):
@@ -100,10 +100,10 @@ def numerals(cells: Iterable[tuple[int, Any, int]], path: object, decimal: str |
                 if ",."[mark == ","] in cell:
                     grouped.add(mark)
                 break
-    if doubtful and not any(votes.values()):
+    if ambiguous and not any(votes.values()):
         raise FileError(
-            f"{path}, line {doubtful[0]}",
-            f'the comma in {doubtful[1]} may mark decimals or thousands: set decimal to "," or "."',
+            f"{path}, line {ambiguous[0]}",
+            f'the comma in {ambiguous[1]} may mark decimals or thousands: set decimal to "," or "."',
         )
     mark = "," if votes[","] > votes["."] else "."
     return Numerals(mark, mark in grouped)

@@ -51,15 +51,15 @@ def from_pairs(grid: Grid, body: Body, header: Header) -> Measurement | None:
             raise FileError(place, "this scan has another axis than the first")
         return None
     labels = [[a or b for a, b in zip(row[::2], row[1::2], strict=True)] for row in header]
-    found, names = column_axis(labels, width // 2, grid.path)
-    if found is not None and len(found.columns) < width // 2:
-        found, names = None, tuple(labels[0])
+    scans, names = column_axis(labels, width // 2, grid.path)
+    if scans is not None and len(scans.columns) < width // 2:
+        scans, names = None, tuple(labels[0])
     name, unit = _title(header, 0) if titled else ("", "")
     return Measurement(
         values=values[:, 1::2],
-        axes=(values[:, 0], found and found.numbers),
+        axes=(values[:, 0], scans and scans.numbers),
         names=(name, ""),
-        units=(unit, found.unit if found else ""),
+        units=(unit, scans.unit if scans else ""),
         labels=(None, names),
         unit=_title(header, 1)[1] if titled else "",
     )

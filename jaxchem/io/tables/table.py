@@ -11,8 +11,8 @@ from ..measurement import Measurement, is_unit, name_and_unit
 from ..source import FileError, warn_unused
 from .body import Body, find_body, not_a_number
 from .coordinates import (
-    doubt,
-    doubtful_columns,
+    ambiguity_error,
+    ambiguous_columns,
     from_long_map,
     from_wide_map,
     headed_axis,
@@ -21,7 +21,8 @@ from .coordinates import (
     matrix_titles,
     named_column,
 )
-from .doubts import (
+from .grid import Grid
+from .guesses import (
     constant_columns,
     require_sound_axis,
     turn_of,
@@ -31,7 +32,6 @@ from .doubts import (
     warn_of_lone_axis,
     warn_of_lost_axis,
 )
-from .grid import Grid
 from .header import (
     Header,
     axis_title,
@@ -57,10 +57,10 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
     `variable` names the one column to read.
     """
 
-    def whole(found: Measurement) -> Measurement:
+    def whole(measurement: Measurement) -> Measurement:
         if variable is not None:
             warn_unused(grid.path, "variable", "this table's layout has no columns to choose from")
-        return found
+        return measurement
 
     if axes is None and (named := rows_of_channels(grid)):
         body, run = named
@@ -70,16 +70,16 @@ def from_grid(grid: Grid, axes: tuple[bool, bool] | None, variable: str | None) 
         )
     body = find_body(grid)
     guess = body.labels is None and axes is None
-    if guess and (found := from_wide_map(grid, body)):
-        return whole(found)
+    if guess and (measurement := from_wide_map(grid, body)):
+        return whole(measurement)
     body, header = _below_header(grid, body, axes)
     if not np.isfinite(body.values(grid)).any():
         raise FileError(grid.path, "it holds no numbers")
     if guess and is_row_number(body.values(grid), header):
         body, header = body._replace(columns=body.columns[1:]), [row[1:] for row in header]
     for layout in (from_pairs, from_scans, from_long_map, from_one_column) if guess else ():
-        if found := layout(grid, body, header):
-            return whole(found)
+        if measurement := layout(grid, body, header):
+            return whole(measurement)
     if guess and not header:
         body = body._replace(columns=body.columns[constant_columns(grid, body.values(grid)) :])
     return _from_columns(grid, body, header, axes, variable)
@@ -106,8 +106,8 @@ def _from_columns(
         require_unbroken([row[signals] for row in header], grid, body.columns.start + has_axis)
     if variable and (column := named_column(columns, header, variable)) is not None:
         signals, listed = slice(column, column + 1), None
-    elif axes is None and not listed and (doubtful := doubtful_columns(values, header, has_axis)):
-        raise doubt(grid, body, header, doubtful)
+    elif axes is None and not listed and (ambiguous := ambiguous_columns(values, header, has_axis)):
+        raise ambiguity_error(grid, body, header, ambiguous)
     else:
         if variable is not None:
             warn_unused(grid.path, "variable", f"no column is headed or numbered {variable!r}")

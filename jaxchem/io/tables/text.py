@@ -132,7 +132,7 @@ def _parsed(lines: list[str], row: int, leading: int, delimiter: str) -> _Parsed
     if leading:
         parting = re.escape(delimiter)
         before = re.compile(rf'(?:(?:"[^"]*"|[^"{parting}]*){parting}){{{leading}}}')
-        starts = [found[0] for line in lines if (found := before.match(line))]
+        starts = [match[0] for line in lines if (match := before.match(line))]
         if len(starts) < len(lines):
             return None
         names = [split(start, delimiter)[:leading] for start in starts]

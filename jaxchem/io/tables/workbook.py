@@ -52,25 +52,25 @@ def from_workbook(
             )
 
         book: dict[str, tuple[dict[int, list[Any]], list[Place]]] = {}
-        room = _MOST_CELLS
+        cells_left = _MOST_CELLS
         for page in named or [page for page in pages if sheet or page.sheet_state == "visible"]:
-            rows, formulas, room = _cells(path, page, room, "f")
+            rows, formulas, cells_left = _cells(path, page, cells_left, "f")
             if rows:
                 book[page.title] = rows, formulas
-                if suits and suits(found := grid(page.title)):
-                    return found
+                if suits and suits(candidate := grid(page.title)):
+                    return candidate
         sizes = {name: sum(map(len, rows.values())) for name, (rows, _) in book.items()}
         return grid(source.chosen(path, sizes, next(iter(book), None) if suits else sheet))
 
 
 def _cells(
-    path: Path, page: Any, room: int, kind: str
+    path: Path, page: Any, cells_left: int, kind: str
 ) -> tuple[dict[int, list[Any]], list[Place], int]:
-    """The rows with content, the cells of this `kind`, and the room that is left."""
+    """The rows with content, the cells of this `kind`, and how many more may be read."""
     page.reset_dimensions()  # writers often state them wrongly
     rows, places = {}, []
     for line, row in enumerate(page.iter_rows(), 1):
-        if (room := room - len(row) - 1) < 0:
+        if (cells_left := cells_left - len(row) - 1) < 0:
             raise FileError(path, f"it has over {_MOST_CELLS:,} cells, the limit")
         places += [(line, column) for column, cell in enumerate(row, 1) if cell.data_type == kind]
         cells = [_cell(cell.value) for cell in row]
@@ -78,7 +78,7 @@ def _cells(
             cells.pop()
         if cells:
             rows[line] = cells
-    return rows, places, room
+    return rows, places, cells_left
 
 
 def _cell(value: Any) -> Any:

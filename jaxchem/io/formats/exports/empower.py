@@ -18,10 +18,10 @@ def _read(file: File) -> Measurement:
     assert settings is not None
     text, first_line = file.text[settings.end() :], settings[0].count("\n") + 1
     grid = from_text(file.path, text, file.decimal, first_line=first_line)
-    found = from_grid(grid, file.axes, file.variable)
-    if found.axes[0] is None:
-        return found
-    return replace(found, names=("Time", *found.names[1:]), units=("min", *found.units[1:]))
+    table = from_grid(grid, file.axes, file.variable)
+    if table.axes[0] is None:
+        return table
+    return replace(table, names=("Time", *table.names[1:]), units=("min", *table.units[1:]))
 
 
 def _recognises(file: File) -> bool:

@@ -94,9 +94,9 @@ def warn_of_lost_axis(grid: Grid, body: Body, first: int) -> None:
     if not body.rows.start:
         return
     cells = [grid.text(body.rows.start - 1, column) for column in range(first, body.columns.stop)]
-    found = channels(given := list(filter(None, cells)))
-    enough = len(cells) > len(given) == len(found.columns) > max(2, len(cells) / 2)
-    if enough and (found.bare or found.unit) and is_monotonic(found.numbers):
+    headed = channels(given := list(filter(None, cells)))
+    enough = len(cells) > len(given) == len(headed.columns) > max(2, len(cells) / 2)
+    if enough and (headed.bare or headed.unit) and is_monotonic(headed.numbers):
         cause = f"the heading of column {first + cells.index('') + 1} is empty"
         warnings.warn(f"{grid.path}: {cause}, so the columns have no axis", stacklevel=2)
 
