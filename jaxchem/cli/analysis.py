@@ -1,5 +1,6 @@
 """Calibrating and predicting from a sheet, and the table of results."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import itemgetter
@@ -17,10 +18,12 @@ from ..calibration.model import Model
 from ..calibration.predict import predict
 from ..core.method import Method, Prediction
 from ..core.status import Status
+from ..core.validation import InterferentCount
 from ..io.measurement import with_samples
 from ..io.progress import bar
 from ..io.sheet import Sheet
 from ..preprocess.fluorescence import Corrected
+from ..preprocess.steps import Step
 from .rows.additions import Line, by_addition, series_of
 from .rows.internal import Added
 from .rows.records import Record
@@ -43,8 +46,8 @@ def checked_standards(sheet: Sheet) -> np.ndarray:
 def calibrated(
     sheet: Sheet,
     method: Method,
-    steps: Any,
-    reference_error: Any = None,
+    steps: Sequence[Step],
+    reference_error: Sequence[float] | None = None,
     added: Added | None = None,
     drop: bool = False,
 ) -> Model:
@@ -56,7 +59,7 @@ def calibrated(
             facts[name] = sheet.X.values[rows]
     sample = sheet.X._picked(range(1, sheet.X.values.ndim), sheet.X.values[0])
     X = with_samples(sample, sheet.X.values[standards], ())
-    options: Any = {
+    options: dict[str, Any] = {
         "reference_error": np.squeeze(reference_error or 0.0),
         "analytes": sheet.analytes,
         "outliers": "drop" if drop else "flag",
@@ -107,8 +110,8 @@ class Parts(NamedTuple):
     residual: np.ndarray
 
 
-def _parts(data: Any, prediction: Prediction, sample: int) -> Parts:
-    data, residual = (
+def _parts(data: Array, prediction: Prediction, sample: int) -> Parts:
+    signal, residual = (
         np.atleast_1d(np.asarray(x)[sample].squeeze()) for x in (data, prediction._residuals)
     )
     interferents = np.zeros(())
@@ -118,12 +121,12 @@ def _parts(data: Any, prediction: Prediction, sample: int) -> Parts:
             tucker.compose(np.asarray(prediction.interferent_core)[sample], profiles)
         )
     # Cells that were not measured stay empty in every part.
-    interferents, residual = (np.nan_to_num(x) + 0 * data for x in (interferents, residual))
-    return Parts(data, data - interferents - residual, interferents, residual)
+    interferents, residual = (np.nan_to_num(x) + 0 * signal for x in (interferents, residual))
+    return Parts(signal, signal - interferents - residual, interferents, residual)
 
 
 @compiled()
-def _errors(true: Any, predicted: Any) -> tuple[Any, Any]:
+def _errors(true: Array, predicted: Array) -> tuple[Array, Array]:
     return merit.rmsep(true, predicted), merit.relative_error(true, predicted)
 
 
@@ -241,22 +244,22 @@ class Analysis:
         )
 
     @cached_property
-    def accuracy(self) -> list[tuple[Any, ...]]:
+    def accuracy(self) -> list[tuple[str, str, int, float, float]]:
         """Analyte, role, count, root mean square error and relative error in %."""
         rows = []
         for role in "standard", "test":
             pairs = zip(self.nominal.T, self.prediction.concentrations.T, strict=True)
             for name, (true, predicted) in zip(self.analytes, pairs, strict=True):
                 if (judged := self.having(role) & np.isfinite(true + predicted)).any():
-                    errors = _errors(true[judged], predicted[judged])
-                    rows.append((name, role, int(judged.sum()), *map(float, errors)))
+                    rmse, relative = _errors(true[judged], predicted[judged])
+                    rows.append((name, role, int(judged.sum()), float(rmse), float(relative)))
         return rows
 
 
 def analysed(
     sheet: Sheet,
     model: Model,
-    interferents: Any,
+    interferents: InterferentCount,
     added: Added | None = None,
     verdicts: dict[int, Verdict] | None = None,
 ) -> Analysis:
@@ -284,7 +287,7 @@ def analysed(
     parts: dict[int, Parts] = {}
     firsts = iter(range(0, len(rows), size))
 
-    def inspect(data: Any, prediction: Prediction) -> None:
+    def inspect(data: Array, prediction: Prediction) -> None:
         """Of one chunk. A flag that the calibration passes on says nothing of the sample."""
         first = next(firsts)
         statuses = np.asarray(prediction.status)[: len(rows) - first]

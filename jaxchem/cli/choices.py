@@ -3,7 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxchem_kernels.compiling import compiled
@@ -93,7 +93,7 @@ def planned(sheet: Sheet, options: Namespace, added: Added | None) -> Plan:
     return Plan(steps=steps, method=method, reasons=Reasons(why, reasons))
 
 
-def _stretches(spans: Any, X: Measurement, time: int) -> str:
+def _stretches(spans: Sequence[tuple[int, int]], X: Measurement, time: int) -> str:
     points = X.axes[time] if X.axes[time] is not None else np.arange(X.values.shape[time]) + 1
     ranges = ", ".join(f"{points[start]:.4g} to {points[stop - 1]:.4g}" for start, stop in spans)
     return f"{ranges} {X.units[time]}" if X.units[time] else f"the times {ranges}"

@@ -86,7 +86,8 @@ def cropped(X: Measurement, steps: Sequence[Step]) -> Measurement:
             axis, points = step.axis % X.values.ndim, step._points()
             axes, labels = list(X.axes), list(X.labels)
             axes[axis] = points + 1 if axes[axis] is None else axes[axis][points]
-            labels[axis] = labels[axis] and tuple(labels[axis][point] for point in points)
+            if own := labels[axis]:
+                labels[axis] = tuple(own[point] for point in points)
             X = replace(
                 X, values=X.values.take(points, axis), axes=tuple(axes), labels=tuple(labels)
             )

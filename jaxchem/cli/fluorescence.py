@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from ..io.eems import optical_axes
 from ..io.measurement import Measurement
@@ -36,7 +36,7 @@ def planned_files(parts: Sequence[Measurement], options: Namespace) -> None:
 
 def write_results(
     data: Measurement,
-    factors: Sequence[Any],
+    factors: Sequence[Array],
     corrections: Sequence[str],
     page: Page,
     options: Namespace,

@@ -3,7 +3,8 @@
 import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class Law(NamedTuple):
     species: Sequence[str]
     parameter: str  # the model's attribute that is fitted
     constants: Sequence[tuple[str, str] | None]  # a name and a meaning for each of its values
-    axis: tuple[Any, str]  # what the species are drawn along
+    axis: tuple[np.ndarray, str]  # what the species are drawn along
     unit: str  # of its times or totals, as the files give it
     units: str  # a sentence on those of the results
 
@@ -45,10 +46,10 @@ def add_options(parser: ArgumentParser) -> None:
     text = "a known equilibrium constant for each reversible step, which then takes one rate"
     add("--constants", type=float, nargs="+", help=text)
     add = parser.add_argument_group("the fit").add_argument
-    several: Any = {"action": "extend", "nargs": "+", "default": []}
-    add("--hold", **several, metavar="NAME", help="constants that keep their starting values")
-    add("--silent", **several, metavar="NAME", help="species that give no signal")
-    add("--known", **several, metavar="NAME=FILE", help="a species' spectrum at unit concentration")
+    add_several = partial(add, action="extend", nargs="+", default=[])
+    add_several("--hold", metavar="NAME", help="constants that keep their starting values")
+    add_several("--silent", metavar="NAME", help="species that give no signal")
+    add_several("--known", metavar="NAME=FILE", help="a species' spectrum at unit concentration")
     add("--nonnegative", action="store_true", help="hold the spectra at zero or above")
     add("--starts", type=int, help="how many to try (default: 8 if the first is not sound)")
     text = "keep only this range of channels, such as nm=300:500; may be repeated"

@@ -1,9 +1,9 @@
 """The command line's arguments."""
 
 import argparse
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from ..studies.twins import TWINS
 from . import laws
@@ -13,7 +13,7 @@ _EXIT_CODES = """exit codes: 0 all is well; 1 done, but a sample or a standard i
 could not be read; 2 stopped by a bad file or option."""
 
 
-def _count(text: str) -> Any:
+def _count(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
@@ -48,7 +48,7 @@ def _method(parser: argparse.ArgumentParser) -> None:
     _steps(add)
 
 
-def _steps(add: Any) -> None:
+def _steps(add: Callable[..., argparse.Action]) -> None:
     text = "keep only this range of an axis, such as time=0.8:1.0 or nm=220:; may be repeated"
     add("--crop", action="append", default=[], metavar="AXIS=FROM:TO", help=text)
     text = "in order, such as SNV or 'SavitzkyGolay(11, 2, 1)'"

@@ -8,7 +8,7 @@ import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from typing import NamedTuple, TextIO
 
 from ..io.atomic import replacing
 from ..plot.canvas import width_of
@@ -71,11 +71,11 @@ class Lossy:
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
         return len(text)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._stream, name)
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else f"{value:.4g}"
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
@@ -97,14 +97,18 @@ def paragraph(text: str, first: str = "") -> str:
     if not sys.stdout.isatty():
         return first + shown(text)
     width = min(columns(), _WIDEST)
-    indents: Any = {"initial_indent": first, "subsequent_indent": " " * len(first)}
     return textwrap.fill(
-        shown(text), width, break_long_words=False, break_on_hyphens=False, **indents
+        shown(text),
+        width,
+        break_long_words=False,
+        break_on_hyphens=False,
+        initial_indent=first,
+        subsequent_indent=" " * len(first),
     )
 
 
 def text_table(
-    header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_PRINTED
+    header: Sequence[object], rows: Sequence[Sequence[object]], most: int = _MOST_PRINTED
 ) -> str:
     cells = [list(map(shown, row)) for row in (header, *rows[:most])]
     for column in range(len(header)):

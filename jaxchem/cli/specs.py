@@ -49,7 +49,7 @@ def is_titration(options: Namespace) -> bool:
     return _parsed(options.method, METHODS, "method")[0] is Titration
 
 
-def method_from(text: str, **flags: Any) -> Method:
+def method_from(text: str, **flags: object) -> Method:
     cls, given, named = _parsed(text, METHODS, "method")
     for name, value in flags.items():
         if value is not None and name not in {field.name for field in dataclasses.fields(cls)}:
@@ -60,7 +60,7 @@ def method_from(text: str, **flags: Any) -> Method:
     return cls(*given, **named)
 
 
-def steps_from(texts: Sequence[str], axes: Sequence[Any]) -> list[preprocess.Step]:
+def steps_from(texts: Sequence[str], axes: Sequence[np.ndarray | None]) -> list[preprocess.Step]:
     """A step takes wavelengths from a sample's `axes`, and measurements from the files it names."""
     steps = []
     for cls, given, named in (_parsed(text, _STEPS, "step") for text in texts):
@@ -88,7 +88,7 @@ def steps_from(texts: Sequence[str], axes: Sequence[Any]) -> list[preprocess.Ste
     return steps
 
 
-def _wavelengths(cls: type, sample: Measurement, named: dict[str, Any]) -> list[Any]:
+def _wavelengths(cls: type, sample: Measurement, named: dict[str, Any]) -> list[np.ndarray]:
     """Emission and excitation. Their axes are entered in `named`, unless it has them."""
     order = named.get("axes") or eems.optical_axes(sample)
     if (
@@ -101,10 +101,10 @@ def _wavelengths(cls: type, sample: Measurement, named: dict[str, Any]) -> list[
     return [sample.axes[mode] for mode in order]
 
 
-def written(value: Any) -> str:
+def written(value: Method | preprocess.Step) -> str:
     """A method or a step as `_parsed` reads it, without defaults and what it has learned."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         return (
             [plain(setting) for setting in item]
             if isinstance(item, tuple | list)

@@ -1,8 +1,9 @@
 """Telling a file's format from its content, and reading it."""
 
 import os
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from .tables.numerals import require_mark
 
 
 def read(
-    path: Any,
+    path: source.PathLike | Iterable[source.PathLike],
     variable: str | None = None,
     *,
     decimal: str | None = None,
@@ -39,17 +40,15 @@ def read(
     if not isinstance(path, str | os.PathLike):
         if not (paths := list(path)):
             raise ValueError("the list of files is empty")
-        options: Any = {"decimal": decimal, "encoding": encoding, "axes": axes}
-        return stack(
-            [read(one_path, variable, **options) for one_path in counted(paths, "files")], paths
-        )
+        each = partial(read, variable=variable, decimal=decimal, encoding=encoding, axes=axes)
+        return stack(list(map(each, counted(paths, "files"))), paths)
     if axes is not None and np.shape(axes) != (2,):
         raise ValueError(f"axes must be (first column, first row), each True or False, not {axes}")
     return read_file(path, variable, decimal=decimal, encoding=encoding, axes=axes)
 
 
 def read_file(
-    path: Any,
+    path: source.PathLike,
     variable: str | None,
     *,
     decimal: str | None,

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..core.grids import UNITS, in_line, require_same_units, shared_part
+from ..core.grids import UNITS, Axes, in_line, require_same_units, shared_part
 from .source import FileError, require_cells
 
 
@@ -19,10 +20,10 @@ class Measurement:
     """
 
     values: np.ndarray
-    axes: tuple[Any, ...] = ()
+    axes: Axes = ()
     names: tuple[str, ...] = ()
     units: tuple[str, ...] = ()
-    labels: tuple[Any, ...] = ()
+    labels: tuple[tuple[str, ...] | None, ...] = ()
     unit: str = ""
 
     def __post_init__(self) -> None:
@@ -32,7 +33,7 @@ class Measurement:
         vars(self)["axes"] = tuple(a if a is None else np.asarray(a, float) for a in self.axes)
         vars(self)["units"] = tuple(UNITS.get(unit.lower(), unit) for unit in self.units)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         """So that whatever takes an array takes a measurement."""
         return np.array(self.values, dtype, copy=copy)
 
@@ -43,7 +44,9 @@ class Measurement:
     def _picked(self, modes: Sequence[int], values: np.ndarray) -> "Measurement":
         """`values`, whose axes are these of this measurement."""
         fields = "axes", "names", "units", "labels"
-        kept: Any = {name: tuple(getattr(self, name)[m] for m in modes) for name in fields}
+        kept: dict[str, Any] = {
+            name: tuple(getattr(self, name)[m] for m in modes) for name in fields
+        }
         return replace(self, values=values, **kept)
 
     def _squeezed(self) -> "Measurement":
@@ -110,7 +113,7 @@ def is_alike(spectrum: Measurement, other: Measurement) -> bool:
     return (spectrum.units, spectrum.unit) == (other.units, other.unit) and ends and not sticks
 
 
-def stack(parts: Sequence[Measurement], places: Sequence[Any]) -> Measurement:
+def stack(parts: Sequence[Measurement], places: Sequence[object]) -> Measurement:
     """Along a new first axis, which is labelled by the places."""
     index = max(range(len(parts)), key=lambda i: sum(a is not None for a in parts[i].axes))
     first = shared(parts[index], parts)

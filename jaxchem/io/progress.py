@@ -1,16 +1,22 @@
 """Progress, on the error stream."""
 
+from __future__ import annotations
+
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+T = TypeVar("T")
 _TICK = 0.2  # seconds
 _stages: list[str] = []
 
 
-def bar(total: int, unit: str, shown: bool | None, done: int = 0) -> Any:
+def bar(total: int, unit: str, shown: bool | None, done: int = 0) -> tqdm:
     """With `shown=None` it shows in a terminal or a notebook, and not in a log."""
     from tqdm import tqdm
 
@@ -18,7 +24,7 @@ def bar(total: int, unit: str, shown: bool | None, done: int = 0) -> Any:
     return tqdm(total=total, initial=done, unit=f" {unit}", disable=not shown, leave=False)
 
 
-def counted(items: Sequence[Any], unit: str) -> Iterator[Any]:
+def counted(items: Sequence[T], unit: str) -> Iterator[T]:
     with bar(len(items), unit, None) as meter:
         for item in items:
             yield item

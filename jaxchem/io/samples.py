@@ -1,7 +1,7 @@
 """Samples from many files as one array, in which a bad unknown spoils only itself."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class Loaded(NamedTuple):
     ph: np.ndarray | None = None
 
 
-def loaded(place: str, load: Callable[..., Loaded], *arguments: Any) -> Loaded | FileError:
+def loaded(place: str, load: Callable[..., Loaded], *arguments: object) -> Loaded | FileError:
     try:
         return load(*arguments)
     except FileError as error:
@@ -87,9 +87,11 @@ def _with_rows(run: Measurement, rows: int) -> Measurement:
     )
 
 
-def _in_line(loaded_sample: Loaded, like: Loaded, runs: bool) -> tuple[np.ndarray, Any]:
+def _in_line(
+    loaded_sample: Loaded, like: Loaded, runs: bool
+) -> tuple[np.ndarray, np.ndarray | float]:
     sample, reference = loaded_sample.sample, like.sample
-    ph: Any = np.nan
+    ph: np.ndarray | float = np.nan
     if runs:
         if sample.values.ndim != 2:
             raise FileError(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .files import read_file
 from .measurement import Measurement, stack
 from .progress import counted
 from .samples import Loaded, joined, loaded
-from .source import FileError
+from .source import FileError, PathLike
 from .tables.body import SUMMARIES, not_a_number
 from .tables.columns import Columns, find_columns, find_header
 from .tables.decoding import decoded
@@ -66,7 +66,7 @@ class Reading(NamedTuple):
 
 
 def read_sheet(
-    path: Any,
+    path: PathLike,
     variable: str | None = None,
     *,
     decimal: str | None = None,
@@ -210,7 +210,7 @@ def _sums_up(grid: Grid, columns: Columns, row: int) -> bool:
 
 
 def _numbers(grid: Grid, row: int, columns: Sequence[int]) -> np.ndarray:
-    at: Any = slice(columns.start, columns.stop) if isinstance(columns, range) else columns
+    at = slice(columns.start, columns.stop) if isinstance(columns, range) else columns
     if (words := grid.words[row, at]).any():
         raise not_a_number(
             grid, row, columns[int(np.argmax(words))], 'head it "note" if it is no analyte'

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import os
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ MOST_TEXT_BYTES = 2**28
 MOST_CELLS = 2**28
 MOST_LINES = 2**25
 MOST_SAMPLES = 100_000
+PathLike = str | os.PathLike[str]
 
 
 class FileError(ValueError):

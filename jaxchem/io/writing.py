@@ -4,12 +4,11 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(value)
@@ -18,7 +17,7 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def as_csv(rows: Iterable[Sequence[Any]]) -> bytes:
+def as_csv(rows: Iterable[Sequence[object]]) -> bytes:
     """UTF-8, with the mark that Excel needs only if some letter does."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)

@@ -1,8 +1,14 @@
 """What all figures share."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unicodedata import east_asian_width
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
 
 _MOST_IN_LEGEND = 12
 _LETTERS_ACROSS = 60
@@ -23,7 +29,7 @@ def _cut(name: str) -> str:
     return name + "…"
 
 
-def canvas(ax: Any) -> Any:
+def canvas(ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -32,14 +38,14 @@ def canvas(ax: Any) -> Any:
     return ax
 
 
-def titled(ax: Any, x: str, y: str, title: str = "") -> Any:
+def titled(ax: Axes, x: str, y: str, title: str = "") -> Axes:
     """Names are plain text, whatever dollar signs they hold."""
     for setter, text in (ax.set_xlabel, x), (ax.set_ylabel, y), (ax.set_title, title):
         setter(text, parse_math=False)
     return ax
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **place: Any) -> None:
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[str], **place: Any) -> None:
     if 0 < len(names) <= _MOST_IN_LEGEND:
         dots = ["."] * len(names)
         texts = ax.legend(handles, dots, fontsize="small", framealpha=0.7, **place).get_texts()
@@ -47,7 +53,7 @@ def legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **place: Any) 
             text.set(text=_cut(name), parse_math=False)
 
 
-def lift_legend(ax: Any) -> None:
+def lift_legend(ax: Axes) -> None:
     """Above the data, where it hides none, if it fits into a few lines."""
     if (old := ax.get_legend()) is None:
         return
@@ -56,15 +62,20 @@ def lift_legend(ax: Any) -> None:
     if len(names) <= 4 * columns:
         place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.3}
         tight = {"handlelength": 1.2, "columnspacing": 1, "labelspacing": 0.2, "frameon": False}
-        legend(ax, old.legend_handles, names, ncols=columns, **place, **tight)
+        legend(ax, list(filter(None, old.legend_handles)), names, ncols=columns, **place, **tight)
 
 
-def name_point(ax: Any, name: str, x: float, y: float) -> None:
+def name_point(ax: Axes, name: str, x: float, y: float) -> None:
     """On the side that has more room."""
     right = x < sum(ax.get_xlim()) / 2
-    place = {"xytext": (8 if right else -8, 0), "textcoords": "offset points"}
     ax.annotate(
-        name, (x, y), ha="left" if right else "right", va="center", parse_math=False, **place
+        name,
+        (x, y),
+        ha="left" if right else "right",
+        va="center",
+        parse_math=False,
+        xytext=(8 if right else -8, 0),
+        textcoords="offset points",
     )
 
 

@@ -1,18 +1,31 @@
 """Figures of resolved images."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..resolve.mcr import MCRFit
 from .canvas import canvas, legend, names_or, titled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_ACROSS = 4
 # They add as light does, so that the first three components are red, green and blue.
 _LIGHTS = (1, 0, 0), (0, 1, 0), (0, 0.3, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1)
 
 
-def maps(fit: Any, *, names: Sequence[str] | None = None, image: int = 0, ax: Any = None) -> Any:
+def maps(
+    fit: MCRFit,
+    *,
+    names: Sequence[str] | None = None,
+    image: int = 0,
+    ax: Sequence[Axes] | np.ndarray | None = None,
+) -> np.ndarray:
     """Each component's map, from `mcr_als(..., image=True)`. Masked pixels are grey.
 
     `image` chooses among several. `ax` has one axes for each component, as the result has.
@@ -29,7 +42,7 @@ def maps(fit: Any, *, names: Sequence[str] | None = None, image: int = 0, ax: An
         across, down = min(count, _MOST_ACROSS), -(-count // _MOST_ACROSS)
         figure = pyplot.figure(figsize=(3.2 * across, 2.8 * down), layout="constrained")
         ax = [figure.add_subplot(down, across, place + 1) for place in range(count)]
-    if len(ax := np.ravel(ax)) != count:
+    if len(ax := np.array(ax, object).ravel()) != count:
         raise ValueError(f"ax has {len(ax)} axes for {count} components")
     for component, name in enumerate(names_or(names, count, "component")):
         one_map(values[..., component], title=name, ax=ax[component])
@@ -37,12 +50,12 @@ def maps(fit: Any, *, names: Sequence[str] | None = None, image: int = 0, ax: An
 
 
 def one_map(
-    values: Any,
-    places: Sequence[Any] = (None, None),
+    values: ArrayLike,
+    places: Sequence[np.ndarray | None] = (None, None),
     labels: Sequence[str] = ("", ""),
     title: str = "",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """`values` is (y, x), and `places` and `labels` are in that order."""
     from matplotlib import colormaps
 
@@ -52,7 +65,12 @@ def one_map(
     return titled(ax, labels[1], labels[0], title)
 
 
-def composite(values: Any, places: Sequence[Any], labels: Sequence[str], ax: Any = None) -> Any:
+def composite(
+    values: ArrayLike,
+    places: Sequence[np.ndarray | None],
+    labels: Sequence[str],
+    ax: Axes | None = None,
+) -> Axes:
     """The first maps of (y, x, components), each in a colour of its own and at its own scale."""
     from matplotlib.patches import Patch
 
@@ -71,10 +89,11 @@ def composite(values: Any, places: Sequence[Any], labels: Sequence[str], ax: Any
     return titled(ax, labels[1], labels[0])
 
 
-def _extent(places: Sequence[Any]) -> tuple[float, ...] | None:
-    if any(axis is None or len(axis) < 2 for axis in places):
+def _extent(places: Sequence[np.ndarray | None]) -> tuple[float, float, float, float] | None:
+    axes = [axis for axis in places if axis is not None and len(axis) > 1]
+    if len(axes) < len(places):
         return None
     (top, bottom), (left, right) = (
-        (axis[0] - (axis[1] - axis[0]) / 2, axis[-1] + (axis[-1] - axis[-2]) / 2) for axis in places
+        (axis[0] - (axis[1] - axis[0]) / 2, axis[-1] + (axis[-1] - axis[-2]) / 2) for axis in axes
     )
     return left, right, bottom, top

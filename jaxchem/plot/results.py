@@ -1,9 +1,12 @@
 """Figures of predictions."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import merit
 from ..calibration.model import Model
@@ -11,20 +14,30 @@ from ..core.method import Prediction
 from ..core.thresholds import COVERAGE
 from .canvas import canvas, legend, name_point, names_or, titled
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_LINES = 300
 
 
-def _paired(true: Any, predicted: Any) -> tuple[np.ndarray, np.ndarray]:
-    predicted = np.asarray(getattr(predicted, "concentrations", predicted), float)
-    true, predicted = (a.reshape(len(a), -1) for a in (np.asarray(true, float), predicted))
+def _paired(true: ArrayLike, predicted: Prediction | ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    pair = (
+        np.asarray(true, float),
+        np.asarray(getattr(predicted, "concentrations", predicted), float),
+    )
+    true, predicted = (a.reshape(len(a), -1) for a in pair)
     if true.shape != predicted.shape:
         raise ValueError(f"true has shape {true.shape}, but found has {predicted.shape}")
     return true, predicted
 
 
 def found_against_nominal(
-    true: Any, found: Any, *, names: Sequence[str] | None = None, ax: Any = None
-) -> Any:
+    true: ArrayLike,
+    found: Prediction | ArrayLike,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """`found` is a prediction or concentrations. Bars are 95 % intervals; a ring marks a flag."""
     (true, values), ax = _paired(true, found), canvas(ax)
     names = names_or(names, true.shape[1], "analyte")
@@ -46,13 +59,13 @@ def found_against_nominal(
 
 
 def ejcr(
-    true: Any,
-    found: Any,
+    true: ArrayLike,
+    found: Prediction | ArrayLike,
     *,
     names: Sequence[str] | None = None,
     confidence: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The joint confidence region of slope and intercept; the cross is the ideal line.
 
     Intercepts are in % of each analyte's largest value. One with under 3 levels is left out.
@@ -77,7 +90,7 @@ def ejcr(
     return titled(ax, "slope", "intercept (% of the largest value)")
 
 
-def influence(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+def influence(model: Model, *, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
     """Each standard's misfit against its leverage. One above the line is an outlier.
 
     Dots show the left-out concentration that is furthest off, and crosses the signal's residual.
@@ -104,7 +117,9 @@ def influence(model: Model, *, names: Sequence[str] | None = None, ax: Any = Non
     return titled(ax, "leverage", "misfit, as a multiple of its limit")
 
 
-def residuals(found: Prediction, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+def residuals(
+    found: Prediction, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Each sample's residual against the count of interferents; a dot marks the count taken."""
     if found.trial_residuals is None or found.interferents is None:
         raise ValueError(

@@ -1,22 +1,28 @@
 """Figures of signals and of resolved profiles."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .canvas import canvas, legend, names_or, titled
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def profiles(
-    values: Any,
-    axis: Any = None,
+    values: ArrayLike,
+    axis: ArrayLike | None = None,
     *,
-    bands: Any = None,
+    bands: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     label: str = "",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Profiles, (components, points), along `axis`, which `label` names.
 
     `bands` is (2, components, points), such as `feasible_bands(fit).spectra`, and is shaded.
@@ -31,7 +37,7 @@ def profiles(
     steps = np.abs(np.diff(x))
     gaps = np.flatnonzero(steps > 20 * np.median(steps)) + 1 if steps.size else np.empty(0, int)
 
-    def broken(line: Any) -> np.ndarray:
+    def broken(line: ArrayLike) -> np.ndarray:
         return np.insert(np.asarray(line, float), gaps, np.nan)
 
     handles = [ax.plot(broken(x), broken(profile), lw=1.2)[0] for profile in values]
@@ -44,14 +50,14 @@ def profiles(
 
 
 def landscape(
-    values: Any,
-    axes: Sequence[Any] = (None, None),
+    values: ArrayLike,
+    axes: Sequence[ArrayLike | None] = (None, None),
     *,
     labels: Sequence[str] = ("", ""),
     title: str = "",
     peaks: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """A matrix as an image, with its first axis across. Missing cells are grey.
 
     `peaks=True` suits GC×GC: a square-root scale, on which small peaks show beside large ones.

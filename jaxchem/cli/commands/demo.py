@@ -4,7 +4,6 @@ import io
 import shlex
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -89,7 +88,7 @@ def _files(sheet: Sheet, index: int) -> dict[str, bytes]:
 def _write_template(twin: Twin, sheet: Sheet, title: str, options: Namespace) -> Outcome:
     folder, batch = options.write, sheet.batch
     require_free([folder / "sheet.csv"], options)
-    rows: list[list[Any]] = [
+    rows: list[list[object]] = [
         ["sample", "role", *["batch"] * (batch is not None), *sheet.analytes, "file"]
     ]
     files: dict[Path, bytes] = {}

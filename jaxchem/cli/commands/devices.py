@@ -1,16 +1,20 @@
 """Checking every solver on this machine's devices against the CPU in float64."""
 
+from __future__ import annotations
+
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
 
 from ... import preprocess
 from ...calibration.calibrate import calibrate
 from ...calibration.predict import predict
+from ...core.method import Method
 from ...core.settings import inheriting
 from ...io.progress import bar
 from ...methods.blls import BLLS
@@ -28,11 +32,17 @@ from ...resolve.parafac import parafac
 from ...resolve.parafac2 import parafac2
 from ..output import Invocation, Outcome
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 # Of the largest value. float32 stays below this, and products rounded to bfloat16 would not.
 _TOLERATED = 1e-3
+Data = dict[str, np.ndarray]
+Answer = tuple[Array | np.ndarray, Array | int]  # values, and their status
+Case = Callable[[Data], Answer]
 
 
-def _simulated() -> dict[str, np.ndarray]:
+def _simulated() -> Data:
     def peaks(points: int, *centres: float) -> np.ndarray:
         x = np.linspace(0, 1, points)[None] - np.array(centres)[:, None]
         return np.exp(-0.5 * (x / 0.1) ** 2)
@@ -50,33 +60,40 @@ def _simulated() -> dict[str, np.ndarray]:
     return {**noisy, "Y": Y, "ph": ph}
 
 
-def _predicted(method: Any, X: Any, Y: Any, samples: Any, count: int = 1, **facts: Any) -> Any:
-    prediction = predict(calibrate(method, X, Y, **facts), samples, interferents=count, **facts)
+def _predicted(
+    method: Method,
+    X: np.ndarray,
+    Y: np.ndarray,
+    samples: np.ndarray,
+    count: int = 1,
+    ph: np.ndarray | None = None,
+) -> Answer:
+    prediction = predict(calibrate(method, X, Y, ph=ph), samples, interferents=count, ph=ph)
     return prediction.concentrations, prediction.status
 
 
-def _resolved(data: Any) -> Any:
+def _resolved(data: Data) -> Answer:
     fit = mcr_als(data["samples"][0], 2)
     bands = feasible_bands(fit)
     return np.append(fit.spectra, bands.contributions), bands.status
 
 
-def _decomposed(data: Any) -> Any:
+def _decomposed(data: Data) -> Answer:
     fit = parafac(data["samples"], 2)
     return fit.factors[0], fit.status
 
 
-def _hard(data: Any) -> Any:
+def _hard(data: Data) -> Answer:
     fit = fit_hard_model(data["titration"], AcidBase([4.0], data["ph"]))
     return fit.model.pka, fit.status
 
 
-def _shifting(data: Any) -> Any:
+def _shifting(data: Data) -> Answer:
     fit = parafac2(data["samples"], 2)
     return fit.amounts, fit.status
 
 
-def _species(data: Any) -> Any:
+def _species(data: Data) -> Answer:
     amounts = data["Y"]
     totals = np.stack([amounts, amounts[::-1] ** 2], axis=1)
     bound = Equilibrium(
@@ -86,19 +103,19 @@ def _species(data: Any) -> Any:
     return np.hstack(jax.jit(lambda *models: [m.profiles() for m in models])(bound, reacted)), 0
 
 
-def _gradient(data: Any) -> Any:
+def _gradient(data: Data) -> Answer:
     return jax.grad(lambda x: mcr_als(x, 1).lack_of_fit)(data["samples"][0]), 0
 
 
-def _spectra(method: Any) -> Callable[[Any], Any]:
+def _spectra(method: Method) -> Case:
     return lambda d: _predicted(method, d["X"][:, 4], d["Y"], 0.9 * d["X"][:, 4], 0)
 
 
-def _matrices(method: Any) -> Callable[[Any], Any]:
+def _matrices(method: Method) -> Case:
     return lambda d: _predicted(method, d["X"], d["Y"], d["samples"])
 
 
-CASES: dict[str, Callable[[Any], Any]] = {
+CASES: dict[str, Case] = {
     "mcr_als, feasible_bands": _resolved,
     "parafac": _decomposed,
     "parafac2": _shifting,
@@ -118,11 +135,11 @@ CASES: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def _run(device: Any, dtype: Any, meter: Any) -> list[Any]:
+def _run(device: jax.Device, dtype: type[np.floating], meter: tqdm) -> list[Answer | str]:
     """Each case's values and status, or why the device could not run it."""
     data = {name: values.astype(dtype) for name, values in _simulated().items()}
 
-    def one(case: Callable[[Any], Any]) -> Any:
+    def one(case: Case) -> Answer | str:
         try:
             with jax.default_device(device), jax.enable_x64(dtype == np.float64):
                 return jax.tree.map(np.asarray, case(data))
@@ -135,10 +152,9 @@ def _run(device: Any, dtype: Any, meter: Any) -> list[Any]:
         return list(pool.map(inheriting(one), CASES.values()))
 
 
-def _verdict(actual: Any, expected: Any) -> tuple[bool, str]:
-    for result in actual, expected:
-        if isinstance(result, str):
-            return False, f"FAILED: {result}"
+def _verdict(actual: Answer | str, expected: Answer | str) -> tuple[bool, str]:
+    if isinstance(actual, str) or isinstance(expected, str):
+        return False, f"FAILED: {actual if isinstance(actual, str) else expected}"
     difference = np.max(np.abs(actual[0] - expected[0])) / np.max(np.abs(expected[0]))
     alike = np.array_equal(actual[1], expected[1])
     sound = bool(difference <= _TOLERATED) and alike

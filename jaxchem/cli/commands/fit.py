@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -90,7 +89,7 @@ def _given_spectra(
     return spectra
 
 
-def _constants(fitted: HardFit, law: Law, free: Free) -> list[list[Any]]:
+def _constants(fitted: HardFit, law: Law, free: Free) -> list[list[object]]:
     name = law.parameter
     model, errors, intervals = (
         fitted.model[0],
@@ -99,7 +98,7 @@ def _constants(fitted: HardFit, law: Law, free: Free) -> list[list[Any]]:
     )  # all are alike
     numbers = np.stack([getattr(model, name), errors[name], *intervals[name]], 1)
     numbers[free.within == 0, 1:] = np.nan
-    rows = [["constant", "meaning", "value", "std", "lower 95 %", "upper 95 %"]]
+    rows: list[list[object]] = [["constant", "meaning", "value", "std", "lower 95 %", "upper 95 %"]]
     for constant, values in zip(law.constants, numbers, strict=True):
         if constant is not None:
             rows.append([*constant, *values.tolist()])
@@ -111,7 +110,7 @@ def _constants(fitted: HardFit, law: Law, free: Free) -> list[list[Any]]:
     return rows
 
 
-def _profiles(fitted: HardFit, shares: Sequence[Share]) -> list[list[Any]]:
+def _profiles(fitted: HardFit, shares: Sequence[Share]) -> list[list[object]]:
     law, data = shares[0].law, shares[0].data
     channels = range(1, data.values.shape[1] + 1) if data.axes[1] is None else data.axes[1]
     modes = (

@@ -1,7 +1,6 @@
 """`resolve` on spectral images."""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 
@@ -42,9 +41,9 @@ def _places(image: Measurement) -> list[np.ndarray]:
     return [np.arange(size) + 1 if axis is None else axis for axis, size in pairs]
 
 
-def table(fit: MCRFit, parts: list[Measurement], files: list[str]) -> list[list[Any]]:
+def table(fit: MCRFit, parts: list[Measurement], files: list[str]) -> list[list[object]]:
     """A row for each pixel."""
-    rows: list[list[Any]] = [
+    rows: list[list[object]] = [
         ["file", "y", "x", *(f"component {i + 1}" for i in range(len(fit.spectra)))]
     ]
     for file, part, maps in zip(files, parts, fit.concentrations_by_submatrix, strict=True):

@@ -1,11 +1,12 @@
 """The command `resolve`."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ...core.status import Status
 from ...io.measurement import Measurement, aligned, shared, stack
@@ -17,9 +18,9 @@ from ...resolve.constraints.base import Constraint
 from ...resolve.constraints.linear import Closure, NonNegative
 from ...resolve.constraints.shapes import Unimodal
 from ...resolve.diagnostics import choose_components, core_consistency
-from ...resolve.mcr import mcr_als
-from ...resolve.parafac import parafac
-from ...resolve.parafac2 import parafac2
+from ...resolve.mcr import MCRFit, mcr_als
+from ...resolve.parafac import ParafacFit, parafac
+from ...resolve.parafac2 import Parafac2Fit, parafac2
 from ...resolve.starts import estimate_rank
 from .. import fluorescence, specs
 from ..crops import cropped, crops_from
@@ -31,8 +32,11 @@ from . import images
 
 _RESULTS = "profiles.csv", "report.html"
 _MOST_CHOSEN = 6
+_STARTS = 4  # of PARAFAC; each further one finds a few more minima, and costs as much
 _MOST_DRAWN = 12  # runs
-Modes = list[tuple[str, Any, Any]]  # a name, each point's place, and profiles (points, components)
+Places = Sequence[str | int] | np.ndarray
+Modes = list[tuple[str, Places, Array]]  # a name, each point's place, profiles (points, components)
+Fit = MCRFit | ParafacFit | Parafac2Fit
 
 
 def resolve(options: Namespace, invocation: Invocation) -> Outcome:
@@ -55,7 +59,7 @@ def resolve(options: Namespace, invocation: Invocation) -> Outcome:
     ]
     report = page.finished(invocation, [("components", str(len(header) - 2))])
     files = {options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report}
-    if is_image:
+    if is_image and isinstance(fit, MCRFit):
         files[options.out / images.MAPS] = as_csv(images.table(fit, samples.parts, samples.names))
     return Outcome(f"{details}\n{write(files)}", bool(fit.status != 0))
 
@@ -72,7 +76,7 @@ def _cropped(samples: Samples, options: Namespace) -> Samples:
     return samples._replace(parts=parts)
 
 
-def _summary(page: Page, fit: Any, count: int, more: str = "") -> str:
+def _summary(page: Page, fit: Fit, count: int, more: str = "") -> str:
     status = Status(int(fit.status)).name
     text = f"{count} components, lack of fit {fit.lack_of_fit:.3g} %{more}: {status}"
     page.verdict(text, flagged=bool(fit.status != 0))
@@ -80,12 +84,12 @@ def _summary(page: Page, fit: Any, count: int, more: str = "") -> str:
     return text
 
 
-def _places(data: Measurement, mode: int) -> Any:
+def _places(data: Measurement, mode: int) -> Places:
     axis = data.axes[mode]
     return (data.labels[mode] or range(1, data.values.shape[mode] + 1)) if axis is None else axis
 
 
-def _treated(X: np.ndarray, axes: Any, options: Namespace) -> np.ndarray:
+def _treated(X: np.ndarray, axes: Sequence[np.ndarray | None], options: Namespace) -> np.ndarray:
     if not options.preprocess:
         return X
     treated = np.asarray(fit_steps(specs.steps_from(options.preprocess, axes), jnp.asarray(X))[1])
@@ -115,7 +119,7 @@ def _matrices(
     return np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int)), channels
 
 
-def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, _ = samples
     if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
         parts, files = [stack(parts, files)], ["samples"]
@@ -138,7 +142,7 @@ def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, 
     return fit, [*modes, ("spectra", _places(first, 1), fit.spectra.T)], summary
 
 
-def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, _ = samples
     pixels = [part._picked((1, 2), part.values.reshape(-1, part.values.shape[2])) for part in parts]
     pixels = [
@@ -155,17 +159,17 @@ def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Mode
     return fit, [("spectra", _places(channels, 1), fit.spectra.T)], f"{summary}\n{taken}"
 
 
-def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, corrections = samples
     data = parts[0] if len(parts) == 1 else stack(parts, files)
     if data.values.ndim < 3 or options.unimodal or options.closure is not None:
         raise ValueError("parafac needs several matrices or a cube, and no --unimodal or --closure")
     X, count = _treated(data.values, data.axes[1:], options), options.components
-    rules: Any = {"constraints": [NonNegative()] * (not options.signed), "starts": 4}
+    rules = [NonNegative()] * (not options.signed)
     if count is None:
         most = min(int(estimate_rank(X.reshape(-1, X.shape[-1]))) + 1, _MOST_CHOSEN)
-        count = int(choose_components(X, most, **rules).components)
-    fit = parafac(X, count, **rules)
+        count = int(choose_components(X, most, constraints=rules, starts=_STARTS).components)
+    fit = parafac(X, count, constraints=rules, starts=_STARTS)
     summary = _summary(page, fit, count, f", core consistency {core_consistency(X, fit):.0f}")
     for mode, factor in enumerate(fit.factors):
         axis = data.axes[mode] if mode else None, data._title(mode)
@@ -179,7 +183,7 @@ def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Mod
     return fit, modes, summary
 
 
-def _parafac2(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Modes, str]:
+def _parafac2(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, _ = samples
     if len(parts) == 1 and (cube := parts[0]).values.ndim == 3:
         parts = [cube._picked((1, 2), run) for run in cube.values]
@@ -193,8 +197,8 @@ def _parafac2(samples: Samples, options: Namespace, page: Page) -> tuple[Any, Mo
         1: [NonNegative(), *[Unimodal()] * options.unimodal],
         2: [NonNegative()] * (not options.signed),
     }
-    fit = parafac2(data, count, constraints=rules, starts=4)
-    summary = _summary(page, fit, count, f", {fit.agreeing_starts} of 4 starts agree")
+    fit = parafac2(data, count, constraints=rules, starts=_STARTS)
+    summary = _summary(page, fit, count, f", {fit.agreeing_starts} of {_STARTS} starts agree")
     figures.add_profiles(page, "Spectra.", fit.spectra, (first.axes[1], first._title(1)))
     figures.add_profiles(page, "Amounts.", fit.amounts.T, (np.arange(len(files)) + 1, "run"))
     runs = list(zip(files, parts, fit.profiles, strict=True))

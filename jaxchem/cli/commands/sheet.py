@@ -7,7 +7,6 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from ...io.progress import counted
 from ...io.sheet import Reading
@@ -57,7 +56,7 @@ def sheet(options: Namespace, invocation: Invocation) -> Outcome:
         raise FileError(folder, "; ".join(["it holds no file that can be read", *problems[:1]]))
     usual, usual_count = Counter(shapes.values()).most_common(1)[0]
     stems = Counter(path.stem for path in shapes)
-    rows: list[list[Any]] = []
+    rows: list[list[str]] = []
     for path, shape in shapes.items():
         within = path.relative_to(folder)
         # Rows of one name would be averaged as replicates.
@@ -79,7 +78,7 @@ def sheet(options: Namespace, invocation: Invocation) -> Outcome:
 def _files(folder: Path) -> Iterator[Path]:
     """In the order that people count: "s2" before "s10". An Agilent .D folder is one file."""
 
-    def order(path: Path) -> list[Any]:
+    def order(path: Path) -> list[int | str]:
         parts = re.split(r"([0-9]+)", path.name.casefold())
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 

@@ -2,7 +2,7 @@
 
 import inspect
 from argparse import Namespace
-from typing import Any
+from collections.abc import Callable
 
 from ...io.progress import stage
 from ...io.writing import as_csv
@@ -34,7 +34,7 @@ def study(options: Namespace, invocation: Invocation) -> Outcome:
     return Outcome(f"{title}\n{text_table(list(table), rows)}")
 
 
-def _condition(text: str, simulator: Any) -> tuple[str, list[Any]]:
+def _condition(text: str, simulator: Callable[..., object]) -> tuple[str, list[object]]:
     name, _, values = text.partition("=")
     parameters = dict(list(inspect.signature(simulator).parameters.items())[1:])
     if name not in parameters or not values:

@@ -1,12 +1,17 @@
 """The lines of standard addition, and the test for a matrix effect."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..rows.additions import Line
 from .page import Page
 from .summary import matrix_effect
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_DRAWN = 12
 
@@ -25,7 +30,7 @@ def add_additions(page: Page, lines: list[Line]) -> None:
         page.text(matrix_effect(line))
 
 
-def _draw(line: Line, ax: Any) -> None:
+def _draw(line: Line, ax: Axes) -> None:
     ends = np.array([-line.concentration, line.added.max()])
     ax.axhline(0, color="0.8", linewidth=0.8)
     ax.plot(ends, line.intercept + line.slope * ends, label="additions")

@@ -1,15 +1,23 @@
 """The figures that hold results against the values in the sheet."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jax import Array
 
 from ... import plot
+from ...core.method import Prediction
 from ...plot.canvas import canvas, legend, name_point, titled
 from ..analysis import Analysis
 from .page import Page
 from .rounding import COVERAGE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_NAMED = 8  # points in a figure
 _MOST_TICKS = 20
@@ -80,7 +88,7 @@ def _add_standards(page: Page, analysis: Analysis) -> bool:
     return True
 
 
-def _scales(values: Any) -> tuple[np.ndarray, str]:
+def _scales(values: Array | np.ndarray) -> tuple[np.ndarray, str]:
     """A factor for each analyte, and what to add to the titles of the axes."""
     largest = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
     if largest.max() <= _ONE_SCALE * largest.min(where=largest > 0, initial=np.inf):
@@ -88,7 +96,13 @@ def _scales(values: Any) -> tuple[np.ndarray, str]:
     return 100 / np.where(largest > 0, largest, largest.max()), ", % of the largest"
 
 
-def _draw_against(true: Any, prediction: Any, names: list[str], analytes: Any, ax: Any) -> None:
+def _draw_against(
+    true: Array | np.ndarray,
+    prediction: Prediction,
+    names: list[str],
+    analytes: Sequence[str],
+    ax: Axes,
+) -> None:
     scales, unit = _scales(true)
     true, values = true * scales, prediction.concentrations * scales
     std = None if prediction.std is None else prediction.std * scales
@@ -108,7 +122,7 @@ def _draw_against(true: Any, prediction: Any, names: list[str], analytes: Any, a
     for i in flagged if few else ():
         if errors[i, worst := np.argmax(errors[i])] >= 0:
             ax.plot(true[i, worst], values[i, worst], "o", ms=9, mfc="none", color="black")
-            name_point(ax, names[i], true[i, worst], values[i, worst])
+            name_point(ax, names[i], float(true[i, worst]), float(values[i, worst]))
 
 
 def _shortened(name: str) -> str:
@@ -116,7 +130,7 @@ def _shortened(name: str) -> str:
     return name if len(name) <= 15 else f"{name[:7]}…{name[-7:]}"
 
 
-def _draw_results(analysis: Analysis, ax: Any) -> None:
+def _draw_results(analysis: Analysis, ax: Axes) -> None:
     prediction, chosen, ax = analysis.prediction, np.flatnonzero(analysis.samples), canvas(ax)
     scales, unit = _scales(prediction.concentrations[chosen])
     values, places = prediction.concentrations[chosen] * scales, np.arange(len(chosen)) + 1

@@ -1,23 +1,25 @@
 """The figures of signals and profiles that reports share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from ... import plot
 from ...calibration.model import Model
 from ...io.measurement import Measurement
 from ...methods.blls import BLLS
 from ...methods.mcr.matrices import MatrixCalibration
+from ...methods.mcr.method import MCR
 from ...methods.mcr.spectra import MCRCalibration
 from ...methods.parafac import ParafacCalibration
 from ...methods.pls import PLSCalibration
 from ...methods.titration.method import TitrationCalibration
 from ...preprocess.chromatograms import Fold, Unfold
-from ...preprocess.steps import apply_steps
+from ...preprocess.steps import Step, apply_steps
 from ...resolve.bands import feasible_bands
 from ...resolve.mcr import MCRFit
 from ..crops import time_axis
@@ -25,7 +27,7 @@ from .page import Page
 
 _MOST_FOR_BANDS = 6, 20_000  # components and points; past these they take minutes
 _MOST_SPECTRA = 60
-Axis = tuple[Any, str]  # positions or None, and a title
+Axis = tuple[np.ndarray | None, str]  # positions or None, and a title
 
 
 def sample_axes(X: Measurement) -> list[Axis]:
@@ -34,16 +36,32 @@ def sample_axes(X: Measurement) -> list[Axis]:
     return [(X.axes[m], X._title(m) or "time" * (m == time_axis(X))) for m in modes]
 
 
-def add_profiles(page: Page, caption: str, values: Any, axis: Axis, **options: Any) -> None:
+def add_profiles(
+    page: Page,
+    caption: str,
+    values: ArrayLike,
+    axis: Axis,
+    *,
+    names: Sequence[str] | None = None,
+    bands: Array | None = None,
+) -> None:
     fits = axis[0] is not None and len(axis[0]) == np.shape(values)[-1]
     page.figure(
-        caption, plot.profiles, values, axis[0] if fits else None, label=axis[1] * fits, **options
+        caption,
+        plot.profiles,
+        values,
+        axis[0] if fits else None,
+        label=axis[1] * fits,
+        names=names,
+        bands=bands,
     )
 
 
-def add_resolution(page: Page, fit: MCRFit, rows: Axis, channels: Axis, names: Any = None) -> None:
+def add_resolution(
+    page: Page, fit: MCRFit, rows: Axis, channels: Axis, names: Sequence[str] | None = None
+) -> None:
     k, note = len(fit.spectra), " Feasible bands were not computed at this size."
-    shaded: list[Any] = [None, None]
+    shaded: list[Array | None] = [None, None]
     if (
         k <= _MOST_FOR_BANDS[0]
         and fit.spectra.shape[1] + len(fit.concentrations) <= _MOST_FOR_BANDS[1]
@@ -62,14 +80,14 @@ def add_resolution(page: Page, fit: MCRFit, rows: Axis, channels: Axis, names: A
     add_profiles(page, caption, fit.concentrations.T, rows, bands=shaded[1], names=names)
 
 
-def _add_image(page: Page, caption: str, image: Any, fold: Fold) -> None:
+def _add_image(page: Page, caption: str, image: Array, fold: Fold) -> None:
     rows, columns = (np.arange(size) for size in np.shape(image))
     axes = rows * fold.modulation / 60, columns * fold.modulation / len(columns)
     labels = "first dimension (min)", "second dimension (s)"
     page.figure(caption, plot.landscape, image, axes, labels=labels, peaks=True)
 
 
-def add_samples(page: Page, X: Measurement, chosen: dict[str, int], steps: Sequence[Any]) -> None:
+def add_samples(page: Page, X: Measurement, chosen: dict[str, int], steps: Sequence[Step]) -> None:
     """Spectra all together; else the `chosen` samples, by their captions."""
     axes, fold = sample_axes(X), next((step for step in steps if isinstance(step, Fold)), None)
     steps = steps[: next((i + 1 for i, s in enumerate(steps) if isinstance(s, Unfold)), None)]
@@ -81,7 +99,9 @@ def add_samples(page: Page, X: Measurement, chosen: dict[str, int], steps: Seque
     for caption, index in chosen.items():
         if fold is not None:
             image = apply_steps(steps, jnp.asarray(X.values[[index]]))[0]
-            _add_image(page, caption, steps[-1].refold(image) if image.ndim == 1 else image, fold)
+            if image.ndim == 1 and isinstance(unfold := steps[-1], Unfold):
+                image = unfold.refold(image)
+            _add_image(page, caption, image, fold)
             continue
         sample = np.squeeze(X.values[index])
         if sample.ndim > 2:
@@ -91,16 +111,18 @@ def add_samples(page: Page, X: Measurement, chosen: dict[str, int], steps: Seque
         page.figure(caption, plot.landscape, sample, positions, labels=labels)
 
 
-def _named(components: int, owners: Any, analytes: Sequence[str]) -> list[str]:
+def _named(
+    components: int, owners: Iterable[Iterable[int | Array]], analytes: Sequence[str]
+) -> list[str]:
     """`owners` holds (analyte, component) pairs."""
-    named = {int(component): analytes[analyte] for analyte, component in owners}
+    named = {int(component): analytes[int(analyte)] for analyte, component in owners}
     return [named.get(index, f"component {index + 1}") for index in range(components)]
 
 
 def add_model(page: Page, model: Model, X: Measurement, analytes: Sequence[str]) -> None:
     """What a built-in method has learned."""
     fit, axes = model.fit, sample_axes(X) or [(None, "")]
-    factors: Sequence[Any] = ()
+    factors: Sequence[Array] = ()
     if isinstance(fit, MCRCalibration | MatrixCalibration):
         _add_mcr(page, model, axes, analytes)
     elif isinstance(fit, ParafacCalibration):
@@ -127,15 +149,17 @@ def add_model(page: Page, model: Model, X: Measurement, analytes: Sequence[str])
         )
 
 
-def _add_mcr(page: Page, model: Any, axes: list[Axis], analytes: Sequence[str]) -> None:
+def _add_mcr(page: Page, model: Model, axes: list[Axis], analytes: Sequence[str]) -> None:
     fit, steps = model.fit, {type(step): step for step in model.preprocess}
     resolution, matrices = fit.resolution, isinstance(fit, MatrixCalibration)
     owners = np.argwhere(fit.members) if matrices else enumerate(fit.analyte_components)
     names = _named(len(resolution.spectra), owners, analytes)
-    if {Fold, Unfold} <= steps.keys():
-        for name, image in zip(names, steps[Unfold].refold(resolution.spectra), strict=True):
-            _add_image(page, f"Resolved chromatogram of {name}.", image, steps[Fold])
+    fold, unfold = steps.get(Fold), steps.get(Unfold)
+    if isinstance(fold, Fold) and isinstance(unfold, Unfold):
+        for name, image in zip(names, unfold.refold(resolution.spectra), strict=True):
+            _add_image(page, f"Resolved chromatogram of {name}.", image, fold)
         return
     title = "time point, in one standard after another" if matrices else "standard"
     rows = np.arange(len(resolution.concentrations)) + 1, title
-    add_resolution(page, resolution, rows, axes[0 if model.method.time_axis else -1], names)
+    time_is_last = isinstance(model.method, MCR) and model.method.time_axis
+    add_resolution(page, resolution, rows, axes[0 if time_is_last else -1], names)

@@ -1,7 +1,7 @@
 """The report of a hard model's fit."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def by_experiment(
     ]
 
 
-def fit_page(fit: HardFit, shares: Sequence[Share], table: Sequence[Sequence[Any]]) -> Page:
+def fit_page(fit: HardFit, shares: Sequence[Share], table: Sequence[Sequence[object]]) -> Page:
     page, law, data = Page("Hard-model fit"), shares[0].law, shares[0].data
     page.verdict(summary(fit, law), flagged=bool(fit.status != 0))
     page.table(table[0], table[1:])

@@ -1,6 +1,8 @@
 """Each flagged sample beside what the method made of it."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from ..analysis import Analysis, Parts
 from ..crops import cropped
 from .figures import Axis, add_profiles, sample_axes
 from .page import Page
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def add_flagged(page: Page, analysis: Analysis) -> None:
@@ -51,7 +56,7 @@ def _add_images(page: Page, parts: Parts, axes: list[Axis]) -> None:
     *signals, residual = (part[..., worst] for part in layers)
     positions, labels = zip(*axes[:2], strict=True)
 
-    def draw(values: np.ndarray, colours: str, low: float, high: float, ax: Any) -> None:
+    def draw(values: np.ndarray, colours: str, low: float, high: float, ax: Axes) -> None:
         image = plot.landscape(values, positions, labels=labels, ax=ax).collections[0]
         image.set(clim=(low, high), cmap=colours)
         ax.set_facecolor("0.8")  # which shows in missing cells

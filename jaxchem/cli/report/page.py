@@ -7,7 +7,6 @@ from html import escape
 from importlib.metadata import version
 from importlib.resources import files
 from itertools import groupby
-from typing import Any
 
 import jax
 
@@ -21,7 +20,7 @@ _MOST_ROWS = 5000
 _INCHES = {False: (4.8, 3.4), True: (3.1, 2.4)}  # of a figure, and of a small one
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return escape(shown(value))
 
 
@@ -70,10 +69,10 @@ class Page:
         self._parts[start:] = [("", html) for _, html in self._parts[start:]]
         self._add("</div>")
 
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def table(self, header: Sequence[object], rows: Sequence[Sequence[object]]) -> None:
         numeric = [isinstance(cell, int | float) for cell in rows[0]]
 
-        def line(tag: str, cells: Sequence[Any]) -> str:
+        def line(tag: str, cells: Sequence[object]) -> str:
             return "".join(
                 f"<{tag}{' class=number' * number}>{_text(cell)}</{tag}>"
                 for cell, number in zip(cells, numeric, strict=True)
@@ -110,10 +109,10 @@ class Page:
     def figure(
         self,
         caption: str,
-        draw: Callable[..., Any],
-        *given: Any,
+        draw: Callable[..., object],
+        *given: object,
         small: bool = False,
-        **options: Any,
+        **options: object,
     ) -> None:
         from matplotlib.figure import Figure
 

@@ -1,7 +1,5 @@
 """The report of a quantification."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -72,7 +70,7 @@ def analysis_report(
 
 def _add_merits(page: Page, analysis: Analysis) -> None:
     def median(name: str, analyte: int) -> float:
-        values: Any = getattr(analysis.prediction, name)
+        values = getattr(analysis.prediction, name)
         values = np.empty(0) if values is None else values[analysis.samples, analyte]
         known = values[~np.isnan(values)]
         return float(f"{np.median(known):.2g}") if known.size else np.nan

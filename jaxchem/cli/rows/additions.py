@@ -1,15 +1,17 @@
 """Rows of the role `addition`: spiked aliquots of the sample whose name they bear."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from ...calibration.addition import standard_addition
 from ...calibration.model import Model
 from ...calibration.predict import predict
-from ...core.method import Prediction
+from ...core.method import Method, Prediction
 from ...core.thresholds import COVERAGE
+from ...core.validation import InterferentCount
 from ...io.sheet import Sheet
 from ...uncertainty.errors import widening
 
@@ -63,7 +65,11 @@ def series_of(sheet: Sheet) -> dict[int, np.ndarray]:
 
 
 def by_addition(
-    sheet: Sheet, model: Model, rows: np.ndarray, interferents: Any, external: Prediction
+    sheet: Sheet,
+    model: Model,
+    rows: np.ndarray,
+    interferents: InterferentCount,
+    external: Prediction,
 ) -> tuple[Prediction, list[Line]]:
     """The `external` prediction of a sample, with the results of the analytes that were added."""
     assert sheet._dilutions is not None
@@ -91,7 +97,7 @@ def by_addition(
     return _merged(external, own, spiked, dilution[0]), lines
 
 
-def _for_analytes(method: Any, spiked: np.ndarray, analytes: int) -> Any:
+def _for_analytes(method: Method, spiked: np.ndarray, analytes: int) -> Method:
     """Additions hold only the analytes that were added, so the method counts components anew."""
     if hasattr(method, "components"):
         method = method._replace(components=None)
@@ -124,10 +130,10 @@ def _merged(
 ) -> Prediction:
     """An analyte that was not added keeps its result, as in the undiluted sample."""
 
-    def merged(of_all: Any, of_spiked: Any) -> Any:
+    def merged(of_all: Array | None, of_spiked: Array | None) -> Array:
         values = np.array(of_all)
         values[:, spiked] = of_spiked
-        return values
+        return cast(Array, values)  # a prediction on the host holds NumPy's arrays
 
     undiluted = {
         name: getattr(external, name) * dilution for name in ("concentrations", "std", "lod", "loq")

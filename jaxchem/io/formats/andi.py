@@ -1,10 +1,11 @@
 """ANDI (AIA) chromatograms and mass spectra, in netCDF 3 or 4."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import source
 from ..measurement import Measurement
@@ -46,14 +47,14 @@ def _read(file: File) -> Measurement:
         return Measurement(values=values, axes=(time,), names=("time",), units=units, unit=unit)
 
 
-def _scaled(values: Any, attributes: Any) -> np.ndarray:
+def _scaled(values: ArrayLike, attributes: Mapping[str, ArrayLike]) -> np.ndarray:
     values = np.array(values, float)
     values[(values == attributes.get("_FillValue", np.nan)) | (values > 9.9e36)] = np.nan
     factor, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
     return np.asarray(values * np.ravel(factor)[0] + np.ravel(offset)[0])
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value.decode(errors="replace").strip() if isinstance(value, bytes) else str(value)
 
 

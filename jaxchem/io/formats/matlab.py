@@ -1,9 +1,11 @@
 """MATLAB files, with the DataSet objects of PLS_Toolbox."""
 
+from __future__ import annotations
+
 import io
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from ..source import FileError
 from .base import HDF5, File, Format
 from .matlab_sizes import require_limits
 from .numpy_files import is_real, picked, with_axes
+
+if TYPE_CHECKING:
+    from scipy.sparse import spmatrix
 
 
 def _read(file: File) -> Measurement:
@@ -37,7 +42,7 @@ def _read(file: File) -> Measurement:
         return with_axes(name, arrays)
 
 
-def _full(array: Any) -> np.ndarray:
+def _full(array: np.ndarray | spmatrix) -> np.ndarray:
     if isinstance(array, np.ndarray):
         return array
     if hasattr(array, "check_format"):
@@ -98,7 +103,7 @@ def _version_73(path: Path) -> dict[str, Any]:
 
     budget = source.Budget(path)
 
-    def value(node: Any, depth: int = 0) -> Any:
+    def value(node: h5py.HLObject, depth: int = 0) -> np.ndarray | str:
         if not isinstance(node, h5py.Dataset) or node.attrs.get("MATLAB_empty") or depth > 2:
             return np.empty(0)
         if "MATLAB_object_decode" in node.attrs:
@@ -118,7 +123,7 @@ def _version_73(path: Path) -> dict[str, Any]:
                 array[index] = value(file[reference], depth + 1)
         return array
 
-    def own(group: Any) -> dict[str, Any]:
+    def own(group: h5py.Group) -> dict[str, Any]:
         links = {name: group.get(name, getlink=True) for name in group if name[0] != "#"}
         return {
             name: group[name] for name, link in links.items() if isinstance(link, h5py.HardLink)

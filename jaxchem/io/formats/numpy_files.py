@@ -2,10 +2,10 @@
 
 import math
 import re
+import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +18,10 @@ from .base import ZIP, File, Format, Sign
 _AXIS_NAMES = re.compile(r"ax|wave|time|emis|excit|_nm$|^(wl|wn|nm|em|ex|ph|t|ppm|lambda)$", re.I)
 
 
-def is_real(array: Any) -> bool:
-    return getattr(array, "dtype", np.dtype(object)).kind in "fiub" and array.size > 0
+def is_real(array: object) -> bool:
+    return (
+        getattr(array, "dtype", np.dtype(object)).kind in "fiub" and getattr(array, "size", 0) > 0
+    )
 
 
 def _may_be_axis(name: str, shape: tuple[int, ...]) -> bool:
@@ -55,7 +57,7 @@ def picked(
     return source.chosen(path, sizes, variable)
 
 
-def with_axes(name: str, arrays: Mapping[str, Any]) -> Measurement:
+def with_axes(name: str, arrays: Mapping[str, np.ndarray]) -> Measurement:
     """Axes come from the other variables that are named like one, and fit only one way."""
     measurement = Measurement(arrays[name])._squeezed()
     vectors = {
@@ -94,7 +96,7 @@ def _npz(file: File) -> Measurement:
     if not all(name.endswith(".npy") for name in source.members(path)):
         raise FileError(path, "this archive is neither an xlsx workbook nor NumPy's npz")
     with source.damaged(path, "NumPy archive"), np.load(path) as archive:
-        declared = {name: _declared(archive, name) for name in archive.files}
+        declared = {name: _declared(archive.zip, name) for name in archive.files}
         arrays = {name: array for name, array in declared.items() if is_real(array) and array.ndim}
         unread = {name: "complex" for name, array in declared.items() if array.dtype.kind == "c"}
         unread |= {n: "pickled" for n, a in declared.items() if a.dtype.kind == "O" and a.size > 1}
@@ -108,9 +110,9 @@ def _npz(file: File) -> Measurement:
         return with_axes(name, {other: archive[other] for other in wanted})
 
 
-def _declared(archive: Any, name: str) -> np.ndarray:
+def _declared(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """An array of the member's shape and kind that takes no memory."""
-    with archive.zip.open(f"{name}.npy") as member:
+    with archive.open(f"{name}.npy") as member:
         old = np.lib.format.read_magic(member) == (1, 0)
         header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, _, dtype = header(member)

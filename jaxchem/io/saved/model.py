@@ -14,14 +14,14 @@ from ...calibration.model import Model
 from ...core.frozen import Frozen
 from .. import source
 from ..atomic import replacing
-from ..source import FileError
+from ..source import FileError, PathLike
 from .migrations import migrated
 from .schema import KINDS, RECORDS, VERSION, Record, as_it_is, attributes_of
 
 _KIND = "jaxchem model"
 
 
-def save(model: Model, path: Any, *, overwrite: bool = False) -> None:
+def save(model: Model, path: PathLike, *, overwrite: bool = False) -> None:
     """Write the result of `calibrate` to `path`, whole or not at all.
 
     A model with your own method, step or constraint needs those classes again in `load`.
@@ -39,7 +39,7 @@ def save(model: Model, path: Any, *, overwrite: bool = False) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
+def load(path: PathLike, *, classes: Sequence[type] = ()) -> Model:
     """Read a model that `save` wrote. It runs no code from the file.
 
     `classes` are those of your own that the model holds.
@@ -80,7 +80,7 @@ def load(path: Any, *, classes: Sequence[type] = ()) -> Model:
     return model
 
 
-_CONTAINERS: dict[str, Any] = {"tuple": tuple, "list": list, "dict": dict}
+_CONTAINERS: dict[str, type] = {"tuple": tuple, "list": list, "dict": dict}
 
 
 def _own(cls: type) -> tuple[str, Record]:
@@ -88,7 +88,7 @@ def _own(cls: type) -> tuple[str, Record]:
     return f"own.{cls.__name__}", as_it_is(cls)
 
 
-def _built(cls: Any, values: dict[str, Any]) -> Any:
+def _built(cls: type, values: dict[str, object]) -> object:
     """A `Frozen` is stored in its normal form, which need not pass its constructor again."""
     if not issubclass(cls, Frozen):
         return cls(**values)
@@ -96,7 +96,7 @@ def _built(cls: Any, values: dict[str, Any]) -> Any:
     return object.__new__(cls)._replace(**values, **unsaved)
 
 
-def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encoded(value: Any, arrays: list[np.ndarray]) -> object:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | str):

@@ -5,7 +5,7 @@ table alone. Only a change of what is stored needs a new format, and a step in `
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ... import methods, preprocess
 from ...calibration import model
@@ -33,7 +33,7 @@ class Record(NamedTuple):
     attributes: dict[str, str]  # by the field's name in the file
 
 
-def attributes_of(cls: Any) -> tuple[str, ...]:
+def attributes_of(cls: type) -> tuple[str, ...]:
     return getattr(cls, "_fields", None) or tuple(field.name for field in dataclasses.fields(cls))
 
 

@@ -1,14 +1,14 @@
 """A table as rows of cells, from text or from a workbook."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .. import source
 from ..source import FileError
-from .numerals import Numerals
+from .numerals import Cell, Numerals
 
 
 class Block(NamedTuple):
@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     """The rows that are not empty, and the same cells as arrays, (rows, columns)."""
 
     path: Path
-    rows: Sequence[list[Any]]  # a cell is stripped text, or a workbook's number
+    rows: Sequence[Sequence[Cell]]
     lines: Sequence[int]  # of each row, in the file
     lengths: np.ndarray  # of each row, in cells
     numerals: Numerals
@@ -47,10 +47,10 @@ class Grid(NamedTuple):
 
 def assembled(
     path: Path,
-    rows: Sequence[list[Any]],
-    lines: Sequence[int],
+    rows: Sequence[Sequence[Cell]],
+    lines: Sequence[int] | np.ndarray,
     style: Numerals,
-    loose: dict[int, list[Any]],
+    loose: Mapping[int, Sequence[Cell]],
     blocks: Sequence[Block] = (),
     *,
     is_text: bool,
@@ -64,7 +64,7 @@ def assembled(
         lengths[block.row : block.row + len(block.numbers)] = block.column + block.numbers.shape[1]
     source.require_cells(path, shape := (len(rows), int(lengths.max())))
     # A tall table is asked about row by row, which NumPy does faster across whole columns.
-    order: Any = "F" if shape[1] < 32 else "C"
+    order: Literal["F", "C"] = "F" if shape[1] < 32 else "C"
     numbers = np.full(shape, np.nan, order=order)
     words, filled = np.zeros(shape, bool, order), np.zeros(shape, bool, order)
     for row, column, values, present in blocks:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..source import FileError
 
@@ -30,13 +30,14 @@ _TO_PLAIN = {
     ".": str.maketrans("dD", "ee", "," + _SPACES),
     ",": str.maketrans(",dD", ".ee", "." + _SPACES),
 }
+Cell = str | float  # stripped text, or a workbook's number
 
 
 class Numerals(NamedTuple):
     mark: str  # the decimal mark
     grouped: bool  # whether the other mark is known to separate thousands
 
-    def value(self, cell: Any) -> float | None:
+    def value(self, cell: Cell) -> float | None:
         """NaN for a cell that is empty or marked as missing, and None for text."""
         if not isinstance(cell, str):
             return float(cell)
@@ -82,7 +83,7 @@ def telling_cell(text: str, mark: str) -> tuple[str, int]:
     return cell, max(len(re.findall(sure, counted)) * len(text) // len(counted), 1)
 
 
-def numerals(cells: Iterable[tuple[int, Any, int]], path: object, decimal: str | None) -> Numerals:
+def numerals(cells: Iterable[tuple[int, Cell, int]], path: object, decimal: str | None) -> Numerals:
     """How a table writes numbers, from (line, cell, the count of cells that it stands for)."""
     require_mark(decimal)
     if decimal is not None:
@@ -101,9 +102,8 @@ def numerals(cells: Iterable[tuple[int, Any, int]], path: object, decimal: str |
                     grouped.add(mark)
                 break
     if ambiguous and not any(votes.values()):
-        raise FileError(
-            f"{path}, line {ambiguous[0]}",
-            f'the comma in {ambiguous[1]} may mark decimals or thousands: set decimal to "," or "."',
-        )
+        line, number = ambiguous
+        cause = f'the comma in {number} may mark decimals or thousands: set decimal to "," or "."'
+        raise FileError(f"{path}, line {line}", cause)
     mark = "," if votes[","] > votes["."] else "."
     return Numerals(mark, mark in grouped)

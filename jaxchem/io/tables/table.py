@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -98,7 +97,7 @@ def _from_columns(
         order = [place, *range(place), *range(place + 1, values.shape[1])]
         values, header = values[:, order], [[row[c] for c in order] for row in header]
         columns, has_axis = [columns[c] for c in order], True
-    signals: Any = slice(int(has_axis), None)
+    signals = slice(int(has_axis), None)
     listed, labels = column_axis(
         [row[signals] for row in header], values.shape[1] - has_axis, grid.path
     )

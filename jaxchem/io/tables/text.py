@@ -80,7 +80,13 @@ def _join_quoted(path: Path, lines: list[str], delimiter: str, first_line: int) 
             lines[index : index + taken] = ["\n".join(ahead[:taken])] + [""] * (taken - 1)
 
 
-def _grid(path: Path, lines: list[str], numbers: Any, delimiter: str, decimal: str | None) -> Grid:
+def _grid(
+    path: Path,
+    lines: list[str],
+    numbers: Sequence[int] | np.ndarray,
+    delimiter: str,
+    decimal: str | None,
+) -> Grid:
     parsed, in_block = list(_blocks(lines, delimiter)), np.zeros(len(lines), bool)
     loose: dict[int, list[str]] = {}
     for block, leading, *_ in parsed:

@@ -10,7 +10,7 @@ from typing import Any
 from .. import source
 from ..source import FileError
 from .grid import Grid, assembled
-from .numerals import numerals
+from .numerals import Cell, numerals
 
 _MOST_CELLS = 2**25
 Place = tuple[int, int]  # row and column, from 1
@@ -51,7 +51,7 @@ def from_workbook(
                 path, listed, list(rows), style, dict(enumerate(listed)), is_text=False
             )
 
-        book: dict[str, tuple[dict[int, list[Any]], list[Place]]] = {}
+        book: dict[str, tuple[dict[int, list[Cell]], list[Place]]] = {}
         cells_left = _MOST_CELLS
         for page in named or [page for page in pages if sheet or page.sheet_state == "visible"]:
             rows, formulas, cells_left = _cells(path, page, cells_left, "f")
@@ -65,7 +65,7 @@ def from_workbook(
 
 def _cells(
     path: Path, page: Any, cells_left: int, kind: str
-) -> tuple[dict[int, list[Any]], list[Place], int]:
+) -> tuple[dict[int, list[Cell]], list[Place], int]:
     """The rows with content, the cells of this `kind`, and how many more may be read."""
     page.reset_dimensions()  # writers often state them wrongly
     rows, places = {}, []
@@ -81,14 +81,19 @@ def _cells(
     return rows, places, cells_left
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value).strip()
 
 
 def _require_results(
-    path: Path, rows: dict[int, list[Any]], formulas: list[Place], texts: set[Place], *, stale: bool
+    path: Path,
+    rows: dict[int, list[Cell]],
+    formulas: list[Place],
+    texts: set[Place],
+    *,
+    stale: bool,
 ) -> None:
     """A program that cannot calculate saves no result, or 0 and a request to recalculate."""
     results = {(r, c): next(iter(rows.get(r, [])[c - 1 : c]), "") for r, c in formulas}
