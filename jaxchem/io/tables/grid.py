@@ -25,7 +25,7 @@ class Grid(NamedTuple):
 
     path: Path
     rows: Sequence[Sequence[Cell]]
-    lines: Sequence[int]  # of each row, in the file
+    lines: Sequence[int] | np.ndarray  # of each row, in the file
     lengths: np.ndarray  # of each row, in cells
     numerals: Numerals
     is_text: bool
