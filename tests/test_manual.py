@@ -267,6 +267,8 @@ READERS_OWN = {"hard-models.md": series_of_spectra, "fluorescence.md": fluoresce
 @pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Commands then share the tests' compiled programs, and leave the user's cache alone.
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
     pyplot.switch_backend("agg")
     # `jaxchem devices` compiles every solver, and one shows that the command works.
     monkeypatch.setattr(devices, "CASES", {"fit_hard_model": devices.CASES["fit_hard_model"]})
