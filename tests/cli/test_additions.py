@@ -12,15 +12,16 @@ from jaxchem.cli import main
 
 def write(rows):
     """Each row is its name, role, listed values, dilution and the amounts that its signal shows."""
-    rng, levels = np.random.default_rng(0), np.random.default_rng(1).uniform(0.2, 2, (8, 2))
+    # The standards have the shape of those in test_flags.py, so that both compile once.
+    rng, levels = np.random.default_rng(0), np.random.default_rng(1).uniform(0.2, 2, (12, 2))
     rows = [(f"s{i}", "standard", level, None, level) for i, level in enumerate(levels)] + rows
     table = pd.DataFrame(
         [(n, r, *y, d) for n, r, y, d, _ in rows], columns=["sample", "role", "A", "B", "dilution"]
     )
-    X = np.array([row[-1] for row in rows]) @ peaks(40, [0.4, 0.6], 0.1) + rng.normal(
-        0, 1e-3, (len(rows), 40)
+    X = np.array([row[-1] for row in rows]) @ peaks(30, [0.4, 0.6], 0.1) + rng.normal(
+        0, 1e-3, (len(rows), 30)
     )
-    table.join(pd.DataFrame(X, columns=range(400, 440))).to_csv("sheet.csv", index=False)
+    table.join(pd.DataFrame(X, columns=range(400, 430))).to_csv("sheet.csv", index=False)
 
 
 def series(name, response, spikes=((0.5, 0), (1, 0), (0, 0.5), (0, 1))):

@@ -58,7 +58,7 @@ def test_dropped_standards_are_listed_and_replicates_get_their_mean(sheet, capsy
 @pytest.mark.slow
 def test_results_are_written_though_nobody_reads_the_terminal(sheet):
     command = [sys.executable, "-m", "jaxchem", "quantify", "sheet.csv", "--drop-outliers"]
-    variables = {**os.environ, "XDG_CACHE_HOME": str(sheet)}
+    variables = {**os.environ, "XDG_CACHE_HOME": str(sheet), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, env=variables) as process:
         process.stdout.close()
         assert b"pipe" not in process.stderr.read() and process.wait() == 0
