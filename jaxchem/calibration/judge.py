@@ -13,6 +13,7 @@ from jaxchem_kernels.products import ratio
 from ..core import thresholds, validation
 from ..core.method import Context, Prediction
 from ..core.status import Evidence, Status, first_of
+from ..separation.moving.on_demand import STILL
 from ..uncertainty.errors import Precision
 from .model import Model
 from .samples import modes
@@ -47,10 +48,8 @@ def on_usable(
         usable = validation.usable(X)
         X = either(usable, X, 0)
     prediction = solve(modes(X))
-    finite, nothing = (
-        jnp.isfinite(prediction.concentrations),
-        jnp.zeros_like(prediction.concentrations),
-    )
+    finite = jnp.isfinite(prediction.concentrations)
+    nothing = jnp.zeros_like(prediction.concentrations)
     evidence = prediction._evidence or Evidence(nothing[:, 0], nothing, nothing[:, 0])
     of_model = calibration.status
     if calibration.off is not None and calibration.spared is not None:
@@ -74,6 +73,8 @@ def on_usable(
     blank = jax.tree.map(
         lambda values: {"f": jnp.nan, "b": False}.get(values.dtype.kind, 0), prediction
     )
+    if prediction._lacked is not None:  # what has no result needs no fit of moving peaks
+        blank = blank._replace(_lacked=STILL)
     return either(sound, prediction, blank)._replace(status=status, analyte_status=each)
 
 

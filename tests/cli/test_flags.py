@@ -34,7 +34,8 @@ def sheet(tmp_path, monkeypatch):
 def test_a_mistyped_standard_is_named_with_its_reason(sheet, capsys):
     assert main(["quantify", "sheet.csv"]) == main(["calibrate", "sheet.csv"]) == 1
     said = (
-        f'standard "s4". It is flagged OUTLIER: A is listed as {1.5 * LEVELS[4, 0]:.4g} but reads'
+        'standard "s4". It is flagged OUTLIER, because '
+        f"A is listed as {1.5 * LEVELS[4, 0]:.4g} but reads"
     )
     assert capsys.readouterr().out.count(said) == 2
     table = pd.read_csv("results/concentrations.csv").set_index(["sample", "analyte"])

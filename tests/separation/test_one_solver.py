@@ -35,6 +35,17 @@ def test_another_number_of_samples_compiles_nothing_and_changes_nothing(faults, 
     assert not compilations
 
 
+@pytest.mark.slow
+def test_an_empty_sample_compiles_no_fit_of_moving_peaks(compilations):
+    data = runs(0, Faults())
+    model, X = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal), np.array(data.X[:2])
+    X[0, 0, 0] = np.nan
+    jc.predict(model, X)
+    compilations.clear()
+    X[0] = np.nan
+    assert jc.predict(model, X).status.tolist() == [jc.Status.NOT_FINITE, 0] and not compilations
+
+
 @settings(max_examples=20)
 @given(
     st.integers(0, 1000),

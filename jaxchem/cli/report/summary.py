@@ -89,9 +89,7 @@ def of_calibration(
 
 
 def _flag(status: str, reason: str) -> str:
-    """A reason has the form "what was seen: what to try"."""
-    seen, _, advice = reason.rpartition(": ")
-    return f"flagged {status}: {seen}. {advice[:1].upper()}{advice[1:]}."
+    return f"flagged {status}, because {reason}."
 
 
 def of_analysis(analysis: Analysis, records: list[Record], reasons: Reasons, again: str) -> Summary:
