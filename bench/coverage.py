@@ -7,7 +7,7 @@ import jaxchem as jc
 
 from .accuracy.report import show
 from .datasets import Aldehydes, cropped_aldehydes, measured
-from .flags.laboratory import METHODS, OPTIONS, PH, laboratory, signals
+from .flags.laboratory import PH, signals
 
 NOISE, REFERENCE = 0.003, 0.004
 LEVELS = np.array([[1, 0], [0, 1], *np.random.default_rng(0).uniform(0.1, 1, (10, 2))])
@@ -57,30 +57,6 @@ CASES = {
 }
 
 
-NOISES = {
-    "white": {},
-    "proportional": {"proportional": 1.0},
-    "correlated": {"correlated": 1.0},
-    "faint interferent": {"interferent": 0.007},
-}
-_simulated = jax.jit(laboratory, static_argnames="kind")
-
-
-def under_noises(method, kind, repeats=40, **options):
-    """The % of intervals that hold the truth, for each of the `NOISES`."""
-    for dials in NOISES.values():
-        covered = []
-        for key in map(jax.random.key, range(repeats)):
-            usual = {"proportional": 0.0, "correlated": 0.0, "interferent": 1.0}
-            data = _simulated(key, kind=kind, **usual | dials)
-            facts = {} if data.ph is None else {"ph": data.ph}
-            found = jc.predict(
-                jc.calibrate(method, data.X_cal, data.Y_cal, **facts, **options), data.X, **facts
-            )
-            covered.append(np.abs(found.concentrations - data.Y) <= 1.96 * found.std)
-        yield 100 * np.mean(covered)
-
-
 def on_measured(label, results):
     """`results` holds (prediction, true concentrations), each with analytes of its own."""
     covered, flagged, ratios = [], [], []
@@ -100,10 +76,6 @@ def from_one_standard(method, X_cal, Y_cal, X, Y):
 
 
 def main():
-    print(f"\ncoverage % (simulated, 40 calibrations of 10 samples): {', '.join(NOISES)}")
-    for label, case in METHODS.items():
-        show(label, list(under_noises(*case, **OPTIONS.get(label, {}))))
-        jax.clear_caches()
     with_options()
     measured_sets()
 

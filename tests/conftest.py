@@ -19,6 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+UNOPTIMISED = "jax_disable_most_optimizations"
 MOST_MAPS = 30_000  # under half of what Linux allows
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -86,7 +87,7 @@ def _cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def _compilation(pytestconfig):
     """Tests mostly wait for the compiler, so they skip its optimisations."""
-    jax.config.update("jax_disable_most_optimizations", not pytestconfig.option.optimised)
+    jax.config.update(UNOPTIMISED, not pytestconfig.option.optimised)
     yield
     # Files share programs, but each holds memory maps, of which a process has a limited number.
     maps = Path("/proc/self/maps")
@@ -96,8 +97,14 @@ def _compilation(pytestconfig):
 
 
 @pytest.fixture
-def optimised(pytestconfig):
-    """For tests on large data, which run the code as users get it optimised."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", not pytestconfig.option.optimised)
+def optimised():
+    """For tests that run longer than they compile. They get the code as users do."""
+    if jax.config.values[UNOPTIMISED]:
+        jax.clear_caches()  # these do not tell the two kinds of program apart
+        jax.config.update(UNOPTIMISED, False)
+
+
+@pytest.fixture(autouse=True)
+def _unoptimised_again(request, pytestconfig):
+    if "optimised" not in request.fixturenames:
+        jax.config.update(UNOPTIMISED, not pytestconfig.option.optimised)

@@ -82,6 +82,7 @@ def test_no_folder_holds_more_than_14_modules():
     assert max(sizes.values()) <= 14
 
 
+@pytest.mark.slow
 def test_a_method_and_a_format_are_one_file_each(tmp_path):
     """The two examples of docs/architecture.md, in a copy of the package."""
     shutil.copytree(ROOT / "jaxchem", tmp_path / "jaxchem")

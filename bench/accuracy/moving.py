@@ -93,13 +93,3 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             found, _, flagged, _ = quantified(write_lactose(data, Path(folder)))
         show("less the published values, µmol/L", 1e3 * (found[:, 0] - LACTOSE), flagged)
-    print(
-        "\nLC-DAD (simulated, 20 instruments × 20 samples): right, silent, false alarm, covered %"
-    )
-    for method in METHODS:
-        # The methods share the mechanism, so the others take only the hardest case.
-        for label in FAULTS if isinstance(method, jc.BLLS) else ["all at once"]:
-            show(
-                f"{type(method).__name__}, {label}", shares(method, FAULTS[label], range(100, 120))
-            )
-        jax.clear_caches()

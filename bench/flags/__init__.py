@@ -1,8 +1,7 @@
-"""Whether flags fall where results are wrong, and intervals hold where they are not."""
+"""Whether flags fall on the standards that are wrong."""
 
-from . import imperfections, standards
+from . import standards
 
 
 def main():
     standards.main()
-    imperfections.main()

@@ -32,6 +32,7 @@ def test_every_twin_agrees_with_float64_well_within_its_errors(name):
     np.testing.assert_allclose(found.std, expected.std, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_remaining_solvers_and_a_gradient_lower_for_accelerators():
     def run(D):
         cube, Y = D.reshape(30, 8, 5), D[:, 20]

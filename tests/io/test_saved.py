@@ -175,6 +175,7 @@ def test_xarray_is_matched_by_the_names_of_its_axes():
 
 
 @pytest.mark.filterwarnings("ignore:some predictions are flagged")
+@pytest.mark.slow
 def test_the_estimator_in_a_grid_search_scores_as_scikit_learns_pls():
     X, y = standards("spectrum"), LEVELS[:, 0]
     grids = (

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pytest
 
 import jaxchem as jc
 from jaxchem.cli import main
@@ -16,6 +17,7 @@ def twin_error(data, method, steps, batch=False):
     return jc.merit.relative_error(data.Y, jc.predict(model, data.X, **test).concentrations)
 
 
+@pytest.mark.slow
 def test_measured_metal_ions(measured):
     data = measured("metal-ions-uvvis")
     X = data["X"][:, (data["wavelength_nm"] >= 350) & (data["wavelength_nm"] <= 610)]
@@ -26,6 +28,7 @@ def test_measured_metal_ions(measured):
     assert (jc.merit.relative_error(data["Y"][test], found.concentrations) <= 2).all()
 
 
+@pytest.mark.slow
 def test_measured_temperature_effect(measured):
     data = measured("wulfert-nir")
     X, Y, cal, heat = data["X"], data["Y"], data["training"], data["temperature_C"]
@@ -38,6 +41,7 @@ def test_measured_temperature_effect(measured):
     np.testing.assert_allclose(error(jc.UPLS(7)), [0.017, 0.008, 0.017], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_batch_correction_halves_the_error():
     for key in range(10):
         data, steps = jc.simulate.biodiesel(key), [pp.Offset(), pp.MSC()]
@@ -46,6 +50,7 @@ def test_batch_correction_halves_the_error():
         assert local < single / 2
 
 
+@pytest.mark.slow
 def test_the_constraint_rescues_the_minor_antioxidant():
     errors = []
     for key in range(10):
@@ -74,6 +79,7 @@ def test_demo_prints_found_against_true(capsys):
     assert len(rows) == 12 and np.abs(true - found).max() < 1
 
 
+@pytest.mark.slow
 def test_collinear_spectra_converge_in_float32():
     data, steps = jc.simulate.biodiesel(0), [pp.Offset(), pp.MSC()]
     single, double = (

@@ -42,6 +42,7 @@ def runs(measured):
     ]
 
 
+@pytest.mark.slow
 def test_measured_pka_from_a_unit_off(runs):
     for X, ph, total, pka in runs:
         for offset in (-1, 1):
@@ -50,6 +51,7 @@ def test_measured_pka_from_a_unit_off(runs):
             np.testing.assert_allclose(fit.model.pka, pka, atol=0.03)
 
 
+@pytest.mark.slow
 def test_measured_analyte_beside_a_measured_interferent(runs):
     other = jc.fit_hard_model(runs[0][0], jc.AcidBase(runs[0][3], *runs[0][1:3]))
     (X_cal, ph_cal), (X, ph) = ((x * (t[0] / t)[:, None], ph) for x, ph, t, _ in runs[1:3])
@@ -60,6 +62,7 @@ def test_measured_analyte_beside_a_measured_interferent(runs):
     np.testing.assert_allclose(found.concentrations[:, 0], runs[2][2][0], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_table_3_over_twenty_keys():
     errors, status = np.hstack(
         [table_3(jc.simulate.acids(key, noise=ONE_PERCENT)) for key in range(20)]
@@ -67,6 +70,7 @@ def test_table_3_over_twenty_keys():
     assert errors.size == 360 and np.abs(errors).max() < 3 and not status.any()
 
 
+@pytest.mark.slow
 def test_table_3_at_one_percent_of_the_peak():
     errors, _ = np.hstack([table_3(jc.simulate.acids(key)) for key in range(20)])
     assert np.sqrt(np.mean(errors**2)) < 2.5 and np.abs(errors).max() < 12
@@ -98,6 +102,7 @@ def test_soft_modelling_alone_depends_on_its_start():
         assert abs(found / data.Y[4, 0] - 1) > 0.2
 
 
+@pytest.mark.slow
 def test_two_analytes_from_lists_of_runs_in_float32():
     data = jc.simulate.acids(1, noise=ONE_PERCENT)
 

@@ -75,6 +75,7 @@ def test_fit_is_the_minimum_that_scipy_finds_even_with_gaps_and_known_spectra():
     np.testing.assert_allclose(fit.errors["pka"], np.sqrt(variance[:2]), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_replicates():
     fits = jax.jit(jax.vmap(lambda d: jc.fit_hard_model(d, jc.AcidBase([4, 7], PH))))(C @ S + NOISE)
     assert not fits.status.any()

@@ -166,6 +166,7 @@ def test_measured_isomers_by_species(measured):
     assert jc.merit.relative_error(data["Y"], jc.predict(model, data["X"]).concentrations).max() < 7
 
 
+@pytest.mark.slow
 def test_lowers_for_accelerators():
     steps, data = [pp.Fold(3, 20.1), pp.Baseline(), pp.Align(max_shift=5)], jc.simulate.lc_dad(0)
 

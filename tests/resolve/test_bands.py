@@ -46,6 +46,7 @@ def test_bands_shrink_to_a_unique_solution():
         assert np.abs(bands.concentrations - fit.concentrations[None]).max() < width
 
 
+@pytest.mark.slow
 def test_three_components_under_closure_hold_the_truth():
     data, rows, spectra = mixture(noise=1e-3)
     data, spectra = data + 0.1 * rows.sum(1, keepdims=True), spectra + 0.1
@@ -64,6 +65,7 @@ def test_no_constraint_leaves_no_bound():
         jc.feasible_bands(C)
 
 
+@pytest.mark.slow
 def test_a_predictions_range_is_the_analytic_one_and_enters_its_error():
     rng, levels = np.random.default_rng(0), np.array([0.4, 0.7, 1])
     rows, spectra = np.maximum(C - 0.1, 0), S + np.array([[0], [0.2]])

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import assert_gradient, mixture, peaks, with_gaps
 from hypothesis import given
 from hypothesis import strategies as st
@@ -21,6 +22,7 @@ def resolved(data, *rules):
     return fit.concentrations, fit.spectra, fit.lack_of_fit
 
 
+@pytest.mark.slow
 def test_mcr_als_with_gaps_in_its_data_and_its_constraints_values():
     known = np.where((np.arange(30) % 5 == 0)[:, None], C + 1e-3, np.nan) * [[1, 1, np.nan]]
     assert_gradient(
@@ -36,6 +38,7 @@ def test_mcr_als_with_a_projection_whose_scale_drifts():
     assert_gradient(lambda data: resolved(data, jc.Unimodal()), D, step=1e-7)
 
 
+@pytest.mark.slow
 def test_an_open_rotation_leaves_the_derivative_of_the_truncated_svd_in_every_mode():
     def fitted(scale):
         fit = jc.mcr_als(D * scale[None], spectra=S, on_concentrations=[], on_spectra=[])
@@ -66,6 +69,7 @@ def test_parafac():
     assert_gradient(lambda cube: jc.parafac(cube, 3, **EXACT).factors, cube)
 
 
+@pytest.mark.slow
 def test_hard_model_in_its_data_conditions_and_a_parameter_that_is_held():
     def fitted(data, ph, pka):
         free = {"pka": jc.Free(within=[0, 1])}
@@ -75,6 +79,7 @@ def test_hard_model_in_its_data_conditions_and_a_parameter_that_is_held():
     assert_gradient(fitted, with_gaps(TITRATION), PH, np.array([4.0, 5.7]))
 
 
+@pytest.mark.slow
 def test_hard_model_as_a_constraint():
     def fitted(data):
         rule = jc.HardModel(jc.AcidBase([4.3, 5.8], PH))

@@ -90,6 +90,7 @@ def test_smoothing_costs_little_fit_and_no_strength_costs_none():
     assert errors[0] < 0.95 * errors[1]
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_data_and_in_each_strength():
     def resolved(data, sparse, smooth):
         fit = penalised(data, sparse, smooth, **EXACT)

@@ -79,6 +79,7 @@ def test_rbl_reaches_the_minimum_of_the_published_objective(blls):
     assert names(none.status) == ["CONVERGED"] * 2 + ["UNEXPLAINED"] * 4
 
 
+@pytest.mark.slow
 def test_neighbours_change_nothing_and_gaps_are_left_out(blls):
     clean, mixed = jc.predict(blls, TEST), TEST.copy()
     mixed[0] = np.nan
@@ -99,6 +100,7 @@ def test_threads_give_what_one_call_gives(blls):
 
 
 @pytest.mark.parametrize("name", ["BLLS", "PARAFAC"])
+@pytest.mark.slow
 def test_masked_scatter_in_float32(name):
     emission, excitation = np.linspace(300, 445, 30), np.linspace(260, 355, 20)
     ridge = 5 * (np.abs(emission[:, None] - excitation) < 8)
@@ -118,6 +120,7 @@ def test_what_cannot_be_quantified_is_flagged(blls):
     assert names(jc.predict(blls, samples).status[:3]) == ["AMBIGUOUS", "UNEXPLAINED", "CONVERGED"]
 
 
+@pytest.mark.slow
 def test_blanks_teach_which_drift_is_noise(blls):
     drift = 0.01 * np.outer(np.ones(30), np.linspace(-1, 1, 20))
     blanks = np.multiply.outer([-1, 0.3, 1], drift) + rng.normal(0, 0.002, (3, 30, 20))
@@ -141,6 +144,7 @@ def test_species_and_tucker_ranks_on_cubes():
     np.testing.assert_allclose(found.species, TRUE[:, [0, 0, 1]], atol=0.005)
 
 
+@pytest.mark.slow
 def test_npls_with_a_mode_of_one_is_pls():
     flat, test = X.reshape(10, -1), TEST.reshape(6, -1)
     found = jc.predict(jc.calibrate(jc.NPLS(3), flat[..., None], Y), test[..., None])
@@ -158,6 +162,7 @@ def test_npls_agrees_with_tensorly(shape):
     np.testing.assert_allclose(found.concentrations, peer.predict(test), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_parafac_finds_a_background_that_is_in_the_standards():
     level = np.random.default_rng(4).uniform(0.5, 1, 10)
     model = jc.calibrate(jc.PARAFAC(), X + np.multiply.outer(level, PURE[2]), Y)
@@ -169,6 +174,7 @@ def test_parafac_finds_a_background_that_is_in_the_standards():
 @pytest.mark.parametrize(
     "method", [jc.BLLS(), jc.NPLS(2), jc.PARAFAC(2)], ids=["BLLS", "NPLS", "CP"]
 )
+@pytest.mark.slow
 def test_lowers_for_accelerators(method):
     shifts = isinstance(method, jc.NPLS) and "auto"  # the same code for all of them
     assert_portable(

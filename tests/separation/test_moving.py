@@ -52,7 +52,7 @@ def test_every_change_keeps_the_area_and_has_its_derivative():
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_each_fault_leaves_results_right_and_unflagged(name):
+def test_each_fault_leaves_results_right_and_unflagged(name, optimised):
     right, silent, alarms, covered = shares(jc.BLLS(), FAULTS[name], range(10))
     assert right >= 95 and silent <= 1 and alarms <= 5 and covered >= 85
 

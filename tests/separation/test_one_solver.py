@@ -52,6 +52,7 @@ def test_an_empty_sample_compiles_no_fit_of_moving_peaks(compilations):
     st.sampled_from([Faults(), Faults(shift=-1.5, wider=0.1), Faults(jitter=1, own=0.3)]),
     st.sampled_from([(1e3, 1), (1e-6, 1), (1, 1e3), (1, 1e-6)]),
 )
+@pytest.mark.slow
 def test_units_move_no_result_and_change_no_flag(seed, faults, units):
     data = runs(seed, faults)
     plain, scaled = analysed(data), analysed(data, None, *units)
@@ -80,6 +81,7 @@ def test_samples_far_above_the_standards_get_no_interferent_for_it():
     np.testing.assert_allclose(results.concentrations, 5 * data.Y, atol=0.02)
 
 
+@pytest.mark.slow
 def test_with_gaps_the_result_and_its_error_are_those_of_the_measured_cells():
     """Against Gauss-Newton in all the unknowns, with a dense Jacobian."""
     data, rng = runs(2, Faults(), samples=2, channels=12), np.random.default_rng(0)

@@ -65,6 +65,7 @@ def test_a_loop_of_sweeps_is_the_textbook_fit_and_its_derivative_unrolls():
     assert_gradient(loop, data, S + 0.2, step=1e-7)
 
 
+@pytest.mark.slow
 def test_a_penalised_fit_is_a_fixed_point_of_the_sweep():
     def rules(strength):
         return {"on_concentrations": [NN, jc.Sparse(0.01)], "on_spectra": [NN, jc.Smooth(strength)]}

@@ -168,6 +168,7 @@ def test_a_twin_over_all_its_conditions():
 
 
 @pytest.mark.parametrize("name", ["acids", "oils", "lc_dad"])
+@pytest.mark.slow
 def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
     twin = TWINS[name]
     method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)

@@ -19,7 +19,7 @@ from jaxchem.uncertainty.errors import widening
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", detectors.FAULTS)
-def test_each_fault_that_the_signal_shows(fault):
+def test_each_fault_that_the_signal_shows(fault, optimised):
     sets = (detectors.FAULTS[fault](seed)[:4] for seed in range(10))
     figures = scores([analysed(jc.BLLS(), *data) for data in sets], 0.03)
     assert figures["right"] >= 95 and figures["unwarned"] <= 1
@@ -64,9 +64,8 @@ def test_rounding_and_symmetry_are_no_ceiling():
     assert not without_ceiling(np.array([peak.round(12), 0 * peak]))[1].any()
 
 
-@pytest.mark.parametrize(
-    "method", [jc.UPLS(2), pytest.param(jc.UPLS(), marks=pytest.mark.slow)], ids=repr
-)
+@pytest.mark.parametrize("method", [jc.UPLS(2), jc.UPLS()], ids=repr)
+@pytest.mark.slow
 def test_the_intervals_of_pls_know_of_its_shrinkage(method):
     sets = [detectors.few_noisy_standards(seed) for seed in range(40)]
     figures = scores([analysed(method, *data, shifts=False) for data in sets], 0.1)

@@ -75,6 +75,7 @@ def test_an_interferent_that_mimics_one_analyte_leaves_the_other_sound():
     assert np.abs(found.concentrations - data.Y)[sound].max() < 0.02
 
 
+@pytest.mark.slow
 def test_pls_invents_no_interferent_beyond_the_range():
     errors, found = results(jc.UPLS(2), 5, beyond=30.0, interferent=0.0)
     assert not found.interferents.any() and not found.status.any() and np.abs(errors).max() < 0.15

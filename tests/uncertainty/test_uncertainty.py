@@ -93,6 +93,7 @@ def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity(monkeypa
     [(jc.MCR(2), [pp.SavitzkyGolay(3, 1)]), (jc.UPLS(2), [pp.MSC(), pp.SNV()])],
     ids=["MCR", "UPLS"],
 )
+@pytest.mark.slow
 def test_errors_and_gradients_pass_through_preprocessing(method, steps):
     X, samples = (with_gaps(x, 0.02) for x in experiment("spectrum"))
     X[:, 3], Y = np.nan, np.where(np.eye(12, 2, -4) > 0, np.nan, LEVELS)
@@ -103,6 +104,7 @@ def test_errors_and_gradients_pass_through_preprocessing(method, steps):
     np.testing.assert_allclose(run(X, Y, samples).sensitivity[:, 0], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_titration_in_its_ph_too():
     def run(X, samples, ph):
         found = analysis(CASES["Titration"][0], {"ph": PH}, ph=ph)(X, LEVELS, samples)
@@ -111,6 +113,7 @@ def test_titration_in_its_ph_too():
     assert_gradient(run, *experiment("titration"), PH)
 
 
+@pytest.mark.slow
 def test_mcr_on_matrices():
     X, samples = experiment("clean")
     run = analysis(jc.MCR(2))
