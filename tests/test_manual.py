@@ -156,6 +156,7 @@ def extended(names):
 def built(names):
     assert float(names["rate"]) == pytest.approx(0.5, rel=0.01)
     assert jc.merit.similarity(names["resolved"], names["spectra"]).min() > 0.999
+    assert jc.merit.similarity(names["sharpened"], names["spectra"]).min() > 0.999
     np.testing.assert_allclose(names["separated"].amounts, [0.7])
 
 

@@ -14,7 +14,7 @@ class Experiment(Frozen):
 
     `X_cal` and `Y_cal` are the standards' signals and concentrations, and `X` and `Y` the samples'.
     `batch`, `ph`, `pure` and `present` are as for `calibrate` and `predict`. `spectra` are pure and
-    free of noise, and `axes` has one entry for each axis of a sample.
+    free of noise, and `axes` has one entry for each axis of a sample. `analytes` are their names.
     """
 
     X_cal: Array

@@ -54,8 +54,11 @@ def als_step(
     """
     values, sizes, missing = assemble(data)
     spectra = validation.real_array(spectra, "spectra", missing=False)
-    wanted = len(spectra) if spectra.ndim == 2 else 1, values.shape[1]
-    validation.expect_shape(spectra, "spectra", wanted, "(components, channels)")
+    if spectra.shape[1:] != values.shape[1:]:
+        raise ValueError(
+            f"spectra must be (components, channels), with the data's {values.shape[1]} channels, "
+            f"but its shape is {spectra.shape}"
+        )
     constraints = (
         as_constraints(on_concentrations, "on_concentrations"),
         as_constraints(on_spectra, "on_spectra"),

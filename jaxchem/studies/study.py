@@ -25,6 +25,7 @@ from ..core.validation import InterferentCount, Key, ShiftOption
 from ..io.progress import bar
 from ..io.saved import checkpoint as stored
 from ..preprocess.steps import Steps, as_steps
+from ..simulate.experiment import Experiment
 from . import replicate
 from .raw import COLUMNS as RAW_COLUMNS
 from .raw import raw_table
@@ -199,8 +200,7 @@ class _Runner:
     ) -> None:
         key = validation.keys(key, 1)[0]
         self.key, self.grid, self.size = np.asarray(jax.random.key_data(key)), grid, size
-        simulate = compiled(brief=True)(lambda key: replicate.simulated(simulator, key, grid[0]))
-        first = simulate(jax.random.fold_in(key, 0))
+        first = _first_experiment(simulator, jax.random.fold_in(key, 0), grid[0])
         self.analytes = first.analytes or tuple(map(str, range(first.Y.shape[1])))
         many = len(first.Y) * replicates * len(grid) >= _MANY_SAMPLES
         self.scope = replicate.Scope(
@@ -252,6 +252,27 @@ class _Runner:
                     break
                 start += len(some.tallies)
                 yield some
+
+
+def _first_experiment(
+    simulator: replicate.Simulator, key: Array, condition: Mapping[str, Any]
+) -> Experiment:
+    """Simulated twice, since numbers that come from anything but the key are drawn only once."""
+
+    @compiled(brief=True)
+    def twice(key: Array) -> list[Experiment]:
+        return [replicate.simulated(simulator, key, condition) for _ in range(2)]
+
+    first, again = twice(key)
+    pairs = zip(*(jax.tree.leaves(jax.device_get(data)) for data in (first, again)), strict=True)
+    if not all(np.allclose(one, other, atol=0, equal_nan=True) for one, other in pairs):
+        warnings.warn(
+            "the simulator gave different data for the same key, as it does with numpy.random. "
+            "Those numbers are drawn once for all replicates, so bias and coverage will be wrong: "
+            "draw them from the key, as with jax.random.normal(key, shape)",
+            stacklevel=5,
+        )
+    return first
 
 
 def _is_quick(method: replicate.Analysis) -> bool:

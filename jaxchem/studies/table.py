@@ -86,8 +86,10 @@ def _by_analyte(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     values = jnp.asarray(values)
     if values.shape not in [(), shape[1:], shape, (shape[0], 1)]:
         raise ValueError(
-            f"the metric {name!r} must give one number, one an analyte {shape[1:]}, one a sample "
-            f"{(shape[0], 1)} or one a result {shape}, but its shape is {values.shape}"
+            f"the metric {name!r} must give one number, or one per analyte {shape[1:]}, per sample "
+            f"{(shape[0], 1)} or per result {shape}, but its shape is {values.shape}"
+            + ": append [:, None]"
+            * (values.shape == shape[:1])
         )
     values = jnp.atleast_2d(values)
     return jnp.broadcast_to(values, (len(values), shape[1]))

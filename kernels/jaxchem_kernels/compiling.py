@@ -62,12 +62,23 @@ def compiled(
             jitted, options = chosen(args, kwargs)
             if run_by.value is not None:
                 return run_by.value(jitted, static, options, args, kwargs)
-            return jitted(*args, **kwargs)
+            return _explained(jitted, *args, **kwargs)
 
-        call.lower = lambda *args: chosen(args)[0].lower(*args)  # type: ignore[attr-defined]
+        call.lower = lambda *args: _explained(chosen(args)[0].lower, *args)  # type: ignore[attr-defined]
         return call
 
     return decorated
+
+
+def _explained(function: Callable[..., T], /, *args: object, **kwargs: object) -> T:
+    try:
+        return function(*args, **kwargs)
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            "A function of your own, which the traceback names, calls NumPy while it is compiled. "
+            "Import jax.numpy as jnp, and write jnp.median for np.median, and so on."
+        )
+        raise
 
 
 def _cells(tree: object) -> int:

@@ -8,6 +8,7 @@ import pytest
 
 import jaxchem as jc
 from jaxchem.cli import main
+from jaxchem.cli.commands.sheet import _role
 from jaxchem.cli.commands.quantify import wide_table
 from jaxchem.cli.rows.records import Record
 
@@ -33,6 +34,11 @@ def folder(tmp_path, monkeypatch):
     Path("runs/notes.txt").write_text("The lamp is new.")
     Path("runs/.hidden").write_text("1\n2\n")
     return Path("runs")
+
+
+def test_a_control_sample_is_known_without_a_separator():
+    roles = [_role(Path(name)) for name in ("QCmid.csv", "lowQC2.csv", "calcium.csv")]
+    assert roles == ["test", "test", "unknown"]
 
 
 def test_a_draft_lists_what_can_be_read_and_is_never_replaced(folder, capsys):

@@ -184,6 +184,20 @@ def test_a_simulator_that_does_is_noticed(name):
         assert parallel.can_deadlock(in_turn, np.ones((2, *batch, 14, 14))) is deadlocks
 
 
+def test_numpy_in_a_simulator_or_a_metric_is_named():
+    def with_numpy_noise(key):
+        X_cal, Y_cal, X, Y = simulator(key, noise=0.01)[:4]
+        return X_cal, Y_cal, X + np.random.default_rng().normal(0, 0.01, X.shape), Y
+
+    median = {"median": lambda prediction, Y: np.median(prediction.concentrations)}
+    with (
+        pytest.warns(UserWarning, match="different data for the same key") as warned,
+        pytest.raises(TypeError, match=r"write jnp\.median for np\.median"),
+    ):
+        jc.study(with_numpy_noise, known_spectrum, replicates=2, metrics=median)
+    assert warned[0].filename == __file__
+
+
 def test_kinds_of_noise():
     signal, key = np.tile(np.linspace(0, 2, 50), (4000, 1)), jax.random.key(0)
     for kind, neighbours, slope in (

@@ -65,9 +65,10 @@ def sheet(options: Namespace, invocation: Invocation) -> Outcome:
         rows.append([name, _role(within), *[""] * len(options.analytes), _cell(path, out), note])
     write({out: as_csv([["sample", "role", *options.analytes, "file", "note"], *rows])})
     roles = [f"{count} {role}" for role, count in Counter(row[1] for row in rows).items()]
+    columns = "" if options.analytes else "head a column for each analyte, "
     text = (
         f"Wrote {out}, with roles guessed from the names: {listed(roles, len(_ROLES))}. Check the "
-        "roles, head a column for each analyte, and fill in the standards' concentrations. Then run"
+        f"roles, {columns}and fill in the standards' concentrations. Then run"
     )
     errors = [f"left out: {problem}" for problem in problems[:_MOST_SHOWN]]
     errors += [f"left out {len(problems) - _MOST_SHOWN:,} more"] * (len(problems) > _MOST_SHOWN)
@@ -102,7 +103,8 @@ def _shape(path: Path, how: Reading) -> tuple[int, ...]:
 def _role(path: Path) -> str:
     """From the file's name, or else from the nearest folder's."""
     for name in path.stem, *reversed(path.parts[:-1]):
-        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=QC)", " ", name)  # "stdBlank", "QCmid"
+        words = re.findall(r"[^\W\d_]+", spaced.casefold())
         for role, pattern in _ROLES.items():
             if any(re.fullmatch(pattern, word) for word in words):
                 return role

@@ -79,6 +79,11 @@ def _add_merits(page: Page, analysis: Analysis) -> None:
         "Medians over the samples. Sensitivity is the signal for each unit of concentration that "
         "no other compound can make, and selectivity its share of the analyte's whole signal."
     )
+    if analysis.prediction.shifts is not None and np.any(analysis.prediction.shifts):
+        page.text(
+            "Where peaks move, a sample's LOD and LOQ rise with the analyte that it holds. For a "
+            "validation, quote those of a sample without the analyte."
+        )
     merits = [[name, *(median(m, a) for m in _MERITS)] for a, name in enumerate(analysis.analytes)]
     page.table(["analyte", *_MERITS.values()], merits)
     if analysis.accuracy:
