@@ -8,8 +8,8 @@ import pytest
 
 import jaxchem as jc
 from jaxchem.cli import main
-from jaxchem.cli.commands.sheet import _role
 from jaxchem.cli.commands.quantify import wide_table
+from jaxchem.cli.commands.sheet import _role
 from jaxchem.cli.rows.records import Record
 
 ROLES = {
