@@ -30,7 +30,14 @@ Analysis = Method | Callable[[Experiment], Prediction]
 
 
 def simulated(simulator: Simulator, key: Array, condition: Mapping[str, Any]) -> Experiment:
-    data = simulator(key, **condition)
+    try:
+        data = simulator(key, **condition)
+    except TypeError as error:  # as NumPy or an `if` raises on the key, or on what it draws
+        error.add_note(
+            "A study compiles its simulator, so that must compute with jax.numpy, use jnp.where "
+            "for an `if` on a value, and draw its numbers as with jax.random.normal(key, shape)"
+        )
+        raise
     if isinstance(data, tuple) and len(data) == 4:
         data = Experiment(*data)
     if not isinstance(data, Experiment):

@@ -198,6 +198,19 @@ def test_numpy_in_a_simulator_or_a_metric_is_named():
     assert warned[0].filename == __file__
 
 
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        np.random.default_rng,
+        lambda key: np.exp(jax.random.normal(key)),
+        lambda key: 1 if jax.random.normal(key) > 0 else 0,
+    ],
+)
+def test_a_simulator_that_cannot_be_compiled_is_told_what_to_write(misuse):
+    with pytest.raises(TypeError, match=r"jax\.numpy.*jnp\.where.*jax\.random\.normal"):
+        jc.study(misuse, known_spectrum, replicates=2)
+
+
 def test_kinds_of_noise():
     signal, key = np.tile(np.linspace(0, 2, 50), (4000, 1)), jax.random.key(0)
     for kind, neighbours, slope in (
