@@ -2,6 +2,7 @@ import gc
 import importlib.metadata
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 # Idle BLAS threads spin on the other worker's core. This must be set before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -88,20 +89,23 @@ def _cache(tmp_path_factory):
 def _compilation(pytestconfig):
     """Tests mostly wait for the compiler, so they skip its optimisations."""
     jax.config.update(UNOPTIMISED, not pytestconfig.option.optimised)
-    yield
+    state = SimpleNamespace(mixed=False)
+    yield state
     # Files share programs, but each holds memory maps, of which a process has a limited number.
+    # Optimised ones round differently, so a result would depend on which file ran before.
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:
+    if state.mixed or not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS:
         jax.clear_caches()
         gc.collect()
 
 
 @pytest.fixture
-def optimised():
+def optimised(_compilation):
     """For tests that run longer than they compile. They get the code as users do."""
     if jax.config.values[UNOPTIMISED]:
         jax.clear_caches()  # these do not tell the two kinds of program apart
         jax.config.update(UNOPTIMISED, False)
+        _compilation.mixed = True
 
 
 @pytest.fixture(autouse=True)

@@ -83,7 +83,8 @@ def test_still_peaks_give_the_published_results_beside_ones_that_move():
     model = jc.calibrate(jc.BLLS(), still.X_cal, still.Y_cal)
     found = jc.predict(model, X)
     for name in "concentrations", "std", "interferents", "shifts":
-        np.testing.assert_array_equal(getattr(found, name)[:10], getattr(published, name)[:10])
+        ours, expected = getattr(found, name)[:10], getattr(published, name)[:10]
+        np.testing.assert_allclose(ours, expected, rtol=1e-11)  # two programs may round differently
     assert_right(found, still)
     assert (found.std[10:] > published.std[10:]).mean() > 0.8
     assert (jc.predict(model, X, shifts=False).interferents[10:] > 1).all()
