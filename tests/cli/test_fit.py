@@ -110,6 +110,25 @@ def test_runs_from_other_amounts_share_a_rate_and_separate_the_spectra(run):
     np.testing.assert_allclose(fitted[["A", "B", "C"]].T, spectra, atol=0.01)
 
 
+@pytest.mark.slow
+def test_binding_titrations_with_totals_in_other_units_and_order_share_a_constant(run):
+    rng, spectra = np.random.default_rng(0), 1e4 * peaks(30, [0.2, 0.5, 0.8], 0.2)
+    for name, host, points in ("weak", 5e-5, 12), ("strong", 2e-4, 9):
+        guest = np.linspace(0, 6e-4, points)
+        total = host + guest + 1 / 8000
+        bound = (total - np.sqrt(total**2 - 4 * host * guest)) / 2
+        signal = np.column_stack([host - bound, guest - bound, bound]) @ spectra
+        signal += rng.normal(0, 0.001, signal.shape)
+        rows = pd.Index([f"vial {i}" for i in range(points)], name="sample")
+        pd.DataFrame(signal, rows, NM).to_csv(f"{name}.csv")
+        micro = {"H (µM)": 1e6 * host, "G (µM)": 1e6 * guest}
+        milli = {"G (mM)": 1e3 * guest, "H (mM)": 1e3 * host}
+        pd.DataFrame(micro if name == "weak" else milli, rows).to_csv(f"{name}-totals.csv")
+    line = "fit weak.csv weak-totals.csv --complex 'H + G' --also strong.csv strong-totals.csv"
+    assert run(line)[0] == 0
+    assert constants().value[1] == pytest.approx(8000, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
