@@ -33,6 +33,17 @@ def count(function, *arguments, capacity=None):
     return Counts(*run(*jax.tree.leaves(arguments)).tolist())
 
 
+def operations(jaxpr):
+    """Every equation of a program and of the programs inside it."""
+    pending, seen = [jaxpr], {jaxpr}
+    while pending:
+        for step in pending.pop().eqns:
+            yield step
+            new = set(core.jaxprs_in_params(step.params)) - seen
+            seen |= new
+            pending += new
+
+
 def _tally(**counts):
     return np.array(Counts(**counts), np.int32)
 
@@ -61,7 +72,7 @@ def _step(step, inputs, tally):
         constants = inputs[sizes.matvec + sizes.vecmat :][: sizes.solve]
         return _run(parameters["jaxprs"].solve, constants + inputs[sum(sizes) :], tally)
     inner = list(core.jaxprs_in_params(parameters))
-    if any(one.primitive.name in _COUNTED for jaxpr in inner for one in batching.operations(jaxpr)):
+    if any(one.primitive.name in _COUNTED for jaxpr in inner for one in operations(jaxpr)):
         (called,) = (
             parameters[key] for key in ("jaxpr", "call_jaxpr", "call") if key in parameters
         )

@@ -29,6 +29,8 @@ def cases():
     """Inputs on which a release went wrong (simulated); right is within 0.03, or 0.1 mg/L"""
     for path in sorted(DATA.parent.glob("cases/*/*.npz")):
         data = {key: values.astype(float) for key, values in loaded(path).items()}
+        if "X_cal" not in data:  # data to resolve, with no standards
+            continue
         dyes = path.stem == "still"
         for method in jc.BLLS(2 if dyes else 1), jc.UPLS():
             model = jc.calibrate(method, data["X_cal"], data["Y_cal"])

@@ -1,6 +1,7 @@
 """The rows on time and on the size of programs. No call has an option."""
 
 import io
+import itertools
 import re
 import statistics
 import tempfile
@@ -31,15 +32,29 @@ start = time.perf_counter()
 jax.block_until_ready(jc.predict(jc.calibrate(getattr(jc, sys.argv[2])(), X_cal, Y_cal), X))
 print(time.perf_counter() - start)
 """
+FIRST_GRADIENT = """
+import resource, sys, time, numpy, jax, jaxchem as jc
+jax.devices()
+X_cal, Y_cal, X, Y = numpy.load(sys.argv[1]).values()
+options = {} if sys.argv[3] == "default" else {"shifts": False}
+
+def squared_error(X_cal, X):
+    model = jc.calibrate(getattr(jc, sys.argv[2])(), X_cal, Y_cal, **options)
+    return ((jc.predict(model, X).concentrations - Y) ** 2).mean()
+
+start = time.perf_counter()
+jax.block_until_ready(jax.jit(jax.grad(squared_error, (0, 1)))(X_cal, X))
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+"""
 
 
-def in_turns(first, second):
+def in_turns(first, second, seconds=0.3):
     """The median time of the first, and the median ratio of the second's time to it."""
     timed(first), timed(second)
     pairs = []
     for _ in range(3):
         time.sleep(0.2)  # the other side's idle threads spin for a while
-        pairs.append((typical(first)[0], typical(second)[0]))
+        pairs.append((typical(first, seconds)[0], typical(second, seconds)[0]))
     return statistics.median(a for a, _ in pairs), statistics.median(b / a for a, b in pairs)
 
 
@@ -76,9 +91,24 @@ def ratios():
     yield "moving peaks, 64 × 32", {"ms": 1e3 * seconds * ratio / SAMPLES, "times as slow": ratio}
 
 
+def import_time():
+    return statistics.median(timed(lambda: run("-c", "import jax"))[0] for _ in range(5))
+
+
+def first_gradients():
+    """The first jit(grad) through calibrate and predict on 60 × 40, in imports of JAX"""
+    importing, data = import_time(), runs(0, Faults(), channels=40)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data.npz")
+        np.savez(path, data.X_cal[:, :60], data.Y_cal, data.X[:, :60], data.Y)
+        for method, option in itertools.product(("BLLS", "UPLS"), ("default", "shifts=False")):
+            seconds, peak = map(float, run("-c", FIRST_GRADIENT, path, method, option).split())
+            yield f"first gradient, {method}, {option}", {"cold": seconds / importing, "GB": peak}
+
+
 def first_calls():
     """The first calibrate and predict on 64 × 32 in a new process, as a multiple of `import jax`"""
-    importing = statistics.median(timed(lambda: run("-c", "import jax"))[0] for _ in range(5))
+    importing = import_time()
     yield "import jax", {"seconds": importing}
     for label, faults in ("still", Faults()), ("moving", Faults(jitter=1)):
         for method in "BLLS", "UPLS":

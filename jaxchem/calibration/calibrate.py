@@ -13,7 +13,7 @@ from ..preprocess.steps import Steps, as_steps
 from ..uncertainty import by_gradient
 from .learning import learned
 from .model import Model
-from .samples import follows_shifts, modes, with_interferents
+from .samples import modes, with_interferents
 from .screening import drops, judged, kept_standards, numbered
 from .standards import (
     analyte_names,
@@ -70,7 +70,7 @@ def calibrate(
     axes, axis_names, channels = labelled.described(X)
     names = analyte_names(analytes, Y, measured.Y.shape[1])
     reference_error = reference_errors(reference_error, measured.Y)
-    learn = partial(learned, method, as_steps(preprocess), follows_shifts(shifts), bool(_internal))
+    learn = partial(learned, method, as_steps(preprocess), shifts, bool(_internal))
     drop = drops(outliers)
     calibration = learn(measured)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from ..core.method import Compounds, Method
 from ..core.status import Status, first_of
 from ..core.validation import ShiftOption
 from ..preprocess.steps import Step, Steps, apply_steps, as_steps, settle_steps
-from ..separation.moving.on_demand import STILL, provisional
+from ..separation.moving.motion import STILL
 from .judge import Calibration, on_usable
 from .learning import fitted, learned
 from .samples import follows_shifts, with_interferents
@@ -81,7 +81,7 @@ def cross_validate(
     held_out = batch_lines.held_out(folds, len(measured.X), groups)
     measured, usable = numbered(measured), np.ones(len(measured.X), bool)
     if drops(outliers):
-        on_all = learned(method, as_steps(preprocess), follows_shifts(shifts), False, measured)
+        on_all = learned(method, as_steps(preprocess), shifts, False, measured)
         usable = np.isin(np.arange(len(usable)), kept_standards(judged(on_all, reference_error)[0]))
 
     sound = measured if usable.all() else measured.rows(usable)
@@ -93,7 +93,7 @@ def cross_validate(
     moving = () if motion is None else tuple(motion.modes)
     if motion is not None and not validation.is_traced(mode := constant(motion.mode)):
         moving = () if mode == STILL else (int(mode),)  # no fold moves in any other way
-    peaks = peaks if moving else None
+    peaks = peaks._replace(modes=moving) if peaks and moving else None
 
     kept = ~held_out & usable[None]
     sizes = np.column_stack([kept.sum(axis=1), held_out.sum(axis=1)])
@@ -119,8 +119,10 @@ def _in_folds(
 ) -> CrossValidation:
     def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:
         fitted_steps, standards = treated(steps, measured.rows(kept))
-        with provisional(frozenset(measured.context._modes)):
-            motion, standards = at_rest(peaks, standards)
+        motion, standards = at_rest(peaks, standards)
+        if motion is not None:  # a fold that may move in another way is taken as it is
+            held = jnp.any(motion.mode == jnp.array(measured.context._modes))
+            motion = motion._replace(mode=jnp.where(held, motion.mode, STILL))
         X, _, context = measured.rows(left_out)
         fit, status = fitted(method, standards)
         context = context._replace(pure=None, blanks=None, _motion=motion)
@@ -135,7 +137,7 @@ def _in_folds(
     Y = measured.Y
     concentrations, status = jnp.zeros_like(Y), jnp.zeros(len(Y), jnp.int32)
     for kept, left_out in splits:
-        predicted, ended = map_samples(fold, kept, left_out)
+        predicted, ended = map_samples(fold, kept, left_out, shared=size_of(measured.X))
         concentrations, status = (
             concentrations.at[left_out].set(predicted),
             status.at[left_out].set(ended),

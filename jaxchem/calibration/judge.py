@@ -13,7 +13,7 @@ from jaxchem_kernels.products import ratio
 from ..core import thresholds, validation
 from ..core.method import Context, Prediction
 from ..core.status import Evidence, Status, first_of
-from ..separation.moving.on_demand import STILL
+from ..separation.moving.motion import STILL
 from ..uncertainty.errors import Precision
 from .model import Model
 from .samples import modes

@@ -11,10 +11,11 @@ from jaxtyping import PyTree
 from ..core import validation
 from ..core.method import Method
 from ..core.status import Status, first_of
+from ..core.validation import Modes, ShiftOption
 from ..preprocess.steps import Step, colours_noise
 from ..separation.moving.motion import Motion
 from ..uncertainty.errors import treated_noise
-from .samples import modes
+from .samples import follows_shifts, modes
 from .standards import Standards, at_rest, preprocessed, settled, to_follow
 
 
@@ -28,10 +29,12 @@ class Learned(NamedTuple):
 
 
 def learned(
-    method: Method, steps: tuple[Step, ...], shifts: bool, internal: bool, measured: Standards
+    method: Method, steps: tuple[Step, ...], shifts: ShiftOption, internal: bool, measured: Standards
 ) -> Learned:
     steps, standards = preprocessed(method, steps, measured)
-    peaks = to_follow(method, steps, standards, internal) if shifts else None
+    peaks = to_follow(method, steps, standards, internal) if follows_shifts(shifts) else None
+    if peaks is not None and isinstance(shifts, Modes):
+        peaks = peaks._replace(modes=shifts.held)
     motion, standards = at_rest(peaks, standards)
     method, context = settled(method, standards), standards.context
     if colours_noise(steps):

@@ -17,11 +17,10 @@ from .. import methods, preprocess
 from ..core import labelled, parallel, validation
 from ..core.meshes import placed_by_sample
 from ..core.method import Context, Prediction
-from ..core.validation import InterferentCount, ShiftOption
+from ..core.validation import InterferentCount, Modes, ShiftOption
 from ..preprocess.fluorescence import Corrected
 from ..preprocess.steps import Step, apply_steps, colours_noise
-from ..separation.moving import on_demand
-from ..separation.moving.on_demand import STILL
+from ..separation.moving.motion import STILL
 from ..uncertainty import by_gradient
 from ..uncertainty.errors import out_of_range, through_steps, with_figures
 from .chunks import in_chunks, is_bulk
@@ -94,13 +93,15 @@ def predict(
         samples = _preprocessed(model, X, context)
         context = with_interferents(samples.context, samples.X, interferents, max_interferents)
         threads = samples.X.ndim > 2 and {*map(type, (model.method, *model.preprocess))} <= _ours()
-        prediction = _with_the_fits_needed(model, samples._replace(context=context), threads)
+        samples = samples._replace(context=context)
+        prediction = _with_the_fits_needed(model, samples, shifts, threads)
         if _inspect is not None:  # a report sees each block's residuals, which are not kept
             _inspect(samples.X, prediction)
         if isinstance(saturated, np.ndarray):
             beside = None if validation.is_traced(prediction.status) else prediction.status.sharding
             saturated = jax.device_put(saturated, beside)
-        return prediction._replace(saturated=saturated, _residuals=None, _lacked=None)
+        lacked = prediction._lacked if isinstance(shifts, Modes) else None
+        return prediction._replace(saturated=saturated, _residuals=None, _lacked=lacked)
 
     if validation.is_traced(X) and X.ndim and jax.export.is_symbolic_dim(X.shape[0]):
         return _one_by_one(
@@ -185,24 +186,27 @@ def _preprocessed(model: Model, measured: Array, context: Context) -> Samples:
     return Samples(X=X, measured=measured if coloured else None, context=context)
 
 
-def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Prediction:
+def _with_the_fits_needed(
+    model: Model, samples: Samples, shifts: ShiftOption, threads: bool
+) -> Prediction:
     """The fit of moving peaks is compiled only for a mode that the standards or a sample need."""
+    if model._motion is None:
+        mode = STILL
+    elif not validation.is_traced(mode := constant(model._motion.mode)):  # type: ignore[assignment]
+        mode = int(mode)
+    moved = None if validation.is_traced(mode) else mode != STILL
 
-    def solved(samples: Samples, modes: Sequence[int], moved: bool = False) -> Prediction:
+    def solved(samples: Samples, modes: Sequence[int]) -> Prediction:
         context = samples.context._replace(_modes=tuple(modes), _moved=moved)
         return parallel.shared_out(
             _solve, model, samples._replace(context=context), threads=threads
         )
 
-    if model._motion is None:
-        return solved(samples, ())
-    mode = constant(model._motion.mode)
-    if not validation.is_traced(mode) and int(mode) != STILL:
-        return solved(samples, [int(mode)], moved=True)
+    if moved or model._motion is None:
+        return solved(samples, [mode] if moved else [])
     if validation.is_tracing(constant((model, samples))):
-        prediction = solved(samples, on_demand.fitted_modes(model._motion.modes))
-        on_demand.report(prediction._lacked)
-        return prediction
+        held = shifts.held if isinstance(shifts, Modes) else model._motion.modes
+        return solved(samples, [own for own in model._motion.modes if own in held])
     prediction = solved(samples, ())
     assert prediction._lacked is not None
     lacked = parallel.on_host(constant(prediction._lacked))
@@ -211,16 +215,10 @@ def _with_the_fits_needed(model: Model, samples: Samples, threads: bool) -> Pred
     modes = np.unique(lacked[asking]).tolist()
     if validation.is_tracing(prediction) or parallel.sample_sharding(samples.X) is not None:
         return solved(samples, modes)
-
-    def merged(every: Array, some: Array) -> np.ndarray:
-        (rows := np.array(every))[asking] = some
-        return rows
-
-    again = solved(jax.tree.map(lambda x: np.asarray(x)[asking], samples), modes)
-    return jax.device_put(jax.tree.map(merged, prediction, again))
+    return parallel.replaced(prediction, asking, solved(parallel.rows_of(samples, asking), modes))
 
 
-@compiled()
+@compiled(wide=True)
 def _solve(model: Model, samples: Samples, used: Array | None = None) -> Prediction:
     model = validation.in_precision(model, samples.X.dtype)
     # The errors of a method without closed forms come from its derivative.

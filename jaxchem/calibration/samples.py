@@ -11,7 +11,7 @@ from jax import Array
 
 from ..core import batch_lines, validation
 from ..core.method import Context, Method
-from ..core.validation import InterferentCount
+from ..core.validation import InterferentCount, Modes
 
 
 def require_fact(method: Method, name: str) -> None:
@@ -114,7 +114,8 @@ def with_interferents(
 
 
 def follows_shifts(shifts: object) -> bool:
-    if shifts is not False and not (isinstance(shifts, str) and shifts == "auto"):
+    auto = isinstance(shifts, str) and shifts == "auto"
+    if not (auto or shifts is False or isinstance(shifts, Modes)):
         raise ValueError(f'shifts must be "auto" or False, not {shifts!r}')
     return shifts is not False
 

@@ -36,7 +36,7 @@ class Context(Frozen):
     _holes: bool = static(default=False, kw_only=True)  # whether the standards may have had gaps
     _motion: Any = keyword(default=None)  # in `predict`: the peaks that may move
     _modes: tuple[int, ...] = static(default=(), kw_only=True)  # whose fits the program holds
-    _moved: bool = static(default=False, kw_only=True)  # whether the standards are known to move
+    _moved: bool | None = static(default=None, kw_only=True)  # whether the standards do, if known
 
 
 class Compounds(NamedTuple):
@@ -46,6 +46,7 @@ class Compounds(NamedTuple):
     unlisted: int  # the most compounds beside them
     windows: tuple[tuple[int, ...], ...] = ()  # for each mode, the lengths of its pieces
     internal: bool = False  # whether every run also holds an internal standard, in one amount
+    modes: tuple[int, ...] | None = None  # those whose fit the program holds; None for all
 
 
 class Budget(NamedTuple):

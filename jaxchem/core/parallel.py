@@ -6,9 +6,11 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -21,8 +23,8 @@ from .validation import is_tracing
 
 T = TypeVar("T")
 
-# The most samples in a chunk, of arrays and of spectra, and its bytes. On a CPU it should stay in
-# the caches, and be large enough to make up for the call.
+# The most samples in a CPU's chunk, of arrays and of spectra, and its bytes. It must make up for
+# the call, and be small enough to copy when it is padded.
 _MOST_ARRAYS, _MOST_SPECTRA, _CHUNK_BYTES = 64, 1024, 2**23
 _LEAST_SHARE = 2  # samples that are worth a thread
 # In StableHLO, a call to LAPACK and the axes that its first argument has before those of a matrix.
@@ -71,30 +73,50 @@ def _across_mesh(function: Callable[[PyTree, PyTree], T], shared: PyTree, sample
 
 
 def in_chunks(function: Callable[[PyTree, np.int32], T], samples: PyTree, threads: bool) -> T:
-    """`function(chunk, used)` for padded chunks of one size, so that any number compiles once.
+    """`function(chunk, used)` for padded chunks of one size, so that few sizes compile.
 
-    XLA runs a loop over samples on one core, so on a CPU the chunks may go to `threads`.
+    A CPU has one size for any number of samples, and its chunks may go to `threads`. An accelerator
+    takes a power of two: what fits in its memory, or the first that holds all the samples.
     """
     first, cpu = jax.tree.leaves(samples)[0], batching.on_cpu()
     count, bytes_a_sample = len(first), first.nbytes // len(first)
-    size = min(_MOST_ARRAYS if first.ndim > 2 else _MOST_SPECTRA, _CHUNK_BYTES // bytes_a_sample)
-    size = max(size, 1) if cpu else batching.batch_size(4 * bytes_a_sample)
-    workers = min(_cores(), count // _LEAST_SHARE) if threads and cpu else 1
-    workers = max(workers, 1)
+    if cpu:
+        most = _MOST_ARRAYS if first.ndim > 2 else _MOST_SPECTRA
+        size = 2 ** max(min(most, _CHUNK_BYTES // bytes_a_sample).bit_length() - 1, 0)
+        samples = jax.tree.map(np.asarray, samples)
+    else:
+        size = min(batching.batch_size(bytes_a_sample), 2 ** (count - 1).bit_length())
+    workers = max(min(_cores(), count // _LEAST_SHARE), 1) if threads and cpu else 1
     stride = -(-count // (workers * -(-count // (workers * size))))  # so that all end together
-    samples = jax.tree.map(np.asarray, samples) if cpu else samples
 
     def chunk(start: int) -> Any:
         used = min(stride, count - start)
-        rows: Any = slice(start, start + size)  # a CPU skips those beyond the ones in use
+        rows: Any = slice(start, start + size)  # a CPU skips batches beyond the ones in use
         if start + size > count:
             rows = start + np.minimum(np.arange(size), used - 1)
-        results = function(jax.tree.map(lambda x: x[rows], samples), np.int32(used))
-        return jax.tree.map(lambda x: np.asarray(x)[:used], results)
+        results = function(rows_of(samples, rows), np.int32(used))
+        return results if used == size and not cpu else rows_of(results, slice(used))
 
     starts = range(0, count, stride)
     parts = _pool().map(inheriting(chunk), starts) if workers > 1 else map(chunk, starts)
-    return jax.device_put(jax.tree.map(lambda *rows: np.concatenate(rows), *parts))
+    return jax.device_put(jax.tree.map(lambda *rows: _arrays().concatenate(rows), *parts))
+
+
+def _arrays() -> ModuleType:
+    """NumPy needs no compiler, but would make an accelerator wait and copy its results."""
+    return np if batching.on_cpu() else jnp
+
+
+def rows_of(tree: T, rows: slice | np.ndarray) -> T:
+    return jax.tree.map(lambda x: (np.asarray(x) if batching.on_cpu() else x)[rows], tree)
+
+
+def replaced(tree: T, rows: np.ndarray, values: T) -> T:
+    """`tree` with these `values` in those `rows`."""
+    source = np.arange(count := len(jax.tree.leaves(tree)[0]))
+    source[rows] = count + np.arange(len(rows))
+    both = jax.tree.map(lambda *parts: _arrays().concatenate(parts), tree, values)
+    return jax.device_put(rows_of(both, source))
 
 
 def sample_sharding(X: object) -> NamedSharding | None:

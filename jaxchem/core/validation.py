@@ -2,20 +2,30 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from jaxchem_kernels.batching import capacity
 from jaxchem_kernels.implicit import constant
 from jaxtyping import PyTree
 
 Key = int | Array  # a seed, or a random key
 Counts = int | Sequence[int]  # one for all, or one for each
 InterferentCount = Literal["auto"] | Counts
-ShiftOption = Literal["auto", False]
+
+
+class Modes(NamedTuple):
+    """In place of `shifts="auto"`: a traced program holds the fits of peaks that move along these
+    modes alone, and its results say if another was needed."""
+
+    held: tuple[int, ...]
+
+
+ShiftOption = Literal["auto", False] | Modes
 
 
 class Complete:
@@ -106,7 +116,7 @@ def floats(value: Any, name: str) -> Any:
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}")
     if value.size == 0:
         raise ValueError(f"{name} is empty: its shape is {value.shape}")
-    single = value.dtype.kind in "fV" and value.dtype.itemsize <= 4
+    single = (value.dtype.kind in "fV" and value.dtype.itemsize <= 4) or not capacity().double
     dtype = np.float32 if single else jax.dtypes.canonicalize_dtype(np.float64)
     value = value if value.dtype == dtype else value.astype(dtype)
     return value if masked is None else np.where(masked, np.nan, value)

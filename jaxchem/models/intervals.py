@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.products import epsilon, ratio, root
 
 from .minimum import descend
@@ -97,4 +97,4 @@ def profile_intervals(
         return jnp.where(last.done & ~jnp.isinf(last.distance), value(last.distance), bound)
 
     sides = jnp.repeat(jnp.array([-1, 1], best.dtype), len(best))
-    return map_samples(end, jnp.tile(places, 2), sides).reshape(2, -1)
+    return map_samples(end, jnp.tile(places, 2), sides, shared=size_of(measured)).reshape(2, -1)

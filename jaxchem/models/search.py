@@ -64,7 +64,7 @@ def search(
     if on_demand and batching.on_cpu():
         attempts = _until_sound(attempt, points)
     else:
-        attempts = batching.map_samples(attempt, points)
+        attempts = batching.map_samples(attempt, points, shared=batching.size_of(measured))
     losses = jnp.where(jnp.isnan(attempts.minimum.at.loss), jnp.inf, attempts.minimum.at.loss)
     least = jnp.argmin(losses)
     slack = (

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio
@@ -68,7 +68,7 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
         return *(jnp.where(gap, jnp.nan, f)[component] for gap, f in pairs), share(factors), *ended
 
     signs, components = jnp.repeat(jnp.array([1, -1], dtype), k), jnp.tile(jnp.arange(k), 2)
-    ends = map_samples(extreme, signs, components)
+    ends = map_samples(extreme, signs, components, shared=k * size_of(start))
     rows, spectra, shares, settled, obeys = (end.reshape(2, k, *end.shape[1:]) for end in ends)
     status = first_of(
         ((fit.status != 0) & (fit.status != Status.UNDETERMINED), fit.status),

@@ -230,7 +230,7 @@ def _parafac(
 
         keys = validation.keys(key, data.ndim) if _draws(data, components, starts) else None
         others = [_starts(constant(filled), m, given[m], rules[m], starts, keys) for m in order[1:]]
-        fits, lack = map_samples(one, *others)
+        fits, lack = map_samples(one, *others, shared=data.nbytes)
         failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
         misfit = 100 * root(jnp.abs(fits.loss)) if any(fits.copies) else lack  # with the penalties
         least = jnp.min(jnp.where(failed, jnp.inf, misfit))

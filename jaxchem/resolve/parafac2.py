@@ -155,7 +155,8 @@ def _parafac2(
             profiles = coupled.constrained(solution.point, solution.tie, modes)
             return solution, _lack_of_fit(held, profiles, solution.point.spectra)
 
-        fits, lack = map_samples(one, _starts(constant(data), components, starts, key, missing))
+        guesses = _starts(constant(data), components, starts, key, missing)
+        fits, lack = map_samples(one, guesses, shared=data.nbytes)
         unmet = ~(fits.gap <= 10 * coupled.allowed_gap(data))
         usable = ~jnp.isnan(lack) & (~unmet | jnp.all(unmet))
         least = jnp.min(jnp.where(usable, lack, jnp.inf))
@@ -195,7 +196,7 @@ def _starts(data: Array, components: int, starts: int, key: Key, missing: bool |
     if starts == 1:
         return first
     weights = draws.normal(validation.keys(key, 1)[0], (starts - 1, len(data)), data.dtype)
-    chosen = map_samples(lambda w: independent_rows(data, jnp.exp(4 * w), components), weights)
+    chosen = map_samples(lambda w: independent_rows(data, jnp.exp(4 * w), components), weights, shared=data.nbytes)
     return jnp.concatenate([first, data[chosen]])
 
 

@@ -3,8 +3,8 @@
     signal = origin + Σ_k t_k S_k + Σ_g amount_g(t) · (moved peak_g − peak_g)
 
 The S_k are any method's signals. Each compound's amount is linear in the coefficients t, so with
-BLLS this is the sum of the moved peaks, and with PLS the same for whatever its loadings mix.
-Signals are in units of the largest standard's norm. Where peaks move, time is the first axis.
+BLLS this is the sum of the moved peaks, and with PLS the same for whatever its loadings mix. The
+parameters are t and then the motion. Signals are in units of the largest standard's norm.
 """
 
 import math
@@ -17,15 +17,25 @@ from jax import Array
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import orthonormal, solve_definite
 from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.compression import strongest
-from jaxchem_kernels.products import lengths, matmul
+from jaxchem_kernels.products import lengths, matmul, outside
 from jaxchem_kernels.signals import moving, warp
 from jaxtyping import Float
 
 from ..core import thresholds
+from ..core.method import Context
 from .calibrated import CalibratedSignals
 from .moving.motion import Motion
 from .residual import Noise
+
+
+class Frames(NamedTuple):
+    """The profiles on which a search compresses samples."""
+
+    profiles: tuple[Array | None, ...]  # orthonormal columns for each mode; None to keep it whole
+    signals: Array  # their coordinates on the profiles of the first `held` modes
+    held: int
 
 
 class Movement(NamedTuple):
@@ -38,6 +48,10 @@ class Movement(NamedTuple):
 
     def amounts(self, coefficients: Array) -> Array:
         return amounts_of(self.content, coefficients)
+
+    def motion(self, parameters: Array) -> Float[Array, "_ 4"]:
+        """The parameters may end in more, for a mode with more compounds."""
+        return parameters[len(self.content) - 1 :].reshape(-1, 4)[: 1 + len(self.peaks.members)]
 
 
 @jax.jit
@@ -53,52 +67,108 @@ class Basis(NamedTuple):
     to_leverage: Array  # the leverage among the standards is ‖t · to_leverage‖²; zero if unknown
     origin: Float[Array, "*cells"]
     noise: Noise
+    noise_in_motion: Noise  # that of a sample whose peaks moved
     spent: Array  # the degrees of freedom that the signals and a baseline take
-    frames: tuple[Array | None, ...]  # for each mode that is compressed, the signals' profiles
-    on_frames: Array | None = None  # the signals' coordinates, if the frames hold all of them
-    movement: Movement | None = None
+    baselines: dict[int, Array]  # orthonormal polynomials along a mode, which are fitted freely
+    movements: dict[int, Movement]  # for each mode whose fit the program holds
 
     @property
     def flat(self) -> Array:
         return self.signals.reshape(len(self.signals), -1)
 
+    @property
+    def parameters(self) -> int:
+        runs_and_groups = (1 + len(each.peaks.members) for each in self.movements.values())
+        return len(self.signals) + 4 * max(runs_and_groups, default=0)
 
-def at_rest(calibrated: CalibratedSignals, holes: bool) -> Basis:
-    """`holes` says that the signals may be zero where the standards were not measured."""
-    basis = _basis(*scaled(calibrated, holes), calibrated.noise, calibrated.direct is not None)
-    if holes or not calibrated.frames:
-        return basis._replace(frames=calibrated.spans or (None,))
-    on_frames = tucker.contract(basis.signals, [None, *calibrated.frames])
-    return basis._replace(frames=calibrated.frames, on_frames=on_frames)
+    @jax.jit
+    def signal(self, mode: Array, parameters: Float[Array, "parameters"]) -> Array:
+        """Less the origin, and with the peaks moved along `mode`, if it is one of those held."""
+        coefficients, shape = parameters[: len(self.signals)], self.origin.shape
+        signal = matmul(coefficients, self.flat).reshape(shape)
+        for own, movement in self.movements.items():
+            peaks = movement.peaks
+            moved = peaks.moved(movement.curves, movement.motion(parameters))[0]
+            sizes = (mode == own) * matmul(movement.amounts(coefficients), peaks.members)
+            changes = outside(moved - peaks.profiles, peaks.baseline) * sizes[:, None]
+            signal += folded(changes, peaks.spectra, own, shape)
+        return signal
 
 
-def in_motion(calibrated: CalibratedSignals, motion: Motion, mode: int, holes: bool) -> Basis:
+def folded(profiles: Array, spectra: Array, mode: int, shape: tuple[int, ...]) -> Array:
+    """Σ_j profile_j ⊗ spectrum_j, with the profiles along that mode of an array of this shape."""
+    if mode == len(shape) - 1:
+        return matmul(spectra.T, profiles).reshape(shape)
+    runs = matmul(profiles.T, spectra).reshape(shape[mode], *shape[:mode], *shape[mode + 1 :])
+    return jnp.moveaxis(runs, 0, mode)
+
+
+def levelled(baselines: dict[int, Array], x: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    for mode, polynomials in baselines.items():
+        x -= folded(polynomials, matmul(polynomials, unfold(x, mode)), mode, x.shape)
+    return x
+
+
+def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | None) -> Basis:
     """With an internal standard there is one more signal: that and the origin, as injected."""
-    peaks, (signals, origin) = peaks_along(calibrated, motion, mode), scaled(calibrated, holes)
-    runs = jnp.moveaxis(jnp.concatenate([origin[None], signals]), mode + 1, 1)
-    shape, runs = runs.shape[1:], moving.levelled(runs.reshape(*runs.shape[:2], -1), peaks.baseline)
-    if motion.internal:
-        injected = runs[0] + peaks.signals(peaks.profiles)[-1]
-        runs = jnp.concatenate([0 * runs[:1], runs[1:], injected[None]])
-    runs = runs.reshape(len(runs), *shape)
-    basis = _basis(runs[1:], runs[0], calibrated.noise, calibrated.direct is not None)
-    spectra = peaks.spectra.reshape(-1, *shape[1:])
-    frames = [_frame(unfold(spectra, axis), len(spectra)) for axis in range(1, len(shape))]
-    templates = motion.templates[mode]
-    assert templates is not None
-    # The method saw the standards without what their moved peaks did not fit.
-    misfit = jnp.maximum(basis.noise.misfit, templates.misfit * motion.size / calibrated.noise.size)
+    signals, origin = scaled(calibrated, has_holes(calibrated, context))
+    motion, noise = context._motion, calibrated.noise.normalised()
+    peaks = {mode: peaks_along(calibrated, motion, mode) for mode in context._modes}
+    # Only standards that moved or drifted have a baseline, a misfit or an internal standard.
+    shown = {} if context._moved is False else peaks
+    baselines = {mode: own.baseline for mode, own in shown.items()}
+    signals = jax.vmap(partial(levelled, baselines))(signals)
+    origin = levelled(baselines, origin)
+    if shown and motion.internal:
+        for mode, own in shown.items():
+            profiles = outside(own.profiles * own.members[-1][:, None], own.baseline)
+            origin += (motion.mode == mode) * folded(profiles, own.spectra, mode, origin.shape)
+        signals, origin = jnp.concatenate([signals, origin[None]]), 0 * origin
+
+    rows, to_scores, to_leverage, spent = _orthonormal(signals, noise, calibrated.direct is not None)
+    if whiten is not None:
+        to_leverage = matmul(to_scores[:, : whiten.shape[1]], whiten.T)
+    misfit = noise.misfit
+    for mode, polynomials in baselines.items():
+        spent += jnp.sum(polynomials**2) * (origin.size // origin.shape[mode])
+        # The method saw the standards without what their moved peaks did not fit.
+        unfitted = motion.templates[mode].misfit * motion.size / calibrated.noise.size
+        misfit = jnp.maximum(misfit, unfitted)
     # If they misfit at all, another day's runs and other compounds may do so more.
     tolerated = thresholds.MEASURED_MISFIT / thresholds.RESIDUAL_MARGIN / math.sqrt(origin.size)
-    worst = jnp.maximum(
-        basis.noise.worst, (misfit > basis.noise.typical).astype(misfit.dtype) * tolerated
-    )
-    return basis._replace(
-        noise=basis.noise._replace(misfit=misfit, worst=worst),
-        spent=basis.spent + jnp.sum(peaks.baseline**2) * math.prod(shape[1:]),
-        frames=(None, *frames),
-        movement=Movement(peaks, peaks.curves(), content(basis, peaks, 0), templates.reshaped),
-    )
+    worst = jnp.maximum(noise.worst, (misfit > noise.typical).astype(misfit.dtype) * tolerated)
+    in_motion = noise._replace(misfit=misfit, worst=worst)
+    basis = Basis(rows, to_scores, to_leverage, origin, noise, in_motion, spent, baselines, {})
+    movements = {
+        mode: Movement(own, own.curves(), content(basis, own, mode), motion.templates[mode].reshaped)
+        for mode, own in peaks.items()
+    }
+    return basis._replace(movements=movements)
+
+
+def has_holes(calibrated: CalibratedSignals, context: Context) -> bool:
+    """Whether the signals may be zero where the standards were not measured. Multilinear ones
+    are known there too."""
+    return context._holes and calibrated.direct is not None
+
+
+def frames_at_rest(calibrated: CalibratedSignals, basis: Basis, holes: bool) -> Frames:
+    if holes or not calibrated.frames:
+        return Frames(calibrated.spans or (None,), basis.signals, 0)
+    signals = tucker.contract(basis.signals, [None, *calibrated.frames])
+    return Frames(calibrated.frames, signals, len(calibrated.frames))
+
+
+def frames_in_motion(calibrated: CalibratedSignals, basis: Basis, mode: int) -> Frames:
+    """Time comes first. The other modes' frames hold the peaks' spectra, which no shift changes."""
+    signals = jnp.moveaxis(basis.signals, mode + 1, 1)
+    spectra = basis.movements[mode].peaks.spectra.reshape(-1, *signals.shape[2:])
+    known = calibrated.frames or calibrated.spans
+    count = known[mode].shape[1] if known else len(calibrated.signals)
+    count += 2 * (len(signals) - len(calibrated.signals))  # the internal standard, and the origin
+    times = _frame(unfold(signals, 1), count)
+    others = (_frame(unfold(spectra, axis), len(spectra)) for axis in range(1, spectra.ndim))
+    return Frames((times, *others), tucker.along(signals, times.T, 1), 1)
 
 
 def peaks_along(calibrated: CalibratedSignals, motion: Motion, mode: int) -> moving.Peaks:
@@ -117,8 +187,10 @@ def content(basis: Basis, peaks: moving.Peaks, axis: int) -> Array:
 
 
 def _frame(profiles: Array, count: int) -> Array:
-    if count >= min(profiles.shape):
-        return profiles
+    if count >= len(profiles):
+        return jnp.eye(len(profiles), dtype=profiles.dtype)
+    if count >= profiles.shape[1]:
+        return orthonormal(profiles.T)[0].T
     return strongest(profiles, profiles[:, :0], count)[0]
 
 
@@ -128,19 +200,18 @@ def scaled(calibrated: CalibratedSignals, holes: bool) -> tuple[Array, Array]:
     signals, unknown = calibrated.signals, jnp.isnan(calibrated.origin)
     if holes:  # they would pass for selectivity
         signals = jax.vmap(lowrank.bridged)(signals, ~unknown[None] | (signals != 0))
-    origin = jnp.where(unknown, 0, calibrated.origin)
-    return signals / calibrated.noise.size, origin / calibrated.noise.size
+    origin, unit = jnp.where(unknown, 0, calibrated.origin), constant(calibrated.noise.size)
+    return signals / unit, origin / unit
 
 
 @jax.jit
-def _basis(
-    signals: Float[Array, "k *cells"], origin: Float[Array, "*cells"], noise: Noise, loadings: bool
-) -> Basis:
+def _orthonormal(
+    signals: Float[Array, "k *cells"], noise: Noise, loadings: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The first three fields of a `Basis`, and how many signals are independent."""
     rows, to_scores = orthonormal(signals.reshape(len(signals), -1))
     spent = jnp.sum(jnp.any(to_scores != 0, axis=1), dtype=rows.dtype)
-    noise = noise.normalised()
     # The standards' scores on the `loadings` of PLS are orthonormal. One of mere noise takes a vast
     # score from an interferent that is not yet modelled, which must not excuse it.
     real = loadings & (lengths(signals) ** 2 > noise.edge * noise.typical**2)
-    rows = rows.reshape(signals.shape)
-    return Basis(rows, to_scores, to_scores * real[None], origin, noise, spent, ())
+    return rows.reshape(signals.shape), to_scores, to_scores * real[None], spent

@@ -8,7 +8,7 @@ from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.lowrank import power_sweep
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import anywhere
-from jaxchem_kernels.products import length, matmul, outside, ratio
+from jaxchem_kernels.products import coordinates, length, matmul, outside, ratio
 
 from ..core import thresholds
 
@@ -36,7 +36,7 @@ def smooth_term(residual: Array, basis: Array) -> Array:
 
     def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         profiles, term = state
-        whole = residual + matmul(matmul(basis, term.ravel()), basis).reshape(term.shape)
+        whole = residual + matmul(coordinates(term, basis), basis).reshape(term.shape)
         profiles = power_sweep(profiles, whole)
         return profiles, tucker.compose(tucker.contract(whole, profiles), profiles)
 
@@ -92,5 +92,5 @@ def dip(interferents: Array, under: Array, clear: Array, least: Array) -> Array:
     that lies lower than the standards' does it beside the analytes too, and is not counted.
     """
     lowest = jnp.min(jnp.where(under, interferents, 0))
-    beside = jnp.minimum(matmul(clear, interferents.ravel()), 0)
+    beside = jnp.minimum(coordinates(interferents, clear[None])[0], 0)
     return ratio(jnp.maximum(3 * beside - lowest, 0), least)

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import orthonormal, whitened
+from jaxchem_kernels.algebra.small import orthonormal, whitened, whitening
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import anywhere
-from jaxchem_kernels.multilinear.objective import leading_terms
-from jaxchem_kernels.products import matmul, outside, squares
+from jaxchem_kernels.multilinear.objective import iterated_terms
+from jaxchem_kernels.products import einsum, matmul, outside, ratio, squares
 from jaxchem_kernels.signals import moving
 
 from ..core import thresholds
-from .basis import Basis, amounts_of, content
-from .moving.on_demand import STILL
+from .basis import Basis, content
+from .moving.motion import STILL
 from .residual import Noise
 from .solver import Solution
 
@@ -34,6 +34,8 @@ MOST_LEFT = 0.15
 _MOST_LET_THROUGH = 0.3
 _BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
 _SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
+_OTHER_SHAPES = 0.5  # of what a widening gains; a blur or a skew may leave so much beside it
+_TURNS = 2  # of orthogonal iteration; the profiles that it begins with are nearly in order
 _OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may miss
 
 
@@ -42,7 +44,7 @@ class Screen(NamedTuple):
 
     peaks: moving.Peaks  # with the spectra as coordinates on the frame
     frame: Array  # (terms, channels), orthonormal
-    content: Array  # as in `Movement`
+    unfitted: Array  # (1 + k, terms, times): the peaks in the origin and each signal, less the signal
     changes: Array  # (3 terms, times): the profiles, and their slopes by a shift and by a widening
     products: Array  # of those with each other
     overlaps: Array  # of their spectra
@@ -58,10 +60,13 @@ def screen_of(basis: Basis, peaks: moving.Peaks, mode: int) -> Screen:
     slopes = jnp.pad(profiles[:, 2:] - profiles[:, :-2], ((0, 0), (1, 1))) / 2
     offsets = points[None] - matmul(peaks.centre, peaks.members)[:, None]
     changes = jnp.concatenate([profiles, slopes, offsets * slopes])
+    amounts = matmul(content(basis, peaks, mode), peaks.members)
+    fitted = einsum("kj,jf,jt->kft", amounts, spectra, profiles)
+    on_frame = jax.vmap(lambda signal: tucker.on_others(signal, frame, mode))(basis.signals)
     return Screen(
         peaks=peaks._replace(spectra=spectra),
         frame=frame,
-        content=content(basis, peaks, mode),
+        unfitted=fitted - jnp.pad(on_frame, ((1, 0), (0, 0), (0, 0))),
         changes=changes,
         products=matmul(changes, changes.T),
         overlaps=jnp.tile(matmul(spectra, spectra.T), (3, 3)),
@@ -70,7 +75,7 @@ def screen_of(basis: Basis, peaks: moving.Peaks, mode: int) -> Screen:
 
 
 def changed_mode(
-    screens: dict[int, Screen], noise: Noise, solution: Solution
+    screens: dict[int, Screen], noise: Noise, solution: Solution, x: Array
 ) -> tuple[Array, Array]:
     """The mode or STILL, and the least that a change must gain to be believed."""
     misfit = (solution.edge - solution.chance) * (
@@ -78,7 +83,7 @@ def changed_mode(
     ) ** 2
     variance, least = solution.chance / noise.edge, _EVIDENCE * solution.chance + misfit
     merits = jnp.stack(
-        [_merit(screen, mode, solution, variance, least) for mode, screen in screens.items()]
+        [_merit(screen, mode, solution, x, variance, least) for mode, screen in screens.items()]
     )
     mode = jnp.array(list(screens), jnp.int32)[jnp.argmax(merits)]
     return jnp.where(jnp.max(merits) > 1, mode, STILL), least / 2
@@ -88,10 +93,9 @@ def changed_mode(
 def _selectivity(solution: Solution) -> Array:
     """About the least share of a calibrated signal that the interferents cannot make; zero if
     they are too few for the sample."""
-    curvature = solution.fitted.curvature
-    identity = jnp.eye(len(curvature), dtype=curvature.dtype)
-    least = jnp.nan_to_num(1 / squares(whitened(curvature, identity)))
-    return least * (solution.interferents.uncounted <= solution.edge)
+    count = len(solution.plain)
+    least = jnp.nan_to_num(1 / squares(whitening(solution.curvature[:count, :count])))
+    return least * (solution.uncounted <= solution.edge)
 
 
 def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> tuple[Array, Array]:
@@ -103,19 +107,19 @@ def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> tu
     if not len(profiles):
         return profiles, 0 * edge
     spectra = unfold(tucker.contract(model.core, [basis.T for basis in model.bases], mode), mode)
-    others = leading_terms(outside(spectra, screen.frame), len(profiles))
+    beside = outside(spectra, screen.frame)
+    others = iterated_terms(beside, beside.T, _TURNS)
     counted = others.rows.T * (others.energies > edge)[:, None]
     inside = matmul(counted, matmul(spectra, screen.frame.T)) ** 2
     return matmul(counted, profiles), jnp.sum(inside / jnp.maximum(others.energies, edge)[:, None])
 
 
-def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least: Array) -> Array:
+def _merit(screen: Screen, mode: int, solution: Solution, x: Array, variance: Array, least: Array) -> Array:
     """What the best change may leave over what it leaves; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
-    foreign, let_through = _foreign(screen, mode, solution.fitted.interferents, solution.edge)
-    amounts = amounts_of(screen.content, solution.plain)
-    run = tucker.on_others(solution.rest, screen.frame, mode)
-    run += matmul(peaks.spectra.T * matmul(amounts, peaks.members)[None], peaks.profiles)
+    foreign, let_through = _foreign(screen, mode, solution.interferents, solution.edge)
+    unfitted = matmul(jnp.pad(solution.plain, (1, 0), constant_values=1), screen.unfitted.reshape(len(screen.unfitted), -1))
+    run = tucker.on_others(x, screen.frame, mode) + unfitted.reshape(len(screen.frame), -1)
     run = outside(run, foreign)
 
     hidden = matmul(screen.changes, foreign.T)
@@ -123,11 +127,13 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     sides = jnp.sum(screen.changes * jnp.tile(matmul(peaks.spectra, run), (3, 1)), axis=1)
     gram = matmul(screen.members, matmul(gram, screen.members.T))
     gains = whitened(gram, matmul(screen.members, sides)[:, None])[:, 0] ** 2
+    by_widening = jnp.sum(gains[2 * groups :])
     inside, at_rest, gain = squares(run), jnp.sum(gains[:groups]), jnp.sum(gains[groups:])
 
     far = inside - at_rest > _BEYOND_SLOPES * at_rest + least
     # Peaks that far off are interferents with the spectra of the analytes, and hide those.
-    far &= (inside - at_rest) * _selectivity(solution) < _SHARED * solution.edge
+    unshared = (inside - at_rest) * _selectivity(solution)
+    far &= unshared < _SHARED * solution.edge
     scanned = lax.cond(
         anywhere(far),
         lambda: moving.scan(peaks, run.T, jnp.vstack([peaks.baseline, foreign]), inside)[2],
@@ -136,6 +142,12 @@ def _merit(screen: Screen, mode: int, solution: Solution, variance: Array, least
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
     of_noise = variance * run.shape[1] * squares(screen.frame)
     let_through = jnp.minimum(variance * run.shape[1] * let_through, _MOST_LET_THROUGH * gain)
-    let_through *= jnp.sum(gains[2 * groups :]) < MOST_LEFT * gain
+    let_through *= by_widening < MOST_LEFT * gain
     left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
-    return jnp.where(gain > least, MOST_LEFT * gain / left, 0)
+    # One interferent within the spectra, which shares no analyte's, is more likely a background.
+    # The slopes may then leave only what they miss of a real change: a shift's second order, and
+    # part of a widening.
+    lone = (solution.ranks[mode] < squares(foreign) + 1.5) & (unshared > solution.edge)
+    missed = ratio(gain**2, at_rest) + _OTHER_SHAPES * by_widening + solution.edge
+    allowed = jnp.minimum(MOST_LEFT * gain, jnp.where(lone, missed, jnp.inf))
+    return jnp.where(gain > least, allowed / left, 0)

@@ -6,6 +6,7 @@ counts interferents softly. With moving peaks it takes only those that the start
 soft count would reward a peak for moving onto an interferent.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -14,25 +15,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import orthonormal, solve_definite
+from jaxchem_kernels.algebra.small import cholesky_qr, solve_definite, whitening
 from jaxchem_kernels.algebra.tensor import unfold
-from jaxchem_kernels.multilinear.objective import Interferents, cost, leading_terms
+from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
+from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
 from jaxchem_kernels.products import length, matmul, outside, ratio, squares
 from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
 from jaxtyping import Float, PyTree
 
 from ..core import thresholds
-from .basis import Basis, Movement
+from .basis import Basis, Frames, Movement
 from .moving import changes
-from .objective import Core, Fitted, Price, core_of, objective, on_all_cells
+from .moving.motion import STILL
+from .objective import Core, Price, core_of, objective
 from .residual import Edge, Noise
 
 T = TypeVar("T")
 
 _MOST_STEPS = 50
+_FIRST_STEPS = 3  # the least in a search, by which the profiles of weak interferents have formed
+_FIRST_TURNS = 6  # as many turns of orthogonal iteration, where there is no search
 # The gain, in variances of the noise, below which a stage ends. One more step follows the last.
-_SEARCHED, _SETTLED = 1.0, 1e-5
+_SEARCHED, _SETTLED = 1.0, 1e-3
 _FARTHEST = 3  # times the sample's norm; beyond that a signal only cancels an interferent
 _BLIND_FROM = 0.1  # edges; less hides more of a weak interferent from the start, and adds noise
 
@@ -45,59 +50,88 @@ class Plan(NamedTuple):
 
 
 class Solution(NamedTuple):
-    fitted: Fitted
-    interferents: Interferents
+    """A search's result. It has the same shapes along whichever mode the peaks moved, if any."""
+
+    mode: Array  # or STILL
+    parameters: Float[Array, "parameters"]
+    curvature: Float[Array, "parameters parameters"]  # were no cell missing
+    penalty: Float[Array, "parameters"]  # on each squared parameter
+    interferents: tucker.Tucker
+    ranks: Array  # (modes,) of that model
+    energies: Array  # of its terms
+    uncounted: Array  # the energy of the largest term in the residual
     plain: Float[Array, "k"]  # the coefficients of the signals alone
-    rest: Float[Array, "*cells"]  # what those leave
-    plain_squares: Array  # its sum of squares
+    plain_squares: Array  # what those leave
     objective: Array  # without the price of the interferents
     edge: Array  # beyond which a term was counted
     chance: Array  # the part of that which is noise
     level: Array  # the deviation of the sample's own noise
-    penalty: Float[Array, "parameters"]  # on each squared parameter
     rivals: Float[Array, "kinds k"]  # how far other kinds of change move t, by their evidence
     converged: Array
 
 
 def solution_of(
-    basis: Basis, plan: Plan, x: Float[Array, "*cells"], filling_error: Float[Array, ""]
+    basis: Basis,
+    frames: Frames,
+    mode: int | None,
+    plan: Plan,
+    x: Float[Array, "*cells"],
+    filling_error: Float[Array, ""],
 ) -> Solution:
     """`x` is less the origin. A term with squares below `filling_error` may be the filling's."""
-    core = core_of(basis, plan.ranks, x)
-    basis = basis._replace(noise=basis.noise.at_least(level := core.level(plan.ranks)))
+    order = sorted(range(x.ndim), key=lambda axis: axis != mode)
+    # A spare interferent would take a moved peak's place, so there a given count is only the most.
+    plan = Plan(tuple(plan.ranks[axis] for axis in order), plan.auto or mode is not None)
+    core = core_of(basis, frames, mode, plan.ranks, x)
+    noise = basis.noise if mode is None else basis.noise_in_motion
+    basis = basis._replace(noise=noise.at_least(level := core.level(plan.ranks)))
     if core.movement is None:
-        best, edge = _at_rest(basis, plan, core, filling_error)
-        penalty, rivals = 0 * best.x, 0 * best.x[None]
+        best, edge = _at_rest(basis, frames, plan, core, filling_error)
+        penalty, rivals = 0 * best.x, jnp.zeros((changes.KINDS, len(best.x)), x.dtype)
     else:
-        best, (_, penalty, edge, rivals) = _in_motion(
+        best, (_, penalty, edge, rivals, _) = _in_motion(
             basis, plan, core, core.movement, filling_error
         )
-    fitted = on_all_cells(basis, core, best.x, best.at)
+
+    found, back = best.at.details.interferents, [order.index(axis) for axis in range(x.ndim)]
+    pairs = zip(found.model.bases, core.bases, strict=True)
+    profiles = [part if own is None else matmul(own, part) for part, own in pairs]
+    ranks = found.ranks if plan.auto else jnp.array(plan.ranks, jnp.int32)
+    # The parameters of a motion that this fit lacks are zero, and held there by a penalty.
+    spare = 0, basis.parameters - len(best.x)
+    held = jnp.pad(0 * penalty, spare, constant_values=1)
     return Solution(
-        fitted=fitted._replace(parameters=jnp.where(best.converged, best.ahead, best.x)),
-        interferents=best.at.details.interferents,
+        mode=jnp.int32(STILL if mode is None else mode),
+        parameters=jnp.pad(jnp.where(best.converged, best.ahead, best.x), spare),
+        curvature=jnp.pad(best.at.curvature, spare) + jnp.diag(held),
+        penalty=jnp.pad(penalty, spare) + held,
+        interferents=tucker.Tucker(
+            found.model.core.transpose(back), tuple(profiles[axis] for axis in back)
+        ),
+        ranks=jnp.stack([ranks[axis] for axis in back]),
+        energies=jnp.pad(found.energies, (0, max(plan.ranks) + 1 - len(found.energies))),
+        uncounted=found.uncounted,
         plain=core.plain,
-        rest=core.rest,
         plain_squares=core.squares,
-        objective=squares(fitted.residual) + matmul(penalty, best.x**2),
+        objective=best.at.details.left + matmul(penalty, best.x**2),
         edge=edge.whole,
         chance=edge.chance,
         level=level,
-        penalty=penalty,
         rivals=rivals,
         converged=best.converged,
     )
 
 
 def _descended(
-    basis: Basis,
     core: Core,
     price: Price,
-    penalty: Float[Array, "parameters"],
+    penalty: Float[Array, "parameters"] | None,
     start: Float[Array, "parameters"],
+    guess: PyTree,
     enough: Float[Array, ""],
-    most: Array | int,
+    steps: tuple[Array, Array | int],
 ) -> Minimum:
+    """It takes from the first to the second number of `steps`."""
     count, total = len(core.plain), _total(core)
     bound = jnp.where(jnp.arange(len(start)) < count, _FARTHEST * jnp.sqrt(total), jnp.inf)
 
@@ -105,13 +139,14 @@ def _descended(
         return x + moving.shortened(target - x, count)
 
     return descend(
-        partial(objective, basis, core, price, penalty),
+        partial(objective, core, price, penalty),
         start,
         (-bound, bound),
         total,
-        lambda *_: enough,
-        max_iter=most,
+        lambda _, taken: jnp.where(taken + 1 < steps[0], -jnp.inf, enough),
+        max_iter=steps[1],
         limited=None if core.movement is None else limited,
+        guess=guess,
     )
 
 
@@ -122,7 +157,7 @@ def _total(core: Core) -> Array:
 def _edge(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Edge:
     noise = basis.noise
     if core.values.ndim > 2:  # an unfolding takes more than a term does
-        sides = zip(core.rest.shape, core.values.shape, strict=True)
+        sides = zip(core.shape, core.values.shape, strict=True)
         most = max((whole**0.5 + (core.values.size / part) ** 0.5) ** 2 for whole, part in sides)
         noise = noise._replace(edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * most))
     moves = core.movement is not None
@@ -149,8 +184,8 @@ def _edge_beside(
 
 
 def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
-    spent = basis.spent + tucker.parameters(core.rest.shape, ranks).astype(best.x.dtype)
-    variance = ratio(best.at.details.left, jnp.maximum(core.rest.size - spent, 0))
+    spent = basis.spent + tucker.parameters(core.shape, ranks).astype(best.x.dtype)
+    variance = ratio(best.at.details.left, jnp.maximum(math.prod(core.shape) - spent, 0))
     return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
 
 
@@ -164,53 +199,64 @@ def _in_stages(
     return end[1]
 
 
-def _at_rest(basis: Basis, plan: Plan, core: Core, filling_error: Array) -> tuple[Minimum, Edge]:
+def _at_rest(
+    basis: Basis, frames: Frames, plan: Plan, core: Core, filling_error: Array
+) -> tuple[Minimum, Edge]:
     """The search, which sets the edge, and RBL."""
-    noise, no_penalty = basis.noise, 0 * core.plain
-    start = core.plain
+    noise, start = basis.noise, core.plain
     if any(plan.ranks):
         rough = _edge(basis, core, noise.typical, start).whole
-        start = _blind_start(basis, core, jnp.maximum(rough, filling_error))
+        start = _blind_start(frames, core, jnp.maximum(rough, filling_error))
     first = _edge(basis, core, noise.typical, start)
     # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
     softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * filling_error])
     # While the filling is rough, RBL would run off along its errors, so it only looks.
-    steps = jnp.array([_MOST_STEPS, _MOST_STEPS], jnp.int32)
-    steps = steps.at[1].set(jnp.where(filling_error > first.whole, 1, steps[1]))
+    most = jnp.array([_MOST_STEPS, _MOST_STEPS], jnp.int32)
+    most = most.at[1].set(jnp.where(filling_error > first.whole, 1, most[1]))
+    steps = jnp.array([_FIRST_STEPS, 1], jnp.int32), most
 
-    def turn(state: tuple[Array, Edge], stage: tuple[Array, ...]) -> tuple[Any, Any]:
-        (start, edge), (softness, enough, steps) = state, stage
+    def turn(state: tuple[Array, PyTree, Edge], stage: PyTree) -> tuple[Any, Any]:
+        (start, guess, edge), (softness, enough, steps) = state, stage
         # A given number of interferents is taken in the end, however weak they are.
         counted_from = jnp.maximum(edge.whole * ((softness > 0) | plan.auto), filling_error)
-        price = partial(cost, ranks=plan.ranks, edge=counted_from, softness=softness)
+
+        def price(residual: Array, jacobian: Jacobian, guess: PyTree) -> Quadratic:
+            return cost(residual, jacobian, plan.ranks, counted_from, softness, guess=guess)
+
         enough *= jnp.maximum(edge.whole, filling_error) / noise.edge
-        best = _descended(basis, core, price, no_penalty, start, enough, steps)
+        best = _descended(core, price, None, start, guess, enough, steps)
         deviation = _deviation(basis, core, best, best.at.details.interferents.ranks)
-        return (best.ahead, _edge(basis, core, deviation, best.ahead)), (best, edge)
+        return (best.ahead, best.at.guess, _edge(basis, core, deviation, best.ahead)), (best, edge)
 
     enough = jnp.array([_SEARCHED, _SETTLED], filling_error.dtype)
-    return _in_stages(turn, (start, first), (softness, enough, steps))
+    begun = start, no_guess(core.values, plan.ranks), first
+    return _in_stages(turn, begun, (softness, enough, steps))
 
 
-def _blind_start(basis: Basis, core: Core, edge: Float[Array, ""]) -> Float[Array, "k"]:
+def _blind_start(frames: Frames, core: Core, edge: Float[Array, ""]) -> Float[Array, "k"]:
     """Least squares that discounts, in each mode, the profiles of what the others cannot make."""
-    pairs = zip(basis.frames, core.bases, strict=True)
-    frames = [frame if own is None else matmul(own.T, frame) for frame, own in pairs]  # type: ignore[arg-type]
-    projectors, weighted = [matmul(frame, frame.T) for frame in frames], core.signals  # type: ignore[arg-type,union-attr]
-    for mode, points in enumerate(core.values.shape):
-        foreign = unfold(core.values - tucker.contract(core.values, projectors, mode), mode)
-        identity = jnp.eye(points, dtype=edge.dtype)
-        covariance = identity + matmul(foreign, foreign.T) / (_BLIND_FROM * edge)
-        weighted = tucker.along(weighted, solve_definite(covariance, identity), mode + 1)
-    weighted, signals = (rows.reshape(len(core.plain), -1) for rows in (weighted, core.signals))
-    sides = matmul(weighted, core.values.reshape(-1, 1))
-    return core.plain + jnp.nan_to_num(solve_definite(matmul(weighted, signals.T), sides)[:, 0])
+    known, projectors = core.values, []
+    for frame, own in zip(frames.profiles, core.bases, strict=True):
+        assert frame is not None
+        if own is not None:
+            frame = jnp.eye(own.shape[1], frame.shape[1], dtype=edge.dtype) * jnp.any(frame, 0)[None]
+        projectors.append(matmul(frame, frame.T))
+    arrays = jnp.concatenate([known[None], core.filling(core.signals.cells)])
+    for mode, points in enumerate(known.shape):
+        foreign = unfold(known - tucker.contract(known, projectors, mode), mode)
+        covariance = matmul(foreign, foreign.T) / (_BLIND_FROM * edge)
+        discount = whitening(jnp.eye(points, dtype=edge.dtype) + covariance)
+        arrays = tucker.along(arrays, discount, mode + 1)
+    flat = arrays.reshape(len(arrays), -1)
+    products = matmul(flat[1:], flat.T)
+    return core.plain + jnp.nan_to_num(solve_definite(products[:, 1:], products[:, :1])[:, 0])
 
 
 class _Stage(NamedTuple):
     blind: Array  # to the profiles of what lies outside the spectra
     chooses: Array  # the kinds of change for the next
     most: Array  # interferents
+    least: Array  # steps
     enough: Array
 
 
@@ -221,6 +267,7 @@ class _Moving(NamedTuple):
     penalty: Array
     edge: Edge
     rivals: Array
+    guess: PyTree
 
 
 def _in_motion(
@@ -233,19 +280,23 @@ def _in_motion(
     edge = jnp.maximum(first.whole, filling_error)
 
     # No shift changes a spectrum, so what lies outside the peaks' is interferents.
-    compounds = peaks.signals(peaks.profiles).reshape(groups, -1)
-    amounts, frame = movement.amounts(core.plain), orthonormal(peaks.spectra)[0]
-    run = (core.values.ravel() + matmul(amounts, compounds)).reshape(len(core.values), -1)
-    others = leading_terms(beside := outside(run, frame), plan.ranks[0])
+    def signal(amounts: Array) -> Array:
+        profiles = outside(peaks.profiles, peaks.baseline)
+        return matmul(profiles.T * matmul(amounts, peaks.members)[None], peaks.spectra)
+
+    amounts = movement.amounts(core.plain)
+    frame = cholesky_qr(cholesky_qr(peaks.spectra))
+    run = core.values.reshape(len(core.values), -1) + signal(amounts)
+    beside, none = outside(run, frame), jnp.zeros((run.shape[1], plan.ranks[0]), run.dtype)
+    others = iterated_terms(beside, none, _FIRST_TURNS)
     counted = others.energies > edge
     foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
     on_frame = outside(matmul(frame, run.T), foreign)
 
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
     shift, scanned, _ = moving.scan(within, on_frame.T, foreign, squares(on_frame))
-    start = core.plain + matmul(
-        core.signals.reshape(count, -1), matmul(scanned - amounts, compounds)
-    )
+    added = matmul(core.times, signal(scanned - amounts)).reshape(core.signals.cells.shape[1:])
+    start = core.plain + core.signals.times(added)
     start = jnp.pad(jnp.append(start, shift), (0, 4 * groups + 3))
 
     # What the interferents leave outside the spectra, and noise inside them.
@@ -259,25 +310,25 @@ def _in_motion(
     def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
         counted_from = jnp.maximum(state.edge.whole, filling_error)
 
-        def price(residual: Array, jacobian: Array) -> Quadratic:
-            arrays = jnp.concatenate([residual[None], jacobian])
-            flat = moving.levelled(arrays.reshape(-1, *run.shape), foreign * stage.blind)
-            arrays = flat.reshape(arrays.shape)
-            return cost(
-                arrays[0], arrays[1:], plan.ranks, counted_from, 0 * filling_error, stage.most
-            )
+        def price(residual: Array, jacobian: Products, guess: PyTree) -> Quadratic:
+            unseen = foreign[len(peaks.baseline) :] * stage.blind
+            residual = moving.levelled(residual.reshape(run.shape), unseen).reshape(residual.shape)
+            jacobian = jacobian._replace(profiles=outside(jacobian.profiles, unseen))
+            return cost(residual, jacobian, plan.ranks, counted_from, None, stage.most, guess)
 
-        enough = stage.enough * counted_from / noise.edge
-        best = _descended(basis, core, price, state.penalty, state.start, enough, _MOST_STEPS)
+        enough, steps = stage.enough * counted_from / noise.edge, (stage.least, _MOST_STEPS)
+        best = _descended(core, price, state.penalty, state.start, state.guess, enough, steps)
+        state = state._replace(guess=best.at.guess)
 
         def choice() -> _Moving:
-            left, at = best.at.details.interferents, best.at._replace(details=None)
+            left, at = best.at.details.interferents, Quadratic(*best.at[:3])
             variance = variance_with(left.left - expected)
             penalty, start, rivals = changes.chosen(
                 at, best.x, state.penalty, variance, movement.reshaped, groups
             )
             deviation = _deviation(basis, core, best, left.ranks)
-            return _Moving(start, penalty, _edge(basis, core, deviation, start[:count]), rivals)
+            edge = _edge(basis, core, deviation, start[:count])
+            return _Moving(start, penalty, edge, rivals, state.guess)
 
         onward = lax.cond(
             stage.chooses, choice, lambda: state._replace(start=best.x, penalty=in_search)
@@ -288,7 +339,9 @@ def _in_motion(
         blind=jnp.array([True, False, False]),
         chooses=jnp.array([False, True, False]),
         most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), plan.ranks[0]], jnp.int32),
+        least=jnp.array([1, _FIRST_STEPS, 1], jnp.int32),
         enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], filling_error.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
-    return _in_stages(turn, _Moving(start, at_start, first, undecided), stages)
+    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, plan.ranks))
+    return _in_stages(turn, begun, stages)

@@ -1,5 +1,6 @@
 """From a sample's fit to its errors and its status."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,23 +9,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.algebra.small import orthonormal, whitened
 from jaxchem_kernels.algebra.tucker import Tucker
-from jaxchem_kernels.batching import anywhere, map_samples, with_missing
+from jaxchem_kernels.batching import anywhere, either, map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.products import length, lengths, matmul, outside, ratio, root, squares
+from jaxchem_kernels.products import epsilon, length, lengths, matmul, outside, ratio, root, squares
+from jaxchem_kernels.signals import warp
+from jaxchem_kernels.signals.moving import MAX_SHIFT
 from jaxchem_kernels.solvers.follow import influence
+from jaxtyping import Float
 
 from ..core import thresholds
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
 from . import hidden
 from .assessment import Left, assessed, error_bound_of, is_ambiguous, misfit_error
+from .basis import Basis
 from .calibrated import CalibratedSignals
 from .linear import with_noise_gain
-from .residual import Noise, roughness
-
-_ROUGH = 0.01  # what the estimator of a sample with gaps may be off by; its variance by the square
+from .moving.motion import STILL
+from .polish import ROUGH, Fitted, jacobian
+from .residual import roughness
+from .solver import Solution
 
 
 class Separation(NamedTuple):
@@ -67,69 +73,47 @@ class Separation(NamedTuple):
         )
 
 
-class Outcome(NamedTuple):
-    """A sample's solution, whichever basis gave it. Signals are in the units of a basis."""
-
-    scores: Array  # (k,)
-    model: tucker.Tucker  # of the interferents
-    ranks: Array  # (modes,) of that
-    residuals: Array  # (...), zero where missing
-    signals: Array | None  # (k, ...) the calibrated ones as they stand in this sample
-    noise_gain: Array  # (analytes,) how far a unit of noise moves each share, were no cell missing
-    inflation: Array  # (analytes,) of that, by the motion and by an internal standard
-    rivals: Array  # (analytes,) how far other kinds of change that fit as well move each share
-    shifts: Array | None
-    moved: Array
-    by_motion: Array  # the squares that the motion explains, and no change of the amounts could
-    deformed: Array  # whether a peak changed beyond belief
-    noise: Noise
-    spent: Array  # the degrees of freedom of the signals and a baseline
-    plain_squares: Array  # what the signals alone leave
-    energies: Array  # of the interferents' terms
-    uncounted: Array  # the energy of the largest term in the residual
-    edge: Array
-    chance: Array
-    objective: Array
-    converged: Array
-
-
 def judge_of(
-    calibrated: CalibratedSignals, context: Context, probes: Array | None
-) -> Callable[[Outcome, Array, Array | None], Separation]:
-    """It takes a sample's outcome, its cells in the units of a basis, and which were measured."""
-    held, most = constant(calibrated), max(context.ranks)
-    unit = held.noise.size
-    basis, to_scores = orthonormal(held.signals.reshape(len(held.signals), -1) / unit)
-    readout, origin = matmul(held.readout, to_scores.T), jnp.nan_to_num(held.origin) / unit
+    calibrated: CalibratedSignals, basis: Basis, context: Context
+) -> Callable[[Solution, Fitted, Array, Array | None], Separation]:
+    """It takes a sample's fit, its cells as the `basis` has them, and which were measured."""
+    held, most = constant(basis), max(context.ranks)
+    unit, k = constant(calibrated.noise.size), len(calibrated.signals)
+    usual = matmul(constant(calibrated.readout), held.to_scores[:, :k].T)
     direct: Any = 0
     if calibrated.direct is not None:  # what PLS reads from the residual has noise of its own
-        direct = lengths(outside(calibrated.direct * unit, basis)) ** 2
+        direct = lengths(outside(calibrated.direct * unit, held.flat)) ** 2
     if looks_closer := held.noise.smooth is not None and most > 0:
-        under, clear = hidden.regions(held.signals)
-        smooth = jax.vmap(hidden.smooth_part)(basis.reshape(held.signals.shape))
-        smooth = smooth.reshape(len(basis), -1)
+        under, clear = hidden.regions(constant(calibrated.signals))
+        smooth = jax.vmap(hidden.smooth_part)(held.signals).reshape(len(held.signals), -1)
 
-    def judge(outcome: Outcome, x: Array, seen: Array | None) -> Separation:
-        noise, model, residuals = outcome.noise, outcome.model, outcome.residuals
-        complete = root(outcome.noise_gain**2 + direct)
-        noise_gain, gradient = _noise_gain(calibrated, context, outcome, complete, seen)
-        left, size = _left(outcome, context.ranks, seen), jnp.sqrt(squares(x - origin))
-        assessment = assessed(noise, left, size, noise_gain, length(readout, axis=1), context.auto)
+    def judge(solution: Solution, fitted: Fitted, x: Array, seen: Array | None) -> Separation:
+        moved, residuals = solution.mode != STILL, fitted.residual
+        noise = either(moved, held.noise_in_motion, held.noise).at_least(solution.level)
+        scores, readout = _scores(calibrated, basis, fitted.parameters)
+        noise_gain, gradient = root(_noise_gain(readout, fitted.curvature) ** 2 + direct), None
+        if context._coloured:
+            gradient = _estimators(calibrated, basis, solution.mode, fitted, readout, seen)
+            noise_gain = lengths(gradient) * unit
+        left = _left(solution, held.spent, residuals, context.ranks, seen)
+        size = jnp.sqrt(squares(constant(x)))
+        assessment = assessed(noise, left, size, noise_gain, length(usual, axis=1), context.auto)
         level = jnp.maximum(assessment.deviation, noise.typical)
         # The standards' noise knows nothing of how moved peaks misfit.
-        bias = jnp.where(outcome.moved, assessment.structure, assessment.open)
-        misfit = misfit_error(noise_gain, bias) ** 2 + outcome.rivals**2
-        evidence = assessment.evidence._replace(
-            error_bound=assessment.evidence.error_bound + 2 * outcome.rivals
-        )
+        bias = jnp.where(moved, assessment.structure, assessment.open)
+        rivals = length(matmul(constant(readout), solution.rivals.T), axis=1)
+        misfit = misfit_error(noise_gain, bias) ** 2 + rivals**2
+        evidence = assessment.evidence
+        evidence = evidence._replace(error_bound=evidence.error_bound + 2 * rivals)
         if looks_closer:
-            dip = hidden.dip(constant(tucker.compose(*model)), under, clear, noise.least_dip(level))
+            others = tucker.compose(*constant(fitted.interferents))
+            dip = hidden.dip(others, under, clear, noise.least_dip(level))
             # A compound may dip below a fitted baseline, or beside an amount that is left open.
-            dip *= ~outcome.moved & ~is_ambiguous(evidence.error_bound)
+            dip *= ~moved & ~is_ambiguous(evidence.error_bound)
             evidence = evidence._replace(dip=dip).unbounded_where(dip > 1)
         if looks_closer and context._errors and context.auto:
             assert noise.smooth is not None
-            part, estimators = hidden.smooth_part(constant(residuals)), matmul(readout, smooth)
+            part, estimators = hidden.smooth_part(constant(residuals)), matmul(usual, smooth)
             # The calibration's noise lies along one mode at a time; a term takes a quarter of it.
             with_it = jnp.sqrt(
                 0.75 * level**2 + 0.25 * jnp.maximum(left.chance / noise.edge, level**2)
@@ -139,15 +123,17 @@ def judge_of(
             )
             misfit += faint**2
         budget = Budget(noise_gain / unit, calibrated.alone, root(misfit), gradient)
+        shifts, deformed = _peaks(basis, context, solution.mode, fitted.parameters)
+        model = tucker.upright(fitted.interferents)
         return Separation(
-            scores=outcome.scores,
-            probed=None if probes is None else unit * matmul(probes, residuals.ravel()),
+            scores=scores,
+            probed=None if fitted.probed is None else unit * fitted.probed,
             residual=unit
             * assessment.deviation
             * root(ratio(left.squares, constant(left.squares))),
             status=first_of(
                 apart_from(assessment.status, Status.MAX_ITER),
-                (outcome.deformed, Status.UNEXPLAINED),
+                (deformed, Status.UNEXPLAINED),
                 (is_ambiguous(evidence.error_bound), Status.AMBIGUOUS),
                 assessment.status,
             ),
@@ -157,15 +143,79 @@ def judge_of(
             budget=budget if context._errors else None,
             evidence=evidence,
             residuals=unit * residuals if context._residuals else None,
-            shifts=outcome.shifts,
-            moved=outcome.moved,
+            shifts=shifts,
+            moved=moved,
         )
 
     return judge
 
 
-def _left(outcome: Outcome, most: tuple[int, ...], seen: Array | None) -> Left:
-    ranks, cells = outcome.ranks, outcome.residuals
+def _scores(calibrated: CalibratedSignals, basis: Basis, parameters: Array) -> tuple[Array, Array]:
+    """The method's scores, and the derivative of each analyte's share by the coefficients."""
+    scores = matmul(parameters[: len(basis.signals)], basis.to_scores)
+    to_shares, k = calibrated.readout, len(calibrated.signals)
+    if len(scores) > k:  # results are for the usual amount of the internal standard
+        injected = jnp.maximum(scores[k], thresholds.LEAST_INJECTED)
+        scores = scores[:k] / injected
+        to_shares = jnp.column_stack([to_shares, -matmul(to_shares, scores)]) / injected
+    return scores, matmul(to_shares, basis.to_scores.T)
+
+
+@jax.jit
+def _noise_gain(
+    readout: Float[Array, "analytes k"], curvature: Float[Array, "parameters parameters"]
+) -> Float[Array, "analytes"]:
+    """√diag(readout · curvature⁻¹ · readoutᵀ), vast for a signal that the interferents can make."""
+    rounding = 8 * epsilon(curvature) * jnp.eye(len(curvature), dtype=curvature.dtype)
+    sides = jnp.pad(readout.T, ((0, len(curvature) - readout.shape[1]), (0, 0)))
+    return length(whitened(curvature + rounding, sides), axis=0)
+
+
+def _estimators(
+    calibrated: CalibratedSignals,
+    basis: Basis,
+    mode: Array,
+    fitted: Fitted,
+    readout: Array,
+    seen: Array | None,
+) -> Float[Array, "analytes *cells"]:
+    """∂ŷ/∂x, which coloured noise needs: that with the peaks held, magnified as by their motion."""
+    k, unit = len(basis.signals), constant(calibrated.noise.size)
+    signals = unit * jacobian(basis, mode, fitted.parameters)[:k]
+    model = fitted.interferents if fitted.interferents.core.size else None
+    weights = None if seen is None else seen.astype(signals.dtype)
+    inputs = signals, weights, model, readout, calibrated.direct
+    rough = influence(*constant(inputs), tol=ROUGH)
+    held = differentiated_as(lambda inputs: influence(*inputs), rough, inputs)
+    free, fixed = (_noise_gain(readout, h) for h in (fitted.curvature, fitted.curvature[:k, :k]))
+    return jax.vmap(jnp.multiply)(held, ratio(free, fixed))
+
+
+def _peaks(
+    basis: Basis, context: Context, mode: Array, parameters: Array
+) -> tuple[Array | None, Array]:
+    """Each analyte's shift, and whether a compound changed its width or its place beyond belief."""
+    deformed = jnp.asarray(False)
+    if context._motion is None:
+        return None, deformed
+    shifts = jnp.zeros_like(context._motion.full_scale)
+    for own, movement in basis.movements.items():
+        changes = (mode == own) * movement.peaks.changes(movement.motion(parameters))
+        shifts += (changes[:, warp.SHIFT] * movement.peaks.width)[: len(shifts)]
+        blurred = jnp.maximum(1 + 2 * changes[:, warp.BLUR], 0.1)
+        widening = jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2)
+        far = jnp.abs(changes[:, warp.SHIFT]) > MAX_SHIFT + 0.5
+        vast = far | (widening > math.log(thresholds.MOST_WIDENING))
+        present = movement.amounts(parameters[: len(basis.signals)]) > thresholds.PRESENT
+        deformed |= jnp.any(present & vast)
+    return shifts, deformed
+
+
+def _left(
+    solution: Solution, spent: Array, cells: Array, most: tuple[int, ...], seen: Array | None
+) -> Left:
+    """`cells` are the residuals, and `spent` the degrees of freedom of the calibrated signals."""
+    ranks = solution.ranks
     # No Tucker rank exceeds the product of the others, unless by noise.
     largest = jnp.max(ranks)
     count = jnp.minimum(largest, lax.div(jnp.prod(ranks, dtype=jnp.int32), jnp.maximum(largest, 1)))
@@ -173,47 +223,19 @@ def _left(outcome: Outcome, most: tuple[int, ...], seen: Array | None) -> Left:
     each = jnp.where(
         number == count, ranks[None], jnp.minimum(number, jnp.array([most], jnp.int32))
     )
-    spent = jax.vmap(partial(tucker.parameters, cells.shape))(each).astype(cells.dtype)
+    spent += jax.vmap(partial(tucker.parameters, cells.shape))(each).astype(cells.dtype)
     measured = cells.size if seen is None else jnp.sum(seen, dtype=cells.dtype)
     return Left(
         interferents=count,
         squares=squares(cells),
-        plain_squares=outcome.plain_squares,
-        energies=outcome.energies,
-        uncounted=outcome.uncounted,
-        edge=outcome.edge,
-        chance=outcome.chance,
-        freedoms=measured - outcome.spent - spent,
-        converged=outcome.converged,
+        plain_squares=solution.plain_squares,
+        energies=solution.energies,
+        uncounted=solution.uncounted,
+        edge=solution.edge,
+        chance=solution.chance,
+        freedoms=measured - spent,
+        converged=solution.converged,
     )
-
-
-def _noise_gain(
-    calibrated: CalibratedSignals,
-    context: Context,
-    outcome: Outcome,
-    complete: Array,
-    seen: Array | None,
-) -> tuple[Array, Array | None]:
-    """The curvature gives that of a `complete` sample. Gaps and coloured noise need ∂ŷ/∂x."""
-    if (signals := outcome.signals) is None:
-        return complete, None
-
-    def gradient() -> Array:
-        weights = None if seen is None else seen.astype(complete.dtype)
-        model = outcome.model if any(context.ranks) else None
-        inputs = signals, weights, model, calibrated.readout, calibrated.direct
-        rough = influence(*constant(inputs), tol=_ROUGH)
-        at_rest = differentiated_as(lambda inputs: influence(*inputs), rough, inputs)
-        return jax.vmap(jnp.multiply)(at_rest, outcome.inflation)
-
-    if context._coloured:
-        return lengths(each := gradient()) * calibrated.noise.size, each
-    assert seen is not None
-    gappy = lax.cond(
-        anywhere(~seen), lambda: lengths(gradient()) * calibrated.noise.size, lambda: complete
-    )
-    return jnp.where(jnp.all(seen), complete, gappy), None
 
 
 def without_interferents(

@@ -23,7 +23,7 @@ from ..core.status import Status, first_of
 from ..core.validation import Counts
 from ..separation.calibrated import calibrated_signals
 from ..separation.residual import Noise
-from ..separation.sample import first_filling
+from ..separation.gaps import first_filling
 from ..separation.separate import separate
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.batching import map_samples
+from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.compiling import compiled
 from jaxtyping import PyTree
 
@@ -18,9 +18,9 @@ from ..calibration.predict import predict
 from ..calibration.saturation import without_ceiling
 from ..core import validation
 from ..core.method import Method, Prediction
-from ..core.validation import InterferentCount, ShiftOption
+from ..core.validation import InterferentCount, Modes, ShiftOption
 from ..preprocess.steps import Step, Steps
-from ..separation.moving import on_demand
+from ..separation.moving.motion import STILL
 from ..simulate.experiment import Experiment
 from .raw import Results, results_of
 from .table import Metric, tally
@@ -96,12 +96,12 @@ class Scope(NamedTuple):
         """For `Replicates` that a program of this scope gave."""
         if self.complete and gaps.any():
             return self._replace(complete=False)
-        modes = frozenset(lacked[..., 0].ravel().tolist()) - {on_demand.STILL}
+        modes = frozenset(lacked[..., 0].ravel().tolist()) - {STILL}
         if modes and self.standards is not None:
             samples = None if self.samples is None else self.samples | modes
             return self._replace(standards=self.standards | modes, samples=samples)
         # Samples alone mostly ask by chance, and then sooner or later for every mode.
-        return self._replace(samples=None) if (lacked != on_demand.STILL).any() else self
+        return self._replace(samples=None) if (lacked != STILL).any() else self
 
 
 class Options(NamedTuple):
@@ -147,27 +147,36 @@ def program(
                 raise TypeError(
                     f"a function in methods must return a Prediction, not {prediction!r}"
                 )
-            return prediction, [on_demand.STILL] * 2
+            return prediction, [STILL] * 2
         of_standards, of_samples = facts(method, data)
         mark: Any = (
             validation.Complete if scope.complete and "ph" not in of_standards else lambda X: X
         )
-        of_standards |= {"preprocess": options.preprocess, "shifts": options.shifts}
-        with on_demand.provisional(scope.standards) as standards:
-            model = calibrate(method, mark(data.X_cal), data.Y_cal, **of_standards)
-        with on_demand.provisional(scope.samples) as samples:
-            prediction = predict(
-                model, mark(data.X), interferents=options.interferents, **of_samples
-            )
-        return prediction, [standards.first_lacked(), samples.first_lacked()]
+        first, second = (
+            options.shifts and ("auto" if modes is None else Modes(tuple(sorted(modes))))
+            for modes in (scope.standards, scope.samples)
+        )
+        model = calibrate(
+            method, mark(data.X_cal), data.Y_cal, preprocess=options.preprocess, shifts=first, **of_standards
+        )
+        prediction = predict(
+            model, mark(data.X), interferents=options.interferents, shifts=second or "auto", **of_samples
+        )
+        mode = STILL if model._motion is None else model._motion.mode
+        held = scope.standards is None or jnp.isin(mode, jnp.array([STILL, *scope.standards]))
+        asked = STILL if prediction._lacked is None else jnp.max(prediction._lacked)
+        return prediction._replace(_lacked=None), [jnp.where(held, STILL, mode), asked]
 
     @compiled(brief=brief)
     def run(shared: PyTree, numbers: Array) -> Replicates:
-        def one(number: Array) -> Replicates:
+        @jax.jit
+        def experiment(number: Array) -> Experiment:
             key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
-            data = simulated(simulator, key, {**fixed, **shared[1]})
+            return simulated(simulator, key, {**fixed, **shared[1]})
+
+        def one(number: Array) -> Replicates:
             # Else the compiler draws the noise again for each of its uses.
-            data = jax.lax.optimization_barrier(data)
+            data = jax.lax.optimization_barrier(experiment(number))
             prediction, lacked = apply(data)
             return Replicates(
                 tallies=tally(prediction, data.Y, data.Y_cal, options.metrics),
@@ -176,6 +185,6 @@ def program(
                 lacked=jnp.array(lacked, jnp.int32),
             )
 
-        return map_samples(one, numbers)
+        return map_samples(one, numbers, shared=size_of(experiment.eval_shape(numbers[0])))
 
     return run

@@ -33,6 +33,7 @@ from .table import COLUMNS, Cell, Metric, Table, added, resumed, table
 
 Methods = replicate.Analysis | Sequence[replicate.Analysis] | Mapping[str, replicate.Analysis]
 
+_MOST_AT_ONCE = 256  # replicates on an accelerator; progress and checkpoints wait for them all
 _SECONDS_BETWEEN_CHECKPOINTS = 2
 # In a study of fewer cells the compiler's optimisations take longer than they save. Any sample
 # costs as much as some cells, however small it is.
@@ -182,7 +183,7 @@ def _grid(conditions: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _chunk(replicates: int) -> int:
     each = -(-replicates // parallel.workers())
-    return min(each // 50 + 1, 32) if batching.on_cpu() else min(each, batching.capacity().samples)
+    return min(each // 50 + 1, 32) if batching.on_cpu() else min(each, _MOST_AT_ONCE, batching.capacity().samples)
 
 
 class _Runner:

@@ -1,10 +1,10 @@
 """How one computation runs over many samples, and how it picks a path from the data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,11 +12,13 @@ from jaxtyping import PyTree
 
 T = TypeVar("T")
 
-_MOST_SAMPLES = 256  # more would fill a wide device better, but all wait for the slowest
-_CPU_MEMORY = 2**24  # bytes; a larger batch leaves the caches, and each core has its own batch
+_MOST_SAMPLES = 2**16  # fill any device
+# A CPU's batch must make up for the call of each operation, and stay in the caches. In bytes.
+_CPU_SAMPLES, _CPU_MEMORY = 32, 2**25
 _MEMORY_SHARE = 4  # a batch gets a quarter of an accelerator; data and results need the rest
 _UNKNOWN_MEMORY = 2**32  # for a device that does not tell
-_LIVE_ARRAYS = 16  # how many arrays like its largest a solver is taken to hold at once
+_LIVE_ARRAYS = 16  # how many arrays like its data a solver is taken to hold at once
+_BLOCK = 5  # steps that an accelerator takes before the host looks; more are wasted at the end
 
 
 class Capacity(NamedTuple):
@@ -25,6 +27,7 @@ class Capacity(NamedTuple):
     cpu: bool = False
     samples: int = _MOST_SAMPLES
     memory: int = _UNKNOWN_MEMORY // _MEMORY_SHARE  # in bytes
+    double: bool = True  # whether the device has float64
 
 
 # `with within(Capacity(...))` overrides the device's own. It is part of the key of `jit`'s caches.
@@ -42,19 +45,25 @@ def capacity() -> Capacity:
     if within.value is not None:
         return within.value
     if device().platform == "cpu":
-        return Capacity(cpu=True, memory=_CPU_MEMORY)
+        return Capacity(cpu=True, samples=_CPU_SAMPLES, memory=_CPU_MEMORY)
     memory = (device().memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
-    return Capacity(memory=memory // _MEMORY_SHARE)
+    return Capacity(memory=memory // _MEMORY_SHARE, double=device().platform != "tpu")
 
 
 def on_cpu() -> bool:
     return capacity().cpu
 
 
+def size_of(tree: PyTree) -> int:
+    """The bytes of its arrays."""
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree) if hasattr(x, "dtype"))
+
+
 def batch_size(bytes_a_sample: int) -> int:
-    """How many samples to take at once, if each needs that much working memory; at least one."""
+    """How many samples to solve at once, if each has that much data: a power of two."""
     free = capacity()
-    return max(min(free.samples, free.memory // max(bytes_a_sample, 1)), 1)
+    most = min(free.samples, free.memory // max(_LIVE_ARRAYS * bytes_a_sample, 1))
+    return 2 ** max(most.bit_length() - 1, 0)
 
 
 def sharing(size: int) -> Any:
@@ -63,85 +72,78 @@ def sharing(size: int) -> Any:
     return within(free._replace(samples=max(free.samples // size, 1), memory=free.memory // size))
 
 
-def map_samples(function: Callable[..., T], *samples: PyTree, used: Array | None = None) -> T:
-    """Apply `function` along the first axis of `samples`, a batch at a time.
+def map_samples(
+    function: Callable[..., T], *samples: PyTree, used: Array | None = None, shared: int = 0
+) -> T:
+    """As `map_batches`, but a CPU takes one sample at a time.
 
-    Under `vmap` each sample waits for the slowest, which pays only on a wide device. If only the
-    first `used` are wanted, a CPU leaves zeros for the rest, and the result has no derivative.
+    This is for fits of very different lengths. In a batch each waits for the slowest, which then
+    pays only on a wide device.
     """
-    count = jax.tree.leaves(samples)[0].shape[0]
-    most = 1 if on_cpu() else min(capacity().samples, count)
-    if most <= 1 and used is not None:
-        return _map_first(jax.jit(function), samples, used)
-    if most <= 1:
-        return lax.map(lambda sample: function(*sample), samples)
-    # A sample may be just an index or a key, so its size is read from what is done with it.
-    with sharing(most):
-        first = jax.tree.map(lambda x: x[0], samples)
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*first)
-
-    def one(*sample: PyTree) -> T:
-        outputs = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(sample))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return map_batches(one, _LIVE_ARRAYS * _largest_array(traced.jaxpr), *samples)
+    if on_cpu():
+        return _in_batches(function, 1, samples, used)
+    return map_batches(function, *samples, shared=shared)
 
 
-def _map_first(function: Any, samples: PyTree, used: Array) -> PyTree:
-    def sample(index: Array) -> PyTree:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False), samples)
+def map_batches(
+    function: Callable[..., T], *samples: PyTree, used: Array | None = None, shared: int = 0
+) -> T:
+    """Apply `function` along the first axis of `samples`, to as many at once as fit in memory.
 
-    def one(index: Array, results: Any) -> Any:
-        result = function(*sample(index))
-        return jax.tree.map(
-            lambda all, one: lax.dynamic_update_index_in_dim(all, one, index, 0), results, result
-        )
-
-    count, shapes = len(jax.tree.leaves(samples)[0]), function.eval_shape(*sample(jnp.uint32(0)))
-    return lax.fori_loop(
-        jnp.uint32(0),
-        used.astype(jnp.uint32),
-        one,
-        jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes),
-    )
+    A sample may be just a start or an index, and then `shared` is the bytes of the data that its
+    fit works on. If only the first `used` are wanted, a CPU may leave zeros for the rest, and the
+    result has no derivative.
+    """
+    count = len(jax.tree.leaves(samples)[0])
+    batches = -(-count // batch_size(shared + size_of(samples) // count))
+    return _in_batches(function, -(-count // batches), samples, used if on_cpu() else None)
 
 
-def map_batches(function: Callable[..., T], bytes_a_sample: int, *samples: PyTree) -> T:
-    """As `map_samples`, but a CPU takes batches too: for steps that all samples share."""
-    count = jax.tree.leaves(samples)[0].shape[0]
-    batches = -(-count // batch_size(bytes_a_sample))
-    size = -(-count // batches)
+def _in_batches(function: Callable[..., T], size: int, samples: PyTree, used: Array | None) -> T:
+    count = len(jax.tree.leaves(samples)[0])
 
+    @jax.jit
     def batch(first: Array) -> T:
+        part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), samples)
+        if size == 1:
+            results = function(*jax.tree.map(lambda x: x[0], part))
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], results)
         with sharing(size):
-            part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), samples)
             return jax.vmap(function)(*part)
 
+    def start(index: Array) -> Array:
+        """The last batch overlaps the one before, which spares it a compilation of its own."""
+        return jnp.minimum(index * size, count - size)
+
     def joined(x: Array) -> Array:
-        before = x[:-1].reshape((batches - 1) * size, *x.shape[2:])
-        return jnp.concatenate([before, x[-1, batches * size - count :]])
+        before = x[:-1].reshape((len(x) - 1) * size, *x.shape[2:])
+        return jnp.concatenate([before, x[-1, len(x) * size - count :]])
 
-    # The last batch overlaps the one before, which spares it a compilation of its own.
-    firsts = jnp.minimum(jnp.arange(batches) * size, count - size)
-    return jax.tree.map(joined, lax.map(batch, firsts))
+    def add(index: Array, results: T) -> T:
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=start(index), axis=0)
+        return jax.tree.map(put, results, batch(start(index)))
 
-
-def operations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a program and of the programs inside it."""
-    pending, seen = [jaxpr], {jaxpr}
-    while pending:
-        for step in pending.pop().eqns:
-            yield step
-            inner = (getattr(nested, "jaxpr", nested) for nested in jax.tree.leaves(step.params))
-            new = {nested for nested in inner if hasattr(nested, "eqns")} - seen
-            seen |= new
-            pending += new
+    if count == size:
+        return batch(jnp.uint32(0))
+    if used is None:
+        indices = jnp.arange(-(-count // size), dtype=jnp.uint32)
+        return jax.tree.map(joined, lax.map(batch, start(indices)))
+    shapes = batch.eval_shape(jnp.uint32(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.uint32(0), (used.astype(jnp.uint32) + size - 1) // size, add, blank)
 
 
-def _largest_array(jaxpr: Any) -> int:
-    """In bytes, among the arguments and all that is computed."""
-    values = [*jaxpr.invars, *(value for step in operations(jaxpr) for value in step.outvars)]
-    return max(v.aval.size * v.aval.dtype.itemsize for v in values if hasattr(v.aval, "dtype"))
+def in_blocks(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` for cheap steps.
+
+    An accelerator waits for the host at each test, so it takes several steps between two. A state
+    that has ended stays as it is, so the result is the same.
+    """
+
+    def block(state: T) -> T:
+        return lax.fori_loop(0, _BLOCK, lambda _, old: either(going(old), step(old), old), state)
+
+    return lax.while_loop(going, step if on_cpu() else block, state)
 
 
 @jax.custom_batching.custom_vmap

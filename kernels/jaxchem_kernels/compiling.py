@@ -16,7 +16,8 @@ Options = dict[str, bool | int]
 # The older code generator for the CPU takes half as long, and its code is as fast.
 _OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 # Without its optimisations the compiler takes a third as long, and small programs twice as long.
-_UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
+# With the first level it takes three quarters as long, and only long loops are slower.
+_LEVEL = "xla_backend_optimization_level"
 _FEW_CELLS = 2**19
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
 
@@ -36,23 +37,26 @@ def _usual_options() -> Options:
 
 
 def compiled(
-    *static: str, brief: bool = False
+    *static: str, brief: bool = False, wide: bool = False
 ) -> Callable[[Callable[Arguments, T]], Callable[Arguments, T]]:
     """As `jax.jit`, with the names of the arguments that shape the program.
 
-    A `brief` one runs about once, so on a CPU and on small data it is not optimised.
+    A `brief` one runs about once, so on a CPU and on small data it is not optimised. A `wide`
+    one has many short operations on a batch, which gain nothing from the last optimisations.
     """
 
     def decorated(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
         inner = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost(optimised: bool) -> tuple[Callable[..., T], Options]:
-            options = _usual_options() | ({} if optimised else _UNOPTIMISED)
+        def outermost(level: int | None) -> tuple[Callable[..., T], Options]:
+            options = _usual_options() | ({} if level is None else {_LEVEL: level})
             return jax.jit(function, static_argnames=static, compiler_options=options), options
 
         def chosen(*arguments: object) -> tuple[Any, Options]:
-            return outermost(not (brief and on_cpu() and _cells(arguments) <= _FEW_CELLS))
+            if brief and on_cpu() and _cells(arguments) <= _FEW_CELLS:
+                return outermost(0)
+            return outermost(1 if wide and on_cpu() else None)
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:

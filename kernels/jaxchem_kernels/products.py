@@ -1,5 +1,6 @@
 """Products at full precision. By default a GPU rounds them to TF32 and a TPU to bfloat16."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -89,6 +90,21 @@ def stored(x: Array) -> Array:
     several times as long for. That pays only for a large array.
     """
     return lax.optimization_barrier(x)
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    """As `jnp.stack`, which a CPU would not vectorise together with the formulas of its parts."""
+    index = jnp.arange(len(arrays), dtype=jnp.int32).reshape(-1, *[1] * arrays[0].ndim)
+    shape = len(arrays), *arrays[0].shape
+    return lax.select_n(*(jnp.broadcast_to(part, shape) for part in (index, *arrays)))
+
+
+def coordinates(array: Array, rows: Array) -> Array:
+    """The product of the whole `array` with each of the flat `rows`.
+
+    A CPU rearranges the second factor of a product, so under `vmap` the batch must be the first.
+    """
+    return matmul(array.ravel(), stored(rows.T))
 
 
 def overlaps(columns: Array, others: Array) -> Array:

@@ -8,11 +8,14 @@ from helpers import as_accelerator, assert_portable
 from jaxchem_kernels import batching
 from jaxchem_kernels.algebra import spectral
 from jaxchem_kernels.algebra.elementwise import jacobi_svd, reflected_basis
-from jaxchem_kernels.batching import Capacity, map_samples
+from jaxchem_kernels.batching import Capacity, in_blocks, map_batches, map_samples
+
+from bench.devices.counter import count, operations
+from jaxchem.core import parallel
 
 
 def largest(function, *arguments):
-    steps = batching.operations(jax.make_jaxpr(function)(*arguments).jaxpr)
+    steps = operations(jax.make_jaxpr(function)(*arguments).jaxpr)
     return max(value.aval.size for step in steps for value in step.outvars)
 
 
@@ -31,22 +34,60 @@ def test_batches_give_the_answers_of_single_samples():
     np.testing.assert_allclose(slope, x.sum())
 
 
+@pytest.mark.parametrize("used", [1, 33, 70])
+def test_a_cpu_takes_batches_up_to_the_last_sample_in_use(used):
+    x = np.arange(1.0, 71)
+    found = jax.jit(lambda x, used: map_batches(jnp.square, x, used=used))(x, np.int32(used))
+    np.testing.assert_array_equal(found[:used], x[:used] ** 2)
+    assert np.count_nonzero(found) < used + 32
+
+
+def spread_out(numbers):
+    return map_samples(spread, numbers, shared=8000)
+
+
 def test_a_batch_follows_the_memory_that_a_sample_needs():
-    run, numbers = jax.jit(lambda numbers: map_samples(spread, numbers)), np.ones(512)
-    assert largest(run, numbers) == 1000
-    for memory, size in (2**30, 256), (2**20, 8), (1, 1):
+    run, numbers = jax.jit(spread_out), np.ones(4096)
+    assert largest(run, numbers[:512]) == 1000
+    for memory, size in (2**28, 2048), (2**20, 8), (1, 1):
         with batching.within(Capacity(memory=memory)):
-            assert largest(run, numbers) == 1000 * size
+            assert largest(run, numbers[: 2 * size]) == 1000 * size
 
 
 @pytest.mark.parametrize("outer", [2, 16, 256])
 def test_batches_inside_a_batch_share_its_room(outer):
-    inner = jax.jit(lambda numbers: map_samples(spread, numbers))
-    with batching.within(Capacity()):
+    inner = jax.jit(spread_out)
+    with batching.within(Capacity(samples=256)):
         assert largest(inner, np.ones(256)) == 256_000
         assert largest(lambda rows: map_samples(inner, rows), np.ones((outer, 256))) == 256_000
         with batching.sharing(outer):
-            assert batching.batch_size(Capacity().memory // 256) == 256 // outer
+            assert batching.batch_size(1) == 256 // outer
+
+
+def test_steps_in_blocks_end_where_single_steps_do_with_fewer_waits():
+    def halved(x):
+        return in_blocks(lambda x: x > 1, lambda x: x / 2, x)
+
+    x = np.array([0.5, 3, 5000])
+    with as_accelerator():
+        np.testing.assert_array_equal(jax.vmap(halved)(x), [0.5, 3 / 4, 5000 / 2**13])
+    assert count(jax.vmap(halved), x).open_steps == 3
+
+
+@pytest.mark.parametrize("samples", [1, 3, 64, 65, 200])
+def test_an_accelerator_pads_at_most_twofold_and_copies_no_result(samples, monkeypatch):
+    sizes, x = [], jnp.arange(2.0 * samples).reshape(samples, 2)
+
+    def doubled(chunk, _):
+        sizes.append(len(chunk))
+        return 2 * chunk
+
+    monkeypatch.delattr(np, "concatenate")
+    with as_accelerator(64):
+        found = parallel.in_chunks(doubled, x, False)
+    monkeypatch.undo()
+    np.testing.assert_array_equal(found, 2 * x)
+    assert len(set(sizes)) == 1 and sum(sizes) < 2 * samples
 
 
 def awkward(rows, columns):

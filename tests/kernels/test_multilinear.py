@@ -9,9 +9,10 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from jaxchem_kernels.algebra import lowrank, tucker
-from jaxchem_kernels.algebra.spectral import span
+from jaxchem_kernels.algebra.small import cholesky_qr, solve, whitening
 from jaxchem_kernels.multilinear.compression import compressed
-from jaxchem_kernels.multilinear.objective import cost
+from jaxchem_kernels.multilinear.jacobians import Corner, Products
+from jaxchem_kernels.multilinear.objective import cost, no_guess
 from jaxchem_kernels.solvers.gauss_newton import least_squares
 
 SHAPES = [(24, 17), (20, 5, 16)]
@@ -35,11 +36,33 @@ def test_a_core_holds_all_of_a_sample_without_noise(shape):
     np.testing.assert_allclose(restored, x, atol=1e-10)
 
 
-def test_the_span_has_the_derivative_of_its_projector():
-    columns, change = np.random.default_rng(0).normal(size=(2, 9, 3))
-    ours = jax.jvp(lambda y: span(y) @ span(y).T, (columns,), (change,))[1]
-    expected = jax.jvp(lambda y: y @ jnp.linalg.pinv(y), (columns,), (change,))[1]
-    np.testing.assert_allclose(ours, expected, atol=1e-10)
+@given(st.integers(0, 10_000))
+def test_small_systems_in_a_batch_agree_with_lapack_and_so_do_their_derivatives(seed):
+    rows, changes = np.random.default_rng(seed).normal(size=(2, 3, 2, 4, 9))
+
+    def ours(rows):
+        return whitening(rows @ rows.T), cholesky_qr(rows), solve(rows @ rows.T, rows)
+
+    def lapack(rows):
+        factor = jnp.linalg.inv(jnp.linalg.cholesky(rows @ rows.T))
+        return factor, factor @ rows, jnp.linalg.solve(rows @ rows.T, rows)
+
+    found, expected = (jax.jvp(jax.vmap(jax.vmap(f)), (rows,), (changes,)) for f in (ours, lapack))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), found, expected)
+
+
+@pytest.mark.parametrize("softness", [None, 0.5])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_turns_from_a_guess_reach_the_decomposition_with_either_jacobian(shape, softness):
+    rng, ranks, edge = np.random.default_rng(3), (4,) * len(shape), jnp.asarray(3.0)
+    residual = tucker.compose(*low_rank(rng, shape)) + rng.normal(0, 0.02, shape)
+    terms = Products(*(rng.normal(size=size) for size in ((3, 5), (5, shape[0]), (5, *shape[1:]))))
+    dense = Corner(np.einsum("pm,mi,m...->pi...", *terms))
+    expected, guess = priced(residual, dense, ranks, edge, softness), no_guess(residual, ranks)
+    for _ in range(12):
+        guess = (at := priced(residual, terms, ranks, edge, softness, guess=guess)).guess
+    for found, exact in zip(at[:3], expected[:3], strict=True):
+        np.testing.assert_allclose(found, exact, rtol=1e-7, atol=1e-7)
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0.0, 0.3, 1.0]))
@@ -53,7 +76,7 @@ def test_the_cost_of_a_matrix_is_that_of_its_singular_values_with_its_gradient(s
         beyond = edge * (1 + softness * 4 * (1 - (edge / squares) ** 0.25))
         return jnp.sum(jnp.where(squares > edge, beyond, squares))
 
-    at = priced(residual, signals, (4, 4), jnp.asarray(edge), jnp.asarray(softness))
+    at = priced(residual, Corner(signals), (4, 4), jnp.asarray(edge), jnp.asarray(softness))
     loss, slope = jax.value_and_grad(expected)(np.zeros(3))
     np.testing.assert_allclose(at.loss, loss, rtol=1e-10)
     np.testing.assert_allclose(-2 * at.gradient, slope, atol=1e-9)
@@ -66,7 +89,7 @@ def test_the_curvature_is_what_no_change_of_the_interferents_can_make(shape):
     parts = jax.tree.leaves(jax.jacfwd(lambda m: tucker.compose(*m).ravel())(model))
     jacobian = np.hstack([part.reshape(signals[0].size, -1) for part in parts])
     beside = signals.reshape(3, -1) @ scipy.linalg.null_space(jacobian.T, 1e-10)
-    at = priced(tucker.compose(*model), signals, (4,) * len(shape), *jnp.array([1e-6, 0]))
+    at = priced(tucker.compose(*model), Corner(signals), (4,) * len(shape), *jnp.array([1e-6, 0]))
     assert at.details.ranks.tolist() == [2] * len(shape)
     np.testing.assert_allclose(at.curvature, beside @ beside.T, atol=1e-8)
     np.testing.assert_allclose(*(tucker.compose(*m) for m in (at.details.model, model)), atol=1e-9)

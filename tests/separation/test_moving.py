@@ -96,7 +96,7 @@ def test_still_peaks_give_the_published_results_beside_ones_that_move():
 def test_a_background_like_the_analytes_is_not_fitted_as_a_change(monkeypatch):
     data = jc.simulate.drinks(samples=24)
     model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
-    monkeypatch.delattr(separate, "in_motion")
+    monkeypatch.delattr(separate, "frames_in_motion")
     found = jc.predict(model, data.X)
     assert (found.interferents == 2).all() and not found.status.any()
 

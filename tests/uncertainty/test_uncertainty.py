@@ -9,7 +9,6 @@ from helpers import assert_gradient, with_gaps
 
 import jaxchem as jc
 from bench.coverage import AMOUNTS, CASES, LEVELS, NOISE, PH, coverage, signals
-from jaxchem.separation import sample, verdict
 
 pp = jc.preprocess
 
@@ -72,12 +71,7 @@ def test_stated_reference_error_widens_the_interval_as_much_as_it_should():
 
 
 @pytest.mark.slow
-def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity(monkeypatch, request):
-    # Finite differences also see where the filling stopped, so here it runs to the end.
-    monkeypatch.setattr(sample, "_SETTLED", 1e-12)
-    monkeypatch.setattr(verdict, "_ROUGH", 1e-6)
-    jax.clear_caches()
-    request.addfinalizer(jax.clear_caches)  # no other test may get these programs
+def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity():
     X, samples = map(with_gaps, experiment("matrix"))
     X[:, 3] = np.nan
 

@@ -11,6 +11,7 @@ from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
 from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.multilinear.jacobians import Corner
 from jaxchem_kernels.multilinear.objective import cost, leading_terms
 from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, root
 from jaxchem_kernels.signals.moving import levelled
@@ -166,10 +167,10 @@ def _uncompressed(run: Run, parameters: Array, model: Tucker, count: Array) -> t
     return jnp.clip(parameters + step, lower, upper), model
 
 
-def _signal(step: Array, solution: PyTree) -> tuple[Array, Array]:
+def _signal(step: Array, solution: PyTree) -> tuple[Array, Array, float]:
     parameters, scale, run = solution
     parameters = moved(parameters, scale * step, *run.bounds())
-    return parameters, run.signal(parameters)
+    return parameters, run.signal(parameters), 0
 
 
 def _budget(
@@ -243,13 +244,13 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Minimum, tuc
         def stage(start: Array, number: Array) -> tuple[Array, Minimum]:
             free, held = number == 2, blind * (number < 2)
 
-            def evaluate(parameters: Array) -> Quadratic:
+            def evaluate(parameters: Array, _: None) -> Quadratic:
                 jacobian, rest = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(parameters)
                 arrays = levelled(
                     jnp.concatenate([rest[None], -jnp.moveaxis(jacobian, -1, 0)]), held.T
                 )
                 edge = jnp.where(free, foreign.edge * auto, 2 * jnp.sum(rest**2))
-                return cost(arrays[0], arrays[1:], (most, most), edge, 0 * edge)
+                return cost(arrays[0], Corner(arrays[1:]), (most, most), edge, None)
 
             low, high = (jnp.where((number == 0) & is_pka, start, bound) for bound in bounds)
             enough = jnp.array(_ENOUGH, total.dtype)[number] * noise.typical**2

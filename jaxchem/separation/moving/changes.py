@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.algebra.small import log_determinant, solve_masked
-from jaxchem_kernels.products import matmul, stepped
+from jaxchem_kernels.algebra.small import diagonal, whitening
+from jaxchem_kernels.products import einsum, matmul, stepped
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 
 # How far a shift in widths, a widening, a blur and a skew are expected to go: in the run as a
@@ -69,14 +69,13 @@ def chosen(
     extra = penalties - penalty[None]
     systems = at.curvature[None] + jax.vmap(jnp.diag)(extra)
     sides = at.gradient[None] - extra * parameters[None]
-    free = jnp.ones(sides.T.shape, bool)
-    steps = solve_masked(jnp.moveaxis(systems, 0, -1), free, sides.T[:, None], unroll=False)[:, 0].T
+    factors = jax.vmap(whitening)(systems)
+    steps = einsum("nji,nj->ni", factors, einsum("njk,nk->nj", factors, sides))
     # Summed at the new point, since a large penalty on the old one would swamp it in rounding.
     slopes = matmul(steps, at.curvature) - 2 * at.gradient[None]
     losses = jnp.sum(steps * slopes + extra * (parameters[None] + steps) ** 2, axis=1)
-    volumes = jax.vmap(log_determinant)(systems) - jnp.asarray(
-        np.log(precisions[:, count:]).sum(axis=1), dtype
-    )
+    volumes = -2 * jnp.sum(jnp.log(diagonal(factors)), axis=1)
+    volumes -= jnp.asarray(np.log(precisions[:, count:]).sum(axis=1), dtype)
     rigid = reshaped & jnp.array([not all(of_compound) for _, of_compound in kinds])
     evidence = jnp.where(rigid, -jnp.inf, -(losses / variance + volumes) / 2)
     best = jnp.argmax(evidence)

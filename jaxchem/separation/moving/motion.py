@@ -1,20 +1,22 @@
 """The standards' peaks along each mode, for every method that takes a matrix or a cube.
 
 `learn` finds them, and puts the standards at rest if they move or drift. It has a quick check, and
-a slower fit that runs on demand.
+a slower fit. That takes long to compile, so outside `jit` it is compiled only for the mode that
+needs it.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.spectral import singular_values
-from jaxchem_kernels.batching import either
+from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, lengths
@@ -26,9 +28,11 @@ from ...core.method import Compounds
 from ...core.status import Status, first_of
 from . import standards
 from .design import Design, spectral_span, still_peaks
-from .on_demand import STILL, when_needed
 from .standards import Templates
 
+T = TypeVar("T")
+
+STILL = -1  # in place of a mode
 _LEAST_POINTS = 10  # of a mode in which a peak can be seen to move
 
 
@@ -60,7 +64,11 @@ def can_move(shape: tuple[int, ...], compounds: Compounds) -> tuple[bool, ...]:
 def learn(
     X: Array, Y: Array, blanks: Array | None, compounds: Compounds, missing: bool | None
 ) -> tuple[Motion | None, Array, Array | None]:
-    """The motion, and the standards and blanks as the method should see them."""
+    """The motion, and the standards and blanks as the method should see them.
+
+    If they may move along a mode that `compounds` leaves out, they stay as they are. The motion
+    then names that mode, so that the caller can try again with it.
+    """
     if not any(can_move(X.shape[1:], compounds)):
         return None, X, blanks
     motion, imperfect = _if_still(X, Y, compounds, missing)
@@ -68,12 +76,22 @@ def learn(
         imperfect = jax.device_put(True)  # each has a baseline or an injection to be fitted
     choose = partial(_time_mode, *constant((X, Y, imperfect)), compounds, missing)
     outcome = motion, X, blanks
-    chosen: Any = when_needed(constant(imperfect), choose, constant(motion.mode))
+    chosen: Any = _if_needed(constant(imperfect), choose, constant(motion.mode))
     chosen = chosen if validation.is_traced(chosen) else np.asarray(chosen)
     for mode in motion.modes:
-        slow = partial(_align, *outcome, Y, chosen == mode, compounds, missing, mode)
-        outcome = when_needed(chosen == mode, slow, outcome, mode)
+        if compounds.modes is None or mode in compounds.modes:
+            slow = partial(_align, *outcome, Y, chosen == mode, compounds, missing, mode)
+            outcome = _if_needed(chosen == mode, slow, outcome)
+        else:
+            named = jnp.where(chosen == mode, chosen, outcome[0].mode)
+            outcome = outcome[0]._replace(mode=named), *outcome[1:]
     return outcome
+
+
+def _if_needed(condition: Array, slow: Callable[[], T], otherwise: T) -> T:
+    if validation.is_traced(condition):
+        return lax.cond(anywhere(condition), slow, lambda: otherwise)
+    return slow() if jax.device_get(condition).any() else otherwise
 
 
 def _filled(X: Array, missing: bool | None) -> Array:

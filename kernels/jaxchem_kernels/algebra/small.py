@@ -1,15 +1,17 @@
 """Many small positive semi-definite systems, each on its own subset of the unknowns.
 
-The systems lie along the last axis, so every operation is elementwise over them and fuses.
+The systems lie along the last axis, also under `vmap`, so every operation is elementwise over them.
 An unknown that depends on earlier ones to within rounding is set to zero.
 """
+
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..products import epsilon, length, matmul, ratio, squares
+from ..products import einsum, epsilon, length, matmul, ratio, squares
 
 # Given enough work, unrolled code runs twice as fast as the loop. It compiles far more slowly.
 _UNROLL_UP_TO = 6  # unknowns
@@ -38,28 +40,42 @@ def solve(gram: Float[Array, "k k"], rhs: Float[Array, "k *sides"]) -> Float[Arr
     return x.reshape(rhs.shape)
 
 
+@jax.custom_jvp
+def whitening(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """L⁻¹ with gram = L Lᵀ. No pivot is below the rounding, and a row of zeros has a unit one."""
+    return _inverse_factors(gram[..., None])[..., 0]
+
+
+@whitening.defjvp
+def _whitening_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = whitening(*primals)
+    inner = matmul(matmul(factor, tangents[0]), factor.T)
+    lower = jnp.tri(len(inner), dtype=inner.dtype) - jnp.eye(len(inner), dtype=inner.dtype) / 2
+    return factor, -matmul(inner * lower, factor)
+
+
 @jax.jit
 def whitened(gram: Float[Array, "k k"], rhs: Float[Array, "k sides"]) -> Float[Array, "k sides"]:
     """L⁻¹ rhs with gram = L Lᵀ. Row j, squared, is what unknown j gains after those before it."""
-    return lax.linalg.triangular_solve(_cholesky(gram), rhs, left_side=True, lower=True)
+    return matmul(whitening(gram), rhs)
 
 
 @jax.jit
 def solve_definite(
     gram: Float[Array, "k k"], rhs: Float[Array, "k sides"]
 ) -> Float[Array, "k sides"]:
-    """As `solve`, with no loop. Dependent unknowns share their part, and none is zero."""
-    lower = _cholesky(gram)
-    half = lax.linalg.triangular_solve(lower, rhs, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(lower, half, left_side=True, lower=True, transpose_a=True)
+    """As `solve`, but dependent unknowns share their part, and none is zero."""
+    factor = whitening(gram)
+    return matmul(factor.T, matmul(factor, rhs))
 
 
-@jax.jit
-def _cholesky(gram: Array) -> Array:
-    """With a ridge at the rounding, and a unit pivot for a row of zeros."""
-    rows, columns = (lax.broadcasted_iota(jnp.int32, gram.shape, axis) for axis in (0, 1))
-    ridged = gram * (1 + len(gram) * epsilon(gram)) + (gram == 0)
-    return lax.linalg.cholesky(lax.select(rows == columns, ridged, gram), symmetrize_input=False)
+def cholesky_qr(rows: Float[Array, "k points"]) -> Float[Array, "k points"]:
+    """Orthonormal rows with the same leading spans, by two products.
+
+    It squares the condition number. Rows that are nearly dependent come out short or oblique, and
+    a second pass mends them (Fukaya et al., SIAM J. Sci. Comput. 42, 2020).
+    """
+    return whitened(matmul(rows, rows.T), rows)
 
 
 def diagonal(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
@@ -70,17 +86,6 @@ def diagonal(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
 
 def inverse(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
-
-
-def log_determinant(gram: Float[Array, "k k"]) -> Float[Array, ""]:
-    """Of a positive definite matrix."""
-
-    def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
-        row = lax.dynamic_index_in_dim(table, j, keepdims=False)
-        pivot = jnp.maximum(lax.dynamic_index_in_dim(row, j), jnp.finfo(row.dtype).tiny)
-        return table - row[:, None] * (row / pivot)[None], jnp.log(pivot)
-
-    return jnp.sum(lax.scan(eliminate, gram, jnp.arange(len(gram), dtype=jnp.uint32))[1])
 
 
 @jax.jit
@@ -143,7 +148,48 @@ def _unrolled_ldl(gram: Array, free: Array, rhs: Array) -> Array:
     return rhs
 
 
+def _along_the_last_axis(solver: Callable[..., Array]) -> Callable[..., Array]:
+    """`solver` takes systems along the last axis, and so the systems of a `vmap` join them there.
+
+    With the batch in front, each elementwise loop would be only as long as a row of one system.
+    """
+    joined = jax.custom_batching.custom_vmap(solver)
+
+    @joined.def_vmap
+    def rule(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
+        count, tables = arrays[-1].shape[-1], []
+        for array, own in zip(arrays, batched, strict=True):
+            array = jnp.moveaxis(array, 0, -2) if own else array[..., None, :]
+            array = jnp.broadcast_to(array, (*array.shape[:-2], size, count))
+            tables.append(array.reshape(*array.shape[:-2], size * count))
+        result = joined(*tables)
+        return jnp.moveaxis(result.reshape(*result.shape[:-1], size, count), -2, 0), True
+
+    return joined
+
+
+@_along_the_last_axis
+def _inverse_factors(gram: Array) -> Array:
+    k, eps = len(gram), epsilon(gram)
+    index = jnp.arange(k, dtype=jnp.uint32)[:, None, None]
+    identity = jnp.broadcast_to(jnp.eye(k, dtype=gram.dtype)[..., None], gram.shape)
+    rounding = eps * jnp.sum(identity * gram, axis=1, keepdims=True)
+    least = jnp.where(rounding > 0, rounding, 1 / k)
+
+    def eliminate(table: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        j, least = entry
+        row = lax.dynamic_index_in_dim(table, j)
+        pivot = lax.dynamic_index_in_dim(row, j, 1) + k * least[None]
+        row /= jnp.sqrt(jnp.maximum(pivot, least[None]))
+        below = table - row[0, :k, None] * row
+        return jnp.where(index == j, row, jnp.where(index > j, below, table)), None
+
+    return lax.scan(eliminate, jnp.hstack([gram, identity]), (index.ravel(), least))[0][:, k:]
+
+
+@jax.custom_jvp
 @jax.jit
+@_along_the_last_axis
 def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
     k, n = free.shape
     index = jnp.arange(k, dtype=jnp.uint32)[:, None, None]
@@ -158,3 +204,12 @@ def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
 
     table = jnp.concatenate([jnp.broadcast_to(gram, (k, k, n)), rhs], axis=1)
     return lax.scan(lambda table, j: (eliminate(j, table), None), table, index.ravel())[0][:, k:]
+
+
+@_gauss_jordan.defjvp
+def _solution_rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    (gram, free, rhs), (k, n) = primals, primals[1].shape
+    identity = jnp.broadcast_to(jnp.eye(k, dtype=rhs.dtype)[..., None], (k, k, n))
+    x, inverses = _gauss_jordan(*primals), _gauss_jordan(gram, free, identity)
+    change = tangents[2] - einsum("ijn,jsn->isn", jnp.broadcast_to(tangents[0], (k, k, n)), x)
+    return x, einsum("ijn,jsn->isn", inverses, change)

@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float, PyTree
 from .. import batching
 from ..products import epsilon, matmul, ratio
 from .elementwise import jacobi_svd, reflected_basis
-from .small import diagonal, orthonormal
+from .small import diagonal
 
 Decomposition = Callable[[Array], PyTree]
 
@@ -93,21 +93,6 @@ singular_values = _by_device(
     lambda matrix: _batched_svd(matrix)[1],
 )
 column_basis = _by_device(lambda matrix: jnp.linalg.qr(matrix)[0], reflected_basis, reflected_basis)
-
-
-@jax.custom_jvp
-def span(columns: Array) -> Array:
-    """As `column_basis`, with the derivative of the space that they span."""
-    return column_basis(columns)
-
-
-@span.defjvp
-def _span_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    basis = span(*primals)
-    outward = tangents[0] - matmul(basis, matmul(basis.T, tangents[0]))
-    # With Q = T Yᵀ a second basis of the same space, Y⁺ is Tᵀ Q.
-    second, transform = orthonormal(primals[0].T)
-    return basis, matmul(outward, matmul(transform.T, matmul(second, basis)))
 
 
 def narrowed(rows: Float[Array, "rows cells"]) -> Float[Array, "rows rows"]:

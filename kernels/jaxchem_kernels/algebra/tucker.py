@@ -15,7 +15,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Float, Int
 
 from ..products import matmul, stored
-from .small import orthonormal
+from .small import cholesky_qr, orthonormal
 from .spectral import svd
 from .tensor import unfold
 
@@ -64,6 +64,8 @@ def on_others(
 ) -> Float[Array, "rows points"]:
     """The product of each slice of `mode` with each of these flat `rows`."""
     if mode == array.ndim - 1:
+        # Under `vmap` each array gets its own rows, or the whole batch would be transposed.
+        rows += 0 * lax.stop_gradient(array[(0,) * array.ndim])
         return matmul(rows, array.reshape(-1, array.shape[-1]))
     return stored(matmul(unfold(array, mode), stored(rows.T))).T
 
@@ -106,22 +108,43 @@ def tangent(model: Tucker) -> Callable[[Array], Array]:
     return coordinates
 
 
-def projector(model: Tucker, seen: Array | None, tol: float) -> Callable[[Array], Array]:
-    """The change of the model that best fits an array, which is zero where not `seen`.
+def beyond_reach(
+    model: Tucker | None, seen: Array | None, tol: float = 0, *, squared: bool = False
+) -> Callable[[Array], Array]:
+    """What no small change of the model can make of an array, in the cells that are `seen`.
 
-    With gaps it leaves `tol` of the gradient, so a variance from it is off by about tol².
+    With gaps it leaves `tol` of the gradient, so a variance from it is off by about tol². If only
+    products of such arrays are wanted (`squared`), their derivative needs none of the fit.
     """
+
+    def masked(array: Array) -> Array:
+        return array if seen is None else seen * array
+
+    if model is None:
+        return masked
     pull = jax.jit(tangent(model))
 
-    def fitted(array: Array) -> Array:
-        embed, change = jax.jit(jax.linear_transpose(pull, array)), pull(array)
+    def left(array: Array) -> Array:
+        embed, change = jax.jit(jax.linear_transpose(pull, array)), pull(masked(array))
         if seen is not None:
             zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
             stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": _MOST_STEPS}
             change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
-        return embed(change)[0]
+        return masked(array - embed(lax.stop_gradient(change) if squared else change)[0])
 
-    return fitted
+    return left
+
+
+def swept(model: Tucker, array: Array) -> Tucker:
+    """A model that is nearer to the best one of `array`, by one turn of orthogonal iteration."""
+    bases = list(model.bases)
+    for mode in range(array.ndim):
+        reduced = contract(array, bases, mode)
+        profiles = unfold(reduced, mode).T
+        if array.ndim > 2:  # the profiles meet only some combinations of the other modes'
+            profiles = matmul(cholesky_qr(matmul(profiles, bases[mode]).T), profiles)
+        bases[mode] = cholesky_qr(profiles).T
+    return Tucker(along(reduced, bases[-1].T, array.ndim - 1), tuple(bases))
 
 
 @jax.jit

@@ -4,30 +4,37 @@
     ρ(λ) = λ up to the edge, and beyond it edge · (1 + softness · (1 − (edge / λ)^p) / p)
 
 The s_i are the residual's singular values, and the edge is the most that noise makes of one. So
-the interferents are never parameters: they are the terms beyond the edge. With a softness of 0
+the interferents are never parameters: they are the terms beyond the edge. With no softness
 this is RBL, with each interferent at the price of one edge. With 1 it is a smooth count of them,
 which leads to the minimum from afar (Kümmerle and Sigl, JMLR 19, 2018).
 
 A cube is taken one mode at a time: what counts in one unfolding goes on to the next. That leaves a
 Tucker model, as in RTL (Vannieuwenhoven et al., SIAM J. Sci. Comput. 34, 2012).
+
+In a search the residual changes little from step to step. So two turns of orthogonal iteration from
+the last step's profiles stand in for the decomposition, and a batch of samples needs only products.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
+from ..algebra.small import cholesky_qr
 from ..algebra.spectral import eigh
-from ..algebra.tucker import Tucker
+from ..algebra.tucker import Tucker, arbitrary_basis
 from ..products import einsum, epsilon, matmul, ratio, root
 from ..solvers.gauss_newton import Quadratic
+from .jacobians import Corner, Jacobian
 
 # With less, a strong interferent pulls a result away; with more, nothing leads back from afar.
 _POWER = 0.25
+_TURNS = 2  # with one, a sample in some hundreds ends far off
 
 
 class Terms(NamedTuple):
@@ -59,42 +66,58 @@ def leading_terms(matrix: Float[Array, "rows columns"], count: int) -> Terms:
     return Terms(rows * ratio(1, root(energies))[None], energies, columns)
 
 
+@partial(jax.jit, static_argnames="turns")
+def iterated_terms(
+    matrix: Float[Array, "rows columns"], columns: Float[Array, "columns terms"], turns: int
+) -> Terms:
+    """Nearly the `leading_terms`, by orthogonal iteration from a guess at their `columns`.
+
+    Zeros say that there is no guess.
+    """
+
+    def turn(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows = cholesky_qr(matmul(state[1], matrix.T))
+        return rows, cholesky_qr(images := matmul(rows, matrix)), images
+
+    start = (columns + epsilon(matrix) * arbitrary_basis(*columns.shape, matrix.dtype)).T
+    blank = jnp.zeros((len(start), len(matrix)), matrix.dtype)
+    rows, columns, images = lax.fori_loop(0, turns, turn, (blank, start, start))
+    return Terms(rows.T, jnp.sum(columns * images, axis=1) ** 2, columns.T)
+
+
+def no_guess(residual: Array, ranks: Sequence[int]) -> tuple[Array, ...]:
+    """The `guess` with which `cost` begins a search."""
+    unfoldings = range(any(ranks) * (1 if residual.ndim == 2 else residual.ndim))
+    sizes = (math.prod(ranks[:mode]) * math.prod(residual.shape[mode + 1 :]) for mode in unfoldings)
+    return tuple(jnp.zeros((size, ranks[i] + 1), residual.dtype) for i, size in enumerate(sizes))
+
+
 def cost(
     residual: Float[Array, "*cells"],
-    jacobian: Float[Array, "parameters *cells"],
+    jacobian: Jacobian,
     ranks: Sequence[int],
     edge: Float[Array, ""],
-    softness: Float[Array, ""],
+    softness: Float[Array, ""] | None,
     most: Int[Array, ""] | None = None,
+    guess: tuple[Array, ...] | None = None,
 ) -> Quadratic:
-    """`jacobian` is that of the fitted signal, and `ranks` the most in each mode.
+    """`ranks` are the most in each mode, and `most` lowers that of the first at run time.
 
-    `most` lowers that of the first mode at run time. The details are the `Interferents`.
+    The details are the `Interferents`. With no `guess` at their profiles, it decomposes.
     """
     if not any(ranks):
-        flat, left = jacobian.reshape(len(jacobian), -1), jnp.sum(residual**2)
-        none = Tucker(
-            jnp.zeros(ranks, edge.dtype),
-            tuple(jnp.zeros((n, 0), edge.dtype) for n in residual.shape),
-        )
-        details = Interferents(
-            none, jnp.array(ranks, jnp.int32), jnp.zeros(1, edge.dtype), 0 * left, left
-        )
-        return Quadratic(left, matmul(flat, residual.ravel()), matmul(flat, flat.T), details)
-    if residual.ndim == 2:
-        whole = _of_matrix(residual, jacobian, ranks[0], edge, softness, most)
-        return whole._replace(
-            details=whole.details._replace(ranks=jnp.tile(whole.details.ranks, 2))
-        )
+        left = jnp.sum(residual**2)
+        bases = tuple(jnp.zeros((points, 0), edge.dtype) for points in residual.shape)
+        none = Tucker(jnp.zeros(ranks, edge.dtype), bases)
+        details = Interferents(none, jnp.array(ranks, jnp.int32), 0 * left[None], 0 * left, left)
+        curvature = jacobian.gram(bases[0], residual[:0])
+        return Quadratic(left, jacobian.times(residual), curvature, details, guess)
     parts: list[Quadratic] = []
-    for rank in ranks:
-        others, matrix = residual.shape[1:], residual.reshape(len(residual), -1)
-        jacobian = jacobian.reshape(len(jacobian), *matrix.shape)
+    for mode, rank in enumerate(ranks[: 1 if residual.ndim == 2 else None]):
         limits = (None, parts[0].details.ranks) if parts else (most, 0)
-        parts.append(_of_matrix(matrix, jacobian, rank, edge, softness, *limits))
-        profiles = parts[-1].details.model.bases[0]
-        residual = matmul(matrix.T, profiles).reshape(*others, rank)  # so the next mode comes first
-        jacobian = matmul(jacobian.mT, profiles[None]).reshape(-1, *others, rank)
+        own = None if guess is None else guess[mode]
+        part, residual, jacobian = _unfolded(residual, jacobian, rank, own, edge, softness, *limits)
+        parts.append(part)
     each = [part.details for part in parts]
     details = Interferents(
         model=Tucker(residual, tuple(one.model.bases[0] for one in each)),
@@ -103,61 +126,78 @@ def cost(
         uncounted=jnp.max(jnp.stack([one.uncounted for one in each])),
         left=jnp.sum(jnp.stack([one.left for one in each])),
     )
+    if len(parts) == 1:
+        details = each[0]._replace(ranks=jnp.tile(each[0].ranks, 2))
     loss, gradient, curvature = jax.tree.map(lambda *each: sum(each), *(part[:3] for part in parts))
-    return Quadratic(loss, gradient, curvature, details)
+    guess = None if guess is None else tuple(part.guess for part in parts)
+    return Quadratic(loss, gradient, curvature, details, guess)
 
 
-def _of_matrix(
-    residual: Float[Array, "rows columns"],
-    jacobian: Float[Array, "parameters rows columns"],
+def _unfolded(
+    residual: Array,
+    jacobian: Jacobian,
     rank: int,
+    guess: Array | None,
     edge: Float[Array, ""],
-    softness: Float[Array, ""],
+    softness: Float[Array, ""] | None,
     most: Int[Array, ""] | None,
-    paid: Array | int = 0,
-) -> Quadratic:
-    """Reweighted least squares. Term i has the weight w_i = ρ'(s_i²), and the cell that row profile
-    i makes with column profile j has the harmonic mean of w_i and w_j.
+    paid: Array | int,
+) -> tuple[Quadratic, Array, Jacobian]:
+    """The cost of the first mode's unfolding, and what it leaves to the next mode.
 
     The first `paid` terms count in any case, and cost nothing: another unfolding has priced them.
     """
-    rows, all_energies, columns = leading_terms(residual, rank + 1)
-    edge = jnp.maximum(edge, epsilon(edge) * all_energies[0])  # a weaker term is lost in rounding
-    index = jnp.arange(rank + 1)
-    counted = ((all_energies > edge) | (index < paid)) & (index < (rank if most is None else most))
-    uncounted = jnp.max(jnp.where(counted, 0, all_energies))
-    counted, energies = counted[:rank], all_energies[:rank]
-    rows, columns = (profiles[:, :rank] * counted[None] for profiles in (rows, columns))
-    priced = counted & (index[:rank] >= paid)
-    share = jnp.where(priced, ratio(edge, energies), 1) ** _POWER
-    weights, sizes = (
-        jnp.where(counted, priced * softness * share * ratio(edge, energies), 1),
-        root(energies) * counted,
+    others, matrix = residual.shape[1:], residual.reshape(len(residual), -1)
+    terms = (
+        leading_terms(matrix, rank + 1) if guess is None else iterated_terms(matrix, guess, _TURNS)
     )
+    edge = jnp.maximum(edge, epsilon(edge) * terms.energies[0])  # a weaker one is lost in rounding
+    count = jnp.maximum(jnp.sum(terms.energies > edge, dtype=jnp.int32), paid)
+    count = jnp.minimum(count, rank if most is None else most)
+    index, energies = jnp.arange(rank + 1, dtype=jnp.int32), terms.energies[:rank]
+    uncounted, counted = jnp.max(terms.energies * (index >= count)), index[:rank] < count
+    rows, columns = (side[:, :rank] * counted[None] for side in (terms.rows, terms.columns))
+    images, spectra = matmul(rows.T, matrix), columns.T.reshape(rank, *others)
+    left, reduced = matrix - matmul(rows, images), jacobian.on_rows(rows)
+    gradient, priced = jacobian.times(left.reshape(residual.shape)), counted & (index[:rank] >= paid)
+    if softness is None:
+        price, curvature = jnp.sum(priced), jacobian.gram(rows, spectra)
+    else:
+        beyond = jnp.where(priced & (energies > edge), edge / energies, 1)
+        price = jnp.sum(priced + softness * (1 - beyond**_POWER) / _POWER)
+        weights = jnp.where(counted, priced * softness * beyond ** (1 + _POWER), 1)
+        gradient += reduced.times((images * weights[:, None]).reshape(spectra.shape))
+        curvature = _reweighted(jacobian, reduced, rows, spectra, weights)
 
-    left = residual - matmul(rows * sizes[None], columns.T)
-    on_columns = einsum("prc,cj->prj", jacobian, columns)
-    on_both = einsum("ri,prj->pij", rows, on_columns)
-    # Each side keeps the root of a weight, so that the curvature is a sum of squares.
-    beside = 2 * weights / (1 + weights)
-    taken = 1 - root(beside)
-    kept = jacobian - einsum("prj,cj->prc", on_columns, columns * taken[None])
-    kept -= einsum("ri,pic->prc", rows * taken[None], einsum("ri,prc->pic", rows, kept))
-    between = ratio(2 * weights[:, None] * weights[None], weights[:, None] + weights[None])
-    between = root(jnp.maximum(between - beside[:, None] * beside[None], 0))
-    weighted = jnp.hstack([x.reshape(len(jacobian), -1) for x in (kept, on_both * between[None])])
-
-    pull = left + matmul(rows * (sizes * weights)[None], columns.T)
     squares = jnp.sum(left**2)
-    return Quadratic(
-        loss=squares + edge * jnp.sum(priced + softness * (1 - share) / _POWER),
-        gradient=matmul(jacobian.reshape(len(jacobian), -1), pull.ravel()),
-        curvature=matmul(weighted, weighted.T),
+    part = Quadratic(
+        loss=squares + edge * price,
+        gradient=gradient,
+        curvature=curvature,
         details=Interferents(
-            model=Tucker(jnp.diag(sizes), (rows, columns)),
-            ranks=jnp.sum(counted, dtype=jnp.int32),
-            energies=all_energies,
+            model=Tucker(matmul(images, columns), (rows, columns)),
+            ranks=count,
+            energies=terms.energies,
             uncounted=uncounted,
             left=squares,
         ),
+        guess=terms.columns,
     )
+    return part, images.T.reshape(*others, rank), Corner(jnp.moveaxis(reduced.cells, 1, -1))
+
+
+def _reweighted(
+    jacobian: Jacobian, reduced: Corner, rows: Array, spectra: Array, weights: Array
+) -> Array:
+    """The curvature of reweighted least squares, where term i has the weight w_i = ρ'(s_i²).
+
+    The cell that row profile i makes with column profile j has the harmonic mean of w_i and w_j.
+    That is a weight for its row times one for its column, except where both terms count.
+    """
+    beside = 2 * weights / (1 + weights)
+    between = ratio(2 * weights[:, None] * weights[None], weights[:, None] + weights[None])
+    between -= beside[:, None] * beside[None]
+    taken, on_rows = root(1 - beside), reduced.cells.reshape(*reduced.cells.shape[:2], -1)
+    on_both = einsum("piq,jq->pij", on_rows, reduced.corner(spectra))
+    curvature = jacobian.gram(rows * taken[None], jax.vmap(jnp.multiply)(spectra, taken))
+    return curvature + einsum("pij,rij->pr", on_both * between[None], on_both)

@@ -59,6 +59,12 @@ class Peaks(NamedTuple):
         """The profiles, and their derivative for each kind of change."""
         return warp.warped(curves, matmul(self.members.T, self.changes(motion)))
 
+    def changes_by_motion(self) -> Float[Array, "motions _"]:
+        """The derivative of each kind of change (first) of each term (second) by the motion."""
+        ones = jnp.eye(4 * (1 + len(self.members)), dtype=self.units.dtype)
+        changes = jax.vmap(self.changes)(ones.reshape(len(ones), -1, 4))
+        return matmul(changes.mT, self.members[None]).reshape(len(ones), -1)
+
     def by_motion(
         self, slopes: Float[Array, "4 groups times channels"], amounts: Float[Array, "groups"]
     ) -> Float[Array, "motions times channels"]:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..products import ratio
+from ..products import ratio, stacked
 
 SHIFT, WIDENING, BLUR, SKEW = range(4)  # the last axis of a `change`
 
@@ -40,7 +40,7 @@ _KERNEL = [_taps(step / _FINER) for step in range(_FINER)]
 class Curves(NamedTuple):
     """Profiles that can be read between their points."""
 
-    fine: Array  # (profiles, 1 + _FINER · points)
+    fine: Array  # (profiles, 1 + _FINER · points, 2): p, and width² · p''
     centre: Array  # (profiles,) in points
     width: Array  # (profiles,) the deviation of a Gaussian as wide
 
@@ -58,8 +58,15 @@ def centre_and_width(energy: Array) -> tuple[Array, Array]:
     return centre, jnp.maximum(ratio(1 / math.sqrt(2 * math.pi), crowding), 0.5)
 
 
+@jax.jit
 def curves(profiles: Array, centre: Array, width: Array) -> Curves:
-    return Curves(fine=_finer(profiles), centre=centre, width=width)
+    fine = _finer(profiles)
+    points = (jnp.arange(fine.shape[1], dtype=fine.dtype) - 1) / _FINER
+    apart = jnp.array([-_SPACING, _SPACING], fine.dtype)[None, :, None] * width[:, None, None]
+    positions = (points[None, None] + apart).reshape(len(fine), -1)
+    beside = _at(fine[..., None], positions)[0].reshape(len(fine), 2, -1)
+    bent = (jnp.sum(beside, axis=1) - 2 * fine) / _SPACING**2
+    return Curves(fine=jnp.stack([fine, bent], axis=2), centre=centre, width=width)
 
 
 @jax.jit
@@ -72,20 +79,16 @@ def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
     z = (points - centre) / width - shift
     arc = jnp.sqrt(1 + z * z)
     offset, stretch = narrowing * (z + skew * (arc - 1)), narrowing * (1 + skew * z / arc)
-    apart = jnp.array([0, -_SPACING, _SPACING], change.dtype)[None, :, None]
-    positions = (centre + width * offset)[:, None] + width[..., None] * apart
-    read = jnp.stack(_at(curves.fine, positions.reshape(len(z), -1))).reshape(2, *positions.shape)
-    bent = (read[:, :, 1] + read[:, :, 2] - 2 * read[:, :, 0]) / _SPACING**2
-    value, slope = read[:, :, 0] + blur[None] * bent
+    (value, bent), slopes = _at(curves.fine, centre + width * offset)
+    value, slope = value + blur * bent, slopes[0] + blur * slopes[1]
     slope *= width * stretch
-    return value * stretch, jnp.stack(
-        [
-            -slope * stretch - value * narrowing * skew / arc**3,
-            -slope * offset - value * stretch,
-            bent[0] * stretch,
-            narrowing * (slope * (arc - 1) + value * z / arc),
-        ]
+    by_kind = (
+        -slope * stretch - value * narrowing * skew / arc**3,
+        -slope * offset - value * stretch,
+        bent * stretch,
+        narrowing * (slope * (arc - 1) + value * z / arc),
     )
+    return value * stretch, stacked(by_kind)
 
 
 @jax.jit
@@ -97,7 +100,7 @@ def stretched(profiles: Array, centre: Array, width: Array, change: Array) -> Ar
         jnp.exp(-change[:, WIDENING, None]),
     )
     source = centre + narrowing * (points[None] - centre - width * change[:, SHIFT, None])
-    return narrowing * _at(_finer(profiles), source)[0]
+    return narrowing * _at(_finer(profiles)[..., None], source)[0][0]
 
 
 @jax.jit
@@ -113,7 +116,8 @@ def _finer(profiles: Array) -> Array:
 
 
 def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
-    """Values and slopes (profiles, positions) of a cubic with a continuous slope.
+    """Values and slopes (curves, profiles, positions) of a cubic with a continuous slope,
+    through `fine` (profiles, points, curves).
 
     Beyond the ends the values stay level.
     """
@@ -124,9 +128,10 @@ def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
     # Else the compiler repeats the look-up in every expression that uses it.
     near = jax.vmap(jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=4), (None, 0)))
     near = lax.optimization_barrier(near(fine, whole.astype(jnp.uint32)))
-    t, (before, here, after, last) = _FINER * inside - whole, jnp.unstack(near, axis=2)
+    t, (before, here, after, last) = (_FINER * inside - whole)[None], near.transpose(2, 3, 0, 1)
     line, square = (after - before) / 2, before - 2.5 * here + 2 * after - last / 2
     cube = 1.5 * (here - after) + (last - before) / 2
     # A shift by whole points lands on an end, and rounding must not decide which side it is.
-    slope = _FINER * (line + t * (2 * square + 3 * t * cube)) * (jnp.abs(inside - positions) < 1e-3)
+    slope = _FINER * (line + t * (2 * square + 3 * t * cube))
+    slope *= (jnp.abs(inside - positions) < 1e-3)[None]
     return here + t * (line + t * (square + t * cube)), slope

@@ -15,8 +15,9 @@ from ..algebra.tucker import Tucker
 from ..implicit import at_minimum, constant, differentiated_as
 from ..products import epsilon, length, lengths, matmul, ratio
 
-# (a step from the solution, inputs) to (parameters, signal). A unit step is a unit of signal.
-Signal = Callable[[Array, PyTree], tuple[Array, Array]]
+# (a step from the solution, inputs) to the parameters, the signal, and any penalty on the parameters.
+# A unit step is a unit of signal.
+Signal = Callable[[PyTree, PyTree], tuple[Array, Array, Array | float]]
 Solution = tuple[Array, Tucker | None, Array]  # the parameters, the model and the residual
 
 
@@ -24,32 +25,38 @@ def followed(
     signal: Signal, solution: Solution, x: Array, seen: Array | None, inputs: PyTree
 ) -> Solution:
     """The `solution`, a minimum, ready to differentiate."""
-    size = len(solution[0])
-    return differentiated_as(
-        lambda a: _follow(signal, size, *a), solution, (solution[1], x, seen, inputs)
-    )
+    problem = jnp.zeros_like(solution[0]), solution[1], x, seen, inputs
+    return differentiated_as(lambda problem: follow(signal, *problem), solution, problem)
 
 
-def _follow(
-    signal: Signal, size: int, model: Tucker | None, x: Array, seen: Array | None, inputs: PyTree
+def follow(
+    signal: Signal, still: PyTree, model: Tucker | None, x: Array, seen: Array | None, inputs: PyTree
 ) -> Solution:
+    """The minimum at `model` and the step of zeros `still`, computed again for its derivatives."""
     model = constant(model)
     problem = model, x, seen, inputs
-    step = jnp.zeros(size, x.dtype), jax.tree.map(jnp.zeros_like, model)
-    parameters, model, residual = _moved(
-        signal, at_minimum(partial(_loss, signal), step, problem), problem
-    )
+    step = at_minimum(partial(_loss, signal), (still, jax.tree.map(jnp.zeros_like, model)), problem)
+    parameters, model, residual = _moved(signal, step, problem)[0]
     if model is not None:
-        bases = [orthonormal(basis.T)[0].T for basis in model.bases]
-        within = [matmul(new.T, old) for new, old in zip(bases, model.bases, strict=True)]
-        model = Tucker(tucker.compose(model.core, within), tuple(bases))
+        # At the minimum the bases are orthonormal, and a step out of their span keeps them so to
+        # first order. This is the second.
+        model = tucker.Tucker(
+            tucker.compose(model.core, [_metric(basis, 0.5) for basis in model.bases]),
+            tuple(matmul(basis, _metric(basis, -0.5)) for basis in model.bases),
+        )
     return parameters, model, residual
 
 
-def _moved(signal: Signal, step: PyTree, problem: PyTree) -> Solution:
+def _metric(basis: Array, power: float) -> Array:
+    """That power of the products of nearly orthonormal columns."""
+    products = matmul(basis.T, basis)
+    return jnp.eye(len(products), dtype=basis.dtype) + power * (products - constant(products))
+
+
+def _moved(signal: Signal, step: PyTree, problem: PyTree) -> tuple[Solution, Array | float]:
     """A basis moves only out of its own span, which leaves no rotation open."""
     model, x, seen, inputs = problem
-    parameters, fitted = signal(step[0], inputs)
+    parameters, fitted, penalty = signal(step[0], inputs)
     if model is not None:
         bases = []
         for mode, (basis, change) in enumerate(zip(model.bases, step[1].bases, strict=True)):
@@ -57,11 +64,12 @@ def _moved(signal: Signal, step: PyTree, problem: PyTree) -> Solution:
             bases.append(basis + matmul(outward, orthonormal(unfold(model.core, mode))[1]))
         model = Tucker(model.core + step[1].core, tuple(bases))
         fitted += tucker.compose(*model)
-    return parameters, model, x - fitted if seen is None else seen * (x - fitted)
+    return (parameters, model, x - fitted if seen is None else seen * (x - fitted)), penalty
 
 
 def _loss(signal: Signal, step: PyTree, problem: PyTree) -> Array:
-    loss = jnp.sum(_moved(signal, step, problem)[2] ** 2)
+    solution, penalty = _moved(signal, step, problem)
+    loss = jnp.sum(solution[2] ** 2) + penalty
     if problem[0] is not None:  # the steps that do nothing need a curvature too
         for basis, change in zip(problem[0].bases, step[1].bases, strict=True):
             loss += jnp.sum(matmul(basis.T, change) ** 2)
@@ -83,11 +91,8 @@ def influence(
     """
     k, shape = len(signals), signals.shape[1:]
     arrays = signals if direct is None else jnp.concatenate([signals, direct.reshape(-1, *shape)])
-    arrays = arrays if seen is None else arrays * seen[None]
-    sizes = lengths(arrays[:k])
-    if model is not None:
-        taken = jax.vmap(tucker.projector(model, seen, tol))(arrays)
-        arrays -= taken if seen is None else seen[None] * taken
+    sizes = lengths(arrays[:k] if seen is None else arrays[:k] * seen[None])
+    arrays = jax.vmap(tucker.beyond_reach(model, seen, tol))(arrays)
     outside, unabsorbed = jnp.split(arrays.reshape(len(arrays), -1), [k])
     outside, readout = ratio(outside, sizes[:, None]), ratio(readout, sizes[None])
     if direct is not None:

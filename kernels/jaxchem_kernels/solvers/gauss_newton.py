@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..algebra.small import solve_masked
-from ..batching import either
+from ..batching import either, in_blocks
 from ..products import epsilon, matmul
 
 _POLISHING = 15
@@ -23,6 +23,7 @@ class Quadratic(NamedTuple):
     gradient: Float[Array, "parameters"]  # downhill
     curvature: Float[Array, "parameters parameters"]
     details: PyTree = None  # whatever else was found there
+    guess: PyTree = None  # from which to begin the evaluation at the next point
 
 
 class Minimum(NamedTuple):
@@ -34,7 +35,7 @@ class Minimum(NamedTuple):
 
 
 def descend(
-    evaluate: Callable[[Array], Quadratic],
+    evaluate: Callable[[Array, PyTree], Quadratic],
     start: Float[Array, "parameters"],
     bounds: tuple[Float[Array, "parameters"], Float[Array, "parameters"]],
     size: Float[Array, ""],
@@ -44,22 +45,24 @@ def descend(
     damping: float = 0.0,
     retreat: float = 0.05,
     limited: Callable[[Array, Array, Array], Array] | None = None,
+    guess: PyTree = None,
 ) -> Minimum:
     """Take steps (curvature + damping · its diagonal)⁻¹ gradient, and keep those that go down.
 
     It ends when a full step would gain less than `enough(loss, iterations)`, or only the rounding
     of data whose sum of squares is `size`. After a step that fails, the damping is at least
     `retreat`. `limited(x, target, iterations)` shortens a step that could leap onto a plateau.
+    `evaluate(x, guess)` gets the `guess` of the best point so far, and at first this one.
     """
     evaluate = jax.jit(evaluate)  # so that it is traced once
 
     def step(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
         best, damping = state
-        trial = evaluate(best.ahead)
+        trial = evaluate(best.ahead, best.at.guess)
         taken, damping = _judged(trial.loss, best.at.loss, best.iterations, size, damping, retreat)
         x, at = either(taken, (best.ahead, trial), (best.x, best.at))
         least = enough(at.loss, best.iterations)
-        ahead, converged = _step(x, at._replace(details=None), damping, bounds, least, size)
+        ahead, converged = _step(x, Quadratic(*at[:3]), damping, bounds, least, size)
         ahead = ahead if limited is None else limited(x, ahead, best.iterations + 1)
         return Minimum(x, at, jnp.clip(ahead, *bounds), best.iterations + 1, converged), damping
 
@@ -68,9 +71,10 @@ def descend(
         return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.at.loss)
 
     start = jnp.clip(start, *bounds)
-    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start))
+    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, guess))._replace(guess=guess)
     first = Minimum(start, blank, start, jnp.zeros((), jnp.int32), jnp.asarray(False))
-    return lax.while_loop(going, step, (first, jnp.full((), damping, start.dtype)))[0]
+    loop = lax.while_loop if guess is None else in_blocks  # steps from a guess are the cheap ones
+    return loop(going, step, (first, jnp.full((), damping, start.dtype)))[0]
 
 
 @jax.jit
@@ -117,7 +121,7 @@ def least_squares(
     step to the lower bound may pass it.
     """
 
-    def evaluate(x: Array) -> Quadratic:
+    def evaluate(x: Array, _: None) -> Quadratic:
         jacobian, values = jax.jacfwd(lambda x: (residual(x).ravel(),) * 2, has_aux=True)(x)
         return Quadratic(
             jnp.sum(values**2), -matmul(values, jacobian), matmul(jacobian.T, jacobian)

@@ -1,0 +1,125 @@
+"""From a search on a core to the minimum on all measured cells, and the derivative of that.
+
+    ‖seen · (x − signal(parameters) − baseline − interferents)‖² + Σ penalty · parameters²
+
+The derivative follows from this objective alone. So it is one for every way that a search can go,
+and none of the search is differentiated.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.small import solve_definite, whitening
+from jaxchem_kernels.batching import anywhere, either
+from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxchem_kernels.products import coordinates, matmul
+from jaxchem_kernels.solvers.follow import follow
+from jaxtyping import Float, PyTree
+
+from .basis import Basis, folded, levelled
+from .solver import Solution
+
+# With gaps, what the interferents can make of a signal is found to this share. The step and the
+# variance are then off by its square.
+ROUGH = 0.01
+
+
+class Fitted(NamedTuple):
+    """The parts of a solution that have derivatives."""
+
+    parameters: Float[Array, "parameters"]
+    curvature: Float[Array, "parameters parameters"]  # on the measured cells
+    interferents: tucker.Tucker
+    residual: Float[Array, "*cells"]  # of each cell, and zero in the gaps
+    probed: Array | None  # its product with each of the method's probes
+
+
+def polished(basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None) -> Fitted:
+    """`x` is less the origin, and has the `solution`'s filling in the cells that are not `seen`."""
+    fitted = _stepped(*constant((basis, solution, x, seen, probes)))
+    choices = solution.mode, solution.penalty, constant(fitted), seen
+    return differentiated_as(_followed, fitted, (basis, x, probes, choices))
+
+
+def _stepped(basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None) -> Fitted:
+    """One turn for the interferents' profiles, and one Gauss-Newton step for the parameters."""
+    start, penalty, model = solution.parameters, solution.penalty, solution.interferents
+    signal, change = jax.linearize(partial(basis.signal, solution.mode), start)
+    residual = levelled(basis.baselines, x) - signal
+    if model.core.size:
+        model = tucker.swept(model, residual)
+        residual -= tucker.compose(*model)
+
+    def step(curvature: Array, gradient: Array) -> tuple[Array, Array]:
+        """It is left out where the search did not end near a minimum."""
+        gradient -= penalty * start
+        full = solve_definite(curvature, gradient[:, None])[:, 0]
+        taken = solution.converged & (matmul(full, gradient) < solution.edge)
+        return jnp.where(taken, full, 0), taken
+
+    (gradient,) = jax.linear_transpose(change, start)(residual)
+    full, taken = step(solution.curvature, gradient)
+    complete = Fitted(start + full, solution.curvature, model, residual, _probed(residual, probes))
+    if probes is not None:  # the step takes what was left of the signals out of the residual
+        along = matmul(taken * gradient[: len(basis.signals)], matmul(basis.flat, probes.T))
+        complete = complete._replace(probed=complete.probed - along)
+    if seen is None:
+        return complete
+
+    def with_gaps() -> Fitted:
+        arrays = jnp.concatenate([residual[None], jax.vmap(change)(jnp.eye(len(start), dtype=x.dtype))])
+        arrays = _beyond_reach(model, seen, arrays)
+        rest, slopes = arrays[0], arrays[1:]
+        curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)
+        full, _ = step(curvature, matmul(slopes, rest))
+        left = (rest - matmul(full, slopes)).reshape(x.shape)
+        gappy = Fitted(start + full, curvature, model, left, _probed(left, probes))
+        return either(jnp.all(seen), complete, gappy)
+
+    return lax.cond(anywhere(~seen), with_gaps, lambda: complete)
+
+
+def _probed(residual: Array, probes: Array | None) -> Array | None:
+    return None if probes is None else coordinates(residual, probes)
+
+
+def _beyond_reach(model: tucker.Tucker, seen: Array | None, arrays: Array) -> Array:
+    """What no change of the interferents can make of each of the `arrays`, flat."""
+    left = tucker.beyond_reach(model if model.core.size else None, seen, ROUGH, squared=True)
+    return jax.vmap(left)(arrays).reshape(len(arrays), -1)
+
+
+def jacobian(basis: Basis, mode: Array, parameters: Array) -> Float[Array, "parameters *cells"]:
+    return jnp.moveaxis(jax.jacfwd(partial(basis.signal, mode))(parameters), -1, 0)
+
+
+def _followed(problem: PyTree) -> Fitted:
+    """The same minimum as a function of the basis and the sample, for its derivatives."""
+    basis, x, probes, (mode, penalty, fitted, seen) = problem
+    x -= constant(x - levelled(basis.baselines, x))
+    # Unit steps must change the signal alike, or conjugate gradients would take long.
+    inputs = basis, mode, penalty, fitted.parameters, whitening(fitted.curvature)
+    spectra = {
+        own: jnp.zeros((len(polynomials), x.size // x.shape[own]), x.dtype)
+        for own, polynomials in basis.baselines.items()
+    }
+    model = fitted.interferents if fitted.interferents.core.size else None
+    still = jnp.zeros_like(penalty), spectra
+    parameters, model, residual = follow(_signal, still, model, x, seen, inputs)
+    model = model or fitted.interferents
+    slopes = _beyond_reach(model, seen, jacobian(basis, mode, parameters))
+    curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)
+    return Fitted(parameters, curvature, model, residual, _probed(residual, probes))
+
+
+def _signal(step: PyTree, inputs: PyTree) -> tuple[Array, Array, Array]:
+    basis, mode, penalty, parameters, units = inputs
+    parameters += matmul(step[0], units)
+    signal = basis.signal(mode, parameters)
+    for own, spectra in step[1].items():
+        signal += folded(basis.baselines[own], spectra, own, signal.shape)
+    return parameters, signal, matmul(penalty, parameters**2)
