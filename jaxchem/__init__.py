@@ -1,7 +1,5 @@
 """Multivariate curve resolution and multi-way calibration on JAX."""
 
-from importlib.metadata import version as _version
-
 import jax
 
 from .core.settings import precision_is_chosen as _precision_is_chosen
@@ -15,6 +13,7 @@ from .calibration.addition import standard_addition
 from .calibration.calibrate import calibrate
 from .calibration.crossval import cross_validate
 from .calibration.predict import predict
+from .core import VERSION as _VERSION
 from .core.method import Method, Prediction
 from .core.status import Status
 from .io.saved.model import load, save
@@ -44,7 +43,7 @@ from .resolve.parafac2 import parafac2
 from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
 from .studies.study import study
 
-__version__ = _version("jaxchem")
+__version__ = _VERSION
 
 __all__ = [
     "BLLS",

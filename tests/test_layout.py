@@ -3,13 +3,13 @@
 import ast
 import collections
 import graphlib
+import importlib.metadata
 import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -160,8 +160,7 @@ def test_the_public_api_is_as_listed():
 
 
 def test_the_version_is_the_projects():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    assert jc.__version__ == project["version"]
+    assert jc.__version__ == importlib.metadata.version("jaxchem")
 
 
 def test_the_manual_lists_each_public_name():

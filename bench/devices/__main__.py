@@ -20,6 +20,10 @@ def main():
     model = jc.calibrate(jc.BLLS(2), data.X_cal, data.Y_cal)
     for label, options in ("count given", {"interferents": 2, "shifts": False}), ("defaults", {}):
         row(f"RBL, {label}", lambda X, o=options: jc.predict(model, Complete(X), **o), data.X)
+    row("the same, if cells may be NaN", lambda X: jc.predict(model, X), data.X)
+    moving = jax.device_get(jc.simulate.lc_dad(samples=SAMPLES))
+    aligned = jc.calibrate(jc.BLLS(), moving.X_cal, moving.Y_cal)
+    row("RBL, moving peaks", lambda X: jc.predict(aligned, Complete(X)), moving.X)
     run = jc.simulate.lc_dad().X[0]
     for rules in [jc.NonNegative()], [jc.NonNegative(), jc.Unimodal()]:
         label = f"mcr_als, {type(rules[-1]).__name__}"

@@ -65,6 +65,8 @@ def _run(program, arguments, tally):
 
 def _step(step, inputs, tally):
     name, parameters = step.primitive.name, step.params
+    if name == "scan":
+        return _scan(inputs, tally, step.outvars, **parameters)
     if name in _CONTROL:
         return _CONTROL[name](inputs, tally, **parameters)
     if name == "custom_linear_solve":
@@ -100,7 +102,15 @@ def _while(inputs, tally, *, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts)
     return lax.while_loop(lambda state: jnp.any(going(state)), step, (start, tally))
 
 
-def _scan(inputs, tally, *, jaxpr, num_consts, num_carry, length, reverse, **_):
+def _scan(inputs, tally, results, *, jaxpr, length, reverse, **_):
+    # Releases of JAX name these counts differently. What is not stacked keeps its shape in a step.
+    unstacked = sum(
+        np.shape(x) == aval.shape for x, aval in zip(inputs, jaxpr.in_avals, strict=True)
+    )
+    num_carry = sum(
+        x.aval.shape == aval.shape for x, aval in zip(results, jaxpr.out_avals, strict=True)
+    )
+    num_consts = unstacked - num_carry
     constants, rest = inputs[:num_consts], inputs[num_consts:]
 
     def step(state, slices):
@@ -119,4 +129,4 @@ def _cond(inputs, tally, *, branches, branches_platforms=None):
     return lax.switch(inputs[0], sides, inputs[1:], tally + _tally(branches=1))
 
 
-_CONTROL = {"while": _while, "scan": _scan, "cond": _cond}
+_CONTROL = {"while": _while, "cond": _cond}

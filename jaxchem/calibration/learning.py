@@ -29,7 +29,11 @@ class Learned(NamedTuple):
 
 
 def learned(
-    method: Method, steps: tuple[Step, ...], shifts: ShiftOption, internal: bool, measured: Standards
+    method: Method,
+    steps: tuple[Step, ...],
+    shifts: ShiftOption,
+    internal: bool,
+    measured: Standards,
 ) -> Learned:
     steps, standards = preprocessed(method, steps, measured)
     peaks = to_follow(method, steps, standards, internal) if follows_shifts(shifts) else None

@@ -1,8 +1,10 @@
 """Cells at a detector's ceiling, which say only that the signal is at least that high."""
 
+from functools import partial
 from types import ModuleType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +21,7 @@ def without_ceiling(X: Array) -> tuple[Array, Array | np.ndarray]:
     """Samples with NaN in their saturated cells, and how many those are in each."""
     cells: Any = constant(X)
     if not validation.is_on_host(cells):
-        clipped = _clipped(jnp, cells.reshape(len(X), -1))
+        clipped = _clipped_on_device(cells.reshape(len(X), -1))
     else:
         cells = np.asarray(cells).reshape(len(X), -1)
         ceiling = np.fmax.reduce(cells, axis=1, keepdims=True)
@@ -39,3 +41,6 @@ def _clipped(xp: ModuleType, cells: Array) -> Array:
     second, below = highest(measured & ~at_ceiling)
     below += highest(measured & ~(at_ceiling | second))[1]
     return at_ceiling & (below > 0) & (2 * count >= _PILED_UP * below)
+
+
+_clipped_on_device = jax.jit(partial(_clipped, jnp))

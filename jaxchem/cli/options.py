@@ -2,9 +2,9 @@
 
 import argparse
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 
+from ..core import VERSION
 from ..studies.twins import TWINS
 from . import laws
 from .specs import METHODS
@@ -63,7 +63,7 @@ def _interferents(parser: argparse.ArgumentParser) -> None:
 def parser() -> argparse.ArgumentParser:
     about = "Multivariate curve resolution and multi-way calibration."
     program = argparse.ArgumentParser(prog="jaxchem", description=about, epilog=_EXIT_CODES)
-    program.add_argument("--version", action="version", version=f"jaxchem {version('jaxchem')}")
+    program.add_argument("--version", action="version", version=f"jaxchem {VERSION}")
     commands = program.add_subparsers(dest="command", required=True, metavar="COMMAND")
     sheet = "CSV or xlsx, a row a sample; `jaxchem sheet FOLDER` drafts one"
     folder = "a folder for the CSV files and report.html"

@@ -1,9 +1,10 @@
 """The text that openfluor.org compares with published PARAFAC models of fluorescence."""
 
 import datetime
-from importlib.metadata import version
 
 import numpy as np
+
+from ..core import VERSION
 
 _FIELDS = (
     *("name", "creator", "email", "doi", "reference", "unit", "toolbox", "date", "fluorometer"),
@@ -15,7 +16,7 @@ Loadings = tuple[np.ndarray, np.ndarray]  # wavelengths, and (wavelengths, compo
 
 def as_openfluor(excitation: Loadings, emission: Loadings, **known: object) -> bytes:
     """The fields that are not `known` are left for the author to fill in."""
-    known |= {"toolbox": f"jaxchem {version('jaxchem')}", "date": datetime.date.today()}
+    known |= {"toolbox": f"jaxchem {VERSION}", "date": datetime.date.today()}
     lines = ["#", "# Fluorescence Model", "#"]
     lines += [f"{field}\t{' '.join(str(known.get(field, '')).split())}" for field in _FIELDS]
     lines += ["#", "# Excitation/Emission (Ex, Em), wavelength (nm), component[n] (intensity)", "#"]

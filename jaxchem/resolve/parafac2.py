@@ -196,7 +196,9 @@ def _starts(data: Array, components: int, starts: int, key: Key, missing: bool |
     if starts == 1:
         return first
     weights = draws.normal(validation.keys(key, 1)[0], (starts - 1, len(data)), data.dtype)
-    chosen = map_samples(lambda w: independent_rows(data, jnp.exp(4 * w), components), weights, shared=data.nbytes)
+    chosen = map_samples(
+        lambda w: independent_rows(data, jnp.exp(4 * w), components), weights, shared=data.nbytes
+    )
     return jnp.concatenate([first, data[chosen]])
 
 

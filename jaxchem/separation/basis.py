@@ -125,7 +125,9 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
             origin += (motion.mode == mode) * folded(profiles, own.spectra, mode, origin.shape)
         signals, origin = jnp.concatenate([signals, origin[None]]), 0 * origin
 
-    rows, to_scores, to_leverage, spent = _orthonormal(signals, noise, calibrated.direct is not None)
+    rows, to_scores, to_leverage, spent = _orthonormal(
+        signals, noise, calibrated.direct is not None
+    )
     if whiten is not None:
         to_leverage = matmul(to_scores[:, : whiten.shape[1]], whiten.T)
     misfit = noise.misfit
@@ -140,7 +142,9 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
     in_motion = noise._replace(misfit=misfit, worst=worst)
     basis = Basis(rows, to_scores, to_leverage, origin, noise, in_motion, spent, baselines, {})
     movements = {
-        mode: Movement(own, own.curves(), content(basis, own, mode), motion.templates[mode].reshaped)
+        mode: Movement(
+            own, own.curves(), content(basis, own, mode), motion.templates[mode].reshaped
+        )
         for mode, own in peaks.items()
     }
     return basis._replace(movements=movements)

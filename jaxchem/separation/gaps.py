@@ -95,7 +95,9 @@ def filled_in_turns(
     return solution, end.filled
 
 
-def _refilled(basis: Basis, solution: Solution, filled: Array, seen: Array, variance: Array) -> Array:
+def _refilled(
+    basis: Basis, solution: Solution, filled: Array, seen: Array, variance: Array
+) -> Array:
     """The interferents' profiles are found anew from the measured cells, so that a term which
     lives in the gaps alone dies out."""
     unknown = levelled(basis.baselines, filled) - basis.signal(solution.mode, solution.parameters)

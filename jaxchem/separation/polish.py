@@ -38,14 +38,18 @@ class Fitted(NamedTuple):
     probed: Array | None  # its product with each of the method's probes
 
 
-def polished(basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None) -> Fitted:
+def polished(
+    basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None
+) -> Fitted:
     """`x` is less the origin, and has the `solution`'s filling in the cells that are not `seen`."""
     fitted = _stepped(*constant((basis, solution, x, seen, probes)))
     choices = solution.mode, solution.penalty, constant(fitted), seen
     return differentiated_as(_followed, fitted, (basis, x, probes, choices))
 
 
-def _stepped(basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None) -> Fitted:
+def _stepped(
+    basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None
+) -> Fitted:
     """One turn for the interferents' profiles, and one Gauss-Newton step for the parameters."""
     start, penalty, model = solution.parameters, solution.penalty, solution.interferents
     signal, change = jax.linearize(partial(basis.signal, solution.mode), start)
@@ -71,7 +75,9 @@ def _stepped(basis: Basis, solution: Solution, x: Array, seen: Array | None, pro
         return complete
 
     def with_gaps() -> Fitted:
-        arrays = jnp.concatenate([residual[None], jax.vmap(change)(jnp.eye(len(start), dtype=x.dtype))])
+        arrays = jnp.concatenate(
+            [residual[None], jax.vmap(change)(jnp.eye(len(start), dtype=x.dtype))]
+        )
         arrays = _beyond_reach(model, seen, arrays)
         rest, slopes = arrays[0], arrays[1:]
         curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)

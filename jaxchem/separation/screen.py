@@ -44,7 +44,9 @@ class Screen(NamedTuple):
 
     peaks: moving.Peaks  # with the spectra as coordinates on the frame
     frame: Array  # (terms, channels), orthonormal
-    unfitted: Array  # (1 + k, terms, times): the peaks in the origin and each signal, less the signal
+    unfitted: (
+        Array  # (1 + k, terms, times): the peaks in the origin and each signal, less the signal
+    )
     changes: Array  # (3 terms, times): the profiles, and their slopes by a shift and by a widening
     products: Array  # of those with each other
     overlaps: Array  # of their spectra
@@ -114,11 +116,16 @@ def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> tu
     return matmul(counted, profiles), jnp.sum(inside / jnp.maximum(others.energies, edge)[:, None])
 
 
-def _merit(screen: Screen, mode: int, solution: Solution, x: Array, variance: Array, least: Array) -> Array:
+def _merit(
+    screen: Screen, mode: int, solution: Solution, x: Array, variance: Array, least: Array
+) -> Array:
     """What the best change may leave over what it leaves; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
     foreign, let_through = _foreign(screen, mode, solution.interferents, solution.edge)
-    unfitted = matmul(jnp.pad(solution.plain, (1, 0), constant_values=1), screen.unfitted.reshape(len(screen.unfitted), -1))
+    unfitted = matmul(
+        jnp.pad(solution.plain, (1, 0), constant_values=1),
+        screen.unfitted.reshape(len(screen.unfitted), -1),
+    )
     run = tucker.on_others(x, screen.frame, mode) + unfitted.reshape(len(screen.frame), -1)
     run = outside(run, foreign)
 

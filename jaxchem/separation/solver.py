@@ -239,7 +239,9 @@ def _blind_start(frames: Frames, core: Core, edge: Float[Array, ""]) -> Float[Ar
     for frame, own in zip(frames.profiles, core.bases, strict=True):
         assert frame is not None
         if own is not None:
-            frame = jnp.eye(own.shape[1], frame.shape[1], dtype=edge.dtype) * jnp.any(frame, 0)[None]
+            frame = (
+                jnp.eye(own.shape[1], frame.shape[1], dtype=edge.dtype) * jnp.any(frame, 0)[None]
+            )
         projectors.append(matmul(frame, frame.T))
     arrays = jnp.concatenate([known[None], core.filling(core.signals.cells)])
     for mode, points in enumerate(known.shape):

@@ -22,8 +22,8 @@ from ..core.method import Context
 from ..core.status import Status, first_of
 from ..core.validation import Counts
 from ..separation.calibrated import calibrated_signals
-from ..separation.residual import Noise
 from ..separation.gaps import first_filling
+from ..separation.residual import Noise
 from ..separation.separate import separate
 
 

@@ -157,10 +157,19 @@ def program(
             for modes in (scope.standards, scope.samples)
         )
         model = calibrate(
-            method, mark(data.X_cal), data.Y_cal, preprocess=options.preprocess, shifts=first, **of_standards
+            method,
+            mark(data.X_cal),
+            data.Y_cal,
+            preprocess=options.preprocess,
+            shifts=first,
+            **of_standards,
         )
         prediction = predict(
-            model, mark(data.X), interferents=options.interferents, shifts=second or "auto", **of_samples
+            model,
+            mark(data.X),
+            interferents=options.interferents,
+            shifts=second or "auto",
+            **of_samples,
         )
         mode = STILL if model._motion is None else model._motion.mode
         held = scope.standards is None or jnp.isin(mode, jnp.array([STILL, *scope.standards]))

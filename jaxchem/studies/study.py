@@ -5,7 +5,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
-from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from jaxchem_kernels.compiling import compiled
 from numpy.typing import ArrayLike
 
 from ..calibration.samples import follows_shifts
-from ..core import parallel, validation
+from ..core import VERSION, parallel, validation
 from ..core.meshes import placed
 from ..core.method import Method
 from ..core.validation import InterferentCount, Key, ShiftOption
@@ -105,7 +104,7 @@ def study(
     def save() -> float:
         if path is not None and jax.process_index() == 0:
             listed = [jax.tree.map(_listed, cell._asdict()) for cell in cells]
-            stored.write(path, settings, stored.Saved(listed, version("jaxchem")))
+            stored.write(path, settings, stored.Saved(listed, VERSION))
         return time.monotonic()
 
     saved, done = save(), sum(cell.done for cell in cells)
@@ -183,7 +182,11 @@ def _grid(conditions: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _chunk(replicates: int) -> int:
     each = -(-replicates // parallel.workers())
-    return min(each // 50 + 1, 32) if batching.on_cpu() else min(each, _MOST_AT_ONCE, batching.capacity().samples)
+    return (
+        min(each // 50 + 1, 32)
+        if batching.on_cpu()
+        else min(each, _MOST_AT_ONCE, batching.capacity().samples)
+    )
 
 
 class _Runner:
@@ -308,7 +311,7 @@ def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: i
         )
         scale = np.abs(cell.first) + np.sqrt(cell.first[..., 4:5])
         if again.shape != scale.shape or np.any(np.abs(again - cell.first) > 1e-4 * scale):
-            if again.shape != scale.shape or saved.release == version("jaxchem"):
+            if again.shape != scale.shape or saved.release == VERSION:
                 raise stored.another_study(path, "its simulator or its methods gave other results")
             cells[index], moved = cell._replace(first=again), True
     if moved:

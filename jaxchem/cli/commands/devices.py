@@ -42,7 +42,7 @@ Answer = tuple[Array | np.ndarray, Array | int]  # values, and their status
 Case = Callable[[Data], Answer]
 
 
-def _simulated() -> Data:
+def simulated() -> Data:
     def peaks(points: int, *centres: float) -> np.ndarray:
         x = np.linspace(0, 1, points)[None] - np.array(centres)[:, None]
         return np.exp(-0.5 * (x / 0.1) ** 2)
@@ -137,7 +137,7 @@ CASES: dict[str, Case] = {
 
 def _run(device: jax.Device, dtype: type[np.floating], meter: tqdm) -> list[Answer | str]:
     """Each case's values and status, or why the device could not run it."""
-    data = {name: values.astype(dtype) for name, values in _simulated().items()}
+    data = {name: values.astype(dtype) for name, values in simulated().items()}
 
     def one(case: Case) -> Answer | str:
         try:

@@ -4,12 +4,12 @@ import platform
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
-from importlib.metadata import version
 from importlib.resources import files
 from itertools import groupby
 
 import jax
 
+from ...core import VERSION
 from ...plot.canvas import lift_legend
 from ..output import Invocation, shown
 from .pictures import as_source
@@ -130,7 +130,7 @@ class Page:
         """With what is needed to repeat the run."""
         self.heading("Settings")
         software = (
-            f"jaxchem {version('jaxchem')}, JAX {jax.__version__}, Python "
+            f"jaxchem {VERSION}, JAX {jax.__version__}, Python "
             f"{platform.python_version()}, on {jax.devices()[0].device_kind} in "
             f"{jax.numpy.result_type(float)}"
         )

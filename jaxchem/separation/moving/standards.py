@@ -8,7 +8,7 @@ from jax import Array
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.spectral import singular_values
-from jaxchem_kernels.implicit import at_fixed_point, constant
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import (
     einsum,
     lengths,
@@ -27,7 +27,7 @@ from .rounds import (
     Problem,
     State,
     converged,
-    free_round,
+    followed,
     injected_amounts,
     negative_share,
     profiles_as_run,
@@ -67,15 +67,15 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     level = jax.vmap(lambda run: baselines.removed(run, baseline, design.polynomials))(x)
     problem = Problem(runs, seen, design, baseline, variance)
     state = converged(guesses(level, held, unlisted), constant(problem))
-    state = at_fixed_point(free_round, state, problem)
-    peaks, filled = problem.peaks(state), moving.levelled(problem.filled(state), baseline)
-    as_run = profiles_as_run(peaks, state, state.profiles)
-    residuals = filled - matmul(as_run.mT, state.spectra[None])
+    inputs, problem, design = (state, problem), constant(problem), held
+    peaks, filled, as_run, residuals = _fit(state, problem)
+    results = state.profiles, state.spectra, _restored(state, problem)
+    profiles, spectra, restored = differentiated_as(_followed, results, inputs)
 
     chance = thresholds.FIRST_CHANGE * variance * 2 * design.amounts.size
     structure = jnp.maximum(jnp.sum(residuals**2) - variance * residuals.size, 0)
     # Peaks at rest need no more profiles than there are terms, whatever else the fit got wrong.
-    side_by_side = jnp.moveaxis(constant(filled), 1, 0).reshape(x.shape[1], -1)
+    side_by_side = jnp.moveaxis(filled, 1, 0).reshape(x.shape[1], -1)
     terms = jnp.sum(jnp.any(state.spectra != 0, axis=1))
     at_rest = _beyond_rank(side_by_side, terms)
     moves = at_rest - jnp.sum(residuals**2) > chance + structure
@@ -89,33 +89,44 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
 
     expected = injected_amounts(state.amounts, design)
     off = jnp.nan_to_num(jnp.abs(state.amounts - expected)) / jnp.max(jnp.nan_to_num(expected))
-    compounds = einsum("gj,jt,jc->gtc", design.members, state.profiles, state.spectra)
+    compounds = _compounds(state, design)
     negative = jnp.max(jax.vmap(negative_share)(compounds))
     upright = negative < thresholds.NEGATIVE + 4 * negative_share(jnp.sum(compounds, 0))
-    misfit = changed * _misfit(*constant((residuals, filled, state.spectra, variance)))
+    misfit = changed * _misfit(residuals, filled, state.spectra, variance)
     of_one_width = state._replace(motion=state.motion.at[..., warp.WIDENING].set(0))
-    by_width = constant(as_run - profiles_as_run(peaks, of_one_width, state.profiles))
+    by_width = as_run - profiles_as_run(peaks, of_one_width, state.profiles)
     reshaped = changed & (jnp.sum(by_width**2) > chance)
     return Aligned(
         templates=Templates(
-            state.profiles, state.spectra, design.members, changed * baseline, misfit, reshaped
+            profiles, spectra, design.members, changed * baseline, misfit, reshaped
         ),
-        restored=_restored(
-            peaks,
-            state,
-            compounds,
-            _without_misfit(residuals, state.spectra, variance),
-            design.internal,
-        ),
+        restored=restored,
         changed=changed,
         proportional=(jnp.max(off) < thresholds.AMBIGUOUS) & upright,
     )
 
 
-def _restored(
-    peaks: Peaks, state: State, compounds: Array, residuals: Array, internal: bool
-) -> Array:
+def _fit(state: State, problem: Problem) -> tuple[Peaks, Array, Array, Array]:
+    """The peaks, the standards on no baseline, their profiles as run, and their residuals."""
+    peaks, filled = problem.peaks(state), moving.levelled(problem.filled(state), problem.baseline)
+    as_run = profiles_as_run(peaks, state, state.profiles)
+    return peaks, filled, as_run, filled - matmul(as_run.mT, state.spectra[None])
+
+
+def _compounds(state: State, design: Design) -> Array:
+    return einsum("gj,jt,jc->gtc", design.members, state.profiles, state.spectra)
+
+
+def _followed(inputs: tuple[State, Problem]) -> tuple[Array, Array, Array]:
+    """What the calibration takes from the fit, as a function of the standards."""
+    state = followed(*inputs)
+    return state.profiles, state.spectra, _restored(state, inputs[1])
+
+
+def _restored(state: State, problem: Problem) -> Array:
     """The peaks at rest and the residuals, scaled by an internal standard and without it."""
+    (peaks, *_, residuals), compounds = _fit(state, problem), _compounds(state, problem.design)
+    residuals = _without_misfit(residuals, state.spectra, problem.variance)
     # Whole points only: interpolation would smooth the noise.
     late = jnp.round(constant(state.motion[:, 0, warp.SHIFT] * peaks.typical_width))
     residuals = jax.vmap(lambda run, by: jnp.roll(run, -by, axis=0))(
@@ -124,7 +135,7 @@ def _restored(
     # The amounts are found, so the residuals must not add to them where the peaks now stand.
     flat = compounds.reshape(len(compounds), -1)
     left = lowrank.outside_span(residuals.reshape(len(residuals), -1), flat)
-    if not internal:
+    if not problem.design.internal:
         return (matmul(state.amounts, flat) + left).reshape(residuals.shape)
     injected = jnp.maximum(state.amounts[:, -1:], thresholds.LEAST_INJECTED)
     return ((matmul(state.amounts[:, :-1], flat[:-1]) + left) / injected).reshape(residuals.shape)

@@ -159,7 +159,10 @@ def _unfolded(
     rows, columns = (side[:, :rank] * counted[None] for side in (terms.rows, terms.columns))
     images, spectra = matmul(rows.T, matrix), columns.T.reshape(rank, *others)
     left, reduced = matrix - matmul(rows, images), jacobian.on_rows(rows)
-    gradient, priced = jacobian.times(left.reshape(residual.shape)), counted & (index[:rank] >= paid)
+    gradient, priced = (
+        jacobian.times(left.reshape(residual.shape)),
+        counted & (index[:rank] >= paid),
+    )
     if softness is None:
         price, curvature = jnp.sum(priced), jacobian.gram(rows, spectra)
     else:

@@ -30,7 +30,12 @@ def followed(
 
 
 def follow(
-    signal: Signal, still: PyTree, model: Tucker | None, x: Array, seen: Array | None, inputs: PyTree
+    signal: Signal,
+    still: PyTree,
+    model: Tucker | None,
+    x: Array,
+    seen: Array | None,
+    inputs: PyTree,
 ) -> Solution:
     """The minimum at `model` and the step of zeros `still`, computed again for its derivatives."""
     model = constant(model)
