@@ -135,7 +135,7 @@ class BLLS(Method):
         """Eq. 5, or with interferents eq. 9-13."""
         whiten = fit._precision.whiten[0, :, : len(self.species)]
         separation = separate(fit._signals, X, context, fit._by_species, whiten)
-        tied = jnp.repeat(separation.scores, np.array(self.species), axis=1)
+        tied = separation.scores[:, np.repeat(range(len(self.species)), self.species)]
         terms = jnp.pad(separation.scores, ((0, 0), (0, 1)), constant_values=1)
         # A model from release 0.1.0 has no term for a background.
         position = fit._precision.position(terms[:, : fit._precision.whiten.shape[-1]])

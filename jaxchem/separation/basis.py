@@ -8,25 +8,30 @@ parameters are t and then the motion. Signals are in units of the largest standa
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import orthonormal, solve_definite
 from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.batching import either, padded_stack
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.compression import strongest
-from jaxchem_kernels.products import lengths, matmul, outside
+from jaxchem_kernels.products import identity, lengths, matmul, outside
 from jaxchem_kernels.signals import moving, warp
 from jaxtyping import Float
 
 from ..core import thresholds
+from ..core.frozen import Frozen, static
 from ..core.method import Context
 from .calibrated import CalibratedSignals
 from .moving.motion import Motion
+from .moving.standards import Templates
 from .residual import Noise
 
 
@@ -36,29 +41,69 @@ class Frames(NamedTuple):
     profiles: tuple[Array | None, ...]  # orthonormal columns for each mode; None to keep it whole
     signals: Array  # their coordinates on the profiles of the first `held` modes
     held: int
+    mode: int | None = None  # along which peaks move; it then comes first
+    spectra: Array | None = None  # (terms, *other modes) of those peaks
+
+
+class Changes(NamedTuple):
+    """What a motion does to the peaks' profiles, above the baseline."""
+
+    amounts: Float[Array, "terms"]
+    added: Float[Array, "terms times"]  # to each profile, for a unit amount
+    slopes: Float[Array, "_ times"]  # of the profiles, for each kind of change in turn
+    weights: Float[Array, "parameters _"]  # of `added` and `slopes`, in each parameter's derivative
+
+    @property
+    def whole(self) -> Float[Array, "terms times"]:
+        return self.amounts[:, None] * self.added
+
+    def by(self, step: Float[Array, "parameters"]) -> Float[Array, "terms times"]:
+        """The change of `whole` in a small step."""
+        terms = matmul(step, self.weights)[:, None] * jnp.concatenate([self.added, self.slopes])
+        return jnp.sum(terms.reshape(-1, *self.added.shape), axis=0)
 
 
 class Movement(NamedTuple):
-    """The compounds' peaks along one mode."""
+    """The compounds' peaks along a mode."""
 
+    mode: Array
     peaks: moving.Peaks
-    curves: warp.Curves
+    frame: Array  # (terms, channels): orthonormal rows that span the peaks' spectra
+    curves: warp.Curves | None
     content: Array  # (1 + k, groups): each compound's amount in the origin, and in each signal
     reshaped: Array  # as in `Templates`
 
-    def amounts(self, coefficients: Array) -> Array:
-        return amounts_of(self.content, coefficients)
+    def amounts(self, parameters: Array) -> Float[Array, "groups"]:
+        return self.content[0] + matmul(parameters[: len(self.content) - 1], self.content[1:])
 
     def motion(self, parameters: Array) -> Float[Array, "_ 4"]:
-        """The parameters may end in more, for a mode with more compounds."""
-        return parameters[len(self.content) - 1 :].reshape(-1, 4)[: 1 + len(self.peaks.members)]
+        return parameters[len(self.content) - 1 :].reshape(-1, 4)
+
+    @jax.jit
+    def changes(self, parameters: Array) -> Changes:
+        assert self.curves is not None
+        peaks = self.peaks
+        moved, slopes = peaks.moved(self.curves, self.motion(parameters))
+        amounts = matmul(self.amounts(parameters), peaks.members)
+        by_motion = peaks.changes_by_motion() * jnp.tile(amounts, 4)[None]
+        return Changes(
+            amounts,
+            added=outside(moved - peaks.profiles, peaks.baseline),
+            slopes=outside(slopes.reshape(-1, moved.shape[1]), peaks.baseline),
+            weights=block_diag(matmul(self.content[1:], peaks.members), by_motion),
+        )
 
 
-@jax.jit
-def amounts_of(
-    content: Float[Array, "_ groups"], coefficients: Float[Array, "k"]
-) -> Float[Array, "groups"]:
-    return content[0] + matmul(coefficients, content[1:])
+class Movements(Frozen):
+    """A `Movement` for each of some modes, padded to one shape, so that one program fits any."""
+
+    modes: tuple[int, ...] = static()
+    each: Movement  # stacked
+
+    def spectra(self, shape: tuple[int, ...]) -> dict[int, Array]:
+        """For each mode of a sample of this shape, with no padding."""
+        pairs = zip(self.modes, self.each.peaks.spectra, strict=True)
+        return {mode: unpadded(spectra, mode, shape) for mode, spectra in pairs}
 
 
 class Basis(NamedTuple):
@@ -70,7 +115,7 @@ class Basis(NamedTuple):
     noise_in_motion: Noise  # that of a sample whose peaks moved
     spent: Array  # the degrees of freedom that the signals and a baseline take
     baselines: dict[int, Array]  # orthonormal polynomials along a mode, which are fitted freely
-    movements: dict[int, Movement]  # for each mode whose fit the program holds
+    movements: Movements | None  # along the modes whose fit the program holds
 
     @property
     def flat(self) -> Array:
@@ -78,21 +123,43 @@ class Basis(NamedTuple):
 
     @property
     def parameters(self) -> int:
-        runs_and_groups = (1 + len(each.peaks.members) for each in self.movements.values())
-        return len(self.signals) + 4 * max(runs_and_groups, default=0)
+        motions = 0 if self.movements is None else 1 + self.movements.each.content.shape[-1]
+        return len(self.signals) + 4 * motions
+
+    def changes(self, mode: Array, parameters: Float[Array, "parameters"]) -> Changes | None:
+        """Along `mode`; zeros if that is not one of those held."""
+        if self.movements is None:
+            return None
+        stack = jax.vmap(Movement.changes, (0, None))(each := self.movements.each, parameters)
+        return jax.tree.map(lambda rows: jnp.sum(either(each.mode == mode, rows, 0), axis=0), stack)
+
+    def signal(self, mode: Array, parameters: Array, changes: Changes | None) -> Array:
+        """Less the origin, and with the `changes` that the parameters make along `mode`."""
+        return self._summed(mode, parameters, changes and changes.whole)
+
+    def derivative(self, mode: Array, changes: Changes | None, step: Array) -> Array:
+        """Of that signal, along a `step` of the parameters."""
+        return self._summed(mode, step, changes and changes.by(step))
+
+    def jacobian(self, mode: Array, changes: Changes | None) -> Float[Array, "parameters *cells"]:
+        if changes is None:
+            return self.signals
+        steps = identity(self.parameters, self.signals.dtype)
+        return jax.vmap(partial(self.derivative, mode, changes))(steps)
 
     @jax.jit
-    def signal(self, mode: Array, parameters: Float[Array, "parameters"]) -> Array:
-        """Less the origin, and with the peaks moved along `mode`, if it is one of those held."""
-        coefficients, shape = parameters[: len(self.signals)], self.origin.shape
-        signal = matmul(coefficients, self.flat).reshape(shape)
-        for own, movement in self.movements.items():
-            peaks = movement.peaks
-            moved = peaks.moved(movement.curves, movement.motion(parameters))[0]
-            sizes = (mode == own) * matmul(movement.amounts(coefficients), peaks.members)
-            changes = outside(moved - peaks.profiles, peaks.baseline) * sizes[:, None]
-            signal += folded(changes, peaks.spectra, own, shape)
+    def _summed(self, mode: Array, parameters: Array, profiles: Array | None) -> Array:
+        shape = self.origin.shape
+        signal = matmul(parameters[: len(self.signals)], self.flat).reshape(shape)
+        if self.movements is not None and profiles is not None:
+            for own, spectra in self.movements.spectra(shape).items():
+                signal += folded((mode == own) * profiles[:, : shape[own]], spectra, own, shape)
         return signal
+
+
+def unpadded(spectra: Array, mode: int, shape: tuple[int, ...]) -> Array:
+    """The channels that spectra have, if time is that mode of an array of this shape."""
+    return spectra[:, : math.prod(shape) // shape[mode]]
 
 
 def folded(profiles: Array, spectra: Array, mode: int, shape: tuple[int, ...]) -> Array:
@@ -113,16 +180,16 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
     """With an internal standard there is one more signal: that and the origin, as injected."""
     signals, origin = scaled(calibrated, has_holes(calibrated, context))
     motion, noise = context._motion, calibrated.noise.normalised()
-    peaks = {mode: peaks_along(calibrated, motion, mode) for mode in context._modes}
     # Only standards that moved or drifted have a baseline, a misfit or an internal standard.
-    shown = {} if context._moved is False else peaks
+    shown = {mode: motion.templates[mode] for mode in context._modes if context._moved is not False}
     baselines = {mode: own.baseline for mode, own in shown.items()}
     signals = jax.vmap(partial(levelled, baselines))(signals)
     origin = levelled(baselines, origin)
     if shown and motion.internal:
         for mode, own in shown.items():
             profiles = outside(own.profiles * own.members[-1][:, None], own.baseline)
-            origin += (motion.mode == mode) * folded(profiles, own.spectra, mode, origin.shape)
+            size = (motion.mode == mode) * motion.size / calibrated.noise.size
+            origin += folded(size * profiles, own.spectra, mode, origin.shape)
         signals, origin = jnp.concatenate([signals, origin[None]]), 0 * origin
 
     rows, to_scores, to_leverage, spent = _orthonormal(
@@ -140,14 +207,37 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
     tolerated = thresholds.MEASURED_MISFIT / thresholds.RESIDUAL_MARGIN / math.sqrt(origin.size)
     worst = jnp.maximum(noise.worst, (misfit > noise.typical).astype(misfit.dtype) * tolerated)
     in_motion = noise._replace(misfit=misfit, worst=worst)
-    basis = Basis(rows, to_scores, to_leverage, origin, noise, in_motion, spent, baselines, {})
-    movements = {
-        mode: Movement(
-            own, own.curves(), content(basis, own, mode), motion.templates[mode].reshaped
-        )
-        for mode, own in peaks.items()
-    }
-    return basis._replace(movements=movements)
+    basis = Basis(rows, to_scores, to_leverage, origin, noise, in_motion, spent, baselines, None)
+    if not context._modes:
+        return basis
+    movements = movements_of(basis, motion, calibrated.noise.size, context._modes)
+    each = movements.each._replace(curves=jax.vmap(moving.Peaks.curves)(movements.each.peaks))
+    return basis._replace(movements=movements._replace(each=each))
+
+
+def movements_of(basis: Basis, motion: Motion, unit: Array, modes: Sequence[int]) -> Movements:
+    """They have no curves yet."""
+    templates = [motion.templates[mode] for mode in modes]
+    # Modes differ only in how many unlisted compounds they have room for, and those come last.
+    members = max((own.members for own in templates), key=len)
+    stack, shape = padded_stack(templates), basis.origin.shape
+    arrays, on_spectra = jnp.concatenate([basis.origin[None], basis.signals]), []
+    for mode, spectra in zip(modes, stack.spectra, strict=True):
+        product = partial(tucker.on_others, rows=unpadded(spectra, mode, shape), mode=mode)
+        on_spectra.append(jax.vmap(product)(arrays))
+
+    def movement(own: Templates, mode: Array, points: Array, on_spectra: Array) -> Movement:
+        profiles = own.profiles * (motion.size / unit)
+        peaks = moving.peaks(profiles, own.spectra, members, own.baseline, points)
+        # The content is found by least squares on the compounds' signals.
+        profiles = outside(profiles, own.baseline)
+        gram = matmul(profiles, profiles.T) * matmul(own.spectra, own.spectra.T)
+        sides = matmul(members, jnp.sum(on_spectra * profiles[None], axis=2).T)
+        content = solve_definite(matmul(members, matmul(gram, members.T)), sides).T
+        return Movement(mode, peaks, orthonormal(own.spectra)[0], None, content, own.reshaped)
+
+    numbers = (jnp.array(each, jnp.int32) for each in (modes, [shape[mode] for mode in modes]))
+    return Movements(tuple(modes), jax.vmap(movement)(stack, *numbers, padded_stack(on_spectra)))
 
 
 def has_holes(calibrated: CalibratedSignals, context: Context) -> bool:
@@ -165,37 +255,25 @@ def frames_at_rest(calibrated: CalibratedSignals, basis: Basis, holes: bool) -> 
 
 def frames_in_motion(calibrated: CalibratedSignals, basis: Basis, mode: int) -> Frames:
     """Time comes first. The other modes' frames hold the peaks' spectra, which no shift changes."""
+    assert basis.movements is not None
     signals = jnp.moveaxis(basis.signals, mode + 1, 1)
-    spectra = basis.movements[mode].peaks.spectra.reshape(-1, *signals.shape[2:])
+    spectra = basis.movements.spectra(basis.origin.shape)[mode].reshape(-1, *signals.shape[2:])
     known = calibrated.frames or calibrated.spans
     count = known[mode].shape[1] if known else len(calibrated.signals)
     count += 2 * (len(signals) - len(calibrated.signals))  # the internal standard, and the origin
     times = _frame(unfold(signals, 1), count)
-    others = (_frame(unfold(spectra, axis), len(spectra)) for axis in range(1, spectra.ndim))
-    return Frames((times, *others), tucker.along(signals, times.T, 1), 1)
-
-
-def peaks_along(calibrated: CalibratedSignals, motion: Motion, mode: int) -> moving.Peaks:
-    templates = motion.templates[mode]
-    assert templates is not None
-    profiles = templates.profiles * (motion.size / calibrated.noise.size)
-    return moving.peaks(profiles, templates.spectra, templates.members, templates.baseline)
-
-
-def content(basis: Basis, peaks: moving.Peaks, axis: int) -> Array:
-    """As in `Movement`, by least squares, for peaks along that `axis` of the basis."""
-    runs = jnp.moveaxis(jnp.concatenate([basis.origin[None], basis.signals]), axis + 1, 1)
-    compounds = peaks.signals(peaks.profiles).reshape(len(peaks.members), -1)
-    sides = matmul(compounds, runs.reshape(len(runs), -1).T)
-    return solve_definite(matmul(compounds, compounds.T), sides).T
+    if spectra.ndim == 2:
+        frame = basis.movements.each.frame[basis.movements.modes.index(mode)]
+        others = [unpadded(frame, mode, basis.origin.shape).T]
+    else:
+        others = [_frame(unfold(spectra, axis), len(spectra)) for axis in range(1, spectra.ndim)]
+    return Frames((times, *others), tucker.along(signals, times.T, 1), 1, mode, spectra)
 
 
 def _frame(profiles: Array, count: int) -> Array:
     if count >= len(profiles):
-        return jnp.eye(len(profiles), dtype=profiles.dtype)
-    if count >= profiles.shape[1]:
-        return orthonormal(profiles.T)[0].T
-    return strongest(profiles, profiles[:, :0], count)[0]
+        return identity(len(profiles), profiles.dtype)
+    return strongest(profiles, profiles[:, :0], min(count, profiles.shape[1]))[0]
 
 
 @partial(jax.jit, static_argnames="holes")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import solve_definite
-from jaxchem_kernels.batching import anywhere
+from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import coordinates, matmul, squares
 from jaxtyping import Float
@@ -35,11 +35,12 @@ class Gaps(NamedTuple):
 
 
 class _Filling(NamedTuple):
-    filled: Array
-    solution: Solution
+    start: Array  # the cells with which a turn begins
     filling_error: Array
     turns: Array
     going: Array
+    solution: Solution
+    filled: Array  # from that
 
 
 def first_filling(
@@ -74,20 +75,20 @@ def filled_in_turns(
     has_gaps, fit = ~jnp.all(gaps.seen), jax.jit(search)
 
     def turn(state: _Filling) -> _Filling:
-        solution = fit(state.filled, state.filling_error)
+        """A sample that has settled repeats its last turn, while others in its batch go on."""
+        solution = fit(state.start, state.filling_error)
         variance = solution.edge / basis.noise.edge
-        refill = partial(_refilled, basis, solution, state.filled, gaps.seen, variance)
-        filled = lax.cond(anywhere(has_gaps), refill, lambda: state.filled)
-        change = squares(filled - state.filled)
-        return _Filling(
-            filled,
-            solution,
-            *_next(change, state.filling_error, state.turns, solution.converged, variance),
-        )
+        refill = partial(_refilled, basis, solution, state.start, gaps.seen, variance)
+        filled = lax.cond(anywhere(has_gaps), refill, lambda: state.start)
+        change = squares(filled - state.start)
+        error, going = _next(change, state.filling_error, state.turns, solution.converged, variance)
+        going &= state.going
+        start, error = either(going, (filled, error), (state.start, state.filling_error))
+        return _Filling(start, error, state.turns + 1, going, solution, filled)
 
     blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(x, gaps.filling_error))
-    first = _Filling(x, blank, gaps.filling_error, jnp.int32(0), jnp.asarray(True))
-    end = lax.while_loop(lambda state: state.going & (state.turns < _MOST_FILLINGS), turn, first)
+    first = _Filling(x, gaps.filling_error, jnp.int32(0), jnp.asarray(True), blank, x)
+    end = lax.while_loop(lambda at: anywhere(at.going) & (at.turns < _MOST_FILLINGS), turn, first)
     solution = end.solution._replace(
         plain_squares=jnp.where(has_gaps, gaps.plain_squares, end.solution.plain_squares),
         converged=end.solution.converged & ~end.going,
@@ -100,7 +101,8 @@ def _refilled(
 ) -> Array:
     """The interferents' profiles are found anew from the measured cells, so that a term which
     lives in the gaps alone dies out."""
-    unknown = levelled(basis.baselines, filled) - basis.signal(solution.mode, solution.parameters)
+    signal = basis.signal(solution.mode, solution.parameters, solution.changes)
+    unknown = levelled(basis.baselines, filled) - signal
     model = lowrank.refitted(solution.interferents, unknown, seen, variance)
     return jnp.where(seen, filled, filled - unknown + tucker.compose(*model))
 
@@ -108,12 +110,11 @@ def _refilled(
 @jax.jit
 def _next(
     change: Array, filling_error: Array, turns: Array, converged: Array, variance: Array
-) -> tuple[Array, Array, Array]:
-    """The filling's error, the turns and whether to go on, after a change of these squares."""
+) -> tuple[Array, Array]:
+    """The filling's error and whether to go on, after a change of these squares."""
     going = change > _SETTLED * _GROWTH ** turns.astype(change.dtype) * variance
     going |= (filling_error > 0) & ~converged
     return (
         jnp.minimum(_ERROR_OF_CHANGE * change, jnp.where(turns > 0, filling_error / 2, change)),
-        turns + 1,
         going,
     )

@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.lowrank import power_sweep
-from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.products import coordinates, length, matmul, outside, ratio
 
@@ -46,7 +45,7 @@ def smooth_term(residual: Array, basis: Array) -> Array:
 
 def faint_bias(
     residual: Array,
-    signals: Array,
+    basis: Array,
     estimators: Array,
     limit: Array,
     deviation: Array,
@@ -55,15 +54,12 @@ def faint_bias(
     """(analytes,): how far a faint interferent has moved each result.
 
     There is one if a term passes `limit`, in variances of noise of this `deviation`. It may have a
-    second species, which then need not. All are smooth parts, and `estimators` are ∂ŷ/∂x.
-    `largest` bounds the squares of any term in the whole residual.
+    second species, which then need not. All are smooth parts: `basis` spans the calibrated signals,
+    and `estimators` are ∂ŷ/∂x. `largest` bounds the squares of any term in the residual.
     """
-    signals, estimators = (rows.reshape(len(rows), -1) for rows in (signals, estimators))
     residual = ratio(residual, deviation)
 
     def biases() -> Array:
-        basis = orthonormal(signals)[0]
-
         def take(residual: Array, _: None) -> tuple[Array, Array]:
             term = smooth_term(residual, basis).ravel()
             return residual - outside(term, basis).reshape(residual.shape), term

@@ -5,25 +5,36 @@
 The signal is the `Basis`'s. Where peaks move, time is the core's first axis, and stays whole.
 """
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.batching import padded_switch
 from jaxchem_kernels.multilinear.compression import compressed
 from jaxchem_kernels.multilinear.jacobians import Corner, Jacobian, Products
 from jaxchem_kernels.multilinear.objective import Interferents
-from jaxchem_kernels.products import coordinates, matmul, outside, squares, stacked, stored
+from jaxchem_kernels.products import coordinates, matmul, squares, stored
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 from jaxtyping import Float, PyTree
 
 from .basis import Basis, Frames, Movement, levelled
-from .residual import SPARE_TERMS, level_of
+from .residual import SPARE_TERMS
+
+T = TypeVar("T")
 
 Price = Callable[[Array, Jacobian, PyTree], Quadratic]  # of a residual, from a guess at its terms
+
+
+class Layout(NamedTuple):
+    """What a search must know of a sample's axes, in the order of the core's."""
+
+    shape: Array
+    ranks: Array  # the most interferents in each
+    freedom: Array  # of what the core leaves out
+    edge: Array  # the most that an unfolding of a cube's core takes from the noise, in variances
 
 
 class Core(NamedTuple):
@@ -31,19 +42,13 @@ class Core(NamedTuple):
 
     plain: Float[Array, "k"]  # the coefficients of that fit
     squares: Array  # of what it leaves, on all cells
-    shape: tuple[int, ...]  # of those cells
+    layout: Layout
     values: Float[Array, "*core"]
     signals: Corner  # with time, if peaks move, as coordinates on `times`
     times: Float[Array, "_ times"] | None
     bases: list[Array | None]
     movement: Movement | None  # with the spectra as coordinates on the bases
     beyond: Quadratic  # plain least squares for what the core leaves out, at the plain fit
-
-    def level(self, ranks: tuple[int, ...]) -> Array:
-        """The deviation of the noise. Each profile that the core chose took some of it."""
-        sides = zip(ranks, self.shape, self.values.shape, strict=True)
-        taken = sum((rank + SPARE_TERMS) * (whole - part) for rank, whole, part in sides)
-        return level_of(self.beyond.loss, math.prod(self.shape) - self.values.size - taken)
 
     def filling(self, signals: Array) -> Array:
         """The `signals`, which are some of its first cells, on all of the core."""
@@ -57,36 +62,71 @@ class Details(NamedTuple):
 
 
 def core_of(
-    basis: Basis, frames: Frames, mode: int | None, ranks: tuple[int, ...], x: Array
+    basis: Basis,
+    frames: Sequence[Frames],
+    movement: Movement | None,
+    ranks: tuple[int, ...],
+    x: Array,
 ) -> Core:
-    """`x` is complete, and less the origin. The `ranks` are in the order of the core's axes."""
+    """`x` is complete, and less the origin. With a `movement` there are `frames` for each mode."""
     x = levelled(basis.baselines, x)
     plain = coordinates(x, basis.flat)
     rest = x - matmul(plain, basis.flat).reshape(x.shape)
-    total, counts = squares(rest), [rank + SPARE_TERMS for rank in ranks]
-    profiles, times, movement = list(frames.profiles), None, None
-    if mode is not None:
-        rest, times, profiles[0] = jnp.moveaxis(rest, mode, 0), profiles[0].T, None  # type: ignore[union-attr]
-    values, bases = compressed(rest, profiles, counts)
+    ways = [partial(_on_frames, own, ranks, rest) for own in frames]
+    values, cells, times, bases, spectra, layout = along_its_mode(frames, movement, ways)
+    total, signals = squares(rest), Corner(cells)
+    if movement is not None:
+        spectra = spectra.reshape(len(spectra), -1)
+        movement = movement._replace(peaks=movement.peaks._replace(spectra=spectra))
+
+    beyond = Quadratic(jnp.maximum(total - squares(values), 0), None, None)  # type: ignore[arg-type]
+    if movement is not None or not frames[0].held:
+        inside = cells.reshape(len(plain), -1)
+        gram = jnp.diag(jnp.any(basis.to_scores != 0, axis=1)) - matmul(inside, inside.T)
+        on_times = values if times is None else tucker.along(values, times, 0)
+        beyond = Quadratic(beyond.loss, -signals.times(on_times), gram)
+    return Core(plain, total, layout, values, signals, times, bases, movement, beyond)
+
+
+def along_its_mode(
+    frames: Sequence[Frames], movement: Movement | None, ways: Sequence[Callable[[], T]]
+) -> T:
+    """The result of the way for the `movement`'s mode. There is one for each of the `frames`."""
+    index = sum(movement.mode >= own.mode for own in frames[1:])  # type: ignore[union-attr,operator]
+    return padded_switch(index, ways)
+
+
+def time_first(mode: int | None, values: Sequence[T]) -> tuple[T, ...]:
+    """A value for each axis of a sample, in the order of a core's axes."""
+    return tuple(values[axis] for axis in sorted(range(len(values)), key=lambda axis: axis != mode))
+
+
+def _on_frames(frames: Frames, ranks: tuple[int, ...], rest: Array) -> tuple[Any, ...]:
+    """The values, the signals, the times, the bases, the peaks' spectra and the layout."""
+    profiles, times, spectra = list(frames.profiles), None, None
+    if frames.mode is not None:
+        rest, times, profiles[0] = jnp.moveaxis(rest, frames.mode, 0), profiles[0].T, None  # type: ignore[union-attr]
+    ranks = time_first(frames.mode, ranks)
+    values, bases = compressed(rest, profiles, [rank + SPARE_TERMS for rank in ranks])
 
     # A basis begins with its frame, so coordinates on the frame need no change.
     turns = list(bases)
     for axis, frame in enumerate(profiles[: frames.held]):
         turns[axis] = None if frame is None or bases[axis] is not None else frame.T
-    signals = Corner(tucker.contract(frames.signals, [None, *turns]))
-    if mode is not None:
-        movement = basis.movements[mode]
-        spectra = movement.peaks.spectra.reshape(-1, *rest.shape[1:])
-        spectra = tucker.contract(spectra, [None, *bases[1:]]).reshape(len(spectra), -1)
-        movement = movement._replace(peaks=movement.peaks._replace(spectra=spectra))
+    signals = tucker.contract(frames.signals, [None, *turns])
+    if frames.spectra is not None:
+        spectra = tucker.contract(frames.spectra, [None, *bases[1:]])
+        for axis in range(1, rest.ndim):  # along any mode, the bases must be alike
+            if bases[axis] is None:
+                bases[axis] = jnp.eye(rest.shape[axis], dtype=rest.dtype)
 
-    beyond = Quadratic(jnp.maximum(total - squares(values), 0), None, None)  # type: ignore[arg-type]
-    if mode is not None or not frames.held:
-        inside = signals.cells.reshape(len(plain), -1)
-        gram = jnp.diag(jnp.any(basis.to_scores != 0, axis=1)) - matmul(inside, inside.T)
-        on_times = values if times is None else tucker.along(values, times, 0)
-        beyond = Quadratic(beyond.loss, -signals.times(on_times), gram)
-    return Core(plain, total, rest.shape, values, signals, times, bases, movement, beyond)
+    # Each profile that the core chose took some of the noise.
+    sides = list(zip(ranks, rest.shape, values.shape, strict=True))
+    taken = sum((rank + SPARE_TERMS) * (whole - part) for rank, whole, part in sides)
+    edge = max((whole**0.5 + (values.size / part) ** 0.5) ** 2 for _, whole, part in sides)
+    counts = (jnp.array(each, jnp.int32) for each in (rest.shape, ranks))
+    sizes = (jnp.array(each, rest.dtype) for each in (rest.size - values.size - taken, edge))
+    return values, signals, times, bases, spectra, Layout(*counts, *sizes)
 
 
 def objective(
@@ -124,20 +164,14 @@ def _in_motion(core: Core, movement: Movement, parameters: Array) -> tuple[Array
     Both are sums of a few terms: the signals' own, what the motion adds to each peak, and the
     slopes of the peaks by each kind of change.
     """
-    peaks, (count, frame, *others) = movement.peaks, core.signals.cells.shape
-    moved, slopes = peaks.moved(movement.curves, movement.motion(parameters))
-    own = stacked([moved - peaks.profiles, *slopes])
-    own = outside(own.reshape(-1, moved.shape[1]), peaks.baseline)
+    count, frame, *others = core.signals.cells.shape
+    changes = movement.changes(parameters)
     assert core.times is not None
-    profiles = jnp.vstack([jnp.tile(core.times, (count, 1)), own])
-    spectra = core.signals.cells.reshape(count * frame, -1), jnp.tile(peaks.spectra, (5, 1))
-    spectra = jnp.vstack(spectra)
-
-    amounts = matmul(movement.amounts(parameters[:count]), peaks.members)
-    of_signals = jnp.repeat(jnp.eye(count, dtype=amounts.dtype), frame, axis=1)
-    by_amount = jnp.hstack([of_signals, matmul(movement.content[1:], peaks.members)])
-    weights = block_diag(by_amount, peaks.changes_by_motion())
-    weights *= jnp.pad(jnp.tile(amounts, 4), (by_amount.shape[1], 0), constant_values=1)[None]
-    sizes = jnp.append(jnp.repeat(parameters[:count] - core.plain, frame), amounts)
+    profiles = jnp.concatenate([jnp.tile(core.times, (count, 1)), changes.added, changes.slopes])
+    of_signals = core.signals.cells.reshape(count * frame, -1)
+    spectra = jnp.concatenate([of_signals, jnp.tile(movement.peaks.spectra, (5, 1))])
+    by_coefficient = jnp.repeat(jnp.eye(len(parameters), count, dtype=spectra.dtype), frame, axis=1)
+    weights = jnp.concatenate([by_coefficient, changes.weights], axis=1)
+    sizes = jnp.append(jnp.repeat(parameters[:count] - core.plain, frame), changes.amounts)
     fitted = matmul(stored(profiles[: len(sizes)].T), spectra[: len(sizes)] * sizes[:, None])
     return fitted.reshape(-1, *others), Products(weights, profiles, spectra.reshape(-1, *others))

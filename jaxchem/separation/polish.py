@@ -52,8 +52,7 @@ def _stepped(
 ) -> Fitted:
     """One turn for the interferents' profiles, and one Gauss-Newton step for the parameters."""
     start, penalty, model = solution.parameters, solution.penalty, solution.interferents
-    signal, change = jax.linearize(partial(basis.signal, solution.mode), start)
-    residual = levelled(basis.baselines, x) - signal
+    residual = levelled(basis.baselines, x) - basis.signal(solution.mode, start, solution.changes)
     if model.core.size:
         model = tucker.swept(model, residual)
         residual -= tucker.compose(*model)
@@ -65,7 +64,8 @@ def _stepped(
         taken = solution.converged & (matmul(full, gradient) < solution.edge)
         return jnp.where(taken, full, 0), taken
 
-    (gradient,) = jax.linear_transpose(change, start)(residual)
+    derivative = partial(basis.derivative, solution.mode, solution.changes)
+    (gradient,) = jax.linear_transpose(derivative, start)(residual)
     full, taken = step(solution.curvature, gradient)
     complete = Fitted(start + full, solution.curvature, model, residual, _probed(residual, probes))
     if probes is not None:  # the step takes what was left of the signals out of the residual
@@ -75,9 +75,7 @@ def _stepped(
         return complete
 
     def with_gaps() -> Fitted:
-        arrays = jnp.concatenate(
-            [residual[None], jax.vmap(change)(jnp.eye(len(start), dtype=x.dtype))]
-        )
+        arrays = jnp.concatenate([residual[None], basis.jacobian(solution.mode, solution.changes)])
         arrays = _beyond_reach(model, seen, arrays)
         rest, slopes = arrays[0], arrays[1:]
         curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)
@@ -99,10 +97,6 @@ def _beyond_reach(model: tucker.Tucker, seen: Array | None, arrays: Array) -> Ar
     return jax.vmap(left)(arrays).reshape(len(arrays), -1)
 
 
-def jacobian(basis: Basis, mode: Array, parameters: Array) -> Float[Array, "parameters *cells"]:
-    return jnp.moveaxis(jax.jacfwd(partial(basis.signal, mode))(parameters), -1, 0)
-
-
 def _followed(problem: PyTree) -> Fitted:
     """The same minimum as a function of the basis and the sample, for its derivatives."""
     basis, x, probes, (mode, penalty, fitted, seen) = problem
@@ -117,7 +111,7 @@ def _followed(problem: PyTree) -> Fitted:
     still = jnp.zeros_like(penalty), spectra
     parameters, model, residual = follow(_signal, still, model, x, seen, inputs)
     model = model or fitted.interferents
-    slopes = _beyond_reach(model, seen, jacobian(basis, mode, parameters))
+    slopes = _beyond_reach(model, seen, basis.jacobian(mode, basis.changes(mode, parameters)))
     curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)
     return Fitted(parameters, curvature, model, residual, _probed(residual, probes))
 
@@ -125,7 +119,7 @@ def _followed(problem: PyTree) -> Fitted:
 def _signal(step: PyTree, inputs: PyTree) -> tuple[Array, Array, Array]:
     basis, mode, penalty, parameters, units = inputs
     parameters += matmul(step[0], units)
-    signal = basis.signal(mode, parameters)
+    signal = basis.signal(mode, parameters, basis.changes(mode, parameters))
     for own, spectra in step[1].items():
         signal += folded(basis.baselines[own], spectra, own, signal.shape)
     return parameters, signal, matmul(penalty, parameters**2)

@@ -5,21 +5,22 @@ from their elution profiles what is left inside is the peaks' own change. It is 
 the peaks' slopes, or a shift of them all, explain nearly all of it.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import orthonormal, whitened, whitening
-from jaxchem_kernels.algebra.tensor import unfold
-from jaxchem_kernels.batching import anywhere
+from jaxchem_kernels.algebra.small import whitened, whitening
+from jaxchem_kernels.batching import anywhere, best_of, padded_stack
 from jaxchem_kernels.multilinear.objective import iterated_terms
-from jaxchem_kernels.products import einsum, matmul, outside, ratio, squares
+from jaxchem_kernels.products import einsum, identity, matmul, outside, ratio, squares
 from jaxchem_kernels.signals import moving
 
 from ..core import thresholds
-from .basis import Basis, content
+from .basis import Basis, Movement, Movements, unpadded
 from .moving.motion import STILL
 from .residual import Noise
 from .solver import Solution
@@ -40,7 +41,7 @@ _OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may
 
 
 class Screen(NamedTuple):
-    """What all samples share, for one mode."""
+    """What all samples share, for a mode."""
 
     peaks: moving.Peaks  # with the spectra as coordinates on the frame
     frame: Array  # (terms, channels), orthonormal
@@ -53,18 +54,39 @@ class Screen(NamedTuple):
     members: Array  # (3 groups, 3 terms)
 
 
-def screen_of(basis: Basis, peaks: moving.Peaks, mode: int) -> Screen:
-    frame, profiles = orthonormal(peaks.spectra)[0], peaks.profiles
+class View(NamedTuple):
+    """A sample and its interferents, with one mode taken for time."""
+
+    run: Array  # (terms, times), on the frame of the peaks' spectra
+    profiles: Array  # (interferents, times), orthonormal
+    inside: Array  # (interferents, terms): their spectra on that frame
+    beside: Array  # the products of what those have outside it
+    count: Array
+
+
+def screens_of(basis: Basis, movements: Movements) -> Screen:
+    """Stacked as the `movements` are."""
+    on_frames = []
+    for mode, frame in zip(movements.modes, movements.each.frame, strict=True):
+        product = partial(
+            tucker.on_others, rows=unpadded(frame, mode, basis.origin.shape), mode=mode
+        )
+        on_frames.append(jax.vmap(product)(basis.signals))
+    return jax.vmap(_screen)(movements.each, padded_stack(on_frames))
+
+
+def _screen(movement: Movement, on_frame: Array) -> Screen:
+    peaks, profiles, frame = movement.peaks, movement.peaks.profiles, movement.frame
     spectra, points = (
         matmul(peaks.spectra, frame.T),
         jnp.arange(profiles.shape[1], dtype=frame.dtype),
     )
     slopes = jnp.pad(profiles[:, 2:] - profiles[:, :-2], ((0, 0), (1, 1))) / 2
+    slopes *= (points < peaks.points - 1)[None]
     offsets = points[None] - matmul(peaks.centre, peaks.members)[:, None]
     changes = jnp.concatenate([profiles, slopes, offsets * slopes])
-    amounts = matmul(content(basis, peaks, mode), peaks.members)
+    amounts = matmul(movement.content, peaks.members)
     fitted = einsum("kj,jf,jt->kft", amounts, spectra, profiles)
-    on_frame = jax.vmap(lambda signal: tucker.on_others(signal, frame, mode))(basis.signals)
     return Screen(
         peaks=peaks._replace(spectra=spectra),
         frame=frame,
@@ -72,23 +94,25 @@ def screen_of(basis: Basis, peaks: moving.Peaks, mode: int) -> Screen:
         changes=changes,
         products=matmul(changes, changes.T),
         overlaps=jnp.tile(matmul(spectra, spectra.T), (3, 3)),
-        members=jnp.kron(jnp.eye(3, dtype=frame.dtype), peaks.members),
+        members=jnp.kron(identity(3, frame.dtype), peaks.members),
     )
 
 
 def changed_mode(
-    screens: dict[int, Screen], noise: Noise, solution: Solution, x: Array
+    screens: Screen, modes: Sequence[int], noise: Noise, solution: Solution, x: Array
 ) -> tuple[Array, Array]:
     """The mode or STILL, and the least that a change must gain to be believed."""
     misfit = (solution.edge - solution.chance) * (
         thresholds.SHAPE_MARGIN / thresholds.MISFIT_MARGIN
     ) ** 2
     variance, least = solution.chance / noise.edge, _EVIDENCE * solution.chance + misfit
-    merits = jnp.stack(
-        [_merit(screen, mode, solution, x, variance, least) for mode, screen in screens.items()]
+    views = padded_stack(
+        [_view(*each, solution, x) for each in zip(modes, screens.frame, strict=True)]
     )
-    mode = jnp.array(list(screens), jnp.int32)[jnp.argmax(merits)]
-    return jnp.where(jnp.max(merits) > 1, mode, STILL), least / 2
+    merit = partial(_merit, solution=solution, variance=variance, least=least)
+    merits = jax.vmap(merit)(screens, views)
+    merits = jnp.pad(jnp.where(merits > 1, merits, 0), (1, 0), constant_values=1)
+    return best_of(jnp.array([STILL, *modes], jnp.int32), merits), least / 2
 
 
 @jax.jit
@@ -96,38 +120,41 @@ def _selectivity(solution: Solution) -> Array:
     """About the least share of a calibrated signal that the interferents cannot make; zero if
     they are too few for the sample."""
     count = len(solution.plain)
-    least = jnp.nan_to_num(1 / squares(whitening(solution.curvature[:count, :count])))
-    return least * (solution.uncounted <= solution.edge)
+    least = 1 / squares(whitening(solution.curvature[:count, :count]))
+    return jnp.where((least > 0) & (solution.uncounted <= solution.edge), least, 0)
 
 
-def _foreign(screen: Screen, mode: int, model: tucker.Tucker, edge: Array) -> tuple[Array, Array]:
+def _view(mode: int, frame: Array, solution: Solution, x: Array) -> View:
+    frame, model = unpadded(frame, mode, x.shape), solution.interferents
+    spectra = tucker.contract(model.core, [basis.T for basis in model.bases], mode)
+    spectra = jnp.moveaxis(spectra, mode, 0).reshape(spectra.shape[mode], frame.shape[1])
+    inside = matmul(spectra, frame.T)
+    beside = spectra - matmul(inside, frame)
+    run, products = tucker.on_others(x, frame, mode), matmul(beside, beside.T)
+    return View(run, model.bases[mode].T, inside, products, solution.ranks[mode])
+
+
+def _foreign(view: View, edge: Array) -> tuple[Array, Array]:
     """The orthonormal elution profiles of the interferents' part outside the peaks' spectra.
 
     Their noise lets some of the part inside through: so many variances at each time.
     """
-    profiles = model.bases[mode].T
-    if not len(profiles):
-        return profiles, 0 * edge
-    spectra = unfold(tucker.contract(model.core, [basis.T for basis in model.bases], mode), mode)
-    beside = outside(spectra, screen.frame)
-    others = iterated_terms(beside, beside.T, _TURNS)
+    if not len(view.profiles):
+        return view.profiles, 0 * edge
+    factor = matmul(view.beside, whitening(view.beside).T)  # has that part's singular values
+    others = iterated_terms(factor, factor.T, _TURNS)
     counted = others.rows.T * (others.energies > edge)[:, None]
-    inside = matmul(counted, matmul(spectra, screen.frame.T)) ** 2
-    return matmul(counted, profiles), jnp.sum(inside / jnp.maximum(others.energies, edge)[:, None])
+    inside = matmul(counted, view.inside) ** 2 / jnp.maximum(others.energies, edge)[:, None]
+    return matmul(counted, view.profiles), jnp.sum(inside)
 
 
-def _merit(
-    screen: Screen, mode: int, solution: Solution, x: Array, variance: Array, least: Array
-) -> Array:
+def _merit(screen: Screen, view: View, solution: Solution, variance: Array, least: Array) -> Array:
     """What the best change may leave over what it leaves; zero if it gains less than `least`."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
-    foreign, let_through = _foreign(screen, mode, solution.interferents, solution.edge)
-    unfitted = matmul(
-        jnp.pad(solution.plain, (1, 0), constant_values=1),
-        screen.unfitted.reshape(len(screen.unfitted), -1),
-    )
-    run = tucker.on_others(x, screen.frame, mode) + unfitted.reshape(len(screen.frame), -1)
-    run = outside(run, foreign)
+    foreign, let_through = _foreign(view, solution.edge)
+    unfitted = screen.unfitted.reshape(len(screen.unfitted), -1)
+    unfitted = matmul(jnp.pad(solution.plain, (1, 0), constant_values=1), unfitted)
+    run = outside(view.run + unfitted.reshape(view.run.shape), foreign)
 
     hidden = matmul(screen.changes, foreign.T)
     gram = (screen.products - matmul(hidden, hidden.T)) * screen.overlaps
@@ -147,14 +174,14 @@ def _merit(
         lambda: at_rest,
     )
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
-    of_noise = variance * run.shape[1] * squares(screen.frame)
-    let_through = jnp.minimum(variance * run.shape[1] * let_through, _MOST_LET_THROUGH * gain)
+    of_noise = variance * peaks.points * squares(screen.frame)
+    let_through = jnp.minimum(variance * peaks.points * let_through, _MOST_LET_THROUGH * gain)
     let_through *= by_widening < MOST_LEFT * gain
     left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
     # One interferent within the spectra, which shares no analyte's, is more likely a background.
     # The slopes may then leave only what they miss of a real change: a shift's second order, and
     # part of a widening.
-    lone = (solution.ranks[mode] < squares(foreign) + 1.5) & (unshared > solution.edge)
+    lone = (view.count < squares(foreign) + 1.5) & (unshared > solution.edge)
     missed = ratio(gain**2, at_rest) + _OTHER_SHAPES * by_widening + solution.edge
     allowed = jnp.minimum(MOST_LEFT * gain, jnp.where(lone, missed, jnp.inf))
     return jnp.where(gain > least, allowed / left, 0)

@@ -8,6 +8,7 @@ standards move, every sample is fitted as they were.
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra.small import whitened
@@ -18,12 +19,21 @@ from jaxtyping import Float
 
 from ..core import thresholds
 from ..core.method import Context
-from .basis import Basis, basis_of, frames_at_rest, frames_in_motion, has_holes, peaks_along, scaled
+from .basis import (
+    Basis,
+    Movement,
+    basis_of,
+    frames_at_rest,
+    frames_in_motion,
+    has_holes,
+    movements_of,
+    scaled,
+)
 from .calibrated import CalibratedSignals
 from .gaps import Gaps, filled_in_turns, first_filling
 from .moving.motion import STILL
 from .polish import polished
-from .screen import MOST_LEFT, changed_mode, screen_of
+from .screen import MOST_LEFT, changed_mode, screens_of
 from .solver import Plan, Solution, solution_of
 from .verdict import Separation, judge_of, without_interferents
 
@@ -65,34 +75,47 @@ def _search_of(
     """It gives a sample's best solution and its filled cells. Beside them comes the mode whose fit
     it asks for and the program lacks, or STILL."""
     motion, plan = context._motion, Plan(context.ranks, context.auto)
-    frames = {mode: frames_in_motion(calibrated, basis, mode) for mode in basis.movements}
+    modes = () if basis.movements is None else basis.movements.modes
+    in_motion = [frames_in_motion(calibrated, basis, mode) for mode in modes]
     if not context._moved:
-        frames[None] = frames_at_rest(calibrated, basis, has_holes(calibrated, context))
-        modes = [] if motion is None else motion.modes
-        screens = {m: screen_of(basis, peaks_along(calibrated, motion, m), m) for m in modes}
+        at_rest = [frames_at_rest(calibrated, basis, has_holes(calibrated, context))]
+    if not context._moved and motion is not None:
+        movements = basis.movements
+        if movements is None or list(modes) != motion.modes:
+            movements = movements_of(basis, motion, calibrated.noise.size, motion.modes)
+        screens = screens_of(basis, movements)
 
     def search(x: Array, gaps: Gaps | None) -> tuple[Solution, Array, Array | None]:
-        def fit(mode: int | None) -> tuple[Solution, Array]:
-            own = partial(solution_of, basis, frames[mode], mode, plan)
-            return filled_in_turns(own, basis, x, gaps)
+        def fit(movement: Movement | None) -> tuple[Solution, Array]:
+            frames = at_rest if movement is None else in_motion
+            return filled_in_turns(
+                partial(solution_of, basis, frames, movement, plan), basis, x, gaps
+            )
 
-        if context._moved:
-            return *fit(*basis.movements), None
+        if context._moved and basis.movements is not None:
+            return *fit(jax.tree.map(lambda stack: stack[0], basis.movements.each)), None
         best = fit(None)
         if motion is None:
             return *best, None
-        asked, least = changed_mode(screens, basis.noise, *best)
-        lacked = asked = jnp.where(motion.mode == STILL, asked, motion.mode)
+        asked, least = changed_mode(screens, motion.modes, basis.noise, *best)
+        asked = jnp.where(motion.mode == STILL, asked, motion.mode)
+        if basis.movements is None:
+            return *best, asked
 
-        def better(mode: int, best: tuple[Solution, Array]) -> tuple[Solution, Array]:
-            rival = fit(mode)
-            clear = _is_clearly_better(basis, rival[0], best[0], least) | (motion.mode == mode)
-            return either((asked == mode) & clear, rival, best)
+        def turn(
+            best: tuple[Solution, Array], own: Movement
+        ) -> tuple[tuple[Solution, Array], None]:
+            def better() -> tuple[Solution, Array]:
+                rival = fit(own)
+                clear = _is_clearly_better(basis, rival[0], best[0], least)
+                return either(
+                    (asked == own.mode) & (clear | (motion.mode == own.mode)), rival, best
+                )
 
-        for mode in basis.movements:
-            best = lax.cond(anywhere(asked == mode), partial(better, mode), lambda same: same, best)
-            lacked = jnp.where(asked == mode, STILL, lacked)
-        return *best, lacked
+            return lax.cond(anywhere(asked == own.mode), better, lambda: best), None
+
+        best = lax.scan(turn, best, basis.movements.each)[0]
+        return *best, jnp.where(jnp.any(asked == basis.movements.each.mode), STILL, asked)
 
     return search
 

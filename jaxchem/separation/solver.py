@@ -6,8 +6,7 @@ counts interferents softly. With moving peaks it takes only those that the start
 soft count would reward a peak for moving onto an interferent.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,17 +18,17 @@ from jaxchem_kernels.algebra.small import cholesky_qr, solve_definite, whitening
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
 from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
-from jaxchem_kernels.products import length, matmul, outside, ratio, squares
+from jaxchem_kernels.products import identity, length, matmul, outside, ratio, squares
 from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
 from jaxtyping import Float, PyTree
 
 from ..core import thresholds
-from .basis import Basis, Frames, Movement
+from .basis import Basis, Changes, Frames, Movement
 from .moving import changes
 from .moving.motion import STILL
-from .objective import Core, Price, core_of, objective
-from .residual import Edge, Noise
+from .objective import Core, Price, along_its_mode, core_of, objective, time_first
+from .residual import Edge, Noise, level_of
 
 T = TypeVar("T")
 
@@ -54,6 +53,7 @@ class Solution(NamedTuple):
 
     mode: Array  # or STILL
     parameters: Float[Array, "parameters"]
+    changes: Changes | None  # that they make in the peaks
     curvature: Float[Array, "parameters parameters"]  # were no cell missing
     penalty: Float[Array, "parameters"]  # on each squared parameter
     interferents: tucker.Tucker
@@ -72,43 +72,61 @@ class Solution(NamedTuple):
 
 def solution_of(
     basis: Basis,
-    frames: Frames,
-    mode: int | None,
+    frames: Sequence[Frames],
+    movement: Movement | None,
     plan: Plan,
     x: Float[Array, "*cells"],
     filling_error: Float[Array, ""],
 ) -> Solution:
     """`x` is less the origin. A term with squares below `filling_error` may be the filling's."""
-    order = sorted(range(x.ndim), key=lambda axis: axis != mode)
-    # A spare interferent would take a moved peak's place, so there a given count is only the most.
-    plan = Plan(tuple(plan.ranks[axis] for axis in order), plan.auto or mode is not None)
-    core = core_of(basis, frames, mode, plan.ranks, x)
-    noise = basis.noise if mode is None else basis.noise_in_motion
-    basis = basis._replace(noise=noise.at_least(level := core.level(plan.ranks)))
+    core = core_of(basis, frames, movement, plan.ranks, x)
+    noise = basis.noise if movement is None else basis.noise_in_motion
+    noise = noise.at_least(level := level_of(core.beyond.loss, core.layout.freedom))
+    basis = basis._replace(noise=noise)
     if core.movement is None:
-        best, edge = _at_rest(basis, frames, plan, core, filling_error)
+        best, edge = _at_rest(basis, frames[0], plan, core, filling_error)
         penalty, rivals = 0 * best.x, jnp.zeros((changes.KINDS, len(best.x)), x.dtype)
     else:
+        most = tuple(
+            map(max, zip(*(time_first(own.mode, plan.ranks) for own in frames), strict=True))
+        )
         best, (_, penalty, edge, rivals, _) = _in_motion(
-            basis, plan, core, core.movement, filling_error
+            basis, most, core, core.movement, filling_error
         )
 
-    found, back = best.at.details.interferents, [order.index(axis) for axis in range(x.ndim)]
+    found = best.at.details.interferents
     pairs = zip(found.model.bases, core.bases, strict=True)
     profiles = [part if own is None else matmul(own, part) for part, own in pairs]
-    ranks = found.ranks if plan.auto else jnp.array(plan.ranks, jnp.int32)
+    # A spare interferent would take a moved peak's place, so there a given count is only the most.
+    ranks = found.ranks if plan.auto or movement is not None else core.layout.ranks
+
+    def in_order(mode: int | None) -> tuple[tucker.Tucker, Array]:
+        """With the sample's order of axes, and no padding."""
+        back = [time_first(mode, range(x.ndim)).index(axis) for axis in range(x.ndim)]
+        sides = zip(back, x.shape, plan.ranks, strict=True)
+        bases = tuple(profiles[axis][:points, :rank] for axis, points, rank in sides)
+        weights = found.model.core.transpose(back)[*map(slice, plan.ranks)]
+        return tucker.Tucker(weights, bases), jnp.stack([ranks[axis] for axis in back])
+
+    ways = [partial(in_order, own.mode) for own in frames]
+    interferents, counts = along_its_mode(frames, movement, ways)
     # The parameters of a motion that this fit lacks are zero, and held there by a penalty.
     spare = 0, basis.parameters - len(best.x)
     held = jnp.pad(0 * penalty, spare, constant_values=1)
+    parameters = jnp.pad(jnp.where(best.converged, best.ahead, best.x), spare)
+    if core.movement is None:
+        mode = jnp.int32(STILL)
+        changed = jax.tree.map(jnp.zeros_like, jax.eval_shape(basis.changes, mode, parameters))
+    else:
+        mode, changed = core.movement.mode, core.movement.changes(parameters)
     return Solution(
-        mode=jnp.int32(STILL if mode is None else mode),
-        parameters=jnp.pad(jnp.where(best.converged, best.ahead, best.x), spare),
+        mode=mode,
+        parameters=parameters,
+        changes=changed,
         curvature=jnp.pad(best.at.curvature, spare) + jnp.diag(held),
         penalty=jnp.pad(penalty, spare) + held,
-        interferents=tucker.Tucker(
-            found.model.core.transpose(back), tuple(profiles[axis] for axis in back)
-        ),
-        ranks=jnp.stack([ranks[axis] for axis in back]),
+        interferents=interferents,
+        ranks=counts,
         energies=jnp.pad(found.energies, (0, max(plan.ranks) + 1 - len(found.energies))),
         uncounted=found.uncounted,
         plain=core.plain,
@@ -133,7 +151,8 @@ def _descended(
 ) -> Minimum:
     """It takes from the first to the second number of `steps`."""
     count, total = len(core.plain), _total(core)
-    bound = jnp.where(jnp.arange(len(start)) < count, _FARTHEST * jnp.sqrt(total), jnp.inf)
+    bound = jnp.full(count, _FARTHEST * jnp.sqrt(total))
+    bound = jnp.append(bound, jnp.full(len(start) - count, jnp.inf, start.dtype))
 
     def limited(x: Array, target: Array, _: Array) -> Array:
         return x + moving.shortened(target - x, count)
@@ -157,9 +176,9 @@ def _total(core: Core) -> Array:
 def _edge(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Edge:
     noise = basis.noise
     if core.values.ndim > 2:  # an unfolding takes more than a term does
-        sides = zip(core.shape, core.values.shape, strict=True)
-        most = max((whole**0.5 + (core.values.size / part) ** 0.5) ** 2 for whole, part in sides)
-        noise = noise._replace(edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * most))
+        noise = noise._replace(
+            edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * core.layout.edge)
+        )
     moves = core.movement is not None
     return _edge_beside(noise, deviation, coefficients, basis.to_leverage, _total(core), moves)
 
@@ -184,8 +203,8 @@ def _edge_beside(
 
 
 def _deviation(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
-    spent = basis.spent + tucker.parameters(core.shape, ranks).astype(best.x.dtype)
-    variance = ratio(best.at.details.left, jnp.maximum(math.prod(core.shape) - spent, 0))
+    left = jnp.prod(core.layout.shape) - tucker.parameters(core.layout.shape, ranks)
+    variance = ratio(best.at.details.left, jnp.maximum(left.astype(best.x.dtype) - basis.spent, 0))
     return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
 
 
@@ -238,20 +257,20 @@ def _blind_start(frames: Frames, core: Core, edge: Float[Array, ""]) -> Float[Ar
     known, projectors = core.values, []
     for frame, own in zip(frames.profiles, core.bases, strict=True):
         assert frame is not None
-        if own is not None:
-            frame = (
-                jnp.eye(own.shape[1], frame.shape[1], dtype=edge.dtype) * jnp.any(frame, 0)[None]
-            )
-        projectors.append(matmul(frame, frame.T))
+        if own is None:
+            projectors.append(matmul(frame, frame.T))
+        else:  # the basis begins with the frame
+            projectors.append(jnp.pad(matmul(frame.T, frame), (0, own.shape[1] - frame.shape[1])))
     arrays = jnp.concatenate([known[None], core.filling(core.signals.cells)])
     for mode, points in enumerate(known.shape):
         foreign = unfold(known - tucker.contract(known, projectors, mode), mode)
         covariance = matmul(foreign, foreign.T) / (_BLIND_FROM * edge)
-        discount = whitening(jnp.eye(points, dtype=edge.dtype) + covariance)
+        discount = whitening(identity(points, edge.dtype) + covariance)
         arrays = tucker.along(arrays, discount, mode + 1)
     flat = arrays.reshape(len(arrays), -1)
     products = matmul(flat[1:], flat.T)
-    return core.plain + jnp.nan_to_num(solve_definite(products[:, 1:], products[:, :1])[:, 0])
+    step = solve_definite(products[:, 1:], products[:, :1])[:, 0]
+    return core.plain + jnp.where(jnp.isfinite(step), step, 0)
 
 
 class _Stage(NamedTuple):
@@ -273,7 +292,7 @@ class _Moving(NamedTuple):
 
 
 def _in_motion(
-    basis: Basis, plan: Plan, core: Core, movement: Movement, filling_error: Array
+    basis: Basis, ranks: tuple[int, ...], core: Core, movement: Movement, filling_error: Array
 ) -> tuple[Minimum, _Moving]:
     """The start, the search, which chooses the changes, and RBL."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
@@ -289,9 +308,11 @@ def _in_motion(
     amounts = movement.amounts(core.plain)
     frame = cholesky_qr(cholesky_qr(peaks.spectra))
     run = core.values.reshape(len(core.values), -1) + signal(amounts)
-    beside, none = outside(run, frame), jnp.zeros((run.shape[1], plan.ranks[0]), run.dtype)
+    beside, none = outside(run, frame), jnp.zeros((run.shape[1], ranks[0]), run.dtype)
     others = iterated_terms(beside, none, _FIRST_TURNS)
-    counted = others.energies > edge
+    counted = (others.energies > edge) & (
+        jnp.arange(ranks[0], dtype=jnp.int32) < core.layout.ranks[0]
+    )
     foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
     on_frame = outside(matmul(frame, run.T), foreign)
 
@@ -302,7 +323,7 @@ def _in_motion(
     start = jnp.pad(jnp.append(start, shift), (0, 4 * groups + 3))
 
     # What the interferents leave outside the spectra, and noise inside them.
-    expected = squares(outside(beside.T, foreign)) + noise.most_in(len(run) * jnp.sum(frame**2))
+    expected = squares(outside(beside.T, foreign)) + noise.most_in(peaks.points * jnp.sum(frame**2))
 
     def variance_with(structure: Array) -> Array:
         return changes.effective_variance(noise.typical**2, jnp.maximum(noise.misfit**2, structure))
@@ -316,7 +337,8 @@ def _in_motion(
             unseen = foreign[len(peaks.baseline) :] * stage.blind
             residual = moving.levelled(residual.reshape(run.shape), unseen).reshape(residual.shape)
             jacobian = jacobian._replace(profiles=outside(jacobian.profiles, unseen))
-            return cost(residual, jacobian, plan.ranks, counted_from, None, stage.most, guess)
+            most = jnp.append(stage.most, core.layout.ranks[1:])
+            return cost(residual, jacobian, ranks, counted_from, None, most, guess)
 
         enough, steps = stage.enough * counted_from / noise.edge, (stage.least, _MOST_STEPS)
         best = _descended(core, price, state.penalty, state.start, state.guess, enough, steps)
@@ -340,10 +362,10 @@ def _in_motion(
     stages = _Stage(
         blind=jnp.array([True, False, False]),
         chooses=jnp.array([False, True, False]),
-        most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), plan.ranks[0]], jnp.int32),
+        most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), core.layout.ranks[0]], jnp.int32),
         least=jnp.array([1, _FIRST_STEPS, 1], jnp.int32),
         enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], filling_error.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
-    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, plan.ranks))
+    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks))
     return _in_stages(turn, begun, stages)

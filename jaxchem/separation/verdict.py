@@ -9,11 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import orthonormal, whitened
+from jaxchem_kernels.algebra.small import cholesky_qr, orthonormal, whitened
 from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import anywhere, either, map_samples, with_missing
 from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.products import epsilon, length, lengths, matmul, outside, ratio, root, squares
+from jaxchem_kernels.products import (
+    epsilon,
+    identity,
+    length,
+    lengths,
+    matmul,
+    outside,
+    ratio,
+    root,
+    squares,
+)
 from jaxchem_kernels.signals import warp
 from jaxchem_kernels.signals.moving import MAX_SHIFT
 from jaxchem_kernels.solvers.follow import influence
@@ -24,11 +34,11 @@ from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
 from . import hidden
 from .assessment import Left, assessed, error_bound_of, is_ambiguous, misfit_error
-from .basis import Basis
+from .basis import Basis, Movement
 from .calibrated import CalibratedSignals
 from .linear import with_noise_gain
 from .moving.motion import STILL
-from .polish import ROUGH, Fitted, jacobian
+from .polish import ROUGH, Fitted
 from .residual import roughness
 from .solver import Solution
 
@@ -86,6 +96,7 @@ def judge_of(
     if looks_closer := held.noise.smooth is not None and most > 0:
         under, clear = hidden.regions(constant(calibrated.signals))
         smooth = jax.vmap(hidden.smooth_part)(held.signals).reshape(len(held.signals), -1)
+        span, estimators = cholesky_qr(smooth), matmul(usual, smooth)
 
     def judge(solution: Solution, fitted: Fitted, x: Array, seen: Array | None) -> Separation:
         moved, residuals = solution.mode != STILL, fitted.residual
@@ -113,14 +124,12 @@ def judge_of(
             evidence = evidence._replace(dip=dip).unbounded_where(dip > 1)
         if looks_closer and context._errors and context.auto:
             assert noise.smooth is not None
-            part, estimators = hidden.smooth_part(constant(residuals)), matmul(usual, smooth)
+            part = hidden.smooth_part(constant(residuals))
             # The calibration's noise lies along one mode at a time; a term takes a quarter of it.
             with_it = jnp.sqrt(
                 0.75 * level**2 + 0.25 * jnp.maximum(left.chance / noise.edge, level**2)
             )
-            faint = hidden.faint_bias(
-                part, smooth, estimators, noise.smooth, with_it, left.uncounted
-            )
+            faint = hidden.faint_bias(part, span, estimators, noise.smooth, with_it, left.uncounted)
             misfit += faint**2
         budget = Budget(noise_gain / unit, calibrated.alone, root(misfit), gradient)
         shifts, deformed = _peaks(basis, context, solution.mode, fitted.parameters)
@@ -166,7 +175,7 @@ def _noise_gain(
     readout: Float[Array, "analytes k"], curvature: Float[Array, "parameters parameters"]
 ) -> Float[Array, "analytes"]:
     """√diag(readout · curvature⁻¹ · readoutᵀ), vast for a signal that the interferents can make."""
-    rounding = 8 * epsilon(curvature) * jnp.eye(len(curvature), dtype=curvature.dtype)
+    rounding = 8 * epsilon(curvature) * identity(len(curvature), curvature.dtype)
     sides = jnp.pad(readout.T, ((0, len(curvature) - readout.shape[1]), (0, 0)))
     return length(whitened(curvature + rounding, sides), axis=0)
 
@@ -181,7 +190,7 @@ def _estimators(
 ) -> Float[Array, "analytes *cells"]:
     """∂ŷ/∂x, which coloured noise needs: that with the peaks held, magnified as by their motion."""
     k, unit = len(basis.signals), constant(calibrated.noise.size)
-    signals = unit * jacobian(basis, mode, fitted.parameters)[:k]
+    signals = unit * basis.jacobian(mode, basis.changes(mode, fitted.parameters))[:k]
     model = fitted.interferents if fitted.interferents.core.size else None
     weights = None if seen is None else seen.astype(signals.dtype)
     inputs = signals, weights, model, readout, calibrated.direct
@@ -195,20 +204,21 @@ def _peaks(
     basis: Basis, context: Context, mode: Array, parameters: Array
 ) -> tuple[Array | None, Array]:
     """Each analyte's shift, and whether a compound changed its width or its place beyond belief."""
-    deformed = jnp.asarray(False)
-    if context._motion is None:
-        return None, deformed
-    shifts = jnp.zeros_like(context._motion.full_scale)
-    for own, movement in basis.movements.items():
-        changes = (mode == own) * movement.peaks.changes(movement.motion(parameters))
-        shifts += (changes[:, warp.SHIFT] * movement.peaks.width)[: len(shifts)]
+    if basis.movements is None:
+        shifts = None if context._motion is None else jnp.zeros_like(context._motion.full_scale)
+        return shifts, jnp.asarray(False)
+
+    def along(movement: Movement) -> tuple[Array, Array]:
+        changes = (mode == movement.mode) * movement.peaks.changes(movement.motion(parameters))
         blurred = jnp.maximum(1 + 2 * changes[:, warp.BLUR], 0.1)
         widening = jnp.abs(changes[:, warp.WIDENING] + jnp.log(blurred) / 2)
         far = jnp.abs(changes[:, warp.SHIFT]) > MAX_SHIFT + 0.5
         vast = far | (widening > math.log(thresholds.MOST_WIDENING))
-        present = movement.amounts(parameters[: len(basis.signals)]) > thresholds.PRESENT
-        deformed |= jnp.any(present & vast)
-    return shifts, deformed
+        present = movement.amounts(parameters) > thresholds.PRESENT
+        return changes[:, warp.SHIFT] * movement.peaks.width, present & vast
+
+    shifts, deformed = jax.vmap(along)(basis.movements.each)
+    return jnp.sum(shifts, axis=0)[: len(context._motion.full_scale)], jnp.any(deformed)
 
 
 def _left(

@@ -116,6 +116,8 @@ def _in_batches(function: Callable[..., T], size: int, samples: PyTree, used: Ar
         return jnp.minimum(index * size, count - size)
 
     def joined(x: Array) -> Array:
+        if count % size == 0:
+            return x.reshape(count, *x.shape[2:])
         before = x[:-1].reshape((len(x) - 1) * size, *x.shape[2:])
         return jnp.concatenate([before, x[-1, len(x) * size - count :]])
 
@@ -134,14 +136,13 @@ def _in_batches(function: Callable[..., T], size: int, samples: PyTree, used: Ar
 
 
 def in_blocks(going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop` for cheap steps.
+    """`lax.while_loop` for cheap steps, which leave a state that has ended as it is.
 
-    An accelerator waits for the host at each test, so it takes several steps between two. A state
-    that has ended stays as it is, so the result is the same.
+    An accelerator waits for the host at each test, so it takes several steps between two.
     """
 
     def block(state: T) -> T:
-        return lax.fori_loop(0, _BLOCK, lambda _, old: either(going(old), step(old), old), state)
+        return lax.fori_loop(0, _BLOCK, lambda _, old: step(old), state)
 
     return lax.while_loop(going, step if on_cpu() else block, state)
 
@@ -169,11 +170,47 @@ def either(condition: ArrayLike, if_true: T, if_false: T | float) -> T:
     return jax.tree.map(chosen, if_true, if_false)
 
 
+def best_of(candidates: T, merits: Array) -> T:
+    """The row of each array that has the highest merit."""
+    best = lax.argmax(merits, 0, jnp.uint32)
+    return jax.tree.map(
+        lambda rows: lax.dynamic_index_in_dim(rows, best, keepdims=False), candidates
+    )
+
+
 def branch(condition: Array | bool, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond`, which traces only one side where the condition is known."""
     if isinstance(condition, bool):
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
+
+
+def _padded_like(tree: T, trees: Sequence[PyTree]) -> T:
+    """With zeros at the end of each axis, up to the longest in any of the `trees`."""
+
+    def padded(array: Array, *others: Array) -> Array:
+        sides = zip(array.shape, *(other.shape for other in others), strict=True)
+        widths = [(0, max(side) - side[0], 0) for side in sides]
+        return (
+            lax.pad(array, jnp.zeros((), array.dtype), widths) if any(map(any, widths)) else array
+        )
+
+    return jax.tree.map(padded, tree, *trees)
+
+
+def padded_stack(trees: Sequence[T]) -> T:
+    """Trees of unequal arrays as one, padded with zeros, so that one program serves them all."""
+    padded = (_padded_like(tree, trees) for tree in trees)
+    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *padded)
+
+
+def padded_switch(index: Array | int, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch` for branches whose arrays are unequal. They are padded with zeros."""
+    if len(branches) == 1:
+        return branches[0]()
+    jitted = [jax.jit(each) for each in branches]
+    shapes = [each.eval_shape() for each in jitted]
+    return lax.switch(index, [lambda each=each: _padded_like(each(), shapes) for each in jitted])
 
 
 def with_missing(

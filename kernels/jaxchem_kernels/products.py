@@ -6,6 +6,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
+
+_LARGEST_CONSTANT = 32  # rows
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -39,11 +42,20 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
     return lax.select(none, zero, numerator / (denominator + none))
 
 
-@jax.jit
+@jax.custom_jvp
 def root(x: Array) -> Array:
     """The square root, with a zero gradient at zero."""
-    none = x == (zero := jnp.zeros_like(x))
-    return lax.select(none, zero, jnp.sqrt(x + none))
+    return jnp.sqrt(x)
+
+
+root.defjvps(lambda change, value, _: change * ratio(0.5, value))
+
+
+def identity(size: int, dtype: DTypeLike) -> Array:
+    """A small one is written into the program, where `jnp.eye` would be computed by it."""
+    if not 0 < size <= _LARGEST_CONSTANT:
+        return jnp.eye(size, dtype=dtype)
+    return jnp.asarray([[float(i == j) for j in range(size)] for i in range(size)], dtype)
 
 
 @partial(jax.jit, static_argnames=("axis", "skip_nan"))

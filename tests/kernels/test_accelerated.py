@@ -66,7 +66,7 @@ def test_batches_inside_a_batch_share_its_room(outer):
 
 def test_steps_in_blocks_end_where_single_steps_do_with_fewer_waits():
     def halved(x):
-        return in_blocks(lambda x: x > 1, lambda x: x / 2, x)
+        return in_blocks(lambda x: x > 1, lambda x: jnp.where(x > 1, x / 2, x), x)
 
     x = np.array([0.5, 3, 5000])
     with as_accelerator():

@@ -36,7 +36,7 @@ def test_a_warped_gaussian_is_the_gaussian_of_that_place_and_width(width, shift,
     profile = gaussian(40.3, width)[None]
     centre, found = warp.centre_and_width(profile**2)
     np.testing.assert_allclose([centre[0], found[0]], [40.3, width], rtol=1e-3)
-    curves = warp.curves(profile, np.array([40.3]), np.array([width]))
+    curves = warp.curves(profile, np.array([40.3]), np.array([width]), profile.size)
     moved = warp.warped(curves, np.array([[shift, widening, 0, 0]]))[0][0]
     expected = gaussian(40.3 + shift * width, width * np.exp(widening))
     np.testing.assert_allclose(moved, expected, atol=1e-4 / width)
@@ -44,7 +44,7 @@ def test_a_warped_gaussian_is_the_gaussian_of_that_place_and_width(width, shift,
 
 def test_every_change_keeps_the_area_and_has_its_derivative():
     profile, change = gaussian(38, 3)[None], np.array([[0.7, 0.1, 0.08, -0.1]])
-    curves = warp.curves(profile, np.array([38.0]), np.array([3.0]))
+    curves = warp.curves(profile, np.array([38.0]), np.array([3.0]), profile.size)
     moved, slopes = warp.warped(curves, change)
     assert moved.sum() == pytest.approx(profile.sum(), rel=1e-5)
     expected = jax.jacfwd(lambda change: warp.warped(curves, change)[0])(change)

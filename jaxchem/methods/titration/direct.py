@@ -126,10 +126,12 @@ def direct_fit(
         misfit = misfit_error(budget.noise_gain, chosen.open)
         if context.auto and noise.smooth is not None:
             arrays = constant((residual[None], signals, budget.influence))
-            smooth, of_signals, estimators = map(jax.vmap(hidden.smooth_part), arrays)
+            smooth, *parts = map(jax.vmap(hidden.smooth_part), arrays)
+            of_signals, estimators = (rows.reshape(len(rows), -1) for rows in parts)
+            span = orthonormal(of_signals)[0]
             level = jnp.maximum(chosen.deviation, noise.typical)
             faint = hidden.faint_bias(
-                smooth[0], of_signals, estimators, noise.smooth, level, left.uncounted
+                smooth[0], span, estimators, noise.smooth, level, left.uncounted
             )
             misfit = root(misfit**2 + faint**2)
             if most > 1:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxchem_kernels.algebra.small import diagonal, whitening
-from jaxchem_kernels.products import einsum, matmul, stepped
+from jaxchem_kernels.batching import best_of
+from jaxchem_kernels.products import einsum, identity, matmul, stepped
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 
 # How far a shift in widths, a widening, a blur and a skew are expected to go: in the run as a
@@ -67,7 +68,7 @@ def chosen(
     precisions = np.array([_precisions(*kind, count, groups) for kind in kinds])
     penalties = variance * jnp.asarray(precisions, dtype)
     extra = penalties - penalty[None]
-    systems = at.curvature[None] + jax.vmap(jnp.diag)(extra)
+    systems = at.curvature[None] + extra[:, None] * identity(len(parameters), dtype)[None]
     sides = at.gradient[None] - extra * parameters[None]
     factors = jax.vmap(whitening)(systems)
     steps = einsum("nji,nj->ni", factors, einsum("njk,nk->nj", factors, sides))
@@ -78,6 +79,7 @@ def chosen(
     volumes -= jnp.asarray(np.log(precisions[:, count:]).sum(axis=1), dtype)
     rigid = reshaped & jnp.array([not all(of_compound) for _, of_compound in kinds])
     evidence = jnp.where(rigid, -jnp.inf, -(losses / variance + volumes) / 2)
-    best = jnp.argmax(evidence)
-    rivals = jnp.sqrt(jax.nn.softmax(evidence))[:, None] * (steps - steps[best][None])
-    return penalties[best], parameters + steps[best], rivals[:, :count]
+    penalty, step, highest = best_of((penalties, steps, evidence), evidence)
+    odds = jnp.exp(evidence - highest)
+    rivals = jnp.sqrt(odds / jnp.sum(odds))[:, None] * (steps - step[None])
+    return penalty, parameters + step, rivals[:, :count]

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from ..implicit import at_fixed_point, constant
-from ..products import epsilon, length, matmul, outside, ratio, unit
+from ..products import epsilon, identity, length, matmul, outside, ratio, unit
 from .nnls import normal_equations
 from .small import diagonal, orthonormal, solve_masked
 from .spectral import column_basis, eigh, svd
@@ -181,7 +181,7 @@ def refitted(model: Tucker, array: Array, seen: Array, variance: Array) -> Tucke
         for mode, (points, rank) in enumerate(basis.shape for basis in model.bases):
             patterns = unfold(contract(core, [basis.T for basis in bases], mode), mode)
             gram, sides = normal_equations(patterns, unfold(array, mode).T, unfold(weights, mode).T)
-            gram += variance * points * jnp.eye(rank, dtype=core.dtype)[..., None]
+            gram += variance * points * identity(rank, core.dtype)[..., None]
             free = jnp.ones(sides.shape, bool)
             bases[mode] = solve_masked(gram, free, sides[:, None], unroll=False)[:, 0].T
         return bases

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..products import einsum, epsilon, length, matmul, ratio, squares
+from ..products import einsum, epsilon, identity, length, matmul, ratio, squares
 
 # Given enough work, unrolled code runs twice as fast as the loop. It compiles far more slowly.
 _UNROLL_UP_TO = 6  # unknowns
@@ -50,7 +50,7 @@ def whitening(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
 def _whitening_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = whitening(*primals)
     inner = matmul(matmul(factor, tangents[0]), factor.T)
-    lower = jnp.tri(len(inner), dtype=inner.dtype) - jnp.eye(len(inner), dtype=inner.dtype) / 2
+    lower = jnp.tri(len(inner), dtype=inner.dtype) - identity(len(inner), inner.dtype) / 2
     return factor, -matmul(inner * lower, factor)
 
 
@@ -85,7 +85,7 @@ def diagonal(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
 
 
 def inverse(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    return solve(gram, jnp.eye(len(gram), dtype=gram.dtype))
+    return solve(gram, identity(len(gram), gram.dtype))
 
 
 @jax.jit
@@ -99,7 +99,7 @@ def orthonormal(
 
     # Each row carries its recipe, which takes no part in the products.
     count, points = rows.shape
-    table = jnp.hstack([rows, jnp.eye(count, dtype=rows.dtype)])
+    table = jnp.hstack([rows, identity(count, rows.dtype)])
 
     def add(done: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
         row, least, index = entry
@@ -169,27 +169,32 @@ def _along_the_last_axis(solver: Callable[..., Array]) -> Callable[..., Array]:
 
 
 @_along_the_last_axis
+@jax.jit
 def _inverse_factors(gram: Array) -> Array:
-    k, eps = len(gram), epsilon(gram)
-    index = jnp.arange(k, dtype=jnp.uint32)[:, None, None]
-    identity = jnp.broadcast_to(jnp.eye(k, dtype=gram.dtype)[..., None], gram.shape)
-    rounding = eps * jnp.sum(identity * gram, axis=1, keepdims=True)
-    least = jnp.where(rounding > 0, rounding, 1 / k)
+    """Cholesky's elimination in place: a column that is done makes room for one of the inverse."""
+    k, _, n = gram.shape
 
-    def eliminate(table: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
-        j, least = entry
-        row = lax.dynamic_index_in_dim(table, j)
-        pivot = lax.dynamic_index_in_dim(row, j, 1) + k * least[None]
-        row /= jnp.sqrt(jnp.maximum(pivot, least[None]))
-        below = table - row[0, :k, None] * row
-        return jnp.where(index == j, row, jnp.where(index > j, below, table)), None
+    def eliminate(table: Array, j: Array) -> tuple[Array, None]:
+        zero = jnp.zeros((), j.dtype)
+        row = lax.dynamic_slice(table, (j, zero, zero), (1, k, n))
+        pivot, first = (lax.dynamic_slice(each, (j, j, zero), (1, 1, n)) for each in (table, gram))
+        least = epsilon(gram) * first + (first == 0).astype(gram.dtype) / (k + 1)
+        down, across = (lax.broadcasted_iota(j.dtype, gram.shape, axis) for axis in (0, 1))
+        here, zeros = jnp.full_like(down, j), jnp.zeros_like(table)
+        rows = lax.select(
+            column := across == here, jnp.ones_like(table), jnp.broadcast_to(row, gram.shape)
+        )
+        rows /= jnp.sqrt(jnp.maximum(pivot + k * least, least))
+        below = lax.select(column, zeros, table) - rows.swapaxes(0, 1) * rows
+        done = lax.select(down == here, lax.select(across > here, zeros, rows), table)
+        return lax.select(down > here, below, done), None
 
-    return lax.scan(eliminate, jnp.hstack([gram, identity]), (index.ravel(), least))[0][:, k:]
+    return lax.scan(eliminate, gram, jnp.arange(k, dtype=jnp.uint32))[0] if k else gram
 
 
 @jax.custom_jvp
-@jax.jit
 @_along_the_last_axis
+@jax.jit
 def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
     k, n = free.shape
     index = jnp.arange(k, dtype=jnp.uint32)[:, None, None]
@@ -209,7 +214,7 @@ def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
 @_gauss_jordan.defjvp
 def _solution_rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     (gram, free, rhs), (k, n) = primals, primals[1].shape
-    identity = jnp.broadcast_to(jnp.eye(k, dtype=rhs.dtype)[..., None], (k, k, n))
-    x, inverses = _gauss_jordan(*primals), _gauss_jordan(gram, free, identity)
+    sides = jnp.broadcast_to(identity(k, rhs.dtype)[..., None], (k, k, n))
+    x, inverses = _gauss_jordan(*primals), _gauss_jordan(gram, free, sides)
     change = tangents[2] - einsum("ijn,jsn->isn", jnp.broadcast_to(tangents[0], (k, k, n)), x)
     return x, einsum("ijn,jsn->isn", inverses, change)

@@ -5,7 +5,6 @@ A basis is (points, rank). Ranks may be traced: columns past a mode's rank are t
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,8 +69,8 @@ def on_others(
     return stored(matmul(unfold(array, mode), stored(rows.T))).T
 
 
-@partial(jax.jit, static_argnames="shape")
-def parameters(shape: tuple[int, ...], ranks: Int[Array, "modes"]) -> Int[Array, ""]:
+@jax.jit
+def parameters(shape: tuple[int, ...] | Array, ranks: Int[Array, "modes"]) -> Int[Array, ""]:
     """The degrees of freedom of a model with these ranks."""
     return jnp.prod(ranks) + jnp.sum(ranks * (jnp.array(shape, ranks.dtype) - ranks))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ..products import einsum, matmul
+from ..products import einsum, identity, matmul
 
 
 class Corner(NamedTuple):
@@ -43,7 +43,7 @@ class Corner(NamedTuple):
         `columns` has the shape of the other modes after its first axis."""
         U, V, J = rows[: self.cells.shape[1]], self.corner(columns), self._matrices
         kept = J - einsum("pmj,jq->pmq", einsum("pmq,jq->pmj", J, V), V)
-        metric = jnp.eye(len(U), dtype=U.dtype) - matmul(U, U.T)
+        metric = identity(len(U), U.dtype) - matmul(U, U.T)
         return einsum("pmq,rmq->pr", kept, einsum("mn,rnq->rmq", metric, J))
 
 

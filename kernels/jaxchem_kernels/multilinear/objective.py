@@ -98,10 +98,10 @@ def cost(
     ranks: Sequence[int],
     edge: Float[Array, ""],
     softness: Float[Array, ""] | None,
-    most: Int[Array, ""] | None = None,
+    most: Int[Array, "modes"] | None = None,
     guess: tuple[Array, ...] | None = None,
 ) -> Quadratic:
-    """`ranks` are the most in each mode, and `most` lowers that of the first at run time.
+    """`ranks` are the most in each mode, and `most` lowers them at run time.
 
     The details are the `Interferents`. With no `guess` at their profiles, it decomposes.
     """
@@ -114,7 +114,7 @@ def cost(
         return Quadratic(left, jacobian.times(residual), curvature, details, guess)
     parts: list[Quadratic] = []
     for mode, rank in enumerate(ranks[: 1 if residual.ndim == 2 else None]):
-        limits = (None, parts[0].details.ranks) if parts else (most, 0)
+        limits = None if most is None else most[mode], parts[0].details.ranks if parts else 0
         own = None if guess is None else guess[mode]
         part, residual, jacobian = _unfolded(residual, jacobian, rank, own, edge, softness, *limits)
         parts.append(part)

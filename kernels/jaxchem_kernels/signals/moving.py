@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ..algebra.small import solve_masked
+from ..batching import best_of
 from ..products import einsum, matmul, outside, ratio
 from . import warp
 
@@ -31,10 +32,11 @@ class Peaks(NamedTuple):
     width: Float[Array, "groups"]  # in points
     typical_width: Array  # the unit of the run's shift
     units: Float[Array, "groups 4"]  # each compound's change for a unit of the run's
+    points: Array  # how many of the times there are; any more are padding
 
     def curves(self) -> warp.Curves:
         centre, width = (matmul(each, self.members) for each in (self.centre, self.width))
-        return warp.curves(self.profiles, centre, width)
+        return warp.curves(self.profiles, centre, width, self.points)
 
     def distances(self) -> Float[Array, "terms times"]:
         """How many widths each point lies from the peak."""
@@ -80,13 +82,15 @@ def peaks(
     spectra: Float[Array, "terms channels"],
     members: Float[Array, "groups terms"],
     baseline: Float[Array, "polynomials times"],
+    points: Array | None = None,
 ) -> Peaks:
     """From `spectra` of unit length or zero."""
     centre, width = warp.centre_and_width(matmul(members, profiles**2))
     used = jnp.any(matmul(members, spectra**2) > 0, axis=1)
     typical = jnp.sum(width * used) / jnp.maximum(jnp.sum(used, dtype=width.dtype), 1)
     units = jnp.pad(typical / width[:, None], ((0, 0), (0, 3)), constant_values=1)
-    return Peaks(profiles, spectra, members, baseline, centre, width, typical, units)
+    points = jnp.int32(profiles.shape[1]) if points is None else points
+    return Peaks(profiles, spectra, members, baseline, centre, width, typical, units, points)
 
 
 @jax.jit
@@ -131,12 +135,13 @@ def scan(
 
     The run has no part on the orthonormal elution profiles `foreign`, and the fit takes none.
     """
-    times, dtype = len(run), run.dtype
-    points = jnp.round(jnp.array(_SCANNED, dtype) * peaks.typical_width)
-    sources = jnp.arange(times, dtype=jnp.int32)[None] - points.astype(jnp.int32)[:, None]
+    times = jnp.arange(len(run), dtype=jnp.int32)[None]
+    points = jnp.round(jnp.array(_SCANNED, run.dtype) * peaks.typical_width)
+    sources = jnp.minimum(times - points.astype(jnp.int32)[:, None], peaks.points - 1)
     profiles = jnp.take(peaks.profiles.T, sources, axis=0, mode="clip").mT
+    profiles *= (times < peaks.points)[None]
     amounts, explained = _regressed(peaks, profiles, run, foreign)
     shifts = ratio(points, peaks.typical_width)
     misfit = jnp.maximum(squares - explained, 1e-3 * squares)  # the grid is no finer
-    best = jnp.argmin(misfit * jnp.exp(_PRICE_OF_SHIFT * jnp.abs(shifts)))
-    return shifts[best], amounts[best], explained[best]
+    merits = -misfit * jnp.exp(_PRICE_OF_SHIFT * jnp.abs(shifts))
+    return best_of((shifts, amounts, explained), merits)

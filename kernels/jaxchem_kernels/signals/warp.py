@@ -43,6 +43,7 @@ class Curves(NamedTuple):
     fine: Array  # (profiles, 1 + _FINER · points, 2): p, and width² · p''
     centre: Array  # (profiles,) in points
     width: Array  # (profiles,) the deviation of a Gaussian as wide
+    points: Array  # how many there are; any more are padding, and read as zero
 
 
 @jax.jit
@@ -59,27 +60,28 @@ def centre_and_width(energy: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def curves(profiles: Array, centre: Array, width: Array) -> Curves:
-    fine = _finer(profiles)
-    points = (jnp.arange(fine.shape[1], dtype=fine.dtype) - 1) / _FINER
+def curves(profiles: Array, centre: Array, width: Array, points: Array | int) -> Curves:
+    fine = _finer(profiles, points)
+    grid = (jnp.arange(fine.shape[1], dtype=fine.dtype) - 1) / _FINER
     apart = jnp.array([-_SPACING, _SPACING], fine.dtype)[None, :, None] * width[:, None, None]
-    positions = (points[None, None] + apart).reshape(len(fine), -1)
-    beside = _at(fine[..., None], positions)[0].reshape(len(fine), 2, -1)
+    positions = (grid[None, None] + apart).reshape(len(fine), -1)
+    beside = _at(fine[..., None], positions, points)[0].reshape(len(fine), 2, -1)
     bent = (jnp.sum(beside, axis=1) - 2 * fine) / _SPACING**2
-    return Curves(fine=jnp.stack([fine, bent], axis=2), centre=centre, width=width)
+    return Curves(jnp.stack([fine, bent], axis=2), centre, width, jnp.asarray(points))
 
 
 @jax.jit
 def warped(curves: Curves, change: Array) -> tuple[Array, Array]:
     """The profiles (profiles, points) after `change` (profiles, 4), in which a shift is in widths,
     and their derivatives (4, profiles, points) by each kind of change."""
-    shift, widening, blur, skew = (change[:, kind, None] for kind in range(4))
-    centre, width, narrowing = curves.centre[:, None], curves.width[:, None], jnp.exp(-widening)
+    shift, widening, blur, skew = jnp.split(change, 4, axis=1)
+    centre, width = curves.centre[:, None], curves.width[:, None]
     points = jnp.arange(curves.fine.shape[1] // _FINER, dtype=change.dtype)[None]
+    narrowing = jnp.exp(-widening) * (points < curves.points)
     z = (points - centre) / width - shift
     arc = jnp.sqrt(1 + z * z)
     offset, stretch = narrowing * (z + skew * (arc - 1)), narrowing * (1 + skew * z / arc)
-    (value, bent), slopes = _at(curves.fine, centre + width * offset)
+    (value, bent), slopes = _at(curves.fine, centre + width * offset, curves.points)
     value, slope = value + blur * bent, slopes[0] + blur * slopes[1]
     slope *= width * stretch
     by_kind = (
@@ -100,28 +102,31 @@ def stretched(profiles: Array, centre: Array, width: Array, change: Array) -> Ar
         jnp.exp(-change[:, WIDENING, None]),
     )
     source = centre + narrowing * (points[None] - centre - width * change[:, SHIFT, None])
-    return narrowing * _at(_finer(profiles)[..., None], source)[0][0]
+    fine = _finer(profiles, profiles.shape[1])[..., None]
+    return narrowing * _at(fine, source, profiles.shape[1])[0][0]
 
 
 @jax.jit
-def _finer(profiles: Array) -> Array:
+def _finer(profiles: Array, points: Array | int) -> Array:
     """(profiles, 1 + _FINER · points), by a windowed sinc. The first value stands twice."""
-    points = profiles.shape[1]
     # Continuing each end by its mirror image through the last point keeps the slope there.
-    padded = jnp.pad(profiles, ((0, 0), (_TAPS - 1, _TAPS)), "reflect", reflect_type="odd")
+    places = jnp.arange(1 - _TAPS, profiles.shape[1] + _TAPS, dtype=jnp.int32)
+    nearest = jnp.minimum(jnp.maximum(places, 0), points - 1)
+    own, mirrored = jnp.take(profiles.T, jnp.stack([nearest, 2 * nearest - places]), 0, mode="clip")
+    padded = (2 * own - mirrored).T
     kernel = jnp.array(_KERNEL, profiles.dtype)[:, None]
     fine = lax.conv(padded[:, None], kernel, (1,), "VALID", lax.Precision.HIGHEST)
-    fine = fine.mT.reshape(len(profiles), _FINER * points)
+    fine = fine.mT.reshape(len(profiles), -1)
     return jnp.hstack([fine[:, :1], fine])
 
 
-def _at(fine: Array, positions: Array) -> tuple[Array, Array]:
+def _at(fine: Array, positions: Array, points: Array | int) -> tuple[Array, Array]:
     """Values and slopes (curves, profiles, positions) of a cubic with a continuous slope,
     through `fine` (profiles, points, curves).
 
-    Beyond the ends the values stay level.
+    Beyond the ends of so many `points` the values stay level.
     """
-    inside = jnp.clip(positions, 0, fine.shape[1] // _FINER - 1)
+    inside = jnp.minimum(jnp.maximum(positions, 0), points - 1)
     # Computed twice, a position on a point could round to both sides of it. So the pieces end a
     # little before the points, and the index is stored.
     whole = lax.optimization_barrier(jnp.floor(_FINER * inside + 3e-3))

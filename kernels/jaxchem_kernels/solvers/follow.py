@@ -13,10 +13,10 @@ from ..algebra.small import orthonormal, solve
 from ..algebra.tensor import unfold
 from ..algebra.tucker import Tucker
 from ..implicit import at_minimum, constant, differentiated_as
-from ..products import epsilon, length, lengths, matmul, ratio
+from ..products import epsilon, identity, length, lengths, matmul, ratio
 
-# (a step from the solution, inputs) to the parameters, the signal, and any penalty on the parameters.
-# A unit step is a unit of signal.
+# From a step away from the solution and the inputs, it gives the parameters, the signal, and any
+# penalty on the parameters. A unit step is a unit of signal.
 Signal = Callable[[PyTree, PyTree], tuple[Array, Array, Array | float]]
 Solution = tuple[Array, Tucker | None, Array]  # the parameters, the model and the residual
 
@@ -55,7 +55,7 @@ def follow(
 def _metric(basis: Array, power: float) -> Array:
     """That power of the products of nearly orthonormal columns."""
     products = matmul(basis.T, basis)
-    return jnp.eye(len(products), dtype=basis.dtype) + power * (products - constant(products))
+    return identity(len(products), basis.dtype) + power * (products - constant(products))
 
 
 def _moved(signal: Signal, step: PyTree, problem: PyTree) -> tuple[Solution, Array | float]:
@@ -105,7 +105,7 @@ def influence(
     scale = constant(length(readout, axis=1, keepdims=True))  # units must not overflow float32
     # A signal that L can make entirely must give a vast gradient, not be dropped as dependent.
     floor = 8 * epsilon(sizes)
-    gram = matmul(outside, outside.T) + floor * jnp.eye(k, dtype=sizes.dtype)
+    gram = matmul(outside, outside.T) + floor * identity(k, sizes.dtype)
     weights = solve(gram, ratio(readout, scale).T).T
     gradient = matmul(weights, outside)
     lost = floor * jnp.sum(weights**2, axis=1, keepdims=True)

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..algebra.small import solve_masked
-from ..batching import either, in_blocks
-from ..products import epsilon, matmul
+from ..batching import anywhere, either, in_blocks
+from ..products import epsilon, identity, matmul
 
 _POLISHING = 15
 _CAUTIOUS = 15
@@ -56,25 +56,27 @@ def descend(
     """
     evaluate = jax.jit(evaluate)  # so that it is traced once
 
+    def going(best: Minimum) -> Array:
+        return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.at.loss)
+
     def step(state: tuple[Minimum, Array]) -> tuple[Minimum, Array]:
-        best, damping = state
+        """A fit that has ended stays as it is, while others in its batch go on."""
+        (best, damping), active = state, going(state[0])
         trial = evaluate(best.ahead, best.at.guess)
         taken, damping = _judged(trial.loss, best.at.loss, best.iterations, size, damping, retreat)
-        x, at = either(taken, (best.ahead, trial), (best.x, best.at))
+        x, at = either(taken & active, (best.ahead, trial), (best.x, best.at))
         least = enough(at.loss, best.iterations)
         ahead, converged = _step(x, Quadratic(*at[:3]), damping, bounds, least, size)
         ahead = ahead if limited is None else limited(x, ahead, best.iterations + 1)
-        return Minimum(x, at, jnp.clip(ahead, *bounds), best.iterations + 1, converged), damping
-
-    def going(state: tuple[Minimum, Array]) -> Array:
-        best = state[0]
-        return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.at.loss)
+        onward = jnp.clip(ahead, *bounds), best.iterations + 1, converged
+        return Minimum(x, at, *either(active, onward, best[2:])), damping
 
     start = jnp.clip(start, *bounds)
     blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, guess))._replace(guess=guess)
     first = Minimum(start, blank, start, jnp.zeros((), jnp.int32), jnp.asarray(False))
     loop = lax.while_loop if guess is None else in_blocks  # steps from a guess are the cheap ones
-    return loop(going, step, (first, jnp.full((), damping, start.dtype)))[0]
+    state = first, jnp.full((), damping, start.dtype)
+    return loop(lambda state: anywhere(going(state[0])), step, state)[0]
 
 
 @jax.jit
@@ -94,8 +96,8 @@ def _step(
 ) -> tuple[Array, Array]:
     """Where the damped step leads, and whether the full one would gain too little to go on."""
     held = ((x <= bounds[0]) & (at.gradient <= 0)) | ((x >= bounds[1]) & (at.gradient >= 0))
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    systems = jnp.stack([at.curvature * (1 + damping * identity), at.curvature], axis=-1)
+    added = damping * identity(len(x), x.dtype)
+    systems = jnp.stack([at.curvature * (1 + added), at.curvature], axis=-1)
     free = jnp.broadcast_to(~held[:, None], (len(x), 2))
     sides = jnp.broadcast_to(at.gradient[:, None, None], (len(x), 1, 2))
     damped, full = solve_masked(systems, free, sides, unroll=False)[:, 0].T
