@@ -56,6 +56,8 @@ def _stepped(
     if model.core.size:
         model = tucker.swept(model, residual)
         residual -= tucker.compose(*model)
+        if x.dtype == jnp.float32:  # the rounding of a strong interferent would pass for analyte
+            residual = tucker.beyond_reach(model, None)(residual)
 
     def step(curvature: Array, gradient: Array) -> tuple[Array, Array]:
         """It is left out where the search did not end near a minimum."""

@@ -109,8 +109,7 @@ def changed_mode(
     views = padded_stack(
         [_view(*each, solution, x) for each in zip(modes, screens.frame, strict=True)]
     )
-    merit = partial(_merit, solution=solution, variance=variance, least=least)
-    merits = jax.vmap(merit)(screens, views)
+    merits = lax.map(lambda each: _merit(*each, solution, variance, least), (screens, views))
     merits = jnp.pad(jnp.where(merits > 1, merits, 0), (1, 0), constant_values=1)
     return best_of(jnp.array([STILL, *modes], jnp.int32), merits), least / 2
 
@@ -156,9 +155,9 @@ def _merit(screen: Screen, view: View, solution: Solution, variance: Array, leas
     unfitted = matmul(jnp.pad(solution.plain, (1, 0), constant_values=1), unfitted)
     run = outside(view.run + unfitted.reshape(view.run.shape), foreign)
 
-    hidden = matmul(screen.changes, foreign.T)
-    gram = (screen.products - matmul(hidden, hidden.T)) * screen.overlaps
-    sides = jnp.sum(screen.changes * jnp.tile(matmul(peaks.spectra, run), (3, 1)), axis=1)
+    hidden = matmul(foreign, screen.changes.T)
+    gram = (screen.products - matmul(hidden.T, hidden)) * screen.overlaps
+    sides = jnp.sum(matmul(run, screen.changes.T).T * jnp.tile(peaks.spectra, (3, 1)), axis=1)
     gram = matmul(screen.members, matmul(gram, screen.members.T))
     gains = whitened(gram, matmul(screen.members, sides)[:, None])[:, 0] ** 2
     by_widening = jnp.sum(gains[2 * groups :])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra.small import diagonal, orthonormal, solve, solve_masked
 from jaxchem_kernels.batching import either
-from jaxchem_kernels.implicit import at_minimum, constant
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import (
     einsum,
     epsilon,
@@ -27,7 +27,6 @@ from jaxchem_kernels.products import (
 from jaxchem_kernels.signals import moving, warp
 from jaxchem_kernels.signals.moving import Peaks
 from jaxchem_kernels.solvers.iterate import Step, iterate
-from jaxtyping import PyTree
 
 from ...core import thresholds
 from . import baselines
@@ -137,61 +136,8 @@ def _rescanned(state: State, problem: Problem) -> State:
     return state._replace(amounts=amounts, motion=motion)
 
 
-def followed(state: State, problem: Problem) -> State:
-    """The converged `state`, with its derivatives by the standards and their references.
-
-    They are those of the least sum of squares, among the states that `_centred` leaves as they are.
-    """
-    held = constant(problem)
-    peaks, amounts = held.peaks(state), matmul(state.amounts, held.design.members)
-    # Unit steps must change the runs alike, or conjugate gradients would take long.
-    sizes, groups = (
-        length(state.profiles, 1, True),
-        matmul(peaks.members, lengths(state.profiles) ** 2),
-    )
-    by_amount = ratio(held.design.references != 0, root(groups)[None])
-    moves = jnp.hstack(
-        [
-            jnp.sum(state.amounts**2 * groups[None], 1, keepdims=True),
-            state.amounts**2 * groups[None],
-        ]
-    )
-    prior = _prior(held, len(groups)).reshape(1, -1, 4)
-    units = State(
-        profiles=ratio(1, length(amounts.T, 1, True)),
-        spectra=ratio(1, length(amounts.T, 1, True) * sizes),
-        amounts=by_amount,
-        motion=ratio(prior > 0, root(moves[..., None] + prior)),
-        filling=None if held.seen is None else ~held.seen,
-    )
-    inputs = state, units, peaks, problem
-    state = _moved(at_minimum(_loss, jax.tree.map(jnp.zeros_like, state), inputs), inputs)
-    profiles = baselines.pinned(state.profiles * length(state.spectra, 1, True), peaks)
-    state = state._replace(profiles=profiles, spectra=unit(state.spectra, axis=1))
-    return _centred(problem.peaks(state), state, injected_amounts(state.amounts, problem.design))
-
-
-def _moved(step: State, inputs: PyTree) -> State:
-    return jax.tree.map(lambda change, at, unit: at + unit * change, step, *inputs[:2])
-
-
-def _loss(step: State, inputs: PyTree) -> Array:
-    state, (peaks, problem) = _moved(step, inputs), inputs[2:]
-    fitted = matmul(profiles_as_run(peaks, state, state.profiles).mT, state.spectra[None])
-    residuals = moving.levelled(problem.filled(state), problem.baseline) - fitted
-    motion = state.motion.reshape(len(fitted), -1)
-    penalty = jnp.sum(_prior(problem, len(peaks.members))[None] * motion**2)
-    # A profile may move against all its runs and fit as well, so such a step needs a curvature.
-    changes = jax.vmap(peaks.changes)(state.motion - inputs[0].motion)
-    shares = inputs[0].amounts * root(matmul(peaks.members, lengths(inputs[0].profiles) ** 2))[None]
-    drift = einsum("ng,ngk->gk", shares * unit(shares, axis=0), changes)
-    return (jnp.sum(residuals**2) + penalty + jnp.sum(drift**2)) / 2
-
-
-def _prior(problem: Problem, groups: int) -> Array:
-    """The penalty on each squared change of a run, and zero for those that it does not get."""
-    usual = jnp.array([(*_OF_RUN, 0, 0), *[(*_OF_COMPOUND, 0, 0)] * groups], problem.runs.dtype)
-    return ratio(problem.variance, usual.ravel() ** 2)
+def free_round(state: State, problem: Problem) -> State:
+    return _round(state, problem, jnp.asarray(False))[0]
 
 
 def _stepped(
@@ -200,8 +146,8 @@ def _stepped(
     """After a Gauss-Newton step in each one's amounts and motion; the loss before; the gain."""
     frame, curves, groups = orthonormal(peaks.spectra)[0], peaks.curves(), len(peaks.members)
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
-    of_motion = _prior(problem, groups)
-    prior = jnp.pad(of_motion, (groups, 0))
+    usual = jnp.array([(*_OF_RUN, 0, 0), *[(*_OF_COMPOUND, 0, 0)] * groups], runs.dtype).ravel()
+    prior = jnp.pad(ratio(problem.variance, usual**2), (groups, 0))
 
     def linearised(run: Array, amounts: Array, motion: Array) -> tuple[Array, Array, Array]:
         profiles, slopes = within.moved(curves, motion)
@@ -218,14 +164,16 @@ def _stepped(
 
     inside = matmul(runs, frame.T[None])
     curvature, gradient, losses = jax.vmap(linearised)(inside, state.amounts, state.motion)
-    free = jnp.hstack([~held, jnp.tile(of_motion > 0, (len(runs), 1))])
+    free = jnp.hstack([~held, jnp.tile(usual > 0, (len(runs), 1))])
     steps = solve_masked(jnp.moveaxis(curvature, 0, -1), free.T, gradient.T[:, None], unroll=False)[
         :, 0
     ].T
     steps = jax.vmap(lambda step: moving.shortened(step, groups))(steps)
+    # What may not move is set to zero anew, so that the derivative cannot move it either.
     state = state._replace(
         amounts=(state.amounts + steps[:, :groups]) * (problem.design.references != 0),
-        motion=state.motion + steps[:, groups:].reshape(state.motion.shape),
+        motion=(state.motion + steps[:, groups:].reshape(state.motion.shape))
+        * (usual > 0).reshape(1, -1, 4),
     )
     loss = jnp.sum(losses) + jnp.sum((runs - matmul(inside, frame[None])) ** 2)
     return state, loss, jnp.sum(steps * gradient)

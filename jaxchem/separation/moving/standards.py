@@ -8,7 +8,7 @@ from jax import Array
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.spectral import singular_values
-from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxchem_kernels.implicit import at_fixed_point, constant, differentiated_as
 from jaxchem_kernels.products import (
     einsum,
     lengths,
@@ -27,7 +27,7 @@ from .rounds import (
     Problem,
     State,
     converged,
-    followed,
+    free_round,
     injected_amounts,
     negative_share,
     profiles_as_run,
@@ -119,7 +119,7 @@ def _compounds(state: State, design: Design) -> Array:
 
 def _followed(inputs: tuple[State, Problem]) -> tuple[Array, Array, Array]:
     """What the calibration takes from the fit, as a function of the standards."""
-    state = followed(*inputs)
+    state = at_fixed_point(free_round, *inputs)
     return state.profiles, state.spectra, _restored(state, inputs[1])
 
 

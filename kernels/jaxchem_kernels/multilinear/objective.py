@@ -11,7 +11,7 @@ which leads to the minimum from afar (Kümmerle and Sigl, JMLR 19, 2018).
 A cube is taken one mode at a time: what counts in one unfolding goes on to the next. That leaves a
 Tucker model, as in RTL (Vannieuwenhoven et al., SIAM J. Sci. Comput. 34, 2012).
 
-In a search the residual changes little from step to step. So two turns of orthogonal iteration from
+In a search the residual changes little from step to step. So a few turns of orthogonal iteration from
 the last step's profiles stand in for the decomposition, and a batch of samples needs only products.
 """
 
@@ -34,7 +34,8 @@ from .jacobians import Corner, Jacobian
 
 # With less, a strong interferent pulls a result away; with more, nothing leads back from afar.
 _POWER = 0.25
-_TURNS = 2  # with one, a sample in some hundreds ends far off
+_STEEPEST = 10  # tangent of a rotation; a steeper one would make two profiles nearly parallel
+_TURNS = 3  # with two, a sample in some thousands ends far off
 
 
 class Terms(NamedTuple):
@@ -76,13 +77,26 @@ def iterated_terms(
     """
 
     def turn(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rows = cholesky_qr(matmul(state[1], matrix.T))
+        rows = cholesky_qr(matmul(_turned(*state[1:]), matrix.T))
         return rows, cholesky_qr(images := matmul(rows, matrix)), images
 
     start = (columns + epsilon(matrix) * arbitrary_basis(*columns.shape, matrix.dtype)).T
     blank = jnp.zeros((len(start), len(matrix)), matrix.dtype)
-    rows, columns, images = lax.fori_loop(0, turns, turn, (blank, start, start))
+    rows, columns, images = lax.fori_loop(0, turns, turn, (blank, start, 0 * start))
     return Terms(rows.T, jnp.sum(columns * images, axis=1) ** 2, columns.T)
+
+
+def _turned(columns: Array, images: Array) -> Array:
+    """Each of the `columns` turned toward the later ones, as by a Jacobi rotation of that pair.
+
+    Iteration alone is slow to part terms of about one size, or two that have changed places.
+    """
+    triangle = matmul(columns, images.T)
+    gram, energies = matmul(triangle, triangle.T), jnp.sum(triangle**2, axis=1)
+    lead = (energies[:, None] - energies[None]) / 2
+    steepest = jnp.abs(gram) / _STEEPEST
+    tangents = ratio(gram, jnp.maximum(lead + jnp.sqrt(lead**2 + gram**2), steepest))
+    return columns + matmul(jnp.triu(tangents, 1), columns)
 
 
 def no_guess(residual: Array, ranks: Sequence[int]) -> tuple[Array, ...]:

@@ -111,14 +111,11 @@ def shortened(step: Array, amounts: int) -> Array:
 def _regressed(peaks: Peaks, profiles: Array, run: Array, foreign: Array) -> tuple[Array, Array]:
     """Least squares on each set of `profiles` (sets, terms, times): the amounts (sets, groups), and
     the squares that they explain."""
-    spectra, members, hidden = (
-        peaks.spectra,
-        peaks.members,
-        einsum("njt,ft->njf", profiles, foreign),
-    )
-    overlaps = einsum("njt,nkt->njk", profiles, profiles) - einsum("njf,nkf->njk", hidden, hidden)
+    spectra, members = peaks.spectra, peaks.members
+    hidden = einsum("ft,njt->fnj", foreign, profiles)
+    overlaps = einsum("njt,nkt->njk", profiles, profiles) - einsum("fnj,fnk->njk", hidden, hidden)
     gram = einsum("gj,njk,hk->ghn", members, overlaps * matmul(spectra, spectra.T)[None], members)
-    sides = matmul(members, jnp.sum(profiles * matmul(spectra, run.T)[None], axis=2).T)
+    sides = matmul(members, einsum("jt,njt->jn", matmul(spectra, run.T), profiles))
     amounts = solve_masked(gram, jnp.ones(sides.shape, bool), sides[:, None], unroll=False)[:, 0]
     return amounts.T, jnp.sum(amounts * sides, axis=0)
 
