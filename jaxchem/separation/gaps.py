@@ -11,13 +11,16 @@ from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import solve_definite
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import coordinates, matmul, squares
+from jaxchem_kernels.products import coordinates, matmul, ratio, squares
 from jaxtyping import Float
 
 from .basis import Basis, levelled
+from .moving.motion import STILL
 from .solver import Solution
 
 _MOST_FILLINGS = 40
+_FRESH_STARTS = 2  # turns whose search begins anew; later ones would only lose a minimum they had
+_LONGEST_LEAP = 10  # times a turn's own step; beyond that the interferents' profiles fall behind
 # A term may be the filling's own if its squares are below these shares: of the first filling, and
 # then of its last change. With less it is counted for a turn; with more a real one is missed.
 _ERROR_OF_GUESS, _ERROR_OF_CHANGE = 1e-3, 0.1
@@ -34,13 +37,16 @@ class Gaps(NamedTuple):
     plain_squares: Array  # what the calibrated signals alone leave of the measured cells
 
 
-class _Filling(NamedTuple):
-    start: Array  # the cells with which a turn begins
+class _Turn(NamedTuple):
+    """What a turn begins with."""
+
+    cells: Array
     filling_error: Array
-    turns: Array
-    going: Array
-    solution: Solution
-    filled: Array  # from that
+    number: Array
+    coefficients: Array  # from which the cells were filled
+    found: Array  # those that the last search found
+    step: Array  # and how far they lay from its own filling's
+    ranks: Array  # of its interferents
 
 
 def first_filling(
@@ -64,36 +70,60 @@ def first_filling(
 
 
 def filled_in_turns(
-    search: Callable[[Array, Array], Solution], basis: Basis, x: Array, gaps: Gaps | None
+    search: Callable[..., Solution], basis: Basis, x: Array, gaps: Gaps | None
 ) -> tuple[Solution, Array]:
-    """The last `search(x, filling_error)`, and `x` with its filling. It comes with the first.
+    """The last `search(x, filling_error, start)`, and `x` with its filling. It has the first.
 
     A complete sample takes one turn, and gets what it would without this.
     """
     if gaps is None:
-        return search(x, jnp.zeros((), x.dtype)), x
+        return search(x, jnp.zeros((), x.dtype), None), x
     has_gaps, fit = ~jnp.all(gaps.seen), jax.jit(search)
 
-    def turn(state: _Filling) -> _Filling:
+    def turn(state: tuple[_Turn, Array, Solution, Array]) -> tuple[_Turn, Array, Solution, Array]:
         """A sample that has settled repeats its last turn, while others in its batch go on."""
-        solution = fit(state.start, state.filling_error)
-        variance = solution.edge / basis.noise.edge
-        refill = partial(_refilled, basis, solution, state.start, gaps.seen, variance)
-        filled = lax.cond(anywhere(has_gaps), refill, lambda: state.start)
-        change = squares(filled - state.start)
-        error, going = _next(change, state.filling_error, state.turns, solution.converged, variance)
-        going &= state.going
-        start, error = either(going, (filled, error), (state.start, state.filling_error))
-        return _Filling(start, error, state.turns + 1, going, solution, filled)
+        at, going = state[:2]
+        start = jnp.where(at.number < _FRESH_STARTS, jnp.nan, at.coefficients)
+        solution = fit(at.cells, at.filling_error, start)
+        found, variance = solution.parameters[: len(start)], solution.edge / basis.noise.edge
+        leap = _leap(at, solution)
+        ahead = solution._replace(parameters=solution.parameters + jnp.pad(leap, spare))
+        refill = partial(_refilled, basis, ahead, at.cells, gaps.seen, variance)
+        filled = lax.cond(anywhere(has_gaps), refill, lambda: at.cells)
+        error, onward = _next(at, squares(filled - at.cells), solution.converged, variance)
+        step, going = found - at.coefficients, going & onward
+        after = _Turn(filled, error, at.number + 1, found + leap, found, step, solution.ranks)
+        return either(going, after, at), going, solution, filled
 
-    blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(x, gaps.filling_error))
-    first = _Filling(x, gaps.filling_error, jnp.int32(0), jnp.asarray(True), blank, x)
-    end = lax.while_loop(lambda at: anywhere(at.going) & (at.turns < _MOST_FILLINGS), turn, first)
-    solution = end.solution._replace(
-        plain_squares=jnp.where(has_gaps, gaps.plain_squares, end.solution.plain_squares),
-        converged=end.solution.converged & ~end.going,
+    def unsettled(state: tuple[_Turn, Array, Solution, Array]) -> Array:
+        return anywhere(state[1] & (state[0].number < _MOST_FILLINGS))
+
+    none, spare = 0 * basis.to_scores[0], (0, basis.parameters - len(basis.signals))
+    blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(x, gaps.filling_error, none))
+    first = _Turn(x, gaps.filling_error, jnp.int32(0), none, none, none, blank.ranks)
+    _, going, solution, filled = lax.while_loop(
+        unsettled, turn, (first, jnp.asarray(True), blank, x)
     )
-    return solution, end.filled
+    solution = solution._replace(
+        plain_squares=jnp.where(has_gaps, gaps.plain_squares, solution.plain_squares),
+        converged=solution.converged & ~going,
+    )
+    return solution, filled
+
+
+def _leap(at: _Turn, solution: Solution) -> Array:
+    """How much further the coefficients will go, by Anderson's extrapolation from two turns.
+
+    A search takes the filling for data, which holds it back. So each turn makes only a share of
+    the way, and about the same share while the count of interferents stays.
+    """
+    found = solution.parameters[: len(at.found)]
+    step = found - at.coefficients
+    slowing = at.step - step
+    steady = (at.number >= _FRESH_STARTS) & (at.filling_error < solution.edge)
+    steady &= jnp.all(solution.ranks == at.ranks) & (solution.mode == STILL)
+    times = jnp.clip(ratio(matmul(step, slowing), squares(slowing)), 0, _LONGEST_LEAP)
+    return steady * times * (found - at.found)
 
 
 def _refilled(
@@ -108,13 +138,9 @@ def _refilled(
 
 
 @jax.jit
-def _next(
-    change: Array, filling_error: Array, turns: Array, converged: Array, variance: Array
-) -> tuple[Array, Array]:
+def _next(at: _Turn, change: Array, converged: Array, variance: Array) -> tuple[Array, Array]:
     """The filling's error and whether to go on, after a change of these squares."""
-    going = change > _SETTLED * _GROWTH ** turns.astype(change.dtype) * variance
-    going |= (filling_error > 0) & ~converged
-    return (
-        jnp.minimum(_ERROR_OF_CHANGE * change, jnp.where(turns > 0, filling_error / 2, change)),
-        going,
-    )
+    going = change > _SETTLED * _GROWTH ** at.number.astype(change.dtype) * variance
+    going |= (at.filling_error > 0) & ~converged
+    most = jnp.where(at.number > 0, at.filling_error / 2, change)
+    return jnp.minimum(_ERROR_OF_CHANGE * change, most), going

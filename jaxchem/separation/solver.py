@@ -77,14 +77,18 @@ def solution_of(
     plan: Plan,
     x: Float[Array, "*cells"],
     filling_error: Float[Array, ""],
+    start: Float[Array, "k"] | None,
 ) -> Solution:
-    """`x` is less the origin. A term with squares below `filling_error` may be the filling's."""
+    """`x` is less the origin. A term with squares below `filling_error` may be the filling's.
+
+    A fit at rest begins at the coefficients `start`, unless they are NaN.
+    """
     core = core_of(basis, frames, movement, plan.ranks, x)
     noise = basis.noise if movement is None else basis.noise_in_motion
     noise = noise.at_least(level := level_of(core.beyond.loss, core.layout.freedom))
     basis = basis._replace(noise=noise)
     if core.movement is None:
-        best, edge = _at_rest(basis, frames[0], plan, core, filling_error)
+        best, edge = _at_rest(basis, frames[0], plan, core, filling_error, start)
         penalty, rivals = 0 * best.x, jnp.zeros((changes.KINDS, len(best.x)), x.dtype)
     else:
         most = tuple(
@@ -219,13 +223,15 @@ def _in_stages(
 
 
 def _at_rest(
-    basis: Basis, frames: Frames, plan: Plan, core: Core, filling_error: Array
+    basis: Basis, frames: Frames, plan: Plan, core: Core, filling_error: Array, given: Array | None
 ) -> tuple[Minimum, Edge]:
     """The search, which sets the edge, and RBL."""
     noise, start = basis.noise, core.plain
     if any(plan.ranks):
         rough = _edge(basis, core, noise.typical, start).whole
         start = _blind_start(frames, core, jnp.maximum(rough, filling_error))
+    if given is not None:
+        start = jnp.where(jnp.isnan(given), start, given)
     first = _edge(basis, core, noise.typical, start)
     # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
     softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * filling_error])
