@@ -87,18 +87,28 @@ def in_chunks(function: Callable[[PyTree, np.int32], T], samples: PyTree, thread
     else:
         size = min(batching.batch_size(bytes_a_sample), 2 ** (count - 1).bit_length())
     workers = max(min(_cores(), count // _LEAST_SHARE), 1) if threads and cpu else 1
-    stride = -(-count // (workers * -(-count // (workers * size))))  # so that all end together
+    share = -(-count // workers)  # equal shares end together, and pad only their last chunks
+    edges = sorted(
+        {
+            count,
+            *(
+                at
+                for first in range(0, count, share)
+                for at in range(first, min(first + share, count), size)
+            ),
+        }
+    )
 
-    def chunk(start: int) -> Any:
-        used = min(stride, count - start)
+    def chunk(start: int, stop: int) -> Any:
+        used = stop - start
         rows: Any = slice(start, start + size)  # a CPU skips batches beyond the ones in use
         if start + size > count:
             rows = start + np.minimum(np.arange(size), used - 1)
         results = function(rows_of(samples, rows), np.int32(used))
         return results if used == size and not cpu else rows_of(results, slice(used))
 
-    starts = range(0, count, stride)
-    parts = _pool().map(inheriting(chunk), starts) if workers > 1 else map(chunk, starts)
+    spans = edges[:-1], edges[1:]
+    parts = _pool().map(inheriting(chunk), *spans) if workers > 1 else map(chunk, *spans)
     return jax.device_put(jax.tree.map(lambda *rows: _arrays().concatenate(rows), *parts))
 
 

@@ -16,7 +16,7 @@ from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import whitened, whitening
 from jaxchem_kernels.batching import anywhere, best_of, padded_stack
 from jaxchem_kernels.multilinear.objective import iterated_terms
-from jaxchem_kernels.products import einsum, identity, matmul, outside, ratio, squares
+from jaxchem_kernels.products import einsum, identity, matmul, outside, squares
 from jaxchem_kernels.signals import moving
 
 from ..core import thresholds
@@ -35,7 +35,7 @@ MOST_LEFT = 0.15
 _MOST_LET_THROUGH = 0.3
 _BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
 _SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
-_OTHER_SHAPES = 0.5  # of what a widening gains; a blur or a skew may leave so much beside it
+_LEFT_BY_SLIGHT = 0.02  # of what a slight change gains; backgrounds leave a twentieth or more
 _TURNS = 2  # of orthogonal iteration; the profiles that it begins with are nearly in order
 _OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may miss
 
@@ -61,7 +61,6 @@ class View(NamedTuple):
     profiles: Array  # (interferents, times), orthonormal
     inside: Array  # (interferents, terms): their spectra on that frame
     beside: Array  # the products of what those have outside it
-    count: Array
 
 
 def screens_of(basis: Basis, movements: Movements) -> Screen:
@@ -130,7 +129,7 @@ def _view(mode: int, frame: Array, solution: Solution, x: Array) -> View:
     inside = matmul(spectra, frame.T)
     beside = spectra - matmul(inside, frame)
     run, products = tucker.on_others(x, frame, mode), matmul(beside, beside.T)
-    return View(run, model.bases[mode].T, inside, products, solution.ranks[mode])
+    return View(run, model.bases[mode].T, inside, products)
 
 
 def _foreign(view: View, edge: Array) -> tuple[Array, Array]:
@@ -177,10 +176,8 @@ def _merit(screen: Screen, view: View, solution: Solution, variance: Array, leas
     let_through = jnp.minimum(variance * peaks.points * let_through, _MOST_LET_THROUGH * gain)
     let_through *= by_widening < MOST_LEFT * gain
     left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
-    # One interferent within the spectra, which shares no analyte's, is more likely a background.
-    # The slopes may then leave only what they miss of a real change: a shift's second order, and
-    # part of a widening.
-    lone = (view.count < squares(foreign) + 1.5) & (unshared > solution.edge)
-    missed = ratio(gain**2, at_rest) + _OTHER_SHAPES * by_widening + solution.edge
-    allowed = jnp.minimum(MOST_LEFT * gain, jnp.where(lone, missed, jnp.inf))
+    # The terms of a changed peak hide its analyte, unless the change is slight. Terms that hide
+    # none are therefore a background, unless the slopes explain them all but exactly.
+    slight = jnp.where(unshared > solution.edge, _LEFT_BY_SLIGHT * gain + solution.edge, jnp.inf)
+    allowed = jnp.minimum(MOST_LEFT * gain, slight)
     return jnp.where(gain > least, allowed / left, 0)

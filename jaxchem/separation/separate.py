@@ -66,7 +66,8 @@ def separate(
         fitted = polished(basis, solution, filled, seen, probes)
         return judge(solution, fitted, x, seen)._replace(lacked=lacked)
 
-    return map_batches(one, X, used=context._used)
+    uneven = basis.movements is not None or context.missing is not False
+    return map_batches(one, X, used=context._used, uneven=uneven)
 
 
 def _search_of(

@@ -15,6 +15,7 @@ T = TypeVar("T")
 _MOST_SAMPLES = 2**16  # fill any device
 # A CPU's batch must make up for the call of each operation, and stay in the caches. In bytes.
 _CPU_SAMPLES, _CPU_MEMORY = 32, 2**25
+_CPU_UNEVEN = 8  # samples whose fits differ much in length, since all wait for the slowest
 _MEMORY_SHARE = 4  # a batch gets a quarter of an accelerator; data and results need the rest
 _UNKNOWN_MEMORY = 2**32  # for a device that does not tell
 _LIVE_ARRAYS = 16  # how many arrays like its data a solver is taken to hold at once
@@ -86,16 +87,21 @@ def map_samples(
 
 
 def map_batches(
-    function: Callable[..., T], *samples: PyTree, used: Array | None = None, shared: int = 0
+    function: Callable[..., T],
+    *samples: PyTree,
+    used: Array | None = None,
+    shared: int = 0,
+    uneven: bool = False,
 ) -> T:
     """Apply `function` along the first axis of `samples`, to as many at once as fit in memory.
 
     A sample may be just a start or an index, and then `shared` is the bytes of the data that its
     fit works on. If only the first `used` are wanted, a CPU may leave zeros for the rest, and the
-    result has no derivative.
+    result has no derivative. It takes fewer at once if the fits are `uneven` in length.
     """
     count = len(jax.tree.leaves(samples)[0])
-    batches = -(-count // batch_size(shared + size_of(samples) // count))
+    size = batch_size(shared + size_of(samples) // count)
+    batches = -(-count // (min(size, _CPU_UNEVEN) if uneven and on_cpu() else size))
     return _in_batches(function, -(-count // batches), samples, used if on_cpu() else None)
 
 

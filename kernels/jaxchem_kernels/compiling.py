@@ -16,8 +16,10 @@ Options = dict[str, bool | int]
 # The older code generator for the CPU takes half as long, and its code is as fast.
 _OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 # Without its optimisations the compiler takes a third as long, and small programs twice as long.
-# With the first level it takes three quarters as long, and only long loops are slower.
-_LEVEL = "xla_backend_optimization_level"
+_BRIEF: Options = {"xla_backend_optimization_level": 0}
+# With the first level it takes three quarters as long, and only long loops are slower. Short
+# products lose by being shared among threads.
+_WIDE: Options = {"xla_backend_optimization_level": 1, "xla_cpu_multi_thread_eigen": False}
 _FEW_CELLS = 2**19
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
 
@@ -49,14 +51,14 @@ def compiled(
         inner = jax.jit(function, static_argnames=static)
 
         @functools.cache
-        def outermost(level: int | None) -> tuple[Callable[..., T], Options]:
-            options = _usual_options() | ({} if level is None else {_LEVEL: level})
+        def outermost(**extra: bool | int) -> tuple[Callable[..., T], Options]:
+            options = _usual_options() | extra
             return jax.jit(function, static_argnames=static, compiler_options=options), options
 
         def chosen(*arguments: object) -> tuple[Any, Options]:
             if brief and on_cpu() and _cells(arguments) <= _FEW_CELLS:
-                return outermost(0)
-            return outermost(1 if wide and on_cpu() else None)
+                return outermost(**_BRIEF)
+            return outermost(**_WIDE) if wide and on_cpu() else outermost()
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> T:

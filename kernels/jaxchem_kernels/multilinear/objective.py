@@ -11,8 +11,8 @@ which leads to the minimum from afar (Kümmerle and Sigl, JMLR 19, 2018).
 A cube is taken one mode at a time: what counts in one unfolding goes on to the next. That leaves a
 Tucker model, as in RTL (Vannieuwenhoven et al., SIAM J. Sci. Comput. 34, 2012).
 
-In a search the residual changes little from step to step. So a few turns of orthogonal iteration from
-the last step's profiles stand in for the decomposition, and a batch of samples needs only products.
+In a search the residual changes little from step to step. So a few turns of orthogonal iteration
+from the last step's profiles stand in for the decomposition, and a batch needs only products.
 """
 
 import math
