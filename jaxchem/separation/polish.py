@@ -16,7 +16,7 @@ from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import solve_definite, whitening
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.products import coordinates, matmul
+from jaxchem_kernels.products import coordinates, matmul, squares
 from jaxchem_kernels.solvers.follow import follow
 from jaxtyping import Float, PyTree
 
@@ -26,6 +26,7 @@ from .solver import Solution
 # With gaps, what the interferents can make of a signal is found to this share. The step and the
 # variance are then off by its square.
 ROUGH = 0.01
+_LONGEST_STEP = 0.1  # of the sample's norm; a longer one runs along a valley that has no minimum
 
 
 class Fitted(NamedTuple):
@@ -64,6 +65,7 @@ def _stepped(
         gradient -= penalty * start
         full = solve_definite(curvature, gradient[:, None])[:, 0]
         taken = solution.converged & (matmul(full, gradient) < solution.edge)
+        taken &= squares(full[: len(basis.signals)]) < _LONGEST_STEP**2 * squares(x)
         return jnp.where(taken, full, 0), taken
 
     derivative = partial(basis.derivative, solution.mode, solution.changes)

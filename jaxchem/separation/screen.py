@@ -36,6 +36,7 @@ _MOST_LET_THROUGH = 0.3
 _BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
 _SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
 _LEFT_BY_SLIGHT = 0.02  # of what a slight change gains; backgrounds leave a twentieth or more
+_PRECISE = 0.01  # of the largest standard; a fit with a larger error may have run off
 _TURNS = 2  # of orthogonal iteration; the profiles that it begins with are nearly in order
 _OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may miss
 
@@ -151,7 +152,9 @@ def _merit(screen: Screen, view: View, solution: Solution, variance: Array, leas
     peaks, groups = screen.peaks, len(screen.peaks.members)
     foreign, let_through = _foreign(view, solution.edge)
     unfitted = screen.unfitted.reshape(len(screen.unfitted), -1)
-    unfitted = matmul(jnp.pad(solution.plain, (1, 0), constant_values=1), unfitted)
+    selectivity, found = _selectivity(solution), solution.parameters[: len(solution.plain)]
+    coefficients = jnp.where(variance < _PRECISE**2 * selectivity, found, solution.plain)
+    unfitted = matmul(jnp.pad(coefficients, (1, 0), constant_values=1), unfitted)
     run = outside(view.run + unfitted.reshape(view.run.shape), foreign)
 
     hidden = matmul(foreign, screen.changes.T)
@@ -164,7 +167,7 @@ def _merit(screen: Screen, view: View, solution: Solution, variance: Array, leas
 
     far = inside - at_rest > _BEYOND_SLOPES * at_rest + least
     # Peaks that far off are interferents with the spectra of the analytes, and hide those.
-    unshared = (inside - at_rest) * _selectivity(solution)
+    unshared = (inside - at_rest) * selectivity
     far &= unshared < _SHARED * solution.edge
     scanned = lax.cond(
         anywhere(far),

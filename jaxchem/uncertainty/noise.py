@@ -37,7 +37,8 @@ def learn_noise(
         scatter *= (len(blanks) / (len(blanks) - 1)) ** 0.5
         residuals = jnp.concatenate([jnp.where(spare > 0, residuals, jnp.nan), scatter])
     elif not isinstance(fitted, int) or fitted > 0:
-        residuals = jnp.where(spare > 0, residuals, _beyond_structure(X))
+        needed = jnp.where(spare > 0, 0, X)  # gaps would take seconds to fill
+        residuals = jnp.where(spare > 0, residuals, _beyond_structure(needed))
     flat = residuals.reshape(len(residuals), -1)
     freedom = jnp.maximum(jnp.sum(~jnp.isnan(flat), axis=1) - per_sample, 0).astype(X.dtype)
     deviation = jnp.sqrt(ratio(jnp.nansum(flat**2, axis=1), freedom))
