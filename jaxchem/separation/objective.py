@@ -20,7 +20,8 @@ from jaxchem_kernels.products import coordinates, matmul, squares, stored
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 from jaxtyping import Float, PyTree
 
-from .basis import Basis, Frames, Movement, levelled
+from .basis import Basis, Frames, levelled
+from .moving.movement import Movement
 from .residual import SPARE_TERMS
 
 T = TypeVar("T")
@@ -92,7 +93,8 @@ def along_its_mode(
     frames: Sequence[Frames], movement: Movement | None, ways: Sequence[Callable[[], T]]
 ) -> T:
     """The result of the way for the `movement`'s mode. There is one for each of the `frames`."""
-    index = sum(movement.mode >= own.mode for own in frames[1:])  # type: ignore[union-attr,operator]
+    later: list[Any] = [own.mode for own in frames[1:]]
+    index = 0 if movement is None else sum(movement.mode >= mode for mode in later)
     return padded_switch(index, ways)
 
 
@@ -142,7 +144,7 @@ def objective(
     if core.movement is None:
         fitted = matmul(change, core.signals.cells.reshape(count, -1))
         fitted = core.filling(fitted.reshape(1, *core.signals.cells.shape[1:]))[0]
-        jacobian = core.signals
+        jacobian: Jacobian = core.signals
     else:
         fitted, jacobian = _in_motion(core, core.movement, parameters)
     loss, gradient, curvature, interferents, guess = price(core.values - fitted, jacobian, guess)

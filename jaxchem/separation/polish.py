@@ -72,7 +72,8 @@ def _stepped(
     (gradient,) = jax.linear_transpose(derivative, start)(residual)
     full, taken = step(solution.curvature, gradient)
     complete = Fitted(start + full, solution.curvature, model, residual, _probed(residual, probes))
-    if probes is not None:  # the step takes what was left of the signals out of the residual
+    if probes is not None and complete.probed is not None:
+        # The step takes what was left of the signals out of the residual.
         along = matmul(taken * gradient[: len(basis.signals)], matmul(basis.flat, probes.T))
         complete = complete._replace(probed=complete.probed - along)
     if seen is None:

@@ -20,8 +20,9 @@ from jaxchem_kernels.products import einsum, identity, matmul, outside, squares
 from jaxchem_kernels.signals import moving
 
 from ..core import thresholds
-from .basis import Basis, Movement, Movements, unpadded
+from .basis import Basis
 from .moving.motion import STILL
+from .moving.movement import Movement, Movements, unpadded
 from .residual import Noise
 from .solver import Solution
 
@@ -33,6 +34,7 @@ MOST_LEFT = 0.15
 # A shift alone may leave this share more, where noise in the interferents' profiles accounts for
 # it. With no such limit, a third of the samples on a strong background are fitted again in vain.
 _MOST_LET_THROUGH = 0.3
+_HARMLESS = 4  # times the least gain may come through besides; slopes fit little of that
 _BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
 _SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
 _LEFT_BY_SLIGHT = 0.02  # of what a slight change gains; backgrounds leave a twentieth or more
@@ -109,7 +111,9 @@ def changed_mode(
     views = padded_stack(
         [_view(*each, solution, x) for each in zip(modes, screens.frame, strict=True)]
     )
-    merits = lax.map(lambda each: _merit(*each, solution, variance, least), (screens, views))
+    merits = lax.map(
+        lambda each: _merit(each[0], each[1], solution, variance, least), (screens, views)
+    )
     merits = jnp.pad(jnp.where(merits > 1, merits, 0), (1, 0), constant_values=1)
     return best_of(jnp.array([STILL, *modes], jnp.int32), merits), least / 2
 
@@ -176,7 +180,8 @@ def _merit(screen: Screen, view: View, solution: Solution, variance: Array, leas
     )
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))
     of_noise = variance * peaks.points * squares(screen.frame)
-    let_through = jnp.minimum(variance * peaks.points * let_through, _MOST_LET_THROUGH * gain)
+    most = _MOST_LET_THROUGH * gain + _HARMLESS * least
+    let_through = jnp.minimum(variance * peaks.points * let_through, most)
     let_through *= by_widening < MOST_LEFT * gain
     left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
     # The terms of a changed peak hide its analyte, unless the change is slight. Terms that hide

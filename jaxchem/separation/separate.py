@@ -21,17 +21,16 @@ from ..core import thresholds
 from ..core.method import Context
 from .basis import (
     Basis,
-    Movement,
     basis_of,
     frames_at_rest,
     frames_in_motion,
     has_holes,
-    movements_of,
     scaled,
 )
 from .calibrated import CalibratedSignals
 from .gaps import Gaps, filled_in_turns, first_filling
 from .moving.motion import STILL
+from .moving.movement import Movement, movements_of
 from .polish import polished
 from .screen import MOST_LEFT, changed_mode, screens_of
 from .solver import Plan, Solution, solution_of
@@ -83,7 +82,9 @@ def _search_of(
     if not context._moved and motion is not None:
         movements = basis.movements
         if movements is None or list(modes) != motion.modes:
-            movements = movements_of(basis, motion, calibrated.noise.size, motion.modes)
+            movements = movements_of(
+                basis.origin, basis.signals, motion, calibrated.noise.size, motion.modes
+            )
         screens = screens_of(basis, movements)
 
     def search(x: Array, gaps: Gaps | None) -> tuple[Solution, Array, Array | None]:

@@ -24,9 +24,10 @@ from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
 from jaxtyping import Float, PyTree
 
 from ..core import thresholds
-from .basis import Basis, Changes, Frames, Movement
+from .basis import Basis, Frames
 from .moving import changes
 from .moving.motion import STILL
+from .moving.movement import Changes, Movement
 from .objective import Core, Price, along_its_mode, core_of, objective, time_first
 from .residual import Edge, Noise, level_of
 
@@ -324,6 +325,7 @@ def _in_motion(
 
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
     shift, scanned, _ = moving.scan(within, on_frame.T, foreign, squares(on_frame))
+    assert core.times is not None
     added = matmul(core.times, signal(scanned - amounts)).reshape(core.signals.cells.shape[1:])
     start = core.plain + core.signals.times(added)
     start = jnp.pad(jnp.append(start, shift), (0, 4 * groups + 3))
@@ -339,7 +341,8 @@ def _in_motion(
     def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
         counted_from = jnp.maximum(state.edge.whole, filling_error)
 
-        def price(residual: Array, jacobian: Products, guess: PyTree) -> Quadratic:
+        def price(residual: Array, jacobian: Jacobian, guess: PyTree) -> Quadratic:
+            assert isinstance(jacobian, Products)
             unseen = foreign[len(peaks.baseline) :] * stage.blind
             residual = moving.levelled(residual.reshape(run.shape), unseen).reshape(residual.shape)
             jacobian = jacobian._replace(profiles=outside(jacobian.profiles, unseen))

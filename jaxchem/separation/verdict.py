@@ -34,10 +34,11 @@ from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
 from . import hidden
 from .assessment import Left, assessed, error_bound_of, is_ambiguous, misfit_error
-from .basis import Basis, Movement
+from .basis import Basis
 from .calibrated import CalibratedSignals
 from .linear import with_noise_gain
 from .moving.motion import STILL
+from .moving.movement import Movement
 from .polish import ROUGH, Fitted
 from .residual import roughness
 from .solver import Solution

@@ -12,7 +12,7 @@ from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import cholesky_qr, solve, whitening
 from jaxchem_kernels.multilinear.compression import compressed
 from jaxchem_kernels.multilinear.jacobians import Corner, Products
-from jaxchem_kernels.multilinear.objective import cost, no_guess
+from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
 from jaxchem_kernels.solvers.gauss_newton import least_squares
 
 SHAPES = [(24, 17), (20, 5, 16)]
@@ -117,3 +117,13 @@ def test_gauss_newton_reaches_scipys_minimum_on_a_bound():
     peer = scipy.optimize.least_squares(residual, start, bounds=(lower, upper), ftol=1e-14)
     assert best.converged and best.x[2] == 0
     np.testing.assert_allclose(best.x, peer.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("angle", [0.7, 1.5])
+def test_two_turns_part_close_terms_from_a_guess_that_mixes_them(angle):
+    rng, values = np.random.default_rng(0), np.array([100, 1.2, 1, 0.1])
+    rows, columns = (np.linalg.qr(rng.normal(size=(points, 4)))[0] for points in (12, 9))
+    cos, sin = np.cos(angle), np.sin(angle)
+    guess = columns @ scipy.linalg.block_diag(1, [[cos, -sin], [sin, cos]], 1)
+    found = iterated_terms(rows @ np.diag(values) @ columns.T, guess, 2)
+    np.testing.assert_allclose(found.energies, values**2, rtol=0.01)

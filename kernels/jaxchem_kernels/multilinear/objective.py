@@ -80,7 +80,9 @@ def iterated_terms(
         rows = cholesky_qr(matmul(_turned(*state[1:]), matrix.T))
         return rows, cholesky_qr(images := matmul(rows, matrix)), images
 
-    start = (columns + epsilon(matrix) * arbitrary_basis(*columns.shape, matrix.dtype)).T
+    start = (
+        columns + epsilon(matrix) * arbitrary_basis(len(columns), columns.shape[1], matrix.dtype)
+    ).T
     blank = jnp.zeros((len(start), len(matrix)), matrix.dtype)
     rows, columns, images = lax.fori_loop(0, turns, turn, (blank, start, 0 * start))
     return Terms(rows.T, jnp.sum(columns * images, axis=1) ** 2, columns.T)
