@@ -53,7 +53,7 @@ def main():
     parser.add_argument("words", nargs="*", help="run only the rows whose label holds one of these")
     parser.add_argument("--quick", action="store_true", help="few small cases, for a CPU")
     parser.add_argument("--float64", action="store_true", help="in place of float32")
-    parser.add_argument("--minutes", type=float, default=7, help="after which no row begins")
+    parser.add_argument("--minutes", type=float, default=6.5, help="after which no row begins")
     options, start, device = parser.parse_args(), time.monotonic(), jax.local_devices()[0]
     jax.config.update("jax_disable_most_optimizations", options.quick)
     dtype = np.float64 if options.float64 else np.float32

@@ -88,27 +88,18 @@ def in_chunks(function: Callable[[PyTree, np.int32], T], samples: PyTree, thread
         size = min(batching.batch_size(bytes_a_sample), 2 ** (count - 1).bit_length())
     workers = max(min(_cores(), count // _LEAST_SHARE), 1) if threads and cpu else 1
     share = -(-count // workers)  # equal shares end together, and pad only their last chunks
-    edges = sorted(
-        {
-            count,
-            *(
-                at
-                for first in range(0, count, share)
-                for at in range(first, min(first + share, count), size)
-            ),
-        }
-    )
+    shares = [range(count)[start : start + share] for start in range(0, count, share)]
+    pieces = [rows[start : start + size] for rows in shares for start in range(0, len(rows), size)]
 
-    def chunk(start: int, stop: int) -> Any:
-        used = stop - start
+    def chunk(piece: range) -> Any:
+        start, used = piece.start, len(piece)
         rows: Any = slice(start, start + size)  # a CPU skips batches beyond the ones in use
         if start + size > count:
             rows = start + np.minimum(np.arange(size), used - 1)
         results = function(rows_of(samples, rows), np.int32(used))
         return results if used == size and not cpu else rows_of(results, slice(used))
 
-    spans = edges[:-1], edges[1:]
-    parts = _pool().map(inheriting(chunk), *spans) if workers > 1 else map(chunk, *spans)
+    parts = _pool().map(inheriting(chunk), pieces) if workers > 1 else map(chunk, pieces)
     return jax.device_put(jax.tree.map(lambda *rows: _arrays().concatenate(rows), *parts))
 
 

@@ -36,6 +36,8 @@ from .screen import MOST_LEFT, changed_mode, screens_of
 from .solver import Plan, Solution, solution_of
 from .verdict import Separation, judge_of, without_interferents
 
+Found = tuple[Solution, Array]  # with the sample's cells, and its filling in the gaps
+
 
 def separate(
     calibrated: CalibratedSignals,
@@ -88,11 +90,10 @@ def _search_of(
         screens = screens_of(basis, movements)
 
     def search(x: Array, gaps: Gaps | None) -> tuple[Solution, Array, Array | None]:
-        def fit(movement: Movement | None) -> tuple[Solution, Array]:
+        def fit(movement: Movement | None) -> Found:
             frames = at_rest if movement is None else in_motion
-            return filled_in_turns(
-                partial(solution_of, basis, frames, movement, plan), basis, x, gaps
-            )
+            own = partial(solution_of, basis, frames, movement, plan)
+            return filled_in_turns(own, basis, x, gaps)
 
         if context._moved and basis.movements is not None:
             return *fit(jax.tree.map(lambda stack: stack[0], basis.movements.each)), None
@@ -104,15 +105,12 @@ def _search_of(
         if basis.movements is None:
             return *best, asked
 
-        def turn(
-            best: tuple[Solution, Array], own: Movement
-        ) -> tuple[tuple[Solution, Array], None]:
-            def better() -> tuple[Solution, Array]:
+        def turn(best: Found, own: Movement) -> tuple[Found, None]:
+            def better() -> Found:
                 rival = fit(own)
                 clear = _is_clearly_better(basis, rival[0], best[0], least)
-                return either(
-                    (asked == own.mode) & (clear | (motion.mode == own.mode)), rival, best
-                )
+                taken = (asked == own.mode) & (clear | (motion.mode == own.mode))
+                return either(taken, rival, best)
 
             return lax.cond(anywhere(asked == own.mode), better, lambda: best), None
 
