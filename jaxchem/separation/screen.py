@@ -111,11 +111,9 @@ def changed_mode(
     views = padded_stack(
         [_view(*each, solution, x) for each in zip(modes, screens.frame, strict=True)]
     )
-    merits = lax.map(
-        lambda each: _merit(each[0], each[1], solution, variance, least), (screens, views)
-    )
-    merits = jnp.pad(jnp.where(merits > 1, merits, 0), (1, 0), constant_values=1)
-    return best_of(jnp.array([STILL, *modes], jnp.int32), merits), least / 2
+    gain_of = partial(_gain, solution=solution, variance=variance, least=least)
+    gains = jnp.pad(lax.map(lambda each: gain_of(*each), (screens, views)), (1, 0))
+    return best_of(jnp.array([STILL, *modes], jnp.int32), gains), least / 2
 
 
 @jax.jit
@@ -151,8 +149,8 @@ def _foreign(view: View, edge: Array) -> tuple[Array, Array]:
     return matmul(counted, view.profiles), jnp.sum(inside)
 
 
-def _merit(screen: Screen, view: View, solution: Solution, variance: Array, least: Array) -> Array:
-    """What the best change may leave over what it leaves; zero if it gains less than `least`."""
+def _gain(screen: Screen, view: View, solution: Solution, variance: Array, least: Array) -> Array:
+    """The squares that a change explains; zero if they are below `least`, or it leaves too much."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
     foreign, let_through = _foreign(view, solution.edge)
     unfitted = screen.unfitted.reshape(len(screen.unfitted), -1)
@@ -187,5 +185,4 @@ def _merit(screen: Screen, view: View, solution: Solution, variance: Array, leas
     # The terms of a changed peak hide its analyte, unless the change is slight. Terms that hide
     # none are therefore a background, unless the slopes explain them all but exactly.
     slight = jnp.where(unshared > solution.edge, _LEFT_BY_SLIGHT * gain + solution.edge, jnp.inf)
-    allowed = jnp.minimum(MOST_LEFT * gain, slight)
-    return jnp.where(gain > least, allowed / left, 0)
+    return jnp.where((gain > least) & (left < jnp.minimum(MOST_LEFT * gain, slight)), gain, 0)

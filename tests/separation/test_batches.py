@@ -23,7 +23,8 @@ def instruments(shared_file):
 @pytest.mark.slow
 def test_one_program_fits_peaks_that_move_along_either_mode():
     data = runs(0, Faults(shift=2), samples=4)
-    X = np.concatenate([data.X[:2], np.roll(runs(0, Faults(), samples=4).X[2:], 1, axis=2)])
+    redder = runs(0, Faults(), samples=4).X[2:, :, np.maximum(np.arange(32) - 1, 0)]
+    X = np.concatenate([data.X[:2], redder])
     model = jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal)
     together = jax.jit(jc.predict)(model, X)
     np.testing.assert_allclose(together.concentrations, data.Y, atol=0.01)
@@ -32,6 +33,13 @@ def test_one_program_fits_peaks_that_move_along_either_mode():
     alone = jc.predict(model, X[2:])  # this program holds the shorter mode, with no padding
     np.testing.assert_allclose(alone.concentrations, together.concentrations[2:], atol=1e-7)
     np.testing.assert_allclose(alone.std, together.std[2:], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_of_two_modes_that_show_a_change_the_one_that_explains_more_is_fitted():
+    data = runs(111, Faults(wider=0.12))
+    found = jc.predict(jc.calibrate(jc.BLLS(), data.X_cal, data.Y_cal), data.X)
+    np.testing.assert_allclose(found.concentrations, data.Y, atol=0.03)
 
 
 @pytest.mark.slow
@@ -68,7 +76,8 @@ def test_a_device_without_float64_is_given_none():
     data, programs = runs(0, Faults(jitter=1), samples=4), []
 
     def runner(jitted, static, options, args, kwargs):
-        programs.append(jitted.trace(*args, **kwargs).lower(lowering_platforms=["tpu"]).as_text())
+        lowered = jitted.trace(*args, **kwargs).lower(lowering_platforms=("tpu",))
+        programs.append(lowered.as_text())
         return jitted(*args, **kwargs)
 
     with batching.within(batching.Capacity(double=False)), run_by(runner):

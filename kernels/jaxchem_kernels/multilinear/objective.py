@@ -96,9 +96,10 @@ def _turned(columns: Array, images: Array) -> Array:
     triangle = matmul(columns, images.T)
     gram, energies = matmul(triangle, triangle.T), jnp.sum(triangle**2, axis=1)
     lead = (energies[:, None] - energies[None]) / 2
-    steepest = jnp.abs(gram) / _STEEPEST
-    tangents = ratio(gram, jnp.maximum(lead + jnp.sqrt(lead**2 + gram**2), steepest))
-    return columns + matmul(jnp.triu(tangents, 1), columns)
+    least = jnp.abs(gram) / _STEEPEST + jnp.finfo(gram.dtype).tiny
+    tangents = gram / jnp.maximum(lead + jnp.sqrt(lead**2 + gram**2), least)
+    later = [[float(j > i) for j in range(len(gram))] for i in range(len(gram))]
+    return columns + matmul(tangents * jnp.asarray(later, gram.dtype).reshape(gram.shape), columns)
 
 
 def no_guess(residual: Array, ranks: Sequence[int]) -> tuple[Array, ...]:
