@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import cholesky_qr, solve_definite, whitening
 from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.batching import either
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
 from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
 from jaxchem_kernels.products import identity, length, matmul, outside, ratio, squares
@@ -118,7 +119,7 @@ def solution_of(
     # The parameters of a motion that this fit lacks are zero, and held there by a penalty.
     spare = 0, basis.parameters - len(best.x)
     held = jnp.pad(0 * penalty, spare, constant_values=1)
-    parameters = jnp.pad(jnp.where(best.converged, best.ahead, best.x), spare)
+    parameters = jnp.pad(either(best.converged, best.ahead, best.x), spare)
     if core.movement is None:
         mode = jnp.int32(STILL)
         changed = jax.tree.map(jnp.zeros_like, jax.eval_shape(basis.changes, mode, parameters))
@@ -237,8 +238,8 @@ def _at_rest(
     # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
     softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * filling_error])
     # While the filling is rough, RBL would run off along its errors, so it only looks.
-    most = jnp.array([_MOST_STEPS, _MOST_STEPS], jnp.int32)
-    most = most.at[1].set(jnp.where(filling_error > first.whole, 1, most[1]))
+    most = jnp.array([[_MOST_STEPS, 1], [_MOST_STEPS, _MOST_STEPS]], jnp.int32)
+    most = either(filling_error > first.whole, most[0], most[1])
     steps = jnp.array([_FIRST_STEPS, 1], jnp.int32), most
 
     def turn(state: tuple[Array, PyTree, Edge], stage: PyTree) -> tuple[Any, Any]:
@@ -317,9 +318,8 @@ def _in_motion(
     run = core.values.reshape(len(core.values), -1) + signal(amounts)
     beside, none = outside(run, frame), jnp.zeros((run.shape[1], ranks[0]), run.dtype)
     others = iterated_terms(beside, none, _FIRST_TURNS)
-    counted = (others.energies > edge) & (
-        jnp.arange(ranks[0], dtype=jnp.int32) < core.layout.ranks[0]
-    )
+    room = jnp.arange(ranks[0], dtype=jnp.int32) < core.layout.ranks[0]
+    counted = room & (others.energies > edge)
     foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
     on_frame = outside(matmul(frame, run.T), foreign)
 
