@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.algebra.small import plus_diagonal
 from jaxchem_kernels.batching import padded_switch
 from jaxchem_kernels.multilinear.compression import compressed
 from jaxchem_kernels.multilinear.jacobians import Corner, Jacobian, Products
@@ -83,7 +84,7 @@ def core_of(
     beyond = Quadratic(jnp.maximum(total - squares(values), 0), None, None)  # type: ignore[arg-type]
     if movement is not None or not frames[0].held:
         inside = cells.reshape(len(plain), -1)
-        gram = jnp.diag(jnp.any(basis.to_scores != 0, axis=1)) - matmul(inside, inside.T)
+        gram = plus_diagonal(-matmul(inside, inside.T), jnp.any(basis.to_scores != 0, axis=1))
         on_times = values if times is None else tucker.along(values, times, 0)
         beyond = Quadratic(beyond.loss, -signals.times(on_times), gram)
     return Core(plain, total, layout, values, signals, times, bases, movement, beyond)
@@ -155,7 +156,7 @@ def objective(
         curvature += jnp.pad(core.beyond.curvature, motions)
     if penalty is not None:
         loss, gradient = loss + matmul(penalty, parameters**2), gradient - penalty * parameters
-        curvature += jnp.diag(penalty)
+        curvature = plus_diagonal(curvature, penalty)
     details = Details(interferents, interferents.left + beyond)
     return Quadratic(loss + beyond, gradient, curvature, details, guess)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import solve_definite, whitening
+from jaxchem_kernels.algebra.small import plus_diagonal, solve_definite, whitening
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import coordinates, matmul, squares
@@ -51,15 +51,19 @@ def polished(
 def _stepped(
     basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None
 ) -> Fitted:
-    """One turn for the interferents' profiles, and one Gauss-Newton step for the parameters."""
+    """One turn for the interferents' profiles, and one Gauss-Newton step for the parameters.
+
+    The residual is what no further change of those profiles could take up.
+    """
     start, penalty, model = solution.parameters, solution.penalty, solution.interferents
     residual = levelled(basis.baselines, x) - basis.signal(solution.mode, start, solution.changes)
     if model.core.size:
         model = tucker.swept(model, residual)
-        residual -= tucker.compose(*model)
         if x.dtype == jnp.float32:  # the rounding of a strong interferent would pass for analyte
-            residual = tucker.beyond_reach(model, None)(residual)
+            residual -= tucker.compose(*model)
+        residual = tucker.beyond_reach(model, None)(residual)
 
+    @jax.jit
     def step(curvature: Array, gradient: Array) -> tuple[Array, Array]:
         """It is left out where the search did not end near a minimum."""
         gradient -= penalty * start
@@ -83,7 +87,7 @@ def _stepped(
         arrays = jnp.concatenate([residual[None], basis.jacobian(solution.mode, solution.changes)])
         arrays = _beyond_reach(model, seen, arrays)
         rest, slopes = arrays[0], arrays[1:]
-        curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)
+        curvature = plus_diagonal(matmul(slopes, slopes.T), penalty)
         full, _ = step(curvature, matmul(slopes, rest))
         left = (rest - matmul(full, slopes)).reshape(x.shape)
         gappy = Fitted(start + full, curvature, model, left, _probed(left, probes))
@@ -117,7 +121,7 @@ def _followed(problem: PyTree) -> Fitted:
     parameters, model, residual = follow(_signal, still, model, x, seen, inputs)
     model = model or fitted.interferents
     slopes = _beyond_reach(model, seen, basis.jacobian(mode, basis.changes(mode, parameters)))
-    curvature = matmul(slopes, slopes.T) + jnp.diag(penalty)
+    curvature = plus_diagonal(matmul(slopes, slopes.T), penalty)
     return Fitted(parameters, curvature, model, residual, _probed(residual, probes))
 
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import cholesky_qr, solve_definite, whitening
+from jaxchem_kernels.algebra.small import cholesky_qr, plus_diagonal, solve_definite, whitening
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
@@ -129,7 +129,7 @@ def solution_of(
         mode=mode,
         parameters=parameters,
         changes=changed,
-        curvature=jnp.pad(best.at.curvature, spare) + jnp.diag(held),
+        curvature=plus_diagonal(jnp.pad(best.at.curvature, spare), held),
         penalty=jnp.pad(penalty, spare) + held,
         interferents=interferents,
         ranks=counts,

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.algebra.small import diagonal, whitening
+from jaxchem_kernels.algebra.small import diagonal, plus_diagonal, whitening
 from jaxchem_kernels.batching import best_of
-from jaxchem_kernels.products import einsum, identity, matmul, stepped
+from jaxchem_kernels.products import einsum, matmul, stepped
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 
 # How far a shift in widths, a widening, a blur and a skew are expected to go: in the run as a
@@ -68,7 +68,7 @@ def chosen(
     precisions = np.array([_precisions(*kind, count, groups) for kind in kinds])
     penalties = variance * jnp.asarray(precisions, dtype)
     extra = penalties - penalty[None]
-    systems = at.curvature[None] + extra[:, None] * identity(len(parameters), dtype)[None]
+    systems = jax.vmap(plus_diagonal, (None, 0))(at.curvature, extra)
     sides = at.gradient[None] - extra * parameters[None]
     factors = jax.vmap(whitening)(systems)
     steps = einsum("nji,nj->ni", factors, einsum("njk,nk->nj", factors, sides))

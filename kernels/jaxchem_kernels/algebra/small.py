@@ -84,6 +84,10 @@ def diagonal(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
     return jnp.sum(jnp.where(index == index.mT, gram, 0), axis=-1)
 
 
+def plus_diagonal(gram: Float[Array, "k k"], values: Array) -> Float[Array, "k k"]:
+    return gram + values[None] * identity(len(values), gram.dtype)
+
+
 def inverse(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return solve(gram, identity(len(gram), gram.dtype))
 
@@ -172,19 +176,21 @@ def _along_the_last_axis(solver: Callable[..., Array]) -> Callable[..., Array]:
 @jax.jit
 def _inverse_factors(gram: Array) -> Array:
     """Cholesky's elimination in place: a column that is done makes room for one of the inverse."""
-    k, _, n = gram.shape
+    (k, _, n), eps = gram.shape, epsilon(gram)
 
     def eliminate(table: Array, j: Array) -> tuple[Array, None]:
         zero = jnp.zeros((), j.dtype)
         row = lax.dynamic_slice(table, (j, zero, zero), (1, k, n))
         pivot, first = (lax.dynamic_slice(each, (j, j, zero), (1, 1, n)) for each in (table, gram))
-        least = epsilon(gram) * first + (first == 0).astype(gram.dtype) / (k + 1)
+        first = lax.select(first > 0, first, jnp.full_like(first, 1 / (k * eps)))
+        # What the earlier steps took from a pivot has left its rounding there.
+        pivot = jnp.maximum(pivot + k * eps * (first - pivot), eps * first)
         down, across = (lax.broadcasted_iota(j.dtype, gram.shape, axis) for axis in (0, 1))
         here, zeros = jnp.full_like(down, j), jnp.zeros_like(table)
         rows = lax.select(
             column := across == here, jnp.ones_like(table), jnp.broadcast_to(row, gram.shape)
         )
-        rows /= jnp.sqrt(jnp.maximum(pivot + k * least, least))
+        rows /= jnp.sqrt(pivot)
         below = lax.select(column, zeros, table) - rows.swapaxes(0, 1) * rows
         done = lax.select(down == here, lax.select(across > here, zeros, rows), table)
         return lax.select(down > here, below, done), None

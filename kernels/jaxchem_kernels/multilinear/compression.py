@@ -21,7 +21,7 @@ def strongest(
     known = frame.shape[1]
 
     def beside_the_frame(_: int, profiles: Array) -> Array:
-        return cholesky_qr(outside(profiles, frame.T))
+        return cholesky_qr(outside(profiles, frame.T) if known else profiles)
 
     def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         profiles = stored(matmul(matrix, stored(state[1][known:].T))).T

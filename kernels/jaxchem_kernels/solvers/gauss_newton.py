@@ -56,6 +56,9 @@ def descend(
     """
     evaluate = jax.jit(evaluate)  # so that it is traced once
 
+    def bounded(x: Array) -> Array:
+        return jnp.minimum(jnp.maximum(x, bounds[0]), bounds[1])
+
     def going(best: Minimum) -> Array:
         return ~best.converged & (best.iterations < max_iter) & ~jnp.isnan(best.at.loss)
 
@@ -68,10 +71,10 @@ def descend(
         least = enough(at.loss, best.iterations)
         ahead, converged = _step(x, Quadratic(*at[:3]), damping, bounds, least, size)
         ahead = ahead if limited is None else limited(x, ahead, best.iterations + 1)
-        onward = jnp.clip(ahead, *bounds), best.iterations + 1, converged
+        onward = bounded(ahead), best.iterations + 1, converged
         return Minimum(x, at, *either(active, onward, best[2:])), damping
 
-    start = jnp.clip(start, *bounds)
+    start = bounded(start)
     blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(start, guess))._replace(guess=guess)
     first = Minimum(start, blank, start, jnp.zeros((), jnp.int32), jnp.asarray(False))
     loop = lax.while_loop if guess is None else in_blocks  # steps from a guess are the cheap ones
