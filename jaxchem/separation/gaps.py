@@ -86,12 +86,12 @@ def filled_in_turns(
         start = jnp.where(at.number < _FRESH_STARTS, jnp.nan, at.coefficients)
         solution = fit(at.cells, at.filling_error, start)
         found, variance = solution.parameters[: len(start)], solution.edge / basis.noise.edge
-        leap = _leap(at, solution)
+        leap = _leap(at, solution, found, step := found - at.coefficients)
         ahead = solution._replace(parameters=solution.parameters + jnp.pad(leap, spare))
         refill = partial(_refilled, basis, ahead, at.cells, gaps.seen, variance)
         filled = lax.cond(anywhere(has_gaps), refill, lambda: at.cells)
         error, onward = _next(at, squares(filled - at.cells), solution.converged, variance)
-        step, going = found - at.coefficients, going & onward
+        going &= onward
         after = _Turn(filled, error, at.number + 1, found + leap, found, step, solution.ranks)
         return either(going, after, at), going, solution, filled
 
@@ -111,14 +111,12 @@ def filled_in_turns(
     return solution, filled
 
 
-def _leap(at: _Turn, solution: Solution) -> Array:
+def _leap(at: _Turn, solution: Solution, found: Array, step: Array) -> Array:
     """How much further the coefficients will go, by Anderson's extrapolation from two turns.
 
     A search takes the filling for data, which holds it back. So each turn makes only a share of
     the way, and about the same share while the count of interferents stays.
     """
-    found = solution.parameters[: len(at.found)]
-    step = found - at.coefficients
     slowing = at.step - step
     steady = (at.number >= _FRESH_STARTS) & (at.filling_error < solution.edge)
     steady &= jnp.all(solution.ranks == at.ranks) & (solution.mode == STILL)

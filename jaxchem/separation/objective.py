@@ -17,7 +17,7 @@ from jaxchem_kernels.batching import padded_switch
 from jaxchem_kernels.multilinear.compression import compressed
 from jaxchem_kernels.multilinear.jacobians import Corner, Jacobian, Products
 from jaxchem_kernels.multilinear.objective import Interferents
-from jaxchem_kernels.products import coordinates, matmul, squares, stored
+from jaxchem_kernels.products import coordinates, identity, matmul, squares, stored
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 from jaxtyping import Float, PyTree
 
@@ -121,7 +121,7 @@ def _on_frames(frames: Frames, ranks: tuple[int, ...], rest: Array) -> tuple[Any
         spectra = tucker.contract(frames.spectra, [None, *bases[1:]])
         for axis in range(1, rest.ndim):  # along any mode, the bases must be alike
             if bases[axis] is None:
-                bases[axis] = jnp.eye(rest.shape[axis], dtype=rest.dtype)
+                bases[axis] = identity(rest.shape[axis], rest.dtype)
 
     # Each profile that the core chose took some of the noise.
     sides = list(zip(ranks, rest.shape, values.shape, strict=True))

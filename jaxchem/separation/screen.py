@@ -48,9 +48,7 @@ class Screen(NamedTuple):
 
     peaks: moving.Peaks  # with the spectra as coordinates on the frame
     frame: Array  # (terms, channels), orthonormal
-    unfitted: (
-        Array  # (1 + k, terms, times): the peaks in the origin and each signal, less the signal
-    )
+    unfitted: Array  # (1 + k, terms, times): the peaks in the origin and each signal, less that
     changes: Array  # (3 terms, times): the profiles, and their slopes by a shift and by a widening
     products: Array  # of those with each other
     overlaps: Array  # of their spectra
