@@ -16,6 +16,7 @@ NAMES = [
     "startup",
     "files",
     "laws",
+    "fits",
 ]
 SLOW = ["scorecard", "accuracy", "coverage", "flags", "studies"]
 

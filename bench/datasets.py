@@ -25,6 +25,16 @@ def dorrit(data):
     return mask(data["X"][np.ix_(samples, emission, excitation)]), data["Y"][samples]
 
 
+def olive_oils(data):
+    """For each brand: the other brands as standards, then its own X and Y. Scatter is masked."""
+    emission, excitation = data["emission_nm"][:, None], data["excitation_nm"][None]
+    scatter = (emission < excitation + 15) | (np.abs(emission - 2 * excitation) < 15)
+    X, Y = np.where(scatter, np.nan, data["X"].astype(float)), data["y"][:, None].astype(float)
+    for brand in np.unique(data["brand"]):
+        own = data["brand"] == brand
+        yield str(brand), (X[~own], Y[~own], X[own], Y[own])
+
+
 class Aldehydes:
     """The rows of `knoevenagel-hplc-dad`. Row 2 is a wrong vial, and is left out."""
 

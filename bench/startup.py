@@ -84,7 +84,7 @@ def command():
             "--out",
             folder,
         )
-        quantify += "--method", "blls", "--species", "2"
+        quantify += "--method", "blls"
         first = seconds(*quantify)
         pairs = [(seconds(*quantify), seconds("-c", "import jax")) for _ in range(7)]
     ratios = [ours / peer for ours, peer in pairs]

@@ -55,25 +55,24 @@ def rbl_study(replicates):
     return measure(study)
 
 
-def eems(key, noise=0.01, overlap=0.5):
+def eems(key, noise=0.01, overlap=0.5, shift=0.0):
     """A simulator as a user would write it: 8 standards, and 5 samples with an interferent."""
-    keys = jax.random.split(key, 4)
+    keys = jax.random.split(key, 5)
     places = jnp.array([0.3, 0.7, 0.3 + 0.3 * (1 - overlap)])[:, None]
-    emission, excitation = (
-        jnp.exp(-0.5 * ((jnp.linspace(0, 1, points)[None] - places) / 0.12) ** 2)
-        for points in (24, 16)
-    )
-    pure = emission[:, :, None] * excitation[:, None]
+    late = shift / 23 * jax.random.normal(keys[4], (13, 1, 1))  # in points, in each run
+    emission = jnp.exp(-0.5 * ((jnp.linspace(0, 1, 24)[None] - places - late) / 0.12) ** 2)
+    excitation = jnp.exp(-0.5 * ((jnp.linspace(0, 1, 16)[None] - places) / 0.12) ** 2)
     Y_cal, Y = (
         jax.random.uniform(keys[i], shape, minval=0.1) for i, shape in enumerate([(8, 2), (5, 3)])
     )
-    X_cal = jnp.tensordot(Y_cal, pure[:2], 1) + noise * jax.random.normal(keys[2], (8, 24, 16))
-    X = jnp.tensordot(Y, pure, 1) + noise * jax.random.normal(keys[3], (5, 24, 16))
-    return X_cal, Y_cal, X, Y[:, :2]
+    amounts = jnp.vstack([jnp.pad(Y_cal, ((0, 0), (0, 1))), Y])
+    X = jnp.einsum("nk,nkj,kl->njl", amounts, emission, excitation)
+    X_cal = X[:8] + noise * jax.random.normal(keys[2], (8, 24, 16))
+    return X_cal, Y_cal, X[8:] + noise * jax.random.normal(keys[3], (5, 24, 16)), Y[:, :2]
 
 
-def own_study():
-    conditions = {"noise": [0.005, 0.02, 0.05], "overlap": [0.2, 0.5, 0.8]}
+def own_study(shift=0.0):
+    conditions = {"noise": [0.005, 0.02, 0.05], "overlap": [0.2, 0.5, 0.8], "shift": shift}
     return measure(lambda: jc.study(eems, [jc.BLLS(), jc.UPLS()], conditions)["rmsep"].mean())
 
 
@@ -162,6 +161,7 @@ def main():
     importing = statistics.median(timed(lambda: run("-c", "import jax"))[0] for _ in range(5))
     print(f"\ncompilation included, as a multiple of `import jax` ({importing:.2f} s)")
     print(f"{'900 replicates, BLLS and UPLS':34}{fresh(own_study)[0] / importing:6.1f}")
+    print(f"{'the same with moving peaks':34}{fresh(own_study, 1.0)[0] / importing:6.1f}")
     print(f"{'a first jit(grad)':34}{fresh(first_gradient) / importing:6.1f}")
     print("\nstudies, compilation included")
     tasks = [jax.device_get(jc.simulate.drinks(key, samples=SAMPLES)) for key in range(4)]

@@ -27,6 +27,7 @@ from .models.comparison import compare_models
 from .models.equilibrium import Equilibrium
 from .models.fit import fit_hard_model
 from .models.kinetics import FirstOrder
+from .models.likelihood import log_likelihood
 from .models.mechanisms.mass_action import Kinetics
 from .models.model import Free, PhysicalModel
 from .resolve.bands import feasible_bands
@@ -40,7 +41,8 @@ from .resolve.diagnostics import choose_components, core_consistency, split_half
 from .resolve.mcr import mcr_als
 from .resolve.parafac import parafac
 from .resolve.parafac2 import parafac2
-from .resolve.starts import efa, estimate_rank, purest_rows, simplisma
+from .resolve.rank import estimate_rank
+from .resolve.starts import efa, purest_rows, simplisma
 from .studies.study import study
 
 __version__ = _VERSION
@@ -86,6 +88,7 @@ __all__ = [
     "fit_hard_model",
     "io",
     "load",
+    "log_likelihood",
     "mcr_als",
     "merit",
     "parafac",

@@ -11,7 +11,7 @@ from jaxchem_kernels import batching
 from jaxchem.core.validation import in_precision
 
 from ..timing import timed, typical
-from .cases import DISTINCT, batches, single_fits
+from .cases import DISTINCT, batches, batches_of_fits, single_fits
 
 COLUMNS = "first call, s", "from the host, /s", "on the device, /s", "off the CPU"
 
@@ -57,7 +57,8 @@ def main():
     options, start, device = parser.parse_args(), time.monotonic(), jax.local_devices()[0]
     jax.config.update("jax_disable_most_optimizations", options.quick)
     dtype = np.float64 if options.float64 else np.float32
-    cases = batches(options.quick) | ({} if options.quick else single_fits())
+    cases = batches(options.quick) | batches_of_fits(options.quick)
+    cases |= {} if options.quick else single_fits()
     cases = {k: v for k, v in cases.items() if any(word in k for word in options.words or [""])}
     if not cases:
         parser.error(f"no row's label holds any of {options.words}")

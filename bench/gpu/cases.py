@@ -10,6 +10,7 @@ import numpy as np
 import jaxchem as jc
 from jaxchem.cli.commands import devices
 
+from ..devices.kinetics import kinetic_run
 from ..interferents import with_gaps
 from ..runs import Faults, dyes, runs
 
@@ -54,6 +55,39 @@ def unimodal(_, run):
 def gradient(model, X):
     total = jax.grad(lambda X: jc.predict(model, X, shifts=False).concentrations.sum())
     return total(X), np.zeros(len(X))
+
+
+@jax.jit
+def refits_by_mcr(start, X):
+    fits = jax.vmap(lambda x: jc.mcr_als(x, spectra=start))(X)
+    return fits.concentrations @ fits.spectra, fits.status
+
+
+@jax.jit
+def refits_of_a_law(model, X):
+    """The first of the model's free parameters."""
+    fits = jax.vmap(lambda x: jc.fit_hard_model(x, model))(X)
+    return getattr(fits.model, next(iter(model.free))), fits.status
+
+
+def refits(run, start, data, noise, samples):
+    batch = np.random.default_rng(0).normal(data, noise, (DISTINCT, *data.shape))
+    return Case(run, start, batch, samples, 1e-2)
+
+
+def batches_of_fits(quick):
+    data, ph = jc.simulate.mixtures(noise=0.0, interferents=0, overlap=0.2), np.linspace(3, 9, 46)
+    run, spectra = np.asarray(data.X[0]), np.asarray(data.spectra)
+    titration = np.asarray(jc.AcidBase([6.0], ph).profiles() @ spectra)
+    cases = {"refits, mcr_als": partial(refits, refits_by_mcr, spectra, run, 0.002, 2**12)}
+    if quick:
+        return cases
+    return cases | {
+        "refits, pKa": partial(
+            refits, refits_of_a_law, jc.AcidBase([6.5], ph), titration, 0.002, 2**12
+        ),
+        "refits, Kinetics": lambda: refits(refits_of_a_law, *kinetic_run()[::-1], 1e-3, 2**8),
+    }
 
 
 def study(replicates, data):

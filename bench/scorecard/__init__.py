@@ -22,6 +22,7 @@ PARTS = {
     "cases": measured.cases,
     "measured": measured.data_sets,
     "instruments": instruments.accuracy,
+    "situations": instruments.situations,
     "still": simulated.still,
     "moving": simulated.moving,
     "detectors": simulated.detectors,

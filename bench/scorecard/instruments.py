@@ -16,20 +16,17 @@ from .scores import scores
 from .speed import PUBLISHED_SAMPLES, SAMPLES, in_turns
 
 SEEDS = range(5)
+METHODS = jc.BLLS(), jc.UPLS()
 TIMED_SAMPLES = 192  # a third each with no interferent, with one and with two
 
 
-def simulator():
-    path = DATA.parent / "trials" / "instruments.py"
+def simulator(place="trials/instruments.py"):
+    path = DATA.parent / place
     if not path.exists():
         return None
-    spec = importlib.util.spec_from_file_location("instruments", path)
+    spec = importlib.util.spec_from_file_location(path.stem, path)
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module
-
-
-def methods(species):
-    return jc.BLLS(species), jc.UPLS()
 
 
 def published_procedure(model, X, counts):
@@ -70,11 +67,11 @@ def speeds():
         return
     dyes = {key: x.astype(float) for key, x in loaded(DATA.parent / "cases/hard/still.npz").items()}
     X = np.resize(dyes["X"], (SAMPLES, *dyes["X"].shape[1:]))
-    for method in methods(2):
+    for method in METHODS:
         model = jc.calibrate(method, dyes["X_cal"], dyes["Y_cal"])
         yield f"still.npz, {name(method)}", beside_others(model, X, [2] * PUBLISHED_SAMPLES)
     for kind in instruments.KINDS:
-        for method in methods(1 + (kind == "ph")):
+        for method in METHODS:
             rows = [of_instrument(instruments, kind, seed, method) for seed in SEEDS]
             yield f"speed, {kind}, {name(method)}", worst(rows)
 
@@ -96,7 +93,21 @@ def accuracy():
     if (instruments := simulator()) is None:
         return
     for kind, fault in itertools.product(instruments.KINDS, instruments.FAULTS):
-        for method in methods(1 + (kind == "ph")):
+        for method in METHODS:
             sets = (instruments.experiment(kind, seed, fault) for seed in SEEDS)
             results = [analysed(method, *data) for data in sets]
             yield f"{kind}, {fault}, {name(method)}", scores(results, 0.03)
+
+
+def situations():
+    """Faults that the signal shows (simulated, 3 × 20 samples); in % of results, not of samples"""
+    if (cases := simulator("cases/situations.py")) is None:
+        return
+    for method, own in cases.ROWS.items():
+        for situation in own:
+            figures = zip(
+                ("right", "unwarned", "false", "covered"),
+                cases.figures(method, situation),
+                strict=True,
+            )
+            yield f"{situation}, {method}", dict(figures)

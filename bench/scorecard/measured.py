@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxchem as jc
 
-from ..datasets import DATA, Aldehydes, cropped_aldehydes, dorrit
+from ..datasets import DATA, Aldehydes, cropped_aldehydes, dorrit, olive_oils
 from .scores import scores
 
 MULTIWAY = jc.BLLS(), jc.UPLS(), jc.NPLS(), jc.PARAFAC()
@@ -32,7 +32,7 @@ def cases():
         if "X_cal" not in data:  # data to resolve, with no standards
             continue
         dyes = path.stem == "still"
-        for method in jc.BLLS(2 if dyes else 1), jc.UPLS():
+        for method in jc.BLLS(), jc.UPLS():
             model = jc.calibrate(method, data["X_cal"], data["Y_cal"])
             figures = scores([(jc.predict(model, data["X"]), data["Y"])], 0.1 if dyes else 0.03)
             named = np.count_nonzero(model.standards.status)
@@ -86,6 +86,12 @@ def fluorophores(data):
     yield "dorrit, BLLS", scores([(jc.predict(model, X[test]), Y[test])], 0.1) | seconds
 
 
+def adulterated_oils(data):
+    """In percentage points. A result is right within the RMSEP that is asked of the method."""
+    for brand, arrays in olive_oils(data):
+        yield f"olive oil {brand}, UPLS", scores([analysed(jc.UPLS(), *arrays)], 12)
+
+
 def spectra(data):
     X, Y, test = data["X"], data["Y"], ~data["training"]
     for method in jc.MCR(), jc.UPLS():
@@ -100,6 +106,7 @@ def data_sets():
         "amino-eem": amino_acids,
         "fia-hba": isomers,
         "dorrit-eem": fluorophores,
+        "olive-oil-eem": adulterated_oils,
         "wulfert-nir": spectra,
     }.items():
         if data := loaded(DATA / folder / "data.npz"):

@@ -123,7 +123,7 @@ def first_calls():
             yield f"first call, {label}, {method}", figures
     with tempfile.TemporaryDirectory() as folder:
         run("-m", "jaxchem", "demo", "drinks", "--write", folder, XDG_CACHE_HOME=folder)
-        words = "quantify", Path(folder, "sheet.csv"), "--method", "blls", "--species", "2"
+        words = "quantify", Path(folder, "sheet.csv"), "--method", "blls"
         command = partial(run, "-m", "jaxchem", *words, "-o", folder, XDG_CACHE_HOME=folder)
         yield "first quantify of the README", {"seconds": timed(command)[0]}
         again = statistics.median(timed(partial(command, "--force"))[0] for _ in range(3))

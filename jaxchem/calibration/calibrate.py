@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..core import batch_lines, labelled, validation
 from ..core.meshes import placed
 from ..core.method import Method
+from ..core.status import first_of
 from ..core.validation import ShiftOption
 from ..preprocess.steps import Steps, as_steps
 from ..uncertainty import by_gradient
@@ -57,7 +58,8 @@ def calibrate(
         reference_error: the standard deviation of the values in Y; one number, or one an analyte.
         analytes: their names. The default is the column names of Y.
         shifts: "auto" follows peaks that move or widen between runs, and baselines that drift,
-            where the data show them. False is the published procedure.
+            where the data show them, and gives less weight to very noisy channels. False is the
+            published procedure.
         outliers: "flag" names, in `model.standards`, each standard that the others contradict.
             "drop" also fits again without them.
 
@@ -84,17 +86,18 @@ def calibrate(
                 raise ValueError(f"without the outliers among the standards, {error}") from None
             status = calibration.status
 
-    method, steps, motion, standards, fit, _ = calibration
+    method, steps, weights, motion, standards, fit, _ = calibration
     fit = fit if validation.is_traced(status) else method._trim(fit)
     errors = None
     if not hasattr(fit, "_precision"):
         context = with_interferents(standards.context, standards.X, 0, 0)
         errors = by_gradient.learn(method, fit, modes(standards.X), standards.Y, context)
+        status = first_of(status, errors.status(standards.Y))
 
     return Model(
         method=method,
         preprocess=steps,
-        fit=fit,
+        fit=fit if weights is None else method._rescaled(fit, weights.inverse),
         status=status,
         standards=report,
         sample_shape=measured.X.shape[1:],
@@ -106,6 +109,7 @@ def calibrate(
         _missing=standards.context.missing,
         _reference_error=reference_error,
         _by_gradient=errors,
+        _weights=weights,
         _motion=motion,
         _internal=_internal,
     )

@@ -18,6 +18,7 @@ from ..core.status import Status, first_of
 from ..core.validation import ShiftOption
 from ..preprocess.steps import Step, Steps, apply_steps, as_steps, settle_steps
 from ..separation.moving.motion import STILL
+from ..uncertainty.levels import Weights
 from .judge import Calibration, on_usable
 from .learning import fitted, learned
 from .samples import follows_shifts, with_interferents
@@ -32,6 +33,9 @@ from .standards import (
     settled,
     to_follow,
     treated,
+    weights_for,
+    with_species,
+    with_weights,
 )
 
 
@@ -87,6 +91,9 @@ def cross_validate(
     sound = measured if usable.all() else measured.rows(usable)
     steps = settle_steps(as_steps(preprocess), sound.X, sound.Y)
     standards = preprocessed(method, steps, sound)[1]
+    weights = weights_for(method, steps, standards) if follows_shifts(shifts) else None
+    standards = with_weights(standards, weights)
+    method = with_species(method, standards)
     peaks = to_follow(method, steps, standards) if follows_shifts(shifts) else None
     motion, standards = at_rest(peaks, standards)
     method = settled(method, standards)
@@ -105,13 +112,15 @@ def cross_validate(
     context = measured.context._replace(missing=standards.context.missing, _modes=moving)
     context = context._replace(_holes=context.missing is not False)
     measured = measured._replace(context=with_interferents(context, standards.X, 0, 0))
-    return _in_folds(method, steps, measured, splits, usable, peaks)._replace(analytes=names)
+    result = _in_folds(method, steps, weights, measured, splits, usable, peaks)
+    return result._replace(analytes=names)
 
 
 @compiled("peaks")
 def _in_folds(
     method: Method,
     steps: tuple[Step, ...],
+    weights: Weights | None,
     measured: Standards,
     splits: list[list[np.ndarray]],
     usable: np.ndarray,
@@ -119,7 +128,7 @@ def _in_folds(
 ) -> CrossValidation:
     def fold(kept: Array, left_out: Array) -> tuple[Array, Array]:
         fitted_steps, standards = treated(steps, measured.rows(kept))
-        motion, standards = at_rest(peaks, standards)
+        motion, standards = at_rest(peaks, with_weights(standards, weights))
         if motion is not None:  # a fold that may move in another way is taken as it is
             held = jnp.any(motion.mode == jnp.array(measured.context._modes))
             motion = motion._replace(mode=jnp.where(held, motion.mode, STILL))
@@ -127,7 +136,7 @@ def _in_folds(
         fit, status = fitted(method, standards)
         context = context._replace(pure=None, blanks=None, _motion=motion)
         prediction = on_usable(
-            lambda X: method.predict(fit, X, context),
+            lambda X: method.predict(fit, X if weights is None else weights.on_samples(X), context),
             Calibration(status),
             apply_steps(fitted_steps, X),
             context,

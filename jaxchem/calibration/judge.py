@@ -25,6 +25,7 @@ class Calibration(NamedTuple):
     status: Array
     off: Array | None = None  # (analytes,) the share of its range by which the standards are off
     spared: Array | None = None  # (analytes,) whom the flag does not concern
+    outlier: Array | None = None  # (analytes,) the standard that moves each result most
 
 
 def calibration_of(model: Model, precision: Precision) -> Calibration:
@@ -32,11 +33,12 @@ def calibration_of(model: Model, precision: Precision) -> Calibration:
     # An error well within the limit also rules out an offset beyond it.
     spared = (off < thresholds.CALIBRATION_ERROR / 4) & jnp.any(off > thresholds.CALIBRATION_ERROR)
     spared &= model.status == Status.UNCALIBRATED
-    if model.standards is not None:
-        unmoved = model.standards._moves <= thresholds.MOVED_BY_OUTLIERS
-        outliers = model.status == Status.OUTLIER
-        off, spared = either(outliers, (model.standards._moves, unmoved), (off, spared))
-    return Calibration(model.status, constant(off), spared)
+    if model.standards is None:
+        return Calibration(model.status, constant(off), spared)
+    moves, worst = model.standards._moves, model.standards._worst
+    unmoved = moves <= thresholds.MATERIAL if worst is None else worst < 0
+    off, spared = either(model.status == Status.OUTLIER, (moves, unmoved), (off, spared))
+    return Calibration(model.status, constant(off), spared, worst)
 
 
 def on_usable(
@@ -54,6 +56,8 @@ def on_usable(
     of_model = calibration.status
     if calibration.off is not None and calibration.spared is not None:
         evidence = evidence._replace(calibration=nothing + calibration.off[None])
+        if calibration.outlier is not None:
+            evidence = evidence._replace(outlier=jnp.tile(calibration.outlier, (len(X), 1)))
         of_model = jnp.where(calibration.spared, 0, of_model)[None]
     each = first_of(
         (~usable[:, None], Status.NOT_FINITE),

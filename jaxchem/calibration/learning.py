@@ -15,15 +15,26 @@ from ..core.validation import Modes, ShiftOption
 from ..preprocess.steps import Step, colours_noise
 from ..separation.moving.motion import Motion
 from ..uncertainty.errors import treated_noise
+from ..uncertainty.levels import Weights
 from .samples import follows_shifts, modes
-from .standards import Standards, at_rest, preprocessed, settled, to_follow
+from .standards import (
+    Standards,
+    at_rest,
+    preprocessed,
+    settled,
+    to_follow,
+    weights_for,
+    with_species,
+    with_weights,
+)
 
 
 class Learned(NamedTuple):
     method: Method  # settled
     steps: tuple[Step, ...]  # fitted
+    weights: Weights | None
     motion: Motion | None
-    standards: Standards  # preprocessed, and at rest
+    standards: Standards  # preprocessed, weighted, and at rest
     fit: PyTree
     status: Array
 
@@ -36,6 +47,10 @@ def learned(
     measured: Standards,
 ) -> Learned:
     steps, standards = preprocessed(method, steps, measured)
+    weights = weights_for(method, steps, standards) if follows_shifts(shifts) else None
+    standards = with_weights(standards, weights)
+    if not internal:  # whose peak would pass for a species
+        method = with_species(method, standards)
     peaks = to_follow(method, steps, standards, internal) if follows_shifts(shifts) else None
     if peaks is not None and isinstance(shifts, Modes):
         peaks = peaks._replace(modes=shifts.held)
@@ -49,7 +64,7 @@ def learned(
             context = context._replace(_treated_noise=noise)
     fitting = fitted if method._iterative or modes(standards.X).ndim == 2 else _fitted_briefly
     fit, status = fitting(method, standards._replace(context=context))
-    return Learned(method, steps, motion, standards, fit, status)
+    return Learned(method, steps, weights, motion, standards, fit, status)
 
 
 def _fit(method: Method, standards: Standards) -> tuple[PyTree, Array]:

@@ -10,6 +10,7 @@ from ..core.method import Method
 from ..preprocess.steps import Step
 from ..separation.moving.motion import Motion
 from ..uncertainty.by_gradient import GradientErrors
+from ..uncertainty.levels import Weights
 from ..uncertainty.outliers import StandardsReport
 
 
@@ -30,5 +31,6 @@ class Model(Frozen):
     _missing: bool | None = static()  # whether the standards had missing cells
     _reference_error: Array  # (analytes,)
     _by_gradient: GradientErrors | None  # for a method with no closed forms for its errors
+    _weights: Weights | None  # by which samples and the fit are multiplied to predict
     _motion: Motion | None  # where peaks may move
     _internal: tuple[str, float] | None = static()  # an internal standard, and its usual amount

@@ -23,6 +23,7 @@ from ..preprocess.steps import Step, apply_steps, colours_noise
 from ..separation.moving.motion import STILL
 from ..uncertainty import by_gradient
 from ..uncertainty.errors import out_of_range, through_steps, with_figures
+from ..uncertainty.levels import Weights
 from .chunks import in_chunks, is_bulk
 from .judge import calibration_of, on_usable
 from .model import Model
@@ -92,7 +93,8 @@ def predict(
         X, context, saturated = _unsaturated(model, X, context)
         samples = _preprocessed(model, X, context)
         context = with_interferents(samples.context, samples.X, interferents, max_interferents)
-        threads = samples.X.ndim > 2 and {*map(type, (model.method, *model.preprocess))} <= _ours()
+        used = {type(model.method).predict, *map(type, model.preprocess)}
+        threads = samples.X.ndim > 2 and used <= _ours()
         samples = samples._replace(context=context)
         prediction = _with_the_fits_needed(model, samples, shifts, threads)
         if _inspect is not None:  # a report sees each block's residuals, which are not kept
@@ -113,10 +115,10 @@ def predict(
 
 
 @cache
-def _ours() -> set[type]:
-    """The methods and steps that are safe on threads. Others may not be; see `spectral`."""
+def _ours() -> set[object]:
+    """The methods' `predict` and the steps that are safe on threads; see `spectral`."""
     steps = (step for step in vars(preprocess).values() if isinstance(step, type))
-    return {*methods.records(), *steps, Corrected}
+    return {*(getattr(cls, "predict", None) for cls in methods.records()), *steps, Corrected}
 
 
 def _one_by_one(block: Callable[[Array], Prediction], X: Array, possible: bool) -> Prediction:
@@ -154,9 +156,8 @@ def _for_solving(model: Model, shifts: ShiftOption) -> Model:
         model = model._replace(_motion=None)
     if model.standards is not None:  # nor must another count of standards
         blank = jax.tree.map(lambda _: None, model.standards)
-        model = model._replace(
-            standards=blank._replace(_moves=model.standards._moves, _dropped=False)
-        )
+        kept = {"_moves": model.standards._moves, "_worst": model.standards._worst}
+        model = model._replace(standards=blank._replace(**kept, _dropped=False))
     return model._replace(analytes=(), axes=(), axis_names=(), _channels=(), _internal=None)
 
 
@@ -165,7 +166,8 @@ def _unsaturated(model: Model, X: Array, context: Context) -> tuple[Array, Conte
         return X, context, None
     if context.missing is False and validation.is_traced(constant(X)):  # the caller vouches for it
         return X, context, np.zeros(len(X), np.int32)
-    X, saturated = without_ceiling(X)
+    noise = 0 if colours_noise(model.preprocess) else model.fit._precision.noise
+    X, saturated = without_ceiling(X, constant(noise))
     if validation.is_traced(saturated) or saturated.any():
         context = context._replace(missing=validation.has_nan(X))
     return X, context, saturated
@@ -228,7 +230,10 @@ def _solve(model: Model, samples: Samples, used: Array | None = None) -> Predict
     precision = model.fit._precision if errors is None else errors.precision
 
     def solve(X: Array) -> Prediction:
-        if errors is None or not context._errors:
+        if (weights := model._weights) is not None:
+            fit, X = method._rescaled(model.fit, weights), weights.on_samples(X)
+            prediction = _as_measured(method.predict(fit, X, context), weights.inverse)
+        elif errors is None or not context._errors:
             prediction = method.predict(model.fit, X, context)
         else:
             prediction = by_gradient.predict(method, model.fit, errors, X, context)
@@ -247,3 +252,11 @@ def _solve(model: Model, samples: Samples, used: Array | None = None) -> Predict
         )
 
     return on_usable(solve, calibration_of(model, precision), samples.X, context)
+
+
+def _as_measured(prediction: Prediction, inverse: Weights) -> Prediction:
+    profiles, residuals = prediction.interferent_profiles, prediction._residuals
+    return prediction._replace(
+        interferent_profiles=profiles and inverse.on_profiles(profiles),
+        _residuals=None if residuals is None else inverse.on_samples(residuals),
+    )

@@ -1,6 +1,5 @@
 """Cells at a detector's ceiling, which say only that the signal is at least that high."""
 
-from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -15,32 +14,60 @@ from ..core import validation
 # Rounded values tie too, but no more at the top than just below it. A ceiling has this many times
 # as many cells as the next two values have on average. Fewer clipped cells change a result little.
 _PILED_UP = 4
+# Noise spreads a ceiling over so many deviations below the highest cell. A top that is not clipped
+# has at least √6 times as many cells within 6 times that, as along a ridge; a ceiling has fewer.
+_BLURRED, _DEEPER, _MOST_DEEPER = 7, 6, 2
+_LEAST_BLURRED = 10  # cells
 
 
-def without_ceiling(X: Array) -> tuple[Array, Array | np.ndarray]:
-    """Samples with NaN in their saturated cells, and how many those are in each."""
+def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | np.ndarray]:
+    """Samples with NaN in their saturated cells, and how many those are in each.
+
+    `noise` holds the deviation of a cell, which may have been added after the clipping.
+    """
     cells: Any = constant(X)
     if not validation.is_on_host(cells):
-        clipped = _clipped_on_device(cells.reshape(len(X), -1))
+        clipped = _clipped_on_device(cells.reshape(len(X), -1), noise)
     else:
         cells = np.asarray(cells).reshape(len(X), -1)
-        ceiling = np.fmax.reduce(cells, axis=1, keepdims=True)
-        ties = np.count_nonzero(cells == ceiling) - np.count_nonzero(ceiling == ceiling)
-        if ties < _PILED_UP - 1 or not (clipped := _clipped(np, cells)).any():
+        blur = 0.0 if validation.is_traced(noise) else _BLURRED * float(np.max(np.asarray(noise)))
+        # Only the highest cells matter, and they are few.
+        highest = np.fmax.reduce(cells, axis=1)
+        tops = np.flatnonzero(cells >= highest[:, None] - _DEEPER * blur)
+        ends = np.arange(len(X) + 1) * cells.shape[1]
+        deeper = np.diff(np.searchsorted(tops, ends))
+        depth = np.repeat(highest, deeper) - cells.take(tops)
+        ties, near = (np.diff(np.searchsorted(tops[depth <= own], ends)) for own in (0, blur))
+        suspects = np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, cells.shape[1]))
+        if not suspects.size or not (among := _clipped(np, cells[suspects], blur)).any():
             return X, np.zeros(len(X), np.int32)
+        clipped = np.zeros(cells.shape, bool)
+        clipped[suspects] = among
     xp: ModuleType = np if isinstance(X, np.ndarray) else jnp
     return xp.where(clipped.reshape(X.shape), np.nan, X), clipped.sum(axis=1, dtype=np.int32)
 
 
-def _clipped(xp: ModuleType, cells: Array) -> Array:
-    def highest(among: Array) -> tuple[Array, Array]:
-        marked = cells == xp.max(cells, axis=1, keepdims=True, where=among, initial=-np.inf)
-        return marked, marked.sum(axis=1, keepdims=True, dtype=np.int32)
-
-    at_ceiling, count = highest(measured := cells == cells)
-    second, below = highest(measured & ~at_ceiling)
-    below += highest(measured & ~(at_ceiling | second))[1]
-    return at_ceiling & (below > 0) & (2 * count >= _PILED_UP * below)
+def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
+    """From the counts of cells below the highest. If those are most cells, they are a baseline."""
+    few = (near < deeper) & (deeper < _MOST_DEEPER * near)
+    return few & (near >= _LEAST_BLURRED) & (deeper < cells // 2)
 
 
-_clipped_on_device = jax.jit(partial(_clipped, jnp))
+def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> Array:
+    def highest(below: Array | float) -> Array:
+        return xp.max(cells, axis=1, keepdims=True, where=cells < below, initial=-np.inf)
+
+    def count(least: Array) -> Array:
+        return (cells >= least).sum(axis=1, keepdims=True, dtype=np.int32)
+
+    top = highest(np.inf)
+    ties = count(top)
+    below = count(highest(highest(top))) - ties
+    flat = (below > 0) & (2 * ties >= _PILED_UP * below)
+    blurred = _is_blurred(count(top - blur), count(top - _DEEPER * blur), cells.shape[1])
+    return (flat | blurred) & (cells >= top - blur * ~flat)
+
+
+@jax.jit
+def _clipped_on_device(cells: Array, noise: Array | float) -> Array:
+    return _clipped(jnp, cells, _BLURRED * jnp.max(noise).astype(cells.dtype))

@@ -17,7 +17,7 @@ from .standards import Standards
 
 def judged(calibration: Learned, reference_error: Array) -> tuple[StandardsReport, Array]:
     """The verdict on each standard, and the model's status if they are all kept."""
-    method, _, _, (X, Y, context), fit, status = constant(calibration)
+    method, *_, (X, Y, context), fit, status = constant(calibration)
     X = modes(X)
     if type(method)._comparable is not Method._comparable:  # else one program serves all methods
         X = _comparable(method, fit, X, context)

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from ..core import batch_lines, labelled, validation
 from ..core.method import Compounds, Context, Method
-from ..preprocess.steps import Center, Step, apply_steps, fit_steps, settle_steps
+from ..preprocess.steps import Center, Step, apply_steps, colours_noise, fit_steps, settle_steps
 from ..preprocess.windows import Crop, Windows
 from ..separation.moving import motion
+from ..uncertainty.levels import Weights, noise_weights
 from .samples import like_standards, modes, read_samples, require_fact
 
 
@@ -83,8 +84,10 @@ def preprocessed(
 ) -> tuple[tuple[Step, ...], Standards]:
     """The steps as fitted, and the standards, pure runs and blanks after them."""
     if method._additive and any(isinstance(step, Center) for step in steps):
-        name = type(method).__name__
-        raise ValueError(f"{name} models the signal itself, so it cannot follow preprocess.Center")
+        raise ValueError(
+            f"{type(method).__name__} models the signal itself, so it cannot follow "
+            "preprocess.Center or Autoscale"
+        )
     X, Y, context = standards
     if steps:
         steps, (X, _, context) = treated(settle_steps(steps, X, Y), standards)
@@ -105,6 +108,26 @@ def treated(steps: tuple[Step, ...], standards: Standards) -> tuple[tuple[Step, 
     X, pure = (X, None) if pure is None else (X[: len(Y)], X[len(Y) :])
     blanks = None if blanks is None else apply_steps(steps, blanks)
     return steps, Standards(X, Y, context._replace(pure=pure, blanks=blanks))
+
+
+def weights_for(method: Method, steps: tuple[Step, ...], standards: Standards) -> Weights | None:
+    """For preprocessed standards whose noise is plainly uneven.
+
+    They choose the program, so traced standards get none. Nor do those whose noise is not each
+    cell's own, or that have gaps.
+    """
+    X = constant(modes(standards.X))
+    if X.ndim < 3 or validation.is_traced(X) or standards.context.missing or colours_noise(steps):
+        return None
+    return noise_weights(np.asarray(X), method._weighable(X.ndim - 1))
+
+
+def with_weights(standards: Standards, weights: Weights | None) -> Standards:
+    if weights is None:
+        return standards
+    X, Y, context = standards
+    blanks = None if context.blanks is None else weights.on_samples(context.blanks)
+    return Standards(weights.on_samples(X), Y, context._replace(blanks=blanks))
 
 
 def to_follow(
@@ -156,6 +179,10 @@ def reference_errors(given: ArrayLike, Y: Array) -> Array:
             f"{Y.shape[1]} analytes, not {given!s}"
         )
     return error * np.ones(Y.shape[1], Y.dtype)
+
+
+def with_species(method: Method, standards: Standards) -> Method:
+    return method._with_species(*constant((modes(standards.X), standards.Y, standards.context)))
 
 
 def settled(method: Method, standards: Standards) -> Method:

@@ -35,7 +35,7 @@ MOST_BYTES = 500 * 10**6  # some hundred shapes of data
 _ENTRIES = "*.program", "*-cache"  # ours, and JAX's own for single operations
 _TRACED_LIBRARIES = (
     *("jax", "jaxlib", "ml_dtypes", "numpy", "opt_einsum", "scipy"),
-    *("optax", "chex", "diffrax", "equinox", "jaxtyping", "lineax", "optimistix"),
+    *("optax", "chex", "jaxtyping"),
 )
 _ENABLED, _FOLDER = "jax_enable_compilation_cache", "jax_compilation_cache_dir"
 _LEAST_KEPT = "jax_persistent_cache_min_compile_time_secs"

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..io.eems import optical_axes
 from ..io.measurement import Measurement
 from ..preprocess.steps import Step
 from ..preprocess.windows import Crop, Windows, merged
 
 _TIME_UNITS = "min", "s", "ms"
+_OPTICAL = "emission", "excitation"
 _SPECTRAL = "wavelength", "nm", "wavenumber", "1/cm"
 _SHORTEST_WAVELENGTH = 180  # nm. An axis with no name that begins below it is taken for time
 
@@ -62,6 +64,9 @@ def _named(name: str, X: Measurement) -> int:
     ]
     if not matching and name in ("time", *_TIME_UNITS) and time is not None:
         matching = [time] * (name == "time" or not X.units[time])
+    if not matching and name in _OPTICAL and len(axes) > 1:
+        order = optical_axes(X._picked(axes, X.values[0]))
+        matching = [order[_OPTICAL.index(name)] + 1] if order else []
     if not matching and name in _SPECTRAL:
         matching = [a for a in axes if a != time and (not X.units[a] or len(name) > 4)]
     if not matching and not name:

@@ -8,13 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..io.measurement import Measurement
+from ..io.measurement import Measurement, name_and_unit
 from ..models.acid_base import AcidBase
 from ..models.equilibrium import Equilibrium
 from ..models.mechanisms.mass_action import Kinetics
 from ..models.mechanisms.reactions import parse
-from ..models.model import PhysicalModel
+from ..models.model import Free, PhysicalModel
 from .conditions import Column, Conditions, Experiment
+
+
+class Fitted(NamedTuple):
+    """An attribute of the model that is fitted."""
+
+    parameter: str
+    free: Free
+    constants: Sequence[tuple[str, str] | None]  # a name and a meaning for each of its values
 
 
 class Law(NamedTuple):
@@ -25,6 +33,7 @@ class Law(NamedTuple):
     axis: tuple[np.ndarray, str]  # what the species are drawn along
     unit: str  # of its times or totals, as the files give it
     units: str  # a sentence on those of the results
+    further: Sequence[Fitted] = ()  # beside the constants
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -35,6 +44,10 @@ def add_options(parser: ArgumentParser) -> None:
     add("--complex", action="append", default=[], metavar="COMPOSITION", help=text)
     text = "a starting value for each complex (default: from the totals)"
     add("--log-beta", type=float, nargs="+", help=text)
+    text = "the component whose NMR shifts these are (default: the host, if the unit is ppm or Hz)"
+    add("--observed", metavar="NAME", help=text)
+    text = "components whose stock solutions may be off, so that a factor is fitted for each"
+    add("--stock", action="extend", nargs="+", default=[], metavar="NAME", help=text)
     add = parser.add_argument_group("kinetics, from times").add_argument
     text = "such as 'A + B -> C' or 'C <=> D'; may be repeated"
     add("--reaction", action="append", default=[], help=text)
@@ -45,6 +58,8 @@ def add_options(parser: ArgumentParser) -> None:
     )
     text = "a known equilibrium constant for each reversible step, which then takes one rate"
     add("--constants", type=float, nargs="+", help=text)
+    text = "fit when the reaction began, starting from this time (default: held at 0)"
+    add("--time-zero", type=float, metavar="TIME", help=text)
     add = parser.add_argument_group("the fit").add_argument
     add_several = partial(add, action="extend", nargs="+", default=[])
     add_several("--hold", metavar="NAME", help="constants that keep their starting values")
@@ -61,9 +76,10 @@ def laws_from(options: Namespace, experiments: Sequence[Experiment]) -> list[Law
     builders = {"pka": _acid, "complex": _equilibrium, "reaction": _kinetics}
     if len(chosen := [name for name in builders if getattr(options, name)]) != 1:
         raise ValueError("fit needs one kind of model: --pka, --complex or --reaction")
-    owners = {"log_beta": "complex"} | dict.fromkeys(["rates", "initial", "constants"], "reaction")
+    owners = dict.fromkeys(["log_beta", "observed", "stock"], "complex")
+    owners |= dict.fromkeys(["rates", "initial", "constants", "time_zero"], "reaction")
     for name, owner in owners.items():
-        if getattr(options, name) and owner != chosen[0]:
+        if getattr(options, name) not in (None, []) and owner != chosen[0]:
             raise ValueError(f"--{name.replace('_', '-')} goes with --{owner}, not --{chosen[0]}")
     first, *others = experiments
     laws = [law := builders[chosen[0]](options, first)]
@@ -155,15 +171,34 @@ def _equilibrium(options: Namespace, experiment: Experiment) -> Law:
         raise ValueError(f"--log-beta has {len(log_beta)} values for {len(names)} complexes")
     titrant = int(np.argmax(np.ptp(totals, axis=0)))
     stoichiometry = np.vstack([np.eye(len(components)), complexes])
+    log_beta, observed = np.r_[np.zeros(len(components)), log_beta], None
+    if options.observed:
+        observed = place(options.observed, components, "--observed")
+    elif _holds_shifts(experiment.data):  # the host's total changes least
+        observed = int(np.argmax(np.min(totals, axis=0) / np.max(np.abs(totals), axis=0)))
+    shares = f" The signals follow the mole fractions of {components[observed or 0]}."
+    loose = np.isin(
+        range(len(components)), [place(n, components, "--stock") for n in options.stock]
+    )
+    factors = [(name, "stock factor") if name in options.stock else None for name in components]
+    stocks = Fitted("stocks", Free(lower=0, within=np.where(loose, np.inf, 0)), factors)
     return Law(
-        model=Equilibrium(stoichiometry, np.r_[np.zeros(len(components)), log_beta], totals),
+        model=Equilibrium(stoichiometry, log_beta, totals, observed=observed),
         species=[*components, *names],
         parameter="log_beta",
         constants=[None] * len(components) + [(name, "log10 beta") for name in names],
         axis=(totals[:, titrant], f"total {components[titrant]}" + f" ({unit})" * bool(unit)),
         unit=unit,
-        units=f"Constants are for concentrations in {unit or 'the units of the table'}.",
+        units=f"Constants are for concentrations in {unit or 'the units of the table'}."
+        + shares * (observed is not None),
+        further=[stocks] * bool(options.stock),
     )
+
+
+def _holds_shifts(data: Measurement) -> bool:
+    """By the unit of its values or of each column. An axis in ppm is that of a spectrum."""
+    units = {name_and_unit(label)[1] for label in data.labels[1] or ()} - {""} or {data.unit}
+    return {unit.casefold() for unit in units} <= {"ppm", "hz"}
 
 
 def _kinetics(options: Namespace, experiment: Experiment) -> Law:
@@ -185,9 +220,9 @@ def _kinetics(options: Namespace, experiment: Experiment) -> Law:
     # Each step a little slower than the one before, and all within the time that was measured.
     pace, most = 10 / (time.max() or 1), max(initial.values()) or 1
     guessed = [pace / 2**i / most ** (order - 1) for i, (_, order) in enumerate(steps)]
-    model = Kinetics(
-        options.reaction, options.rates or guessed, time, initial, constants=options.constants
-    )
+    known = {"constants": options.constants, "time_zero": options.time_zero or 0.0}
+    model = Kinetics(options.reaction, options.rates or guessed, time, initial, **known)
+    start = Fitted("time_zero", Free(), [("t0", "time zero")])
     return Law(
         model=model,
         species=model.species,
@@ -196,4 +231,5 @@ def _kinetics(options: Namespace, experiment: Experiment) -> Law:
         axis=(time, "time" + f" ({unit})" * bool(unit)),
         unit=unit,
         units=f"Rates are per {unit or 'unit of time'}, and in the units of --initial.",
+        further=[start] * (options.time_zero is not None),
     )

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from ..core import VERSION
 from ..studies.twins import TWINS
@@ -114,6 +115,13 @@ def parser() -> argparse.ArgumentParser:
         "--closure", type=float, metavar="TOTAL", help="concentrations add up to this"
     )
     subparser.add_argument("--signed", action="store_true", help="spectra may be negative")
+    several: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    text = "the spectra of the first components, a file each, which are held"
+    subparser.add_argument("--known", type=Path, metavar="FILE", help=text, **several)
+    text = "estimates of the other components' spectra to start from, a file each"
+    subparser.add_argument("--start", type=Path, metavar="FILE", help=text, **several)
+    text = "components, counted from 1, that one of the matrices lacks, such as run2.csv=1,3"
+    subparser.add_argument("--absent", metavar="FILE=NUMBERS", help=text, **several)
     text = "also write a parafac model of fluorescence as openfluor.txt"
     subparser.add_argument("--openfluor", action="store_true", help=text)
     _steps(subparser.add_argument)

@@ -7,6 +7,7 @@ import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -48,12 +49,21 @@ def require_free(paths: Iterable[Path], options: Namespace, inputs: Iterable[Pat
             raise ValueError(f"{path} exists: choose another place, or pass --force to replace it")
 
 
-def write(files: Mapping[Path, bytes]) -> str:
-    """Returns a line that names them."""
-    for path, content in files.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as file:
+def write(files: Mapping[Path, bytes], outdated: Iterable[Path] = ()) -> str:
+    """Returns a line that names them.
+
+    Old results go once all the new ones are on the disk, and before any of those takes its name.
+    So a command that is killed never leaves the two side by side.
+    """
+    with ExitStack() as staged:
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = staged.enter_context(replacing(path))
             file.write(content)
+            file.flush()
+        # The last is the first to be replaced, in one step.
+        for path in [*outdated, *list(files)[:-1]]:
+            path.unlink(missing_ok=True)
     return f"Wrote {listed(list(map(str, files)))}"
 
 

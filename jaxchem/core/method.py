@@ -62,6 +62,8 @@ class Budget(NamedTuple):
         None  # how much of the standards' noise reaches the result, if not all
     )
     shrinkage: Array | None = None  # like `position`: the result's bias for each unit of that
+    of_blank: tuple[Array, Array] | None = None  # `noise_gain` and `misfit` without the analyte
+    too_high: Array | None = None  # by how much a blank may read so, beyond its scatter
 
 
 class Prediction(Frozen):
@@ -154,9 +156,24 @@ class Method(Frozen):
         """Check the standards and fill in the options that set array shapes, outside `jit`."""
         return self
 
+    def _with_species(self, X: Array, Y: Array, context: Context) -> Self:
+        """As `_settle`, for what must be counted before the standards are aligned."""
+        return self
+
     def _compounds(self, analytes: int) -> Compounds | None:
         """What the standards hold, for a method that needs each peak to stay in its place."""
         return None
+
+    def _weighable(self, modes: int) -> tuple[int, ...]:
+        """The modes of a sample whose points may be weighted for their noise."""
+        return ()
+
+    def _rescaled(self, fit: PyTree, weights: Any) -> PyTree:
+        """The fit with what users read of it times the `Weights` of one mode.
+
+        A fit to weighted standards is kept in the units of the measured ones.
+        """
+        raise NotImplementedError
 
     def _comparable(self, fit: PyTree, X: Array, context: Context) -> Array:
         """The standards in a form that is linear in their concentrations, with their residuals."""

@@ -45,9 +45,10 @@ class Evidence(NamedTuple):
     residual: Array  # as a multiple of its limit
     error_bound: Array  # (analytes,) the share of its range by which each result could be off
     dip: Array  # of the interferents below zero, as a multiple of its limit
-    calibration: Array | None = (
-        None  # (analytes,) the share of its range by which the standards are off
-    )
+    calibration: Array | None = None  # (analytes,) the share by which the standards are off
+    outlier: Array | None = None  # (analytes,) the standard that moves each result most
+    attenuation: Array | None = None  # (analytes,) the share that the sample may have absorbed
+    second_peak: Array | None = None  # (analytes,) the share that may belong to one
 
     def unbounded_where(self, condition: Array) -> "Evidence":
         """Where the condition holds, nothing bounds the error of any analyte's result."""
@@ -68,7 +69,7 @@ _ADVICE = {
     Status.AMBIGUOUS: "other concentrations fit as well{}: separate the compounds better, or "
     "calibrate the interferent too",
     Status.AT_BOUND: "a pKa ended on its bound: check the pH, or allow more drift",
-    Status.OUTLIER: "an outlier among the standards moves the results{}: mend it, or drop it",
+    Status.OUTLIER: "an outlier among the standards moves the results: mend it, or drop it",
 }
 
 
@@ -77,26 +78,46 @@ def times_the_limit(factor: Array | float) -> str:
     return f"{factor:.1f} times the limit" if factor < 1000 else "over 1,000 times the limit"
 
 
+def _share(share: Array) -> str:
+    return f"{100 * share:.0f} %" if share < 1 else "all"
+
+
 def sentence(status: int, evidence: Evidence | None, analyte: int) -> str:
     """What was seen in one sample, how large against its limit, and what to try."""
     if status == Status.CONVERGED:
         return ""
     size = ""
     if evidence is not None:
-        residual, error_bound, dip, calibration = evidence
-        if status == Status.AMBIGUOUS and dip > 1:
+        residual, error_bound, dip, calibration, outlier, attenuation, second_peak = evidence
+        if status == Status.AMBIGUOUS:
+            if attenuation is not None and attenuation[analyte] > thresholds.MATERIAL:
+                return (
+                    "the analytes' signals are weakened more at some points than at others, as by "
+                    "an inner filter or a quencher: dilute the sample, or use standard addition"
+                )
+            if second_peak is not None and 4 * second_peak[analyte] > error_bound[analyte]:
+                return (
+                    "a second peak with the analyte's spectrum fits as well, such as an isomer: "
+                    "separate them better, or calibrate that compound too"
+                )
+            if dip > 1:
+                return (
+                    f"an interferent is negative under the analytes, by {times_the_limit(dip)}: an "
+                    "analyte's signal has changed, so dilute the sample or match the standards "
+                    "to it"
+                )
+        if status == Status.OUTLIER and outlier is not None and calibration is not None:
             return (
-                f"an interferent is negative under the analytes, by {times_the_limit(dip)}: an "
-                "analyte's signal has changed, so dilute the sample or match the standards to it"
+                f"standard {outlier[analyte]} is an outlier, and moves the results by up to "
+                f"{_share(calibration[analyte])} of the range: mend it, or drop it"
             )
         shares = {
             Status.AMBIGUOUS: (error_bound, thresholds.AMBIGUOUS),
             Status.UNCALIBRATED: (calibration, thresholds.CALIBRATION_ERROR),
-            Status.OUTLIER: (calibration, thresholds.MOVED_BY_OUTLIERS),
         }
         share, limit = shares.get(Status(status), (None, 0))
         if share is not None and limit < share[analyte] < np.inf:
-            amount = f"{100 * share[analyte]:.0f} %" if share[analyte] < 1 else "all"
+            amount = _share(share[analyte])
             size = f", by up to {amount} of the range where {100 * limit:.0f} % is the limit"
         if status == Status.UNEXPLAINED and 1 < residual < np.inf:
             size = f", and leaves {times_the_limit(residual)}"

@@ -13,6 +13,9 @@ ROUNDING = 100
 LEAST_GROWTH = 0.02
 # Deviations by which the noise that a result feels must differ from white noise to be believed.
 COLOURED = 2.5
+# Channels are weighted if one is this many times as noisy as the median one. With less, chance
+# would take even noise off the published procedure.
+NOISY_CHANNEL = 3
 # A smooth term is a faint interferent beyond this many times the standards' mean, in squares.
 FAINT = 1.7
 
@@ -21,6 +24,8 @@ FAINT = 1.7
 # Structure is an interferent beyond this many times the worst standard's. Less counts misfit as
 # interferents, and more leaves weak ones in the result.
 MISFIT_MARGIN = 2.5
+# So is less structure, if it moves a result this many times as far as theirs does.
+UNUSUAL = 3
 # Imperfect standards with none to spare cannot show how runs differ; assume this share.
 UNREPLICATED = 0.005
 # A sample is unexplained beyond this many times the residual of the worst standard.
@@ -38,6 +43,11 @@ MOST_UNLISTED = 3
 
 # Measured runs of one pure compound show further singular values of up to this share of the first.
 RANK_MISFIT = 0.05
+# A smaller one may be a minor compound if it is this many times the next, since misfit tails off,
+STANDS_OUT = 4
+# and if no two resolved profiles or spectra then have a cosine above the first of these, nor
+# a product of their two cosines above the second. The halves of a leaning peak reach 0.8.
+DISTINCT, CONGRUENT = 0.95, 0.6
 # The core consistency, in %, from which a PARAFAC model is taken to be multilinear.
 CONSISTENT = 80
 # Two components cancel each other where the product of their cosines in all modes is below this.
@@ -74,15 +84,17 @@ LEAST_SPARE = 3
 TOWERING = 3
 # A standard is unchecked if its residual shows less than this share of its error.
 UNCHECKED = 0.02
-# Outliers that move results by this share of the range make them suspect too.
-MOVED_BY_OUTLIERS = 0.02
 
 # Results
 
 # Deviations in a 95 % interval.
 COVERAGE = 1.96
+# An outlier, an attenuation or a doubtful interferent matters from this share of the range.
+MATERIAL = 0.02
 # A result is ambiguous if the residual could move it by this share of the calibrated range.
 AMBIGUOUS = 0.2
+# Rival explanations count from these odds against the fit. With less, noise widens clean results.
+LEAST_ODDS = 0.5
 # Noise counts towards that where interferents or gaps magnify it this many times. Else the result
 # is only imprecise, which its `std` shows.
 LOST_SELECTIVITY = 3

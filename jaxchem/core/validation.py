@@ -212,6 +212,16 @@ def keys(key: Key, number: int) -> Array:
     return jax.random.split(jax.random.key(key) if is_seed else key, number)
 
 
+def resampling(refits: int, key: Key, confidence: Any) -> tuple[Array | None, Any]:
+    """A key for each refit of a bootstrap, if one is asked for, and the confidence."""
+    if confidence is not None and not is_traced(confidence) and not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
+    if not count(refits, "bootstrap", 0):
+        return None, confidence
+    drawn = jax.random.key_data(keys(key, count(refits, "bootstrap", 20)))
+    return drawn, 0.95 if confidence is None else confidence
+
+
 def stopping(tol: Array | float | None, max_iter: Array | int) -> None:
     if tol is not None and not is_traced(tol) and not tol >= 0:
         raise ValueError(f"tol must be zero or positive, not {tol}")
@@ -219,8 +229,9 @@ def stopping(tol: Array | float | None, max_iter: Array | int) -> None:
         count(max_iter, "max_iter")
 
 
-def cell_weights(value: object, shape: tuple[int, ...]) -> Array:
-    weights = real_array(value, "weights", missing=False)
+def cell_weights(value: object, data: Array) -> Array:
+    """A weight may be NaN where its cell of the `data` is, as 1 / data gives it."""
+    (weights, gaps), shape = inspected(value, "weights"), data.shape
     fits = weights.ndim == len(shape) and all(
         w in (1, s) for w, s in zip(weights.shape, shape, strict=True)
     )
@@ -229,6 +240,13 @@ def cell_weights(value: object, shape: tuple[int, ...]) -> Array:
             f"weights must have the data's shape {shape}, or 1 along an axis that they do not "
             f"vary on, but their shape is {weights.shape}"
         )
+    if gaps is not False:
+        xp: Any = jnp if is_traced(weights) else np
+        if gaps and not is_traced(held := constant(data)):
+            if (spoiled := np.argwhere(np.isnan(constant(weights)) & ~np.isnan(held))).size:
+                cell = tuple(spoiled[0].tolist())
+                raise ValueError(f"weights holds NaN at index {cell}, where the data have a value")
+        weights = xp.where(xp.isnan(weights), 0, weights)
     if not is_traced(weights) and (np.min(weights) < 0 or np.max(weights) == 0):
         raise ValueError("weights must be zero or positive, and not all zero")
     return weights

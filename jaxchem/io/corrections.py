@@ -1,10 +1,14 @@
 """The corrections of fluorescence that a sheet's columns ask for."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 
-from ..preprocess.fluorescence import inner_filter, raman_area
-from .eems import as_absorbance, as_water, wavelengths_of
+import numpy as np
+
+from ..preprocess.fluorescence import ends_clear, inner_filter, raman_area
+from .eems import aqualog_part, as_absorbance, as_water, wavelengths_of
 from .measurement import Measurement, aligned
 from .source import FileError
 from .tables.columns import Columns
@@ -55,11 +59,13 @@ def corrected(
     values, at = sample.values, place
     try:
         if at := files.get("blank", ""):
+            if aqualog_part(Path(place))[1] == "PEM" and aqualog_part(Path(at))[1] == "BEM":
+                raise FileError(place, 'an Aqualog has subtracted its blank already: write "none"')
             values = values - aligned(read(at), sample, at, place)
         if at := files.get("absorbance", ""):
             emission, excitation, order = wavelengths_of(sample, place)
             path = numbers.get("path length", 1)
-            factor = inner_filter(emission, excitation, *as_absorbance(read(at), at), path)
+            factor = _where_measured(emission, excitation, *as_absorbance(read(at), at), path)
             values = (values.T * factor.transpose(order).T).T
         if at := files.get("raman", ""):
             values = values / raman_area(*as_water(read(at), at))
@@ -68,3 +74,21 @@ def corrected(
     except ValueError as error:
         raise FileError(at, str(error)) from None
     return replace(sample, values=values / numbers.get("raman area", 1))
+
+
+def _where_measured(
+    emission: np.ndarray,
+    excitation: np.ndarray,
+    absorbance: np.ndarray,
+    wavelengths: np.ndarray,
+    path: float,
+) -> np.ndarray:
+    """The inner filter's factor. An Aqualog measures absorbance over the excitation range alone, so
+    at longer emission the factor is missing, unless the sample has become clear by then."""
+    end = wavelengths.max()
+    factor = inner_filter(np.minimum(emission, end), excitation, absorbance, wavelengths, path)
+    if (beyond := emission > 1.001 * end).any() and not ends_clear(absorbance, wavelengths, path):
+        cause = f"a sample still absorbs at {end:g} nm, where its absorbance ends"
+        warnings.warn(f"{cause}, so longer emission is left out: crop it", stacklevel=2)
+        factor[beyond] = np.nan
+    return factor

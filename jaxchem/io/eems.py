@@ -1,6 +1,7 @@
 """Excitation-emission matrices: which axis is which, and the spectra that correct them."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -8,6 +9,13 @@ from .measurement import Measurement, quantity
 from .source import FileError
 
 _LIGHT = 180, 1700  # nm
+
+
+def aqualog_part(path: Path) -> tuple[Path, str]:
+    """The sample of an Aqualog's file, and which of its files it is: the sample as measured (SEM),
+    its blank (BEM), their difference (PEM) or the absorbance (ABS). Empty for any other file."""
+    match = re.fullmatch(r"(.+?)[ _-]?([SBP]EM|ABS)\.dat", path.name)
+    return (path.with_name(match[1]), match[2]) if match else (path, "")
 
 
 def optical_axes(sample: Measurement) -> tuple[int, int] | None:

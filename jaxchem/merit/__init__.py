@@ -17,11 +17,13 @@ from .accuracy import (
 )
 from .ellipse import ejcr
 from .importance import importance
+from .matching import match
 
 __all__ = [
     "bias",
     "ejcr",
     "importance",
+    "match",
     "r_squared",
     "recovery",
     "relative_error",

@@ -21,6 +21,7 @@ from jax import Array
 from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.spectral import svd
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, lengths, matmul, unit
 
 from ..core import thresholds, validation
@@ -32,9 +33,11 @@ from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_
 from ..separation.linear import least_squares, standard_scores
 from ..separation.separate import separate
 from ..uncertainty.errors import Precision, precision
+from ..uncertainty.levels import Weights
 from ..uncertainty.noise import learn_noise
 from ..uncertainty.pattern import learn_pattern
 from ..uncertainty.quality import calibration_error, follows_through_zero
+from .species import species_shown, unit_signals
 
 
 class BLLSCalibration(Frozen):
@@ -58,36 +61,64 @@ class BLLS(Method):
 
     Args:
         species: forms of each analyte that differ in both modes, such as an acid and its base;
-            one count, or one an analyte.
+            one count, or one an analyte. By default each analyte gets as many as the standards
+            show. The count sets array shapes, so under `jit` the default is one, and the model is
+            `UNCALIBRATED` if the standards show more.
     """
 
-    species: Any = static(default=1)
+    species: Any = static(default=None)
 
     _additive = True
     _iterative = False
 
     def __post_init__(self) -> None:
-        self._set(species=validation.counts(self.species, "species"))
+        if self.species is not None:
+            self._set(species=validation.counts(self.species, "species"))
+
+    def _species(self, analytes: int) -> tuple[int, ...]:
+        return validation.per_analyte(self.species or 1, "species", analytes)
+
+    def _with_species(self, X: Array, Y: Array, context: Context) -> Self:
+        validation.multiway(X, "BLLS")
+        validation.real_array(Y, "Y for BLLS", missing=False)
+        validation.independent(Y, "BLLS")
+        if self.species is not None or validation.is_tracing(X, Y):
+            return self
+        return self._replace(species=tuple(species_shown(X, Y, context.missing).tolist()))
 
     def _settle(self, X: Array, Y: Array, context: Context) -> Self:
-        validation.multiway(X, "BLLS")
-        species = validation.per_analyte(self.species, "species", Y.shape[1])
+        if (method := self._with_species(X, Y, context)).species is None:
+            return method
+        species = method._species(Y.shape[1])
         if max(species) > (max_rank := sorted(X.shape[1:])[-2]):
             raise ValueError(
                 f"species={self.species} is more than the {max_rank} that samples hold"
             )
-        validation.real_array(Y, "Y for BLLS", missing=False)
-        validation.independent(Y, "BLLS")
         return self._replace(species=species)
 
     def _compounds(self, analytes: int) -> Compounds:
-        return Compounds(validation.per_analyte(self.species, "species", analytes), unlisted=0)
+        return Compounds(self._species(analytes), unlisted=0)
+
+    def _weighable(self, modes: int) -> tuple[int, ...]:
+        return tuple(range(modes))
+
+    def _rescaled(self, fit: BLLSCalibration, weights: Weights) -> BLLSCalibration:
+        return fit._replace(profiles=weights.on_profiles(fit.profiles))
+
+    def signals(self, X: Array, Y: Array, context: Context) -> Array:
+        """Eq. 1-3: each analyte's signal at unit concentration, (analytes, ...), NaN where unknown.
+
+        A subclass may find them in its own way, and keeps all the rest of the method.
+        """
+        return unit_signals(X, Y, context.missing)
 
     def fit(self, X: Array, Y: Array, context: Context) -> BLLSCalibration:
         missing, analytes = context.missing, Y.shape[1]
         background, has_background = _background(X, Y, missing)
-        net = X - background[None]
-        terms, ended = _species_terms(_unit_signals(net, Y, missing), self.species, missing)
+        net, counts = X - background[None], self._species(analytes)
+        signals, name = self.signals(net, Y, context), f"{type(self).__name__}.signals"
+        validation.expect_shape(signals, name, (analytes, *X.shape[1:]), "(analytes, ...)")
+        terms, ended = _species_terms(signals, counts, missing)
         signals = jnp.stack([tensor.with_gaps(tensor.compose, factors) for factors in terms])
         profiles = [jnp.concatenate(mode) for mode in zip(*terms, strict=True)]
         origin = zero_where_measured(signals, X) + background
@@ -104,13 +135,15 @@ class BLLS(Method):
         noise = learn_noise(X, residuals, 0, context, analytes)
         independent = jnp.all(jnp.any(orthonormal(measured(signals))[1] != 0, axis=1))
         sound = independent & follows_through_zero(scores, Y, rmsec)
+        if self.species is None:  # they could not be counted beforehand
+            sound &= jnp.all(species_shown(*constant((X, Y)), missing) == 1)
 
         species, to_species = orthonormal(
             measured(tensor.khatri_rao(list(map(jnp.nan_to_num, profiles))))
         )
         full_scale = jnp.max(jnp.abs(Y), axis=0)
         calibrated = calibrated_signals(
-            signals, origin, noise, jnp.diag(1 / full_scale), len(species)
+            signals, origin, noise, jnp.diag(1 / full_scale), residuals, len(species)
         )
         estimators = calibrated.estimators()
         noise_gain, pattern = (
@@ -133,9 +166,10 @@ class BLLS(Method):
 
     def predict(self, fit: BLLSCalibration, X: Array, context: Context) -> Prediction:
         """Eq. 5, or with interferents eq. 9-13."""
-        whiten = fit._precision.whiten[0, :, : len(self.species)]
+        counts = self._species(len(fit.rmsec))
+        whiten = fit._precision.whiten[0, :, : len(counts)]
         separation = separate(fit._signals, X, context, fit._by_species, whiten)
-        tied = separation.scores[:, np.repeat(range(len(self.species)), self.species)]
+        tied = separation.scores[:, np.repeat(range(len(counts)), counts)]
         terms = jnp.pad(separation.scores, ((0, 0), (0, 1)), constant_values=1)
         # A model from release 0.1.0 has no term for a background.
         position = fit._precision.position(terms[:, : fit._precision.whiten.shape[-1]])
@@ -160,15 +194,6 @@ def _background(X: Array, Y: Array, missing: bool | None) -> tuple[Array, Array]
     background, mean = jnp.nan_to_num(fitted[:, -1]), jnp.nan_to_num(jnp.nanmean(cells, axis=1))
     shown &= matmul(unit(background), unit(mean - background)) > thresholds.DEGENERATE
     return jnp.where(shown, background, 0).reshape(X.shape[1:]), shown
-
-
-def _unit_signals(X: Array, Y: Array, missing: bool | None) -> Array:
-    """Eq. 1-3: (analytes, ...)."""
-    cells = X.reshape(len(X), -1)
-    signals = least_squares(Y.T, cells.T, missing)[0].T
-    # A cell says nothing of an analyte unless a standard that holds it was measured there.
-    measured = matmul((Y != 0).T.astype(X.dtype), (~jnp.isnan(cells)).astype(X.dtype)) > 0
-    return jnp.where(measured, signals, jnp.nan).reshape(-1, *X.shape[1:])
 
 
 def _species_terms(

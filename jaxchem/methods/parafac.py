@@ -33,10 +33,11 @@ from ..resolve import als
 from ..resolve.constraints.linear import Known, NonNegativeWhere
 from ..resolve.diagnostics import core_consistency, gains, is_consistent
 from ..resolve.parafac import ParafacFit, decompose, is_degenerate, rules_by_mode
-from ..resolve.starts import estimate_rank
+from ..resolve.rank import estimate_rank
 from ..separation.calibrated import CalibratedSignals, calibrated_signals, zero_where_measured
 from ..separation.separate import separate
 from ..uncertainty.errors import Precision, precision
+from ..uncertainty.levels import Weights
 from ..uncertainty.noise import learn_noise, looks_nonnegative
 from ..uncertainty.pattern import learn_pattern
 from ..uncertainty.quality import cosines, line_through_zero
@@ -109,6 +110,14 @@ class PARAFAC(Method):
         )
         return Compounds((1,) * analytes, unlisted)
 
+    def _weighable(self, modes: int) -> tuple[int, ...]:
+        return tuple(range(modes))
+
+    def _rescaled(self, fit: ParafacCalibration, weights: Weights) -> ParafacCalibration:
+        scores, *profiles = fit.resolution.factors
+        resolution = fit.resolution._replace(factors=(scores, *weights.on_profiles(profiles)))
+        return fit._replace(resolution=resolution)
+
     def fit(self, X: Array, Y: Array, context: Context) -> ParafacCalibration:
         assert self.components is not None
         k = self.components
@@ -125,7 +134,7 @@ class PARAFAC(Method):
         ended = apart_from(resolution.status, Status.UNDETERMINED)
         slope, rmsec, follows = line_through_zero(scores[analytes], Y)
         status = first_of(ended, (~follows, Status.UNCALIBRATED))
-        calibrated = calibrated_signals(signals, origin, noise, readout, k)
+        calibrated = calibrated_signals(signals, origin, noise, readout, residuals, k)
         full_scale = jnp.abs(full_scale[analytes] / slope)
         estimators = calibrated.estimators()
         noise_gain, pattern = (
@@ -159,7 +168,7 @@ class PARAFAC(Method):
 
         def one(x: Array, scores: Array, count: Array, model: Tucker | None) -> PyTree:
             joined = jnp.concatenate([fit._standards, x[None]]) + fit._signals.origin[None]
-            start = _start(*constant((fit, scores)), count, model)
+            start = _start(fit, scores, count, model)
 
             def run(data: Array, seen: Array | None) -> PyTree:
                 return _joint_fit(fit, data, seen, start, count)
@@ -229,7 +238,6 @@ def _joint_fit(
     rules = rules_by_mode(constraints, total, data)
     # A lost analyte shows in its line. A lost interferent only means that one fewer would do.
     joint = als.alternate(data, seen, start, rules, stopping, spare=True)
-    joint = joint.differentiable(data, seen, rules)
     *profiles, scores = joint.factors
 
     # Eq. 2. The first result is eq. 3.
@@ -258,5 +266,6 @@ def _joint_fit(
         scale * scores[:k, -1],
         residual,
         status,
-        *constant((model, residuals)),
+        model,
+        constant(residuals),
     )

@@ -25,7 +25,7 @@ from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, length, matmul, ratio
+from jaxchem_kernels.products import einsum, length, matmul, ratio, root
 from jaxchem_kernels.solvers import pls
 
 from ..core import batch_lines, thresholds, validation
@@ -37,11 +37,13 @@ from ..separation.calibrated import CalibratedSignals, calibrated_signals
 from ..separation.linear import least_squares
 from ..separation.separate import separate
 from ..uncertainty.errors import per_unit, precision
+from ..uncertainty.levels import Weights
 from ..uncertainty.noise import learn_noise
 from ..uncertainty.pattern import Pattern, learn_pattern
 from ..uncertainty.quality import calibration_error, follows, is_tolerable
 
 _MOST_TRIED = 20
+_FOLDS = 10  # that give the error of a given count of components
 
 
 class PLSCalibration(Frozen):
@@ -112,6 +114,15 @@ class UPLS(Method):
     def _compounds(self, analytes: int) -> Compounds:
         return Compounds((1,) * analytes, unlisted=thresholds.MOST_UNLISTED)
 
+    def _weighable(self, modes: int) -> tuple[int, ...]:
+        return tuple(range(modes))
+
+    def _rescaled(self, fit: PLSCalibration, weights: Weights) -> PLSCalibration:
+        loadings, mean = weights.on_samples(fit.loadings, 2), weights.on_samples(fit.x_mean)
+        regression = weights.inverse.on_samples(fit.regression.reshape(mean.shape))
+        signals = fit._signals._replace(signals=loadings, origin=mean)
+        return fit._replace(regression=regression.reshape(len(mean), -1), _signals=signals)
+
     def _shaper(self, shape: tuple[int, ...]) -> pls.Shaper | None:
         return None
 
@@ -122,7 +133,7 @@ class UPLS(Method):
         raw = X.reshape(len(X), -1)
         x = raw if context.missing is False else _completed(raw, Y)
         if self.components is None:
-            rmsecv, counts = self._cross_validate(*constant((x, Y)), X.shape[1:], context.index)
+            rmsecv, counts = self._cross_validate(x, Y, X.shape[1:], context.index)
             width = rmsecv.shape[1]
         else:
             wanted = validation.per_analyte(self.components, "components", Y.shape[1])
@@ -152,14 +163,16 @@ class UPLS(Method):
             loadings = loadings.reshape(width, *X.shape[1:])
             if X.ndim > 2:
                 # Noise in the loadings passes for selectivity, and biases RBL where that is low.
-                loadings = lowrank.denoise(loadings, noise.typical)
-                loadings = jnp.where(jnp.isnan(origin)[None], 0, loadings)
+                if context.missing is not False:
+                    loadings = _continued(loadings, jnp.isnan(origin))
+                loadings = lowrank.denoise(loadings, noise.typical, noise.misfit)
             effect = matmul(loadings.reshape(width, -1), regression)
             full_scale = jnp.nanmax(jnp.abs(constant(y)))
             scores = unfolded.scores * spanning[:, None]
             signal = matmul(per_unit(scores.T, y, Y, self.center), loadings.reshape(width, -1))
+            signal = jnp.where(jnp.isnan(origin).ravel(), 0, signal)
             spanned = calibrated_signals(
-                loadings, origin, noise, effect[None] / full_scale
+                loadings, origin, noise, effect[None] / full_scale, residuals
             )._replace(
                 alone=ratio(1, full_scale * length(signal))[None],
                 direct=regression[None] / full_scale,
@@ -184,8 +197,15 @@ class UPLS(Method):
             leverage = self.center / len(x) + jnp.sum(scores**2, axis=2)
             short = ratio(einsum("ank,ak->an", scores, _shrinkage(fit)), 1 - leverage)
             error = rmsecv[jnp.arange(len(counts)), counts - 1]
-            error = jnp.sqrt(jnp.maximum(error**2 - constant(jnp.mean(short**2, axis=1)), 0))
+            error = root(jnp.maximum(error**2 - jnp.mean(short**2, axis=1), 0))
         sound = follows(error, Y) if self.center else is_tolerable(error, Y)
+        if rmsecv is None and len(x) >= width + _FOLDS and self._shaper(X.shape[1:]) is None:
+            # A given count may follow the noise, and fit the standards too well to show its error.
+            folds = jnp.asarray(held_out(_FOLDS, len(x)))
+            press = pls.press(x, Y, folds, width, self.center)
+            standards = jnp.sum(~jnp.isnan(Y), axis=0, dtype=x.dtype)
+            left_out = root(press[jnp.arange(len(counts)), counts - 1] / standards)
+            error = jnp.where(left_out > thresholds.RESIDUAL_MARGIN * error, left_out, error)
         status = first_of((~sound, Status.UNCALIBRATED), jnp.max(fit.status))
         # A left-out standard's error includes its leverage, which the variance adds again.
         spent = fit.components + self.center
@@ -229,7 +249,7 @@ class UPLS(Method):
         x = x - jnp.mean(x, axis=0, keepdims=True) if self.center else x
         press = pls.press(x, Y, out, max(tried, 1), self.center, self._shaper(shape))
         standards = jnp.sum(~jnp.isnan(Y), axis=0)
-        rmsecv = jnp.sqrt(press / standards[:, None].astype(x.dtype))
+        rmsecv = root(press / standards[:, None].astype(x.dtype))
         return rmsecv, _haaland_thomas(press, standards, len(x))
 
     def predict(self, fit: PLSCalibration, X: Array, context: Context) -> Prediction:
@@ -253,7 +273,11 @@ class UPLS(Method):
         )
         other_flag = apart_from(each.status, Status.AMBIGUOUS) != 0
         error_bound = jnp.where(other_flag, jnp.inf, each._evidence.error_bound[..., 0])
-        evidence = prediction._evidence._replace(error_bound=error_bound.T)
+        by_analyte = each._evidence.attenuation, each._evidence.second_peak
+        attenuation, second_peak = jax.tree.map(lambda shares: shares[..., 0].T, by_analyte)
+        evidence = prediction._evidence._replace(
+            error_bound=error_bound.T, attenuation=attenuation, second_peak=second_peak
+        )
         if each.shifts is not None:
             prediction = prediction._replace(shifts=jnp.diagonal(each.shifts, axis1=0, axis2=2))
         if each._lacked is not None:
@@ -295,7 +319,7 @@ def _shrinkage(fit: PLSCalibration) -> Array:
         return cells * deviation**2 * solve(gram, effect)
 
     noise = fit._signals.noise.measured
-    return jax.vmap(one)(*constant((fit.loadings, fit._coefficients, fit.x_mean, noise)))
+    return jax.vmap(one)(fit.loadings, fit._coefficients, fit.x_mean, noise)
 
 
 @compiled(brief=True)
@@ -304,6 +328,13 @@ def without_shrinkage(fit: PLSCalibration) -> PLSCalibration:
     noise = fit._signals.noise
     signals = fit._signals._replace(noise=noise._replace(measured=0 * noise.measured))
     return fit._replace(_coefficients=fit._coefficients + _shrinkage(fit), _signals=signals)
+
+
+def _continued(loadings: Array, holes: Array) -> Array:
+    """Across the cells that no standard measured. Zeros there would pass for many more profiles."""
+    unknown = jnp.moveaxis(jnp.where(holes[None], jnp.nan, constant(loadings)), 1, 0)
+    filled = lowrank.complete(unknown.reshape(len(unknown), -1)).reshape(unknown.shape)
+    return jnp.where(holes[None], jnp.moveaxis(filled, 0, 1), loadings)
 
 
 def _completed(x: Array, Y: Array) -> Array:

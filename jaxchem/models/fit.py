@@ -1,6 +1,7 @@
 """Fitting a hard model to data, with the spectra projected out."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,11 @@ from jax.scipy.special import ndtri
 from jaxchem_kernels.algebra.nnls import Limits
 from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.algebra.spectral import undetermined
-from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.batching import in_turn, with_missing
 from jaxchem_kernels.compiling import compiled
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import matmul, ratio, root
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from ..core import validation
@@ -21,7 +23,7 @@ from ..core.frozen import Frozen
 from ..core.meshes import placed
 from ..core.multiset import assemble
 from ..core.status import Status, first_of
-from .intervals import profile_intervals
+from .intervals import bootstrap_intervals, profile_intervals
 from .minimum import differentiable
 from .misfit import has_negative_spectrum, leaves_structure
 from .model import Loose, Parameters, PhysicalModel, as_models
@@ -81,6 +83,8 @@ def fit_hard_model(
     nonnegative: bool = False,
     starts: int | None = None,
     confidence: float | None = None,
+    bootstrap: int = 0,
+    key: validation.Key = 0,
 ) -> HardFit:
     """Minimise ‖data − C(parameters) S‖, with S by least squares (Maeder and Zuberbühler, 1990).
 
@@ -96,18 +100,15 @@ def fit_hard_model(
         starts: how many to try: the model's values, then others up to 1,000 times off. By
             default `Equilibrium` and `Kinetics` try 8 if the first gives no sound fit.
         confidence: such as 0.95, for profile-likelihood `intervals`. They have no gradient.
+        bootstrap: so many refits, such as 1000, give the `intervals` instead, by default at 95 %.
+            Each has the residuals of whole rows added back with random signs.
+        key: a random key or a seed for those.
 
     Standard errors carry the noise that the residuals show, and assume exact conditions.
     """
-    values, (rows, _), missing = assemble(data)
-    models, loose = as_models(model, free)
-    if len(models) != len(rows):
-        raise ValueError(f"data has {len(rows)} experiments, but there are {len(models)} models")
-    for index, (one_model, size) in enumerate(zip(models, rows, strict=True)):
-        one_model._check_rows(size, "data" if len(rows) == 1 else f"data[{index}]")
+    values, missing, models, loose = experiments(data, model, free)
     validation.stopping(None, max_iter)
-    if confidence is not None and not validation.is_traced(confidence) and not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
+    keys, confidence = validation.resampling(bootstrap, key, confidence)
     given_spectra = None if spectra is None else validation.real_array(spectra, "spectra")
     options = Options(
         judged=True,
@@ -116,12 +117,42 @@ def fit_hard_model(
         on_demand=starts is None,
     )
     fit = fit_models(
-        values, models, loose, given_spectra, max_iter, confidence, missing=missing, options=options
+        values,
+        models,
+        loose,
+        given_spectra,
+        max_iter,
+        confidence,
+        keys,
+        missing=missing,
+        options=options,
     )
     if isinstance(model, PhysicalModel):
         intervals = fit.intervals and fit.intervals[0]
         return fit._replace(model=fit.model[0], errors=fit.errors[0], intervals=intervals)
     return fit
+
+
+def experiments(
+    data: ArrayLike, model: PhysicalModel | Sequence[PhysicalModel], free: Any
+) -> tuple[Array, bool | None, tuple[PhysicalModel, ...], Loose]:
+    """The joined data, whether cells are missing, and each experiment's model and free values."""
+    values, (rows, _), missing = assemble(data)
+    models, loose = as_models(model, free)
+    if len(models) != len(rows):
+        raise ValueError(f"data has {len(rows)} experiments, but there are {len(models)} models")
+    for index, (one_model, size) in enumerate(zip(models, rows, strict=True)):
+        one_model._check_rows(size, "data" if len(rows) == 1 else f"data[{index}]")
+    return values, missing, models, loose
+
+
+def absorbing_spectra(given: Array | None, model: PhysicalModel, data: Array) -> Array | None:
+    """The known spectra, without those of the silent species."""
+    if given is None:
+        return None
+    shape = model._shape()[1], data.shape[1]
+    validation.expect_shape(given, "spectra", shape, "(species, channels)")
+    return given.astype(data.dtype)[model._absorbing(shape[0])]
 
 
 @compiled("missing", "options")
@@ -132,22 +163,25 @@ def fit_models(
     given_spectra: Array | None,
     max_iter: Array | int,
     confidence: Array | float | None = None,
+    keys: Array | None = None,
     *,
     missing: bool | None,
     options: Options = Options(),  # noqa: B008
 ) -> HardFit:
     """`fit_hard_model` on checked arguments."""
     parameters = Parameters(models, loose, data.dtype)
-    if given_spectra is not None:
-        shape = models[0]._shape()[1], data.shape[1]
-        validation.expect_shape(given_spectra, "spectra", shape, "(species, channels)")
-        given_spectra = given_spectra.astype(data.dtype)[parameters.absorbing(shape[0])]
+    given_spectra = absorbing_spectra(given_spectra, models[0], data)
     limits = Limits(jnp.asarray(True) if options.nonnegative else None, fixed=given_spectra)
 
     def fitted(filled: Array, seen: Array | None) -> HardFit:
-        return _fit(parameters, Measured(filled, seen, limits), max_iter, confidence, options)
+        measured = Measured(filled, seen, limits)
+        return _fit(parameters, measured, max_iter, confidence, keys, options)
 
     return with_missing(fitted, data, missing)
+
+
+def _noise(experiments: int, shown: PyTree) -> Noise:
+    return learn_noise(*shown, experiments=experiments)  # type: ignore[misc]
 
 
 def _fit(
@@ -155,9 +189,11 @@ def _fit(
     measured: Measured,
     max_iter: Array | int,
     confidence: Array | float | None,
+    keys: Array | None,
     options: Options,
 ) -> HardFit:
-    best = search(parameters, measured, options.starts, options.on_demand, max_iter)
+    problem = constant((parameters.given, measured, max_iter))
+    best = in_turn(partial(search, options.starts, options.on_demand))(problem)
     best = differentiable(unexplained, parameters, best, measured)
     moves, experiments = parameters.lower < parameters.upper, len(parameters.given[0])
 
@@ -182,7 +218,8 @@ def _fit(
     noise, misfit, exchanged = white(best.x), jnp.asarray(False), jnp.asarray(False)
     if options.judged:
         influence = matmul(covariance, signal).reshape(slopes.shape)
-        noise = learn_noise(residuals, slopes, influence, experiments)
+        learn, shown = partial(_noise, experiments), (residuals, slopes, influence)
+        noise = differentiated_as(learn, in_turn(learn)(constant(shown)), shown)
         misfit = leaves_structure(constant(residuals), experiments)
         if parameters.exchangeable:
             deviations = projection.deviations * root(noise.slowness)
@@ -203,10 +240,15 @@ def _fit(
 
     loss, total, intervals = jnp.sum(residuals.values**2), jnp.sum(measured.data**2), None
     if confidence is not None:
-        factor = student(ndtri((1 + jnp.asarray(confidence, loss.dtype)) / 2), projection.freedom)
-        rises = factor**2 * residuals.variance * inflation
         fixed = Parameters(*constant(parameters.given), loss.dtype)
-        ends = profile_intervals(fixed, *constant((measured, best.x, loss, rises, factor * errors)))
+        share = (1 + jnp.asarray(confidence, loss.dtype)) / 2
+        if keys is None:
+            factor = student(ndtri(share), projection.freedom)
+            rises, widths = factor**2 * residuals.variance * inflation, factor * errors
+            ends = profile_intervals(fixed, *constant((measured, best.x, loss, rises, widths)))
+        else:
+            solution = measured, best.x, residuals, slopes
+            ends = bootstrap_intervals(fixed, *constant(solution), keys, share)
         intervals = tuple(
             {name: (lower[name], upper[name]) for name in lower}
             for lower, upper in zip(*map(parameters.named, ends), strict=True)

@@ -1,15 +1,19 @@
-"""Profile-likelihood intervals: how far a parameter can go while the others are refitted."""
+"""Intervals of the parameters from refits: by the profile likelihood, or by the bootstrap."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtri
+from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.products import epsilon, ratio, root
+from jaxchem_kernels.resampling import percentile_intervals
 
 from .minimum import descend
 from .model import Parameters
-from .projection import Measured, unexplained
+from .noise import Residuals, student
+from .projection import Measured, narrowed, unexplained
 
 _MOST_TRIALS = 30
 _MOST_STEPS = 50  # of each refit, which starts from the one before
@@ -98,3 +102,35 @@ def profile_intervals(
 
     sides = jnp.repeat(jnp.array([-1, 1], best.dtype), len(best))
     return map_samples(end, jnp.tile(places, 2), sides, shared=size_of(measured)).reshape(2, -1)
+
+
+def bootstrap_intervals(
+    parameters: Parameters,
+    measured: Measured,
+    best: Array,
+    residuals: Residuals,
+    slopes: Array,
+    keys: Array,
+    share: Array,
+) -> Array:
+    """(2, parameters): the percentiles `1 − share` and `share` of refits to resampled rows.
+
+    A row that the fit follows closely shows little of its noise, so its residuals are enlarged. Few
+    rows tell of any one parameter, so they are enlarged again as Student's t is.
+    """
+    size, directions = jnp.sum(measured.data**2), orthonormal(slopes.reshape(len(slopes), -1))[0]
+    by_row = jnp.sum(directions.reshape(slopes.shape) ** 2, axis=2)
+    # Where each channel has its own noise, the parameters take little of any one's.
+    leverage = residuals.leverage + jnp.sum(by_row, axis=0) / residuals.values.shape[1]
+    rows = ratio(jnp.sum(by_row) ** 2, jnp.sum(jnp.sum(by_row, axis=0) ** 2))
+    widening = student(ndtri(share), rows) / ndtri(share)
+    enlarged = widening * ratio(residuals.values, root(jnp.maximum(1 - leverage, 0))[:, None])
+
+    def refit(data: Array) -> Array:
+        resampled = narrowed(measured._replace(data=data))
+        return descend(unexplained, parameters, best, resampled, size, _MOST_STEPS).x
+
+    confidence = 2 * share - 1
+    return percentile_intervals(
+        refit, residuals.fitted, enlarged, keys, confidence, whole_rows=True
+    )

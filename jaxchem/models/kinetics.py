@@ -1,27 +1,26 @@
 """First-order reaction schemes."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import expm
 from jaxchem_kernels.products import einsum
 
 from ..core import validation
-from ..core.frozen import static
-from .model import Free, PhysicalModel
+from ..core.frozen import keyword, static
+from .mechanisms.course import Course
+from .mechanisms.reactions import parse, species_of
 
 
-class FirstOrder(PhysicalModel):
+class FirstOrder(Course):
     """c(t) = exp(K t) c(0), by the matrix exponential, which equal rates do not upset.
 
     Args:
-        reactions: (from, to) pairs of species, counted from 0.
-        rates: one a reaction.
-        time: one value a row, since the start.
-        initial: the concentration of each species at time zero.
+        reactions: such as `["A -> B", "B <=> C"]`, or (from, to) pairs of species counted from 0.
+        rates, time, time_zero: as for `Kinetics`.
+        initial: the concentration of each species at time zero, in their order or by name.
 
     With free spectra, A → B → C fits equally well with its two rates exchanged. Where that
     makes a spectrum negative, the fit is `AMBIGUOUS`.
@@ -35,29 +34,54 @@ class FirstOrder(PhysicalModel):
     rates: Any
     time: Any
     initial: Any
+    time_zero: Any = keyword(default=0.0)
 
-    free: ClassVar[Any] = {"rates": Free(lower=0)}
-    _exchangeable = _factors = ("rates",)
+    _factors = ("rates",)
 
     def __post_init__(self) -> None:
-        for name in ("rates", "time", "initial"):
-            values = validation.own_copy(getattr(self, name), name, missing=False)
-            if values.ndim != 1 or (not validation.is_traced(values) and np.min(values) < 0):
-                raise ValueError(f"{name} must be a list of values, none below zero")
-            self._set(**{name: values})
-        pairs = tuple(validation.indices(pair, "a reaction") or () for pair in self.reactions)
-        if any(len(pair) != 2 or max(pair) >= len(self.initial) for pair in pairs):
+        given = (self.reactions,) if isinstance(self.reactions, str) else self.reactions
+        steps = (
+            str(step) if isinstance(step, str) else validation.indices(step, "a reaction") or ()
+            for step in given
+        )
+        self._set(reactions=tuple(steps))
+        self._list_initial()
+        self._check_values(["rates", "initial"])
+        if self.species:
+            validation.expect_shape(self.initial, "initial", (len(self.species),), "(species,)")
+        pairs = self._pairs()
+        if not pairs or any(len(p) != 2 or max(p) >= len(self.initial) for p in pairs):
             raise ValueError(
                 f"reactions must be (from, to) pairs of the {len(self.initial)} species in "
-                f"initial, counted from 0, not {self.reactions}"
+                f'initial, counted from 0, or all be text such as "A -> B", not {self.reactions}'
             )
         validation.expect_shape(self.rates, "rates", (len(pairs),), "(reactions,)")
-        self._set(reactions=pairs)
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """In order of first mention, if the reactions are text."""
+        named = all(isinstance(step, str) for step in self.reactions)
+        return species_of(self.reactions) if named else ()
+
+    def _names(self) -> tuple[str, ...]:
+        return self.species
+
+    def _pairs(self) -> list[tuple[int, ...]]:
+        if not self.species:
+            return [() if isinstance(step, str) else step for step in self.reactions]
+        pairs = []
+        for text in self.reactions:
+            reactants, products, reversible = parse(text)
+            if [*reactants.values(), *products.values()] != [1, 1]:
+                raise ValueError(f'"{text}" must turn one species into one: else use Kinetics')
+            pair = tuple(map(self.species.index, (*reactants, *products)))
+            pairs += [pair, pair[::-1]][: 1 + reversible]
+        return pairs
 
     def profiles(self) -> Array:
         source, product = np.eye(len(self.initial), dtype=self.rates.dtype)[
-            np.array(self.reactions).T
+            np.array(self._pairs()).T
         ]
         matrix = einsum("r,ri,rj->ij", self.rates, product - source, source)
-        propagators = jax.vmap(lambda t: expm(matrix * t, max_squarings=32))(jnp.asarray(self.time))
+        propagators = jax.vmap(lambda t: expm(matrix * t, max_squarings=32))(self._elapsed())
         return einsum("tij,j->ti", propagators, self.initial)

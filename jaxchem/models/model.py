@@ -56,6 +56,8 @@ class PhysicalModel(Frozen):
     # Parameters that are decimal logarithms, and those that are positive and span many decades.
     _logarithms: ClassVar[tuple[str, ...]] = ()
     _factors: ClassVar[tuple[str, ...]] = ()
+    # Parameters that the data may leave wholly open, so that a free step would be endless.
+    _offsets: ClassVar[tuple[str, ...]] = ()
     # How many starts a fit tries by default where the given one leads to no sound result.
     _starts: ClassVar[int] = 1
 
@@ -255,7 +257,8 @@ class Parameters:
         """How far one step may go: a factor of ten, beyond which slopes say little."""
         below, above = self.shifted(x, -1.0), self.shifted(x, 1.0)
         limited = self.in_decades & (below < above)
-        return jnp.where(limited, below, -jnp.inf), jnp.where(limited, above, jnp.inf)
+        reach = jnp.where(self._marked("_offsets"), self.determined_within(x), jnp.inf)
+        return jnp.where(limited, below, x - reach), jnp.where(limited, above, x + reach)
 
     @property
     def exchangeable(self) -> bool:

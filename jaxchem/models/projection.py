@@ -43,7 +43,7 @@ def narrowed(measured: Measured) -> Measured:
     """
     data, rows = measured.data, len(measured.data)
     plain = not jax.tree.leaves((measured.seen, measured.limits))
-    if not plain or epsilon(data) > 1e-10 or data.shape[1] < 2 * rows or rows > _MOST_NARROWED:
+    if not plain or epsilon(data) > 1e-10 or data.shape[1] < 4 * rows or rows > _MOST_NARROWED:
         return measured
     gram = matmul(data, data.T)
     gram += 4 * rows * epsilon(data) * jnp.max(diagonal(gram)) * jnp.eye(rows, dtype=data.dtype)

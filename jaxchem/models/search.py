@@ -9,14 +9,14 @@ from jax import Array, lax
 from jaxchem_kernels import batching
 from jaxchem_kernels.algebra.small import diagonal, inverse
 from jaxchem_kernels.algebra.spectral import undetermined
-from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, root
 from jaxchem_kernels.solvers.gauss_newton import Minimum
+from jaxtyping import PyTree
 
 from .minimum import descend, scattered
 from .misfit import has_negative_spectrum, leaves_structure
 from .model import Parameters
-from .projection import Measured, narrowed, project, unexplained
+from .projection import narrowed, project, unexplained
 
 
 class _Attempt(NamedTuple):
@@ -26,17 +26,14 @@ class _Attempt(NamedTuple):
     sound: Array
 
 
-def search(
-    parameters: Parameters, measured: Measured, starts: int, on_demand: bool, most: Array | int
-) -> Minimum:
+def search(starts: int, on_demand: bool, problem: PyTree) -> Minimum:
     """With `on_demand`, a sound fit from the given start is kept, whatever others might reach.
 
     Of fits that are alike within the noise, the first is taken whose rates are not exchanged.
+    The `problem` is the models with what is free in them, the `Measured` data, and the most steps.
     """
-    parameters, measured = (
-        Parameters(*constant(parameters.given), measured.data.dtype),
-        constant(measured),
-    )
+    (models, loose), measured, most = problem
+    parameters = Parameters(models, loose, measured.data.dtype)
     size, moves = jnp.sum(measured.data**2), parameters.lower < parameters.upper
     narrow = narrowed(measured)
     if starts == 1:

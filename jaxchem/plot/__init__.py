@@ -3,6 +3,7 @@
 from .images import maps
 from .results import ejcr, found_against_nominal, influence, residuals
 from .signals import landscape, profiles
+from .studies import study
 
 __all__ = [
     "ejcr",
@@ -12,4 +13,5 @@ __all__ = [
     "maps",
     "profiles",
     "residuals",
+    "study",
 ]

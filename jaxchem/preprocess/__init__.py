@@ -3,17 +3,20 @@
 from .alignment import Align, align, find_shifts
 from .backgrounds import Blank, CurvedBaseline, Despike
 from .chromatograms import Baseline, Fold, Unfold
+from .emsc import EMSC
 from .fluorescence import InnerFilter, RamanUnits
 from .sampling import kennard_stone
 from .scatter import InterpolateScatter, MaskScatter
-from .steps import MSC, SNV, Center, Offset, SavitzkyGolay, Step
+from .steps import MSC, SNV, Autoscale, Center, Offset, SavitzkyGolay, Step
 from .transfer import Transfer
 from .windows import Crop, Windows
 
 __all__ = [
+    "EMSC",
     "MSC",
     "SNV",
     "Align",
+    "Autoscale",
     "Baseline",
     "Blank",
     "Center",

@@ -1,5 +1,6 @@
 """Taking out what is no sample: a blank, a curved baseline, spikes."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jaxchem_kernels.algebra.banded import smoothed
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, length, median, ratio, root
+from jaxchem_kernels.products import einsum, epsilon, length, median, ratio, root
 
 from ..core import validation
 from ..core.frozen import static
@@ -18,6 +19,14 @@ from .steps import Step, learned
 _REWEIGHINGS, _SETTLED = 50, 1e-3
 _NEIGHBOURS = 3  # on each side of a spike
 _WIDEST_SPIKE = 2  # points
+# A spike among another's neighbours would hide it. So these are looked for as one, where x is a
+# point of a spike: each alone, each pair that is so close, and three narrow ones.
+_ALONE, _BETWEEN = ("x", "xx"), (".", "..")
+_PATTERNS = (
+    *_ALONE,
+    *map("".join, itertools.product(_ALONE, _BETWEEN, _ALONE)),
+    *map("".join, itertools.product("x", _BETWEEN, "x", _BETWEEN, "x")),
+)
 
 
 class Blank(Step):
@@ -90,7 +99,8 @@ class Despike(Step):
     """Replace spikes of one or two points along `axis` by a cubic through their neighbours.
 
     A spike stands `threshold` times as far from that cubic as the neighbours do, and as the
-    sample's noise. A peak with a deviation of over 1.2 points, or 3 at half height, is kept.
+    sample's noise. A peak with a deviation of over 1.2 points, or 3 at half height, is kept. Up to
+    three spikes may lie among each other's neighbours.
     """
 
     threshold: float = static(default=10.0)
@@ -115,41 +125,44 @@ def _despiked(X: Array, threshold: float) -> Array:
     noise = median(bends, axis=1, skip_nan=True) / (0.6745 * 70**0.5)
     noise += 100 * epsilon(X) * jnp.nanmax(jnp.abs(held).reshape(len(X), -1), axis=1)
     noise = noise.reshape(-1, *[1] * (X.ndim - 1))
-    for width in range(1, _WIDEST_SPIKE + 1):
-        near, fill, misfit = _cubics(points, width)
-        around = X[..., near]
-        expected = jnp.sum(
-            around[..., None, :] * jnp.asarray(fill, X.dtype)[(None,) * (X.ndim - 1)], -1
-        )
-        off_cubic = jnp.sum(
-            around[..., None, :] * jnp.asarray(misfit, X.dtype)[(None,) * (X.ndim - 1)], -1
-        )
-        # Near an end the cubic reaches outwards, and carries more of the noise.
-        carried = jnp.asarray(np.sqrt(1 + np.sum(fill**2, axis=(1, 2)) / width), X.dtype)
-        usual = (
-            jnp.maximum(length(off_cubic, axis=-1) / 2**0.5, noise)
-            * carried[(None,) * (X.ndim - 1)]
-        )
-        suspect = X[..., np.arange(len(near))[:, None] + np.arange(width)]
-        spike = jnp.min(jnp.abs(suspect - expected), axis=-1) > threshold * usual
-        for offset in range(width):
-            part = np.s_[..., offset : offset + len(near)]
-            X = X.at[part].set(jnp.where(spike, expected[..., offset], X[part]))
+    for pattern in reversed(_PATTERNS):  # else a cubic may pass through spikes by chance
+        if 2 * _NEIGHBOURS + len(pattern) <= points:
+            X = _without(pattern, X, threshold, noise)
     return X
 
 
-def _cubics(points: int, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each gap: its neighbours, and their weights for the cubic in it and for its misfit."""
-    size = 2 * _NEIGHBOURS + width
-    gaps = np.arange(points - width + 1)
-    first = np.clip(gaps - _NEIGHBOURS, 0, points - size)
-    near, fill, misfit = [], [], []
-    for offset in range(size - width + 1):
-        inside = np.arange(offset, offset + width)
-        others = np.delete(np.arange(size), inside)
-        powers = np.vander(np.linspace(-1, 1, size), 4)
+def _without(pattern: str, X: Array, threshold: float, noise: Array) -> Array:
+    """`X` (..., points) without the spikes that have this pattern."""
+    offsets = np.flatnonzero(np.array(list(pattern)) == "x")
+    near, fill, misfit = _cubics(X.shape[-1], offsets)
+    around, places = X[..., near], len(near)
+    expected, off_cubic = (
+        einsum("...pn,pkn->...pk", around, jnp.asarray(weights, X.dtype))
+        for weights in (fill, misfit)
+    )
+    # Near an end the cubic reaches outwards, and carries more of the noise.
+    carried = np.sqrt(1 + np.sum(fill**2, axis=(1, 2)) / len(offsets)).astype(X.dtype)
+    usual = jnp.maximum(length(off_cubic, axis=-1) / misfit.shape[1] ** 0.5, noise)
+    suspect = X[..., np.arange(places)[:, None] + offsets]
+    limit = threshold * usual * carried[(None,) * (X.ndim - 1)]
+    spike = jnp.min(jnp.abs(suspect - expected), axis=-1) > limit
+    for index, offset in enumerate(offsets):
+        part = np.s_[..., offset : offset + places]
+        X = X.at[part].set(jnp.where(spike, expected[..., index], X[part]))
+    return X
+
+
+def _cubics(points: int, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each place of a pattern: its neighbours, and their weights for the cubic at the pattern's
+    `offsets` and for the cubic's misfit."""
+    size = 2 * _NEIGHBOURS + offsets[-1] + 1
+    places = np.arange(points - offsets[-1])
+    first = np.clip(places - _NEIGHBOURS, 0, points - size)
+    powers, near, fill, misfit = np.vander(np.linspace(-1, 1, size), 4), [], [], []
+    for start in range(2 * _NEIGHBOURS + 1):
+        others = np.delete(np.arange(size), start + offsets)
         near.append(others)
-        fill.append(powers[inside] @ np.linalg.pinv(powers[others]))
+        fill.append(powers[start + offsets] @ np.linalg.pinv(powers[others]))
         misfit.append(np.linalg.svd(powers[others])[0][:, 4:].T)
-    near, fill, misfit = (np.array(table)[gaps - first] for table in (near, fill, misfit))
+    near, fill, misfit = (np.array(table)[places - first] for table in (near, fill, misfit))
     return first[:, None] + near, fill, misfit

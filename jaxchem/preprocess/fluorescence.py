@@ -17,6 +17,7 @@ from .steps import Step
 # Water's Raman band, in nm: its excitation, and the emission that is summed.
 _RAMAN_EXCITATION, _RAMAN_EMISSION = 350.0, np.arange(371.0, 428, 2)
 _MOST_ABSORBANCE = 1.5  # A(ex) + A(em) in 1 cm, past which the correction is not to be trusted
+_CLEAR = 0.005  # an absorbance that is taken to stay so at longer wavelengths; it is worth 0.6 %
 _NO_ABSORBANCE = 20  # and what no spectrophotometer measures
 
 
@@ -76,7 +77,8 @@ class InnerFilter(Step):
         emission, excitation: the wavelengths in nm.
         absorbance: decadic, as one spectrum for all samples or as (samples, wavelengths). With one
             each, call the step on those samples; a model cannot keep it for others.
-        wavelengths: those of `absorbance`, in nm. It is interpolated linearly.
+        wavelengths: those of `absorbance`, in nm. It is interpolated linearly. It may end before
+            the emission does, if it has fallen below 0.005 there.
         path: in cm, of the cell that `absorbance` was measured in.
         axes: where emission and excitation lie among a sample's axes.
     """
@@ -127,6 +129,11 @@ class InnerFilter(Step):
         return X * (10 ** (jax.vmap(total)(spectra[:, order]) / (2 * self.path))).astype(X.dtype)
 
 
+def ends_clear(absorbance: ArrayLike, wavelengths: ArrayLike, path: float) -> bool:
+    """Whether next to nothing is absorbed at the longest wavelength."""
+    return bool(np.all(np.abs(np.asarray(absorbance)[..., np.argmax(wavelengths)]) < _CLEAR * path))
+
+
 def inner_filter(
     emission: ArrayLike,
     excitation: ArrayLike,
@@ -137,6 +144,8 @@ def inner_filter(
     """The factor of `InnerFilter`, (..., emission, excitation), once its inputs are checked."""
     if not 0 < path < np.inf:
         raise ValueError(f"the path length must be positive, in cm, not {path}")
+    if ends_clear(absorbance, wavelengths, path):
+        emission = np.minimum(emission, np.max(wavelengths))
     at_emission, at_excitation = (
         _at(wanted, wavelengths, absorbance, "the absorbance") for wanted in (emission, excitation)
     )

@@ -210,6 +210,28 @@ class Center(Step):
         return X - learned(self, self.mean, X)
 
 
+class Autoscale(Center):
+    """Subtract the standards' mean, and divide each channel by their standard deviation there.
+
+    A channel that does not vary among them is only centred.
+    """
+
+    deviation: Any = None
+
+    _keeps_noise = False
+
+    def fit(self, X: Array) -> Self:
+        mean, seen = _mean(X, 0), ~jnp.isnan(X)
+        squares = jnp.sum(jnp.where(seen, X - mean[None], 0) ** 2, axis=0)
+        deviation = root(ratio(squares, jnp.maximum(jnp.sum(seen, 0, X.dtype) - 1, 0)))
+        varies = deviation > 4 * epsilon(X) * jnp.abs(mean)
+        return self._replace(mean=mean, deviation=jnp.where(varies, deviation, 1))
+
+    def apply(self, X: Array) -> Array:
+        scale, centred = learned(self, self.deviation, X), super().apply(X)
+        return jnp.where(jnp.isnan(centred), jnp.nan, jnp.nan_to_num(centred) / scale)
+
+
 def learned(step: Step, value: Array | None, X: Array) -> Array:
     if value is None:
         raise ValueError(f"{type(step).__name__} is not fitted: use step.fit(standards).apply(X)")

@@ -12,12 +12,15 @@ from ..core.frozen import static
 from .steps import Step
 
 Spans = tuple[tuple[int, int], ...]
+_Standards = tuple[np.ndarray, np.ndarray]  # their runs, and the amounts of one analyte
 
 # A window reaches this many half-widths from the apex: the peak itself, and room to move by twice
 # its width at half height.
 _HALF_WIDTHS = 6.5
 _MINOR = 0.2  # an analyte's further peaks count from this share of its highest
 _ALIKE = 0.6  # peaks are of one height down to this ratio
+_PROPORTIONAL = 0.95  # the correlation of a peak's heights with the amounts of its own analyte
+_DISTINCT = 20  # times the median maximum of a trace, which is noise
 _BROADEST = 0.25  # of the run. What is broader at half height is a process, and no peak
 
 
@@ -96,11 +99,11 @@ def elution_windows(
     for each compound in it.
     """
     X, Y, times = _filled(X.reshape(*X.shape[:2], -1)), np.abs(np.nan_to_num(Y)), X.shape[1]
-    searches: list[tuple[np.ndarray, Any, np.ndarray | None]]
+    searches: list[tuple[np.ndarray, Any, _Standards | None]]
     if by_amount:
         varies = Y.min(axis=0) < _ALIKE**2 * Y.max(axis=0)
-        each = zip(_signals(X, Y), varies, strict=True)
-        searches = [(signal, None, X if differs else None) for signal, differs in each]
+        each = zip(_signals(X, Y), Y.T, varies, strict=True)
+        searches = [(signal, None, (X, y) if differs else None) for signal, y, differs in each]
     else:
         searches = [(x, np.count_nonzero(y), None) for x, y in zip(X, Y, strict=True) if y.any()]
     blank = None if blank is None else _filled(blank.reshape(1, times, -1))
@@ -161,8 +164,14 @@ def _heights(runs: np.ndarray, size: int, radius: int) -> np.ndarray:
     return maximum_filter1d(traces, 2 * radius + 1, axis=1)
 
 
+def _correlations(columns: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    columns, amounts = columns - columns.mean(axis=0), amounts - amounts.mean()
+    sizes = np.linalg.norm(columns, axis=0) * np.linalg.norm(amounts)
+    return amounts @ columns / np.where(sizes > 0, sizes, 1)
+
+
 def _peaks(
-    signal: np.ndarray, most: Any, standards: np.ndarray | None, blank: np.ndarray | None
+    signal: np.ndarray, most: Any, standards: _Standards | None, blank: np.ndarray | None
 ) -> list[tuple[float, float, float]]:
     """The apex, and the half-widths at half height before and after it, highest first."""
     from scipy.signal import find_peaks, peak_widths
@@ -179,15 +188,20 @@ def _peaks(
         if width > _BROADEST * len(signal) or heights[0] < trace.max() / 2:
             return []
         size = int(10 * width) + 3
-    foreign = np.zeros(len(apexes), bool)
+    foreign, follows = np.zeros((2, len(apexes)), bool)
     if standards is not None:
-        near = _heights(standards, size, int(width / 2) + 1)[:, apexes]
+        near = _heights(standards[0], size, int(width / 2) + 1)[:, apexes]
         foreign |= near.min(axis=0) > _ALIKE * near.max(axis=0)
+        follows = _correlations(near, standards[1]) > _PROPORTIONAL
+        follows &= heights > _DISTINCT * np.median(heights)
     if blank is not None:
         foreign |= _heights(blank, size, int(width) + 1)[0, apexes] > _ALIKE * heights
-    if heights[~foreign].max(initial=0) > 0.01 * heights[0]:
-        apexes, heights = apexes[~foreign], heights[~foreign]
-    apexes = apexes[heights >= heights[0] * (_MINOR if most is None else 0.01)][:most]
+    own = ~foreign if heights[~foreign].max(initial=0) > 0.01 * heights[0] else heights >= 0
+    kept = own & (heights >= heights[own][0] * (_MINOR if most is None else 0.01))
+    # A far larger neighbour that moves a little leaves higher peaks in the signal than its own.
+    follows &= ~foreign
+    kept |= follows & (heights >= _MINOR * heights[follows].max(initial=0))
+    apexes = apexes[kept][:most]
     _, _, before, after = peak_widths(trace, apexes)
     return list(
         zip(apexes, np.maximum(apexes - before, 1), np.maximum(after - apexes, 1), strict=True)

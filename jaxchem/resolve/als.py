@@ -5,6 +5,7 @@ A matrix gives MCR-ALS and a higher order PARAFAC. Factors are (components, poin
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,8 @@ from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.algebra.nnls import quadratic
 from jaxchem_kernels.algebra.small import diagonal
 from jaxchem_kernels.algebra.spectral import undetermined
-from jaxchem_kernels.batching import anywhere
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.batching import anywhere, best_of, in_turn
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
 from jaxchem_kernels.solvers.iterate import Step, iterate
 from jaxtyping import Float, PyTree
@@ -24,12 +25,13 @@ from jaxtyping import Float, PyTree
 from ..core import thresholds, validation
 from ..core.status import Status, first_of
 from . import splitting
+from .constraints.base import Constraint, Layout
 from .constraints.rules import Rules, Update, all_faults
-from .derivative import followed
 
 # Calibrations take no `tol`. Where these many sweeps can, they reach the very minimum, so that
 # finite differences match the gradient.
 POLISH = 300
+_AT_ONCE = 3  # sweeps, within which a fit ends only if it began at its solution
 
 
 class Stopping(NamedTuple):
@@ -50,11 +52,26 @@ class Resolution(NamedTuple):
     copies: tuple[splitting.Copies | None, ...]
     history: Array | None
 
-    def differentiable(
-        self, data: Array, weights: Array | None, rules: Sequence[Rules]
-    ) -> "Resolution":
-        factors, reports = followed((self.factors, self.reports), self.copies, data, weights, rules)
-        return self._replace(factors=factors, reports=reports)
+
+class _Plan(NamedTuple):
+    """What shapes the program."""
+
+    layouts: tuple[Layout, ...]
+    accelerate: bool
+    history: int
+    binary: bool
+    spare: bool
+
+
+class _Problem(NamedTuple):
+    data: Array
+    weights: Array | None
+    start: list[Array]
+    constraints: list[list[Constraint]]
+    tol: Array
+    max_iter: Array
+    polish: Array | int
+    creeping: Array | float
 
 
 def alternate(
@@ -71,10 +88,40 @@ def alternate(
 
     `binary` says that `weights` only mark missing cells, which are zero in `data`. `spare`
     says that components may vanish, as interferents that a sample lacks do.
-    The result has no derivatives until it is made `differentiable`.
+
+    The derivative is that of the sweeps that were run. Where other factors fit as well, only the
+    way from the start decides among them.
     """
-    faults, rules = list(all_faults(rules).values()), [rule.constant() for rule in rules]
-    data, weights, start = constant((data, weights, start))
+    layouts = tuple(rule.layout for rule in rules)
+    plan = _Plan(layouts, stopping.accelerate, stopping.history, binary, spare)
+    problem = _Problem(
+        data=data,
+        weights=weights,
+        start=list(start),
+        constraints=[rule.constraints for rule in rules],
+        tol=jnp.asarray(stopping.tol, data.dtype),
+        max_iter=jnp.asarray(stopping.max_iter, jnp.int32),
+        polish=stopping.polish,
+        creeping=stopping.creeping,
+    )
+    fit = in_turn(partial(_alternate, plan))(constant(problem))
+    # A start that is the solution already takes no sweeps to speak of, but any change would.
+    at_once = (fit.iterations <= _AT_ONCE) & (fit.iterations < stopping.max_iter)
+    inputs = problem, jnp.where(at_once, jnp.minimum(POLISH, problem.max_iter), fit.iterations)
+    retraced = partial(_retraced, plan._replace(history=0))
+    factors, reports = differentiated_as(retraced, (fit.factors, fit.reports), inputs)
+    return fit._replace(factors=factors, reports=reports)
+
+
+def _retraced(plan: _Plan, inputs: tuple[_Problem, Array]) -> PyTree:
+    fit = _alternate(plan, *inputs)
+    return fit.factors, fit.reports
+
+
+def _alternate(plan: _Plan, problem: _Problem, retrace: Array | None = None) -> Resolution:
+    (data, weights, start, constraints, *_), binary = problem, plan.binary
+    rules = list(map(Rules, constraints, plan.layouts))
+    faults = list(all_faults(rules).values())
     weighted = data if weights is None or binary else weights * data
     total = jnp.sum(weighted * data)
     arrays = tensor.split(weighted), None if weights is None else tensor.split(weights)
@@ -82,7 +129,7 @@ def alternate(
     penalised = any(rule.penalties for rule in rules)
     scale = splitting.scale_of(data, weights)
     # The cheap loss is a difference of large sums. In float32 that is too coarse to steer by.
-    from_residuals = stopping.accelerate and data.dtype == jnp.float32
+    from_residuals = plan.accelerate and data.dtype == jnp.float32
 
     def sweep(
         point: tuple[Array, ...],
@@ -116,9 +163,9 @@ def alternate(
         return Step(
             point=tuple(factors[1:]),
             extra=(tuple(updates), tuple(copies)),
-            loss=loss,
-            move=move,
-            figure=lack_of_fit(data, weights, factors) if stopping.history else None,
+            loss=constant(loss),
+            move=constant(move),
+            figure=lack_of_fit(data, weights, factors) if plan.history else None,
         )
 
     begun = tuple(
@@ -130,15 +177,16 @@ def alternate(
     extra = begun, tuple(map(splitting.blank, rules))
     step, iterations, converged, history = iterate(
         sweep,
-        Step(tuple(start[1:]), extra, far, far, far if stopping.history else None),
-        jnp.asarray(stopping.tol, data.dtype),
-        jnp.where(contradictory, 0, stopping.max_iter),
-        accelerate=stopping.accelerate,
+        Step(tuple(start[1:]), extra, far, far, far if plan.history else None),
+        problem.tol,
+        jnp.where(contradictory, 0, problem.max_iter),
+        accelerate=plan.accelerate,
         descends=not (projects or penalised),
         from_residuals=from_residuals,
-        polish=stopping.polish,
-        creeping=stopping.creeping,
-        history=stopping.history,
+        polish=problem.polish,
+        creeping=problem.creeping,
+        history=plan.history,
+        retrace=retrace,
     )
     updates, copies = step.extra
     factors = tuple(map(splitting.with_zeros, (updates[0].factor, *step.point), rules, copies))
@@ -147,7 +195,7 @@ def alternate(
         (contradictory, Status.CONSTRAINTS_UNMET),
         (~finite, Status.NOT_FINITE),
         (~jnp.all(jnp.stack([u.holds for u in updates])), Status.CONSTRAINTS_UNMET),
-        (not spare and _collapsed(factors, rules), Status.COLLAPSED),
+        (not plan.spare and _collapsed(constant(factors), rules), Status.COLLAPSED),
         (~converged | ~jnp.all(jnp.stack([u.optimal for u in updates])), Status.MAX_ITER),
     )
     reports = tuple(state for u in updates for state in u.states if state is not None)
@@ -162,6 +210,15 @@ def alternate(
         copies=copies,
         history=history,
     )
+
+
+def best_start(fits: Resolution, lack: Array) -> tuple[Resolution, Array, Array]:
+    """Of fits along a first axis: the best, its lack of fit, and how many starts reached it."""
+    failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
+    misfit = 100 * root(jnp.abs(fits.loss)) if any(fits.copies) else lack  # with the penalties
+    least = jnp.min(jnp.where(failed, jnp.inf, misfit))
+    agree = ~failed & (misfit <= least * (1 + 1e-4) + 100 * epsilon(lack) ** 0.5)
+    return *best_of((fits, lack), agree * (1 + (fits.status == 0))), jnp.sum(agree, dtype=jnp.int32)
 
 
 def history_length(wanted: bool, max_iter: Array | int) -> int:
@@ -196,15 +253,18 @@ def lack_of_fit(
 
 
 def final_lack_of_fit(data: Array, weights: Array | None, fit: Resolution) -> Array:
-    """`lack_of_fit` of a constant fit, from its own loss where that has twelve digits."""
+    """`lack_of_fit`, from the fit's own loss where that has twelve digits."""
+    exact = data, weights, fit.factors
+    data, weights, fit = constant((data, weights, fit))
     rough = ~(1e-12 * fit.loss > epsilon(data)) | (fit.iterations == 0) | any(fit.copies)
     # In the shape that the sweeps use, or XLA would fill a second copy of each for the branch.
     flat, w = jax.tree.map(lambda x: tensor.split(x, once=True).flat, (data, weights))
-    return lax.cond(
+    value = lax.cond(
         anywhere(rough),
         lambda: lack_of_fit(flat, w, fit.factors),
         lambda: 100 * root(fit.loss),
     )
+    return differentiated_as(lambda arguments: lack_of_fit(*arguments), value, exact)
 
 
 def blank_undetermined(fit: Resolution, seen: Array | None, rules: Sequence[Rules]) -> Resolution:

@@ -85,16 +85,17 @@ def _bands(fit: MCRFit, slack: float) -> Bands:
 
 
 def exchange_limits(
-    profiles: Array, spectra: Array, seen: Array, noise: Array, calibrated: int, nonnegative: Array
+    profiles: Array, spectra: Array, seen: Array, noise: Array, peaks: Array, nonnegative: Array
 ) -> Array:
     """(calibrated, 2): the most area that each calibrated component can lose, and gain.
 
     Standards fix their spectra, so they can trade only with the other components: a profile takes
     β times another's, whose spectrum gives up β times its own. Non-negativity limits β as for two
     components (Lawton and Sylvestre, Technometrics 1971), here for each pair in turn.
-    `seen` marks the channels that were measured.
+    `seen` marks the channels that were measured. Spectra of both signs limit nothing, and then a
+    profile can gain only where its own peak, one of the `peaks`, is not zero.
     """
-    spectra *= seen[None]
+    spectra, calibrated = spectra * seen[None], len(peaks)
 
     def most_removable(this: Array, other: Array, deviation: Array) -> Array:
         """The most of `other` that `own` can lose, at the points that limit it beyond doubt."""
@@ -111,4 +112,5 @@ def exchange_limits(
     areas = jnp.abs(jnp.sum(profiles[unknown], axis=1))
     lost = matmul(pairs(profiles, spectra, analytes, unknown), areas)
     gained = matmul(areas, pairs(spectra, profiles, unknown, analytes))
-    return jnp.stack([-lost, jnp.where(nonnegative | ~jnp.any(areas > 0), gained, jnp.inf)], axis=1)
+    by_shape = matmul(pairs(profiles.at[analytes].set(peaks), spectra, analytes, unknown), areas)
+    return jnp.stack([-lost, jnp.where(nonnegative, gained, by_shape)], axis=1)

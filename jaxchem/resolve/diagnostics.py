@@ -55,7 +55,7 @@ def split_half(data: ArrayLike, components: int, **options: Any) -> Array:
         raise ValueError(f"split_half needs 4 samples and 3 modes, but the shape is {data.shape}")
     weights = options.pop("weights", None)
     if weights is not None:
-        weights = jnp.broadcast_to(validation.cell_weights(weights, data.shape), data.shape)
+        weights = jnp.broadcast_to(validation.cell_weights(weights, data), data.shape)
     first, second = (
         parafac(
             data[i::2], components, weights=None if weights is None else weights[i::2], **options

@@ -11,7 +11,6 @@ from jaxchem_kernels.algebra.select import assign, independent_rows
 from jaxchem_kernels.algebra.small import solve, solve_masked
 from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.algebra.tensor import khatri_rao, normal_equations, split
-from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, ratio
 
 from .constraints.rules import Rules
@@ -23,7 +22,6 @@ def adapt_start(
     """Complete a start that lacks the first mode, in the order and scale that the rules expect."""
     if all(rule.expected() is None and rule.limits.members is None for rule in rules):
         return [jnp.ones(rules[0].layout.shape, data.dtype), *others]
-    data, others = constant((data, others))
     design = khatri_rao(others)
     first = solve(matmul(design, design.T), matmul(design, data.reshape(len(data), -1).T))
     factors = [first, *others]

@@ -66,6 +66,15 @@ def by_pixel(values: Any, maps: Maps) -> Any:
     return _joined([part.reshape(-1, *part.shape[2:]) for part in parts])
 
 
+def weights_by_pixel(weights: Any, rows: Array, maps: Maps) -> Any:
+    """Those of one image are checked in its own shape, so that an error speaks of that."""
+    if len(maps) > 1 or np.ndim(weights) != 3:
+        return by_pixel(weights, maps)
+    weights = validation.cell_weights(weights, rows.reshape(*maps[0], -1))
+    xp: ModuleType = jnp if validation.is_traced(weights) else np
+    return xp.broadcast_to(weights, (*maps[0], weights.shape[2])).reshape(len(rows), -1)
+
+
 def on_pixels(constraint: Constraint, maps: Maps) -> Constraint:
     chosen = tuple(maps[i] for i in constraint.submatrices or range(len(maps)) if i < len(maps))
     if isinstance(constraint, Unimodal | Monotonic):

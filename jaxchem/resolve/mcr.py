@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jax.typing import DTypeLike
 from jaxchem_kernels.algebra.lowrank import fill_with_means, truncate
-from jaxchem_kernels.batching import with_missing
+from jaxchem_kernels.algebra.small import orthonormal
+from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.compiling import compiled
-from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.products import length
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import length, matmul, ratio, root
+from jaxchem_kernels.resampling import percentile_intervals
 from jaxchem_kernels.solvers.iterate import default_tolerance
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
@@ -21,11 +25,12 @@ from ..core import validation
 from ..core.frozen import Frozen, keyword, static
 from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble, is_multiset, require_rank
+from ..models.noise import student
 from . import als, gauge, images
 from .constraints.base import Constraint, Constraints, Faults, Layout, Maps
 from .constraints.linear import NonNegative
 from .constraints.rules import Rules, all_faults, as_constraints
-from .starts import pick_purest_rows
+from .starts import pick_purest_rows, random_rows
 
 NON_NEGATIVE = (NonNegative(),)
 # Once the fit has settled, cells that noise or a baseline made negative still pull the profiles
@@ -49,6 +54,9 @@ class MCRFit(Frozen):
     _noise: Array  # the deviation of a residual
     history: Array | None = keyword(default=None)  #: the lack of fit after each sweep, if asked for
     _maps: Maps = static(default=(), kw_only=True)
+    agreeing_starts: Array | None = keyword(default=None)  #: of several, how many reached it
+    #: from a bootstrap: (lower ends, upper ends) of "concentrations" and of "spectra"
+    intervals: dict[str, tuple[Array, Array]] | None = keyword(default=None)
 
     @property
     def concentrations_by_submatrix(self) -> list[Array]:
@@ -68,6 +76,17 @@ class MCRFit(Frozen):
         return jnp.split(self.spectra, np.cumsum(self._sizes[1])[:-1].tolist(), axis=-1)
 
 
+class Plan(NamedTuple):
+    """The arguments of `resolve` that shape the program, and that a refit shares."""
+
+    components: int
+    sizes: Sizes
+    missing: bool | None
+    pca: bool
+    accelerate: bool
+    maps: Maps
+
+
 @placed
 def mcr_als(
     data: ArrayLike,
@@ -84,6 +103,10 @@ def mcr_als(
     accelerate: bool = True,
     history: bool = False,
     image: bool = False,
+    starts: int = 1,
+    bootstrap: int = 0,
+    confidence: float = 0.95,
+    key: validation.Key = 0,
 ) -> MCRFit:
     """Resolve `data ≈ concentrations @ spectra` under constraints (Tauler, Chemom. 1995).
 
@@ -105,6 +128,12 @@ def mcr_als(
             after the last.
         image: the data are (y, x, channels), or a list of such that share spectra. Pixels of NaN
             are left out. Starts, weights and known concentrations may then be maps too.
+        starts: how many to try: the usual one, and then rows of the data that differ much from one
+            another, picked with random preferences. The best fit is returned, or the first of
+            equal ones.
+        bootstrap: so many refits, such as 200, give `intervals` at this `confidence`. They show
+            the effect of independent noise, and not that of rotational ambiguity.
+        key: a random key or a seed, for both.
 
     >>> data = jnp.array([[1.0, 0], [0, 1], [1, 1]]) @ jnp.array([[3.0, 4, 0], [0, 0, 1]])
     >>> mcr_als(data, 2).spectra.round(2).tolist()
@@ -115,44 +144,48 @@ def mcr_als(
     measured = None
     if image:
         data, maps, missing, measured = images.unfolded(data)
-        if weights is not None and measured is not None:
-            missing, measured = True, None
         values, sizes = data, (tuple(map(math.prod, maps)), data.shape[1:])
-        concentrations, weights = (
-            images.by_pixel(given, maps) for given in (concentrations, weights)
-        )
+        concentrations = images.by_pixel(concentrations, maps)
+        weights = None if weights is None else images.weights_by_pixel(weights, data, maps)
         on_concentrations = tuple(images.on_pixels(rule, maps) for rule in on_concentrations)
     else:
         values, sizes, missing = assemble(data)
     components, spectra, concentrations = _start(values.shape, components, spectra, concentrations)
     validation.stopping(tol, max_iter)
+    keys, confidence = validation.resampling(bootstrap, key, confidence)
+    starts = validation.count(starts, "starts")
     if weights is not None:
         weights = assemble(weights, "weights")[0] if is_multiset(weights) else weights
-        if is_multiset(data) and missing and not validation.is_traced(weights):
-            weights = np.where(np.isnan(weights) & np.isnan(values), 0, weights)
-        weights = validation.cell_weights(weights, values.shape)
+        weights = validation.cell_weights(weights, values)
     if pca and (missing or weights is not None):
         raise ValueError("pca=True needs complete, unweighted data; fit these without it")
-    fit, faults = resolve(
-        values,
-        weights,
-        spectra,
-        concentrations,
+    settings = (
         on_concentrations,
         as_constraints(on_spectra, "on_spectra"),
         default_tolerance(values.dtype) if tol is None else tol * 1.0,
         max_iter,
+    )
+    plan = Plan(
         components=components,
         sizes=sizes,
         missing=False if pca else missing,
         pca=bool(pca),
         accelerate=bool(accelerate),
-        creeping=_CREEPING * (tol is None),
-        history=als.history_length(history, max_iter),
         maps=maps,
+    )
+    creeping = _CREEPING * (tol is None)
+    fit, faults = resolve(
+        *(values, weights, spectra, concentrations, *settings),
+        **plan._asdict(),
+        creeping=creeping,
+        history=als.history_length(history, max_iter),
         measured=measured,
+        other_starts=None if starts == 1 else jax.random.key_data(validation.keys(key, starts - 1)),
     )
     validation.raise_faults(faults)
+    if keys is not None:
+        problem = fit, values, weights, measured, settings, creeping
+        fit = fit._replace(intervals=_intervals(*constant(problem), keys, confidence, plan))
     return fit._replace(history=als.history_so_far(fit.history, fit.iterations))
 
 
@@ -237,10 +270,12 @@ def resolve(
     history: int = 0,
     maps: Maps = (),
     measured: Array | None = None,
+    other_starts: Array | None = None,
 ) -> tuple[MCRFit, Faults]:
     """`mcr_als` on checked arguments, with the contradictions that it found.
 
     `measured` (rows, 1) leaves whole rows out, at far less cost than `missing` cells have.
+    `other_starts` has the data of a random key for each start after the first.
     """
     rules = rules_by_side((on_concentrations, on_spectra), components, sizes, data.dtype, maps)
     stopping = als.Stopping(
@@ -261,33 +296,41 @@ def resolve(
         return matrix if concentrations is None or matrix is None else matrix.T
 
     data = data if measured is None else jnp.where(measured > 0, data, 0)
-    held = constant(data)
-    rough = held if missing is False else fill_with_means(held)
+    rough = data if missing is False else fill_with_means(data)
     if given is not None:
         second = given.astype(data.dtype)
     else:
         second = (
-            images.purest_pixels(rough, components) if maps else pick_purest_rows(held, components)
+            images.purest_pixels(rough, components) if maps else pick_purest_rows(data, components)
         )
-    start = gauge.adapt_start(oriented(rough), [second], rules[turn], reorder=given is None)
+    seconds = second[None]
+    if other_starts is not None:
+        others = jax.vmap(random_rows, (None, None, 0))(oriented(rough), components, other_starts)
+        seconds = jnp.concatenate([seconds, others])
 
     def run(filled: Array, seen: Array | None) -> MCRFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
-        w = w if measured is None else measured
+        if measured is not None:
+            w = measured if w is None else w * measured
         target = truncate(filled, components) if pca else filled
         turned = oriented(target), oriented(w)
-        fit = als.alternate(*turned, start, rules[turn], stopping, binary=weights is None)
-        of_image = als.final_lack_of_fit(*constant(turned), fit) if maps and not pca else None
-        fit = fit.differentiable(*turned, rules[turn])
+
+        def one(second: Array) -> tuple[als.Resolution, Array]:
+            start = gauge.adapt_start(oriented(rough), [second], rules[turn], reorder=given is None)
+            fit = als.alternate(*turned, start, rules[turn], stopping, binary=weights is None)
+            if maps and not pca:  # whose residuals would take as much memory again
+                return fit, als.final_lack_of_fit(*turned, fit)
+            return fit, als.lack_of_fit(filled, w, fit.factors[turn])
+
+        if other_starts is None:
+            (fit, lack_of_fit), agreeing = one(second), None
+        else:
+            fit, lack_of_fit, agreeing = als.best_start(
+                *map_samples(one, seconds, shared=data.nbytes)
+            )
         fit = fit._replace(factors=fit.factors[turn])
         if given is None and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
-        if of_image is None:
-            lack_of_fit = als.lack_of_fit(filled, w, fit.factors)
-        else:  # whose residuals would take as much memory again
-            lack_of_fit = differentiated_as(
-                lambda a: als.lack_of_fit(*a), of_image, (filled, w, fit.factors)
-            )
         fit = als.blank_undetermined(fit, seen, rules)
         cells = filled.size if w is None else jnp.sum(w > 0) * (filled.size // w.size)
         rows = (
@@ -309,6 +352,48 @@ def resolve(
             _noise=noise,
             history=fit.history,
             _maps=maps,
+            agreeing_starts=agreeing,
         )
 
     return with_missing(run, data, missing), all_faults(rules)
+
+
+@compiled("plan")
+def _intervals(
+    fit: MCRFit,
+    data: Array,
+    weights: Array | None,
+    measured: Array | None,
+    settings: PyTree,
+    creeping: float,
+    keys: Array,
+    confidence: Array,
+    plan: Plan,
+) -> dict[str, tuple[Array, Array]]:
+    """Each refit starts from the fit, so its components keep their order and their rotation."""
+    profiles = jnp.nan_to_num(fit.concentrations).reshape(len(data), -1)
+    spectra, rules = jnp.nan_to_num(fit.spectra), fit._constraints
+    fitted = matmul(profiles, spectra)
+    # The fit has taken this share of each cell's noise, by its row and by its channel.
+    rows, channels = (jnp.sum(orthonormal(f)[0] ** 2, axis=0) for f in (profiles.T, spectra))
+    left = root(jnp.maximum(1 - rows[:, None], 0) * jnp.maximum(1 - channels[None], 0))
+    # Few cells tell of any one value, so the residuals are enlarged again as Student's t is.
+    cells = jnp.minimum(*(ratio(jnp.sum(h), jnp.sum(h**2)) for h in (rows, channels)))
+    normal = ndtri((1 + jnp.asarray(confidence, data.dtype)) / 2)
+    residuals = (data - fitted) * ratio(student(normal, cells) / normal, left)
+    sides = rules_by_side(rules, plan.components, plan.sizes, data.dtype, plan.maps)
+    open_scale = sides[0].leaves_scale() & sides[1].leaves_scale()
+
+    def refit(data: Array) -> dict[str, Array]:
+        options = {**plan._asdict(), "creeping": creeping, "measured": measured}
+        again = resolve(data, weights, spectra, None, *settings, **options)[0]
+        sizes = length(spectra, axis=1), length(jnp.nan_to_num(again.spectra), axis=1)
+        scale = jnp.where(open_scale, ratio(*sizes), 1)
+        amounts = again.concentrations.reshape(len(data), -1) * ratio(1, scale)[None]
+        return {
+            "concentrations": amounts.reshape(fit.concentrations.shape),
+            "spectra": again.spectra * scale[:, None],
+        }
+
+    ends = percentile_intervals(refit, fitted, residuals, keys, confidence, whole_rows=False)
+    return {name: (lower, upper) for name, (lower, upper) in ends.items()}

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +12,8 @@ from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import map_samples, with_missing
 from jaxchem_kernels.compiling import compiled
-from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxchem_kernels.products import epsilon, matmul, root, unit
+from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.products import matmul, unit
 from jaxchem_kernels.solvers.iterate import default_tolerance
 from numpy.typing import ArrayLike
 
@@ -110,7 +109,7 @@ def parafac(
     per_mode = _by_mode(constraints, data) if isinstance(constraints, Mapping) else None
     fit, faults = _parafac(
         data,
-        None if weights is None else validation.cell_weights(weights, data.shape),
+        None if weights is None else validation.cell_weights(weights, data),
         tuple(given),
         tuple(
             as_constraints(of_mode, "constraints")
@@ -218,34 +217,24 @@ def _parafac(
     def run(filled: Array, seen: Array | None) -> ParafacFit:
         w = seen if weights is None or seen is None else seen * weights.astype(data.dtype)
         turned = filled.transpose(order), None if w is None else w.transpose(order)
-        held = constant(turned)
 
         def one(*others: Array) -> tuple[als.Resolution, Array]:
-            start = gauge.adapt_start(held[0], others, turned_rules, reorder=self_started)
-            mask = held[1][:1] if held[1] is not None and same_gaps and lead == 0 else held[1]
+            start = gauge.adapt_start(turned[0], others, turned_rules, reorder=self_started)
+            mask = w[:1] if w is not None and same_gaps and lead == 0 else turned[1]
             fit = als.alternate(
-                held[0], mask, start, turned_rules, stopping, binary=weights is None
+                turned[0], mask, start, turned_rules, stopping, binary=weights is None
             )
-            return fit, als.final_lack_of_fit(*held, fit)
+            return fit, als.final_lack_of_fit(*turned, fit)
 
         keys = validation.keys(key, data.ndim) if _draws(data, components, starts) else None
-        others = [_starts(constant(filled), m, given[m], rules[m], starts, keys) for m in order[1:]]
-        fits, lack = map_samples(one, *others, shared=data.nbytes)
-        failed = (fits.status == Status.NOT_FINITE) | (fits.status == Status.CONSTRAINTS_UNMET)
-        misfit = 100 * root(jnp.abs(fits.loss)) if any(fits.copies) else lack  # with the penalties
-        least = jnp.min(jnp.where(failed, jnp.inf, misfit))
-        agree = ~failed & (misfit <= least * (1 + 1e-4) + 100 * epsilon(data) ** 0.5)
-        best = jnp.argmax(agree * (1 + (fits.status == 0)))
-        fit, lack = jax.tree.map(lambda x: x[best], (fits, lack))
-        fit = fit.differentiable(*turned, turned_rules)
+        others = [_starts(filled, m, given[m], rules[m], starts, keys) for m in order[1:]]
+        fit, lack, agreeing = als.best_start(*map_samples(one, *others, shared=data.nbytes))
         fit = fit._replace(factors=tuple(fit.factors[order.index(m)] for m in range(data.ndim)))
-        lack = differentiated_as(lambda a: als.lack_of_fit(*a), lack, (filled, w, fit.factors))
         if self_started and all(rule.neutral for rule in rules):
             fit = fit._replace(factors=gauge.standard_form(fit.factors, rules))
         degenerate = is_degenerate(fit.factors) & (fit.status <= Status.MAX_ITER)
         fit = fit._replace(status=first_of((degenerate, Status.DEGENERATE), fit.status))
         fit = als.blank_undetermined(fit, seen, rules)
-        agreeing = jnp.sum(agree, dtype=jnp.int32)
         return ParafacFit(
             factors=tuple(f.T for f in fit.factors),
             lack_of_fit=lack,

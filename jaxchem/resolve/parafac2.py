@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxchem_kernels import draws
-from jaxchem_kernels.algebra.lowrank import fill_with_means
+from jaxchem_kernels.algebra.lowrank import fill_with_means, interpolate
 from jaxchem_kernels.algebra.select import independent_rows
 from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import map_samples, with_missing
@@ -33,6 +33,7 @@ from .coupled import Modes, Point, Runs, Solution
 from .parafac import ByMode, is_degenerate
 from .starts import pick_purest_rows
 
+_MOST_BRIDGED = 3  # missing scans in a row; more could hide a whole peak
 _MODES = "amounts", "profiles", "spectra"
 _NON_NEGATIVE = (NonNegative(),)
 
@@ -129,6 +130,26 @@ def _modes(constraints: ByMode, shape: tuple[int, ...], data: Array) -> Modes:
     )
 
 
+def _with_bare_scans(padded: Array, is_real: np.ndarray) -> tuple[Array, Array]:
+    """The runs with their missing scans filled where those hide no peak, and which they are.
+
+    Missing scans at an end only make a run shorter. A few amid bare baseline are interpolated.
+    """
+    runs = padded.reshape(*is_real.shape, -1)
+    measured = jnp.any(~jnp.isnan(runs), axis=2) & is_real
+    index = lax.broadcasted_iota(jnp.int32, measured.shape, 1)
+    before = lax.cummax(jnp.where(measured, index, -1), 1)
+    after = lax.cummin(jnp.where(measured, index, index.shape[1]), 1, reverse=True)
+    beyond = ((before < 0) | (after == index.shape[1])) & jnp.any(measured, axis=1, keepdims=True)
+    bridged = interpolate(runs, jnp.broadcast_to(measured[..., None], runs.shape), 1)
+    sizes = length(jnp.nan_to_num(constant(bridged)), axis=2)
+    lowest = jnp.min(sizes, axis=1, where=measured, initial=jnp.inf, keepdims=True)
+    level = 2 * lowest + thresholds.ABSENT * jnp.max(sizes, axis=1, keepdims=True)
+    bare = ~measured & (beyond | ((sizes < level) & (after - before <= _MOST_BRIDGED + 1)))
+    filled = jnp.where(bare[..., None], jnp.where(beyond[..., None], 0, bridged), runs)
+    return filled.reshape(padded.shape), bare
+
+
 @compiled("rows", "components", "starts", "missing")
 def _parafac2(
     data: Array,
@@ -145,6 +166,9 @@ def _parafac2(
     is_real = (np.arange(max(rows))[None] < np.array(rows)[:, None]).ravel()
     padded = data if is_real.all() else jnp.where(is_real[:, None], data[np.cumsum(is_real) - 1], 0)
     modes = _modes(constraints, (components, len(rows)), padded)
+    bare = jnp.zeros((len(rows), 1), bool)
+    if missing is not False:
+        padded, bare = _with_bare_scans(padded, is_real.reshape(len(rows), -1))
 
     def run(filled: Array, seen: Array | None) -> Parafac2Fit:
         runs, held = Runs(filled, seen), constant(Runs(filled, seen))
@@ -175,7 +199,7 @@ def _parafac2(
             (~solution.converged, Status.MAX_ITER),
             (jnp.any(is_open[0]) | jnp.any(is_open[1]), Status.UNDETERMINED),
         )
-        shapes = jnp.where(is_open[0], jnp.nan, shapes)
+        shapes = jnp.where(is_open[0] | bare[None], jnp.nan, shapes)
         return Parafac2Fit(
             amounts=jnp.where(jnp.any(is_open[0], axis=2), jnp.nan, amounts).T,
             profiles=[shapes[:, index, :size].T for index, size in enumerate(rows)],

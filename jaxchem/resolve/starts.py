@@ -1,35 +1,19 @@
-"""Starting estimates for a resolution, and the number of components."""
+"""Starting estimates for a resolution."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels import draws
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.select import independent_rows
 from jaxchem_kernels.algebra.small import solve
-from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import length, matmul, ratio
 from numpy.typing import ArrayLike
 
-from ..core import thresholds, validation
+from ..core import validation
 from ..core.meshes import placed
 from ..core.multiset import assemble, require_rank
-
-
-@placed
-def estimate_rank(data: ArrayLike) -> Array:
-    """The number of singular values that stand clear of the noise.
-
-    A value counts if it is 1.5 times both the largest that white noise would give and the next
-    value. Measured data are never exactly bilinear: unless white noise is all that is left, it must
-    also be 5 % of the largest, over the root of the count before it. This is the chemical rank:
-    components with dependent profiles count as fewer.
-    """
-    return rank_beyond(data, thresholds.RANK_MISFIT)
-
-
-def rank_beyond(data: ArrayLike, misfit: float) -> Array:
-    values, _, missing = assemble(data)
-    return _rank(values, missing is not False, misfit)
 
 
 @placed
@@ -68,19 +52,20 @@ def _prepared(data: ArrayLike, components: int) -> tuple[Array, int]:
     return values, components
 
 
-@compiled("missing")
-def _rank(data: Array, missing: bool, misfit: float) -> Array:
-    data = lowrank.complete(data) if missing else data
-    return lowrank.signal_rank(singular_values(data), data.shape, misfit)
-
-
 @compiled("components")
-def pick_purest_rows(data: Array, components: int) -> Array:
+def pick_purest_rows(data: Array, components: int, merit: Array | None = None) -> Array:
     data = lowrank.fill_with_means(data)
     area = jnp.sum(jnp.abs(data), axis=1, keepdims=True)
     # At unit area, mixtures lie between their pure components. The offset holds back blank rows.
     scaled = ratio(data, area + 0.05 * jnp.max(area))
-    return data[independent_rows(scaled, jnp.ones(len(data), data.dtype), components)]
+    merit = jnp.ones(len(data), data.dtype) if merit is None else merit
+    return data[independent_rows(scaled, merit, components)]
+
+
+def random_rows(data: Array, components: int, key: Array) -> Array:
+    """Another start, from the data of a random `key`. Preferences differ about tenfold."""
+    preferences = 2 * draws.normal(jax.random.wrap_key_data(key), (len(data),), data.dtype)
+    return pick_purest_rows(data, components, jnp.exp(preferences))
 
 
 @compiled("components")

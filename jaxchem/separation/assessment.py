@@ -5,22 +5,25 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import matmul, ratio, root
 
 from ..core import thresholds
-from ..core.status import Evidence, Status, first_of
-from .residual import SPARE_TERMS, Noise, level_of
+from ..core.status import Evidence, Status, apart_from, first_of
+from .residual import SPARE_TERMS, Noise, leading_energy, level_of
 
 
-def error_bound_of(noise_gain: Array, usual: Array, deviation: Array, bias: Array | float) -> Array:
+def error_bound_of(
+    noise_gain: Array, usual: Array, deviation: Array, bias: Array | float, hidden: Array | float
+) -> Array:
     """How far each result could be off. `usual` is its `noise_gain` in a complete standard.
 
-    Noise moves it by its deviation over the sensitivity, and structure by up to its norm.
+    Structure moves it by up to its norm over the sensitivity, and `bias` is the norm of what is
+    seen. Where selectivity is lost, noise counts too, and structure that may be `hidden`.
     """
     magnified = noise_gain > thresholds.LOST_SELECTIVITY * usual
-    error_bound = noise_gain * (thresholds.CHANCE * deviation * magnified + bias)
+    error_bound = noise_gain * jnp.where(magnified, thresholds.CHANCE * deviation + hidden, bias)
     return jnp.where(jnp.isnan(error_bound), jnp.inf, error_bound)
 
 
@@ -47,14 +50,34 @@ class Left(NamedTuple):
     converged: Array
     level: Array | float = 0.0  # the deviation of the sample's own noise, if `noise` lacks it
 
+    def following(self, residual: Array) -> "Left":
+        """As a search found it, with the derivatives of the `residual` in each cell."""
+        found = self.squares, self.uncounted
+        total, uncounted = differentiated_as(_sizes, found, residual)
+        level = self.level * root(ratio(total, constant(total)))
+        return self._replace(squares=total, uncounted=uncounted, level=level)
+
+
+def _sizes(residual: Array) -> tuple[Array, Array]:
+    return jnp.sum(residual**2), leading_energy(residual)
+
 
 class Assessment(NamedTuple):
     deviation: Array
     trials: Array  # (most + 1,) that with 0, 1, ... interferents; NaN beyond their count
-    structure: Array  # the norm of what may have gone into the results unseen
-    open: Array  # the part of that which the standards' noise does not carry into `std`
+    term: Array  # the norm of the largest one in the residual, beyond noise
+    open: Array  # and of what may be in the results, but is not in the standards' noise
     status: Array
     evidence: Evidence
+
+    def with_rivals(self, spread: Array) -> "Assessment":
+        """Where other explanations spread the results by these shares of the range."""
+        bound = self.evidence.error_bound + 2 * spread
+        faults = apart_from(self.status, Status.MAX_ITER), (is_ambiguous(bound), Status.AMBIGUOUS)
+        return self._replace(
+            status=first_of(*faults, self.status),
+            evidence=self.evidence._replace(error_bound=bound),
+        )
 
 
 def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: bool) -> Left:
@@ -92,7 +115,6 @@ def assessed(
     noise: Noise, left: Left, size: Array, noise_gain: Array, usual: Array, auto: bool
 ) -> Assessment:
     """For a sample of this norm. `noise_gain` and `usual` are as for `error_bound_of`."""
-    noise, left, size, noise_gain, usual = constant((noise, left, size, noise_gain, usual))
     noise = noise.at_least(left.level)
     # Between none and all of the interferents, the analytes stay as they were found.
     number = jnp.arange(len(left.energies), dtype=jnp.int32)
@@ -107,20 +129,23 @@ def assessed(
     )
     deviation = jnp.sum(trials * is_final)
 
-    term = root(jnp.maximum(left.uncounted - left.chance, 0))
+    # The search that set the edge has no derivative, so the edge follows the noise from here.
+    usual_edge = noise.edge_for(jnp.maximum(deviation, noise.typical), size).chance
+    chance = constant(left.chance) * ratio(usual_edge, constant(usual_edge))
+    term = root(jnp.maximum(left.uncounted - chance, 0))
     unseen = jnp.where(left.interferents > 0, term, term / 2)
-    # Structure may hide in the interferents' model, so the standards' misfit counts too.
-    error_bound = error_bound_of(
-        noise_gain, usual, deviation, jnp.maximum(unseen, noise.misfit / 3)
-    )
+    # Structure may hide in the interferents' model, so the standards' misfit counts too. Where the
+    # count is at its limit, nothing says that the next term is noise.
+    at_limit = auto & (len(number) > 1) & (left.interferents == len(number) - 1)
+    hidden = jnp.maximum(unseen, jnp.maximum(noise.misfit / 3, at_limit * root(left.uncounted)))
+    # What the standards show as well only widens `std`, unless selectivity is lost.
+    error_bound = error_bound_of(noise_gain, usual, deviation, noise.bias(unseen, size), hidden)
     excess = ratio(deviation, noise.residual_limit(size))
-    if auto and len(number) > 1:
-        left_over = root(ratio(left.uncounted, left.edge))
-        excess = jnp.maximum(excess, (left.interferents == len(number) - 1) * left_over)
+    excess = jnp.maximum(excess, at_limit * root(ratio(left.uncounted, left.edge)))
     return Assessment(
         deviation=deviation,
         trials=jnp.where(number <= left.interferents, trials, jnp.nan),
-        structure=jnp.maximum(term, noise.misfit / 3),
+        term=term,
         open=noise.bias(unseen, size),
         status=first_of(
             (jnp.sum(left.freedoms * is_final) < 0, Status.UNDETERMINED),
@@ -128,5 +153,5 @@ def assessed(
             (is_ambiguous(error_bound), Status.AMBIGUOUS),
             (~left.converged, Status.MAX_ITER),
         ),
-        evidence=Evidence(residual=excess, error_bound=error_bound, dip=jnp.zeros_like(excess)),
+        evidence=constant(Evidence(excess, error_bound, dip=jnp.zeros_like(excess))),
     )

@@ -45,7 +45,9 @@ class Basis(NamedTuple):
     signals: Float[Array, "k *cells"]
     to_scores: Float[Array, "k k"]  # the method's scores are t · to_scores
     to_leverage: Array  # the leverage among the standards is ‖t · to_leverage‖²; zero if unknown
+    to_moves: Array | None  # (analytes, k): to each result's change, over the least unusual one
     origin: Float[Array, "*cells"]
+    offset: Float[Array, "k"]  # its coefficients on the signals
     noise: Noise
     noise_in_motion: Noise  # that of a sample whose peaks moved
     spent: Array  # the degrees of freedom that the signals and a baseline take
@@ -137,7 +139,26 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
     tolerated = thresholds.MEASURED_MISFIT / thresholds.RESIDUAL_MARGIN / math.sqrt(origin.size)
     worst = jnp.maximum(noise.worst, (misfit > noise.typical).astype(misfit.dtype) * tolerated)
     in_motion = noise._replace(misfit=misfit, worst=worst)
-    basis = Basis(rows, to_scores, to_leverage, origin, noise, in_motion, spent, baselines, None)
+    to_moves = None
+    if calibrated.usual_moves is not None:
+        readout = matmul(calibrated.readout, to_scores[:, : len(calibrated.signals)].T)
+        usual = calibrated.usual_moves[:, None]
+        to_moves = (
+            (usual > 0) * readout / jnp.maximum(thresholds.UNUSUAL * usual, thresholds.MATERIAL)
+        )
+    basis = Basis(
+        signals=rows,
+        to_scores=to_scores,
+        to_leverage=to_leverage,
+        to_moves=to_moves,
+        origin=origin,
+        offset=matmul(rows.reshape(len(rows), -1), origin.ravel()),
+        noise=noise,
+        noise_in_motion=in_motion,
+        spent=spent,
+        baselines=baselines,
+        movements=None,
+    )
     if not context._modes:
         return basis
     movements = movements_of(
@@ -148,8 +169,8 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
 
 
 def has_holes(calibrated: CalibratedSignals, context: Context) -> bool:
-    """Whether the signals may be zero where the standards were not measured. Multilinear ones
-    are known there too."""
+    """Whether the signals may be zero where the standards were not measured, as the loadings of a
+    saved model may be."""
     return context._holes and calibrated.direct is not None
 
 

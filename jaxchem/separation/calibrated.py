@@ -2,16 +2,21 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxchem_kernels.algebra.lowrank import column_space
+from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.tensor import unfold
+from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, length, lengths, ratio
+from jaxchem_kernels.products import epsilon, length, lengths, matmul, ratio
 from jaxchem_kernels.solvers.follow import influence
 from jaxtyping import Float
 
+from ..core import thresholds
 from .residual import Noise
+from .rivals.hidden import one_more_term
 
 
 class CalibratedSignals(NamedTuple):
@@ -25,6 +30,8 @@ class CalibratedSignals(NamedTuple):
     readout: Float[Array, "analytes k"]  # from the scores to each result, as a share of its range
     alone: Float[Array, "analytes"]  # how far a unit of noise moves that share, with no others
     direct: Array | None  # (analytes, cells): what the residual adds to that share, if anything
+    # How far one more interferent would move each share in a standard; zero if that is not known.
+    usual_moves: Float[Array, "analytes"] | None
 
     def estimators(self) -> Float[Array, "analytes *cells"]:
         """The gradient of each share in a complete standard."""
@@ -37,6 +44,7 @@ def calibrated_signals(
     origin: Float[Array, "*cells"],
     noise: Noise,
     readout: Float[Array, "analytes k"],
+    residuals: Float[Array, "standards *cells"] | None,
     terms: int | None = None,
 ) -> CalibratedSignals:
     """`terms` is how many multilinear terms make up all the signals, if that is known."""
@@ -60,7 +68,27 @@ def calibrated_signals(
         readout=readout,
         alone=alone,
         direct=None,
+        usual_moves=_usual_moves(*constant((signals, readout, residuals, noise))),
     )
+
+
+def _usual_moves(
+    signals: Array, readout: Array, residuals: Array | None, noise: Noise
+) -> Float[Array, "analytes"] | None:
+    """The root mean square over the standards, whose `residuals` are NaN where not known."""
+    if residuals is None or signals.ndim < 3:
+        return None
+    standards = jnp.sum(jnp.any(~jnp.isnan(residuals.reshape(len(residuals), -1)), axis=1))
+    spare = (standards - jnp.sum(lengths(signals) > 0)).astype(signals.dtype)
+    shown = (spare >= thresholds.LEAST_SPARE) & (noise.misfit > noise.typical)
+
+    def usual() -> Array:
+        basis, to_scores = orthonormal(signals.reshape(len(signals), -1))
+        terms = jax.vmap(one_more_term, (0, None))(jnp.nan_to_num(residuals), basis)
+        moves = matmul(matmul(terms.reshape(len(terms), -1), basis.T), matmul(to_scores, readout.T))
+        return shown * length(moves, axis=0) / jnp.sqrt(jnp.maximum(spare, 1))
+
+    return lax.cond(anywhere(shown), usual, lambda: 0 * readout[:, 0])
 
 
 def zero_where_measured(signals: Array, X: Array) -> Array:

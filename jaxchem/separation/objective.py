@@ -147,7 +147,7 @@ def objective(
         fitted = core.filling(fitted.reshape(1, *core.signals.cells.shape[1:]))[0]
         jacobian: Jacobian = core.signals
     else:
-        fitted, jacobian = _in_motion(core, core.movement, parameters)
+        fitted, jacobian = signal_in_motion(core, core.movement, parameters)
     loss, gradient, curvature, interferents, guess = price(core.values - fitted, jacobian, guess)
     if core.beyond.gradient is not None:
         pull = core.beyond.gradient - matmul(core.beyond.curvature, change)
@@ -161,7 +161,7 @@ def objective(
     return Quadratic(loss + beyond, gradient, curvature, details, guess)
 
 
-def _in_motion(core: Core, movement: Movement, parameters: Array) -> tuple[Array, Products]:
+def signal_in_motion(core: Core, movement: Movement, parameters: Array) -> tuple[Array, Products]:
     """The signal less the plain fit, and its Jacobian.
 
     Both are sums of a few terms: the signals' own, what the motion adds to each peak, and the

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.batching import either
+from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import epsilon, lengths, median, ratio, root
 
@@ -78,6 +79,7 @@ class Noise(NamedTuple):
     def least_dip(self, deviation: Array) -> Array:
         """How far below zero noise and misfit may take the interferents."""
         assert self.height is not None
+        deviation = jnp.maximum(deviation, self.worst)
         return thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * self.height
 
 
@@ -106,7 +108,7 @@ def roughness(residuals: Array) -> Array:
 
 def structure(residual: Array, noise: Array) -> Array:
     """The norm of the leading multilinear term, less the `noise` in its square; else zero."""
-    return jnp.sqrt(jnp.maximum(leading_energy(residual) - noise, 0))
+    return root(jnp.maximum(leading_energy(residual) - noise, 0))
 
 
 def leading_energy(residual: Array) -> Array:
@@ -136,4 +138,5 @@ def beside_the_others(residuals: Array, X: Array) -> tuple[Array, Array]:
 
 def sound_residuals(residuals: Array, X: Array) -> Array:
     """With NaN for a standard that stands out, which would else set every limit."""
-    return either(jnp.all(beside_the_others(residuals, X)[1] <= 1, axis=1), residuals, jnp.nan)
+    excess = beside_the_others(*constant((residuals, X)))[1]
+    return either(jnp.all(excess <= 1, axis=1), residuals, jnp.nan)

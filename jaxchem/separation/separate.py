@@ -31,10 +31,11 @@ from .calibrated import CalibratedSignals
 from .gaps import Gaps, filled_in_turns, first_filling
 from .moving.motion import STILL
 from .moving.movement import Movement, movements_of
+from .plain import without_interferents
 from .polish import polished
 from .screen import MOST_LEFT, changed_mode, screens_of
 from .solver import Plan, Solution, solution_of
-from .verdict import Separation, judge_of, without_interferents
+from .verdict import Separation, judge_of
 
 Found = tuple[Solution, Array]  # with the sample's cells, and its filling in the gaps
 

@@ -8,13 +8,21 @@ soft count would reward a peak for moving onto an interferent.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import cholesky_qr, plus_diagonal, solve_definite, whitening
+from jaxchem_kernels.algebra.small import (
+    cholesky_qr,
+    diagonal,
+    plus_diagonal,
+    solve_definite,
+    whitened,
+    whitening,
+)
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
@@ -29,8 +37,9 @@ from .basis import Basis, Frames
 from .moving import changes
 from .moving.motion import STILL
 from .moving.movement import Changes, Movement
-from .objective import Core, Price, along_its_mode, core_of, objective, time_first
+from .objective import Core, Price, along_its_mode, core_of, objective, signal_in_motion, time_first
 from .residual import Edge, Noise, level_of
+from .rivals.second_peak import second_peaks
 
 T = TypeVar("T")
 
@@ -41,6 +50,9 @@ _FIRST_TURNS = 6  # as many turns of orthogonal iteration, where there is no sea
 _SEARCHED, _SETTLED = 1.0, 1e-3
 _FARTHEST = 3  # times the sample's norm; beyond that a signal only cancels an interferent
 _BLIND_FROM = 0.1  # edges; less hides more of a weak interferent from the start, and adds noise
+_NEARLY = 0.9
+_MOST_LEAKED = 10  # variances that the noise in the interferents' profiles is taken to let through
+_HELD = 2.0**24  # times the usual penalty holds the peaks at rest
 
 
 class Plan(NamedTuple):
@@ -68,7 +80,8 @@ class Solution(NamedTuple):
     edge: Array  # beyond which a term was counted
     chance: Array  # the part of that which is noise
     level: Array  # the deviation of the sample's own noise
-    rivals: Float[Array, "kinds k"]  # how far other kinds of change move t, by their evidence
+    # How far rivals move t, weighted by their odds: other kinds of change, then second peaks.
+    rivals: Float[Array, "rivals k"]
     converged: Array
 
 
@@ -91,12 +104,12 @@ def solution_of(
     basis = basis._replace(noise=noise)
     if core.movement is None:
         best, edge = _at_rest(basis, frames[0], plan, core, filling_error, start)
-        penalty, rivals = 0 * best.x, jnp.zeros((changes.KINDS, len(best.x)), x.dtype)
+        penalty, rivals = 0 * best.x, _no_rivals(basis)
     else:
         most = tuple(
             map(max, zip(*(time_first(own.mode, plan.ranks) for own in frames), strict=True))
         )
-        best, (_, penalty, edge, rivals, _) = _in_motion(
+        best, (_, penalty, edge, rivals, *_) = _in_motion(
             basis, most, core, core.movement, filling_error
         )
 
@@ -144,6 +157,11 @@ def solution_of(
         rivals=rivals,
         converged=best.converged,
     )
+
+
+def _no_rivals(basis: Basis) -> Array:
+    groups = max((basis.parameters - len(basis.signals)) // 4 - 1, 0)
+    return jnp.zeros((changes.KINDS + groups, len(basis.signals)), basis.signals.dtype)
 
 
 def _descended(
@@ -224,10 +242,26 @@ def _in_stages(
     return end[1]
 
 
+class _StageAtRest(NamedTuple):
+    softness: Array
+    enough: Array
+    steps: tuple[Array, Array]  # the least and the most
+    one_more: Array  # whether the largest term that was left counts too
+
+
+class _AtRest(NamedTuple):
+    """What a stage begins with."""
+
+    start: Array
+    guess: PyTree
+    edge: Edge
+    uncounted: Array
+
+
 def _at_rest(
     basis: Basis, frames: Frames, plan: Plan, core: Core, filling_error: Array, given: Array | None
 ) -> tuple[Minimum, Edge]:
-    """The search, which sets the edge, and RBL."""
+    """The search, which sets the edge; RBL; and its rival with one more interferent."""
     noise, start = basis.noise, core.plain
     if any(plan.ranks):
         rough = _edge(basis, core, noise.typical, start).whole
@@ -236,14 +270,26 @@ def _at_rest(
         start = jnp.where(jnp.isnan(given), start, given)
     first = _edge(basis, core, noise.typical, start)
     # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
-    softness = jnp.stack([jnp.sqrt(first.chance / first.whole), 0 * filling_error])
+    softness = jnp.pad(jnp.sqrt(first.chance / first.whole)[None], (0, 2))
     # While the filling is rough, RBL would run off along its errors, so it only looks.
-    most = jnp.array([[_MOST_STEPS, 1], [_MOST_STEPS, _MOST_STEPS]], jnp.int32)
+    most = jnp.array([[_MOST_STEPS, 1, 0], [_MOST_STEPS] * 3], jnp.int32)
     most = either(filling_error > first.whole, most[0], most[1])
-    steps = jnp.array([_FIRST_STEPS, 1], jnp.int32), most
+    stages = _StageAtRest(
+        softness=softness,
+        enough=jnp.array([_SEARCHED, _SETTLED, _SETTLED], filling_error.dtype),
+        steps=(jnp.array([_FIRST_STEPS, 1, 1], jnp.int32), most),
+        one_more=jnp.array([False, False, True]),
+    )
 
-    def turn(state: tuple[Array, PyTree, Edge], stage: PyTree) -> tuple[Any, Any]:
-        (start, guess, edge), (softness, enough, steps) = state, stage
+    known = basis.to_moves is not None and jnp.any(basis.to_moves != 0)
+
+    def turn(state: _AtRest, stage: _StageAtRest) -> tuple[_AtRest, tuple[Minimum, Edge]]:
+        edge, (softness, enough, (least, most), one_more) = state.edge, stage
+        if plan.auto:
+            # The next term counts from a little below its own size, since the fit changes that.
+            lowered = jnp.maximum(_NEARLY * state.uncounted, edge.chance)
+            edge = edge._replace(whole=jnp.where(one_more, lowered, edge.whole))
+            most *= ~one_more | (known & (state.uncounted > edge.chance + noise.misfit**2))
         # A given number of interferents is taken in the end, however weak they are.
         counted_from = jnp.maximum(edge.whole * ((softness > 0) | plan.auto), filling_error)
 
@@ -251,13 +297,26 @@ def _at_rest(
             return cost(residual, jacobian, plan.ranks, counted_from, softness, guess=guess)
 
         enough *= jnp.maximum(edge.whole, filling_error) / noise.edge
-        best = _descended(core, price, None, start, guess, enough, steps)
-        deviation = _deviation(basis, core, best, best.at.details.interferents.ranks)
-        return (best.ahead, best.at.guess, _edge(basis, core, deviation, best.ahead)), (best, edge)
+        best = _descended(core, price, None, state.start, state.guess, enough, (least, most))
+        found = best.at.details.interferents
+        next_edge = _edge(basis, core, _deviation(basis, core, best, found.ranks), best.ahead)
+        return _AtRest(best.ahead, best.at.guess, next_edge, found.uncounted), (best, edge)
 
-    enough = jnp.array([_SEARCHED, _SETTLED], filling_error.dtype)
-    begun = start, no_guess(core.values, plan.ranks), first
-    return _in_stages(turn, begun, (softness, enough, steps))
+    begun = _AtRest(start, no_guess(core.values, plan.ranks), first, 0 * filling_error)
+    if not plan.auto or basis.to_moves is None:
+        return _in_stages(turn, begun, jax.tree.map(lambda each: each[:2], stages))
+    each = lax.scan(turn, begun, stages)[1]
+    (fit, edge), (rival, _) = (jax.tree.map(itemgetter(stage), each) for stage in (1, 2))
+    # What the standards' misfit would excuse is an interferent all the same, if it moves a result
+    # materially, and far more than theirs does.
+    moves = jnp.abs(matmul(basis.to_moves, rival.ahead - fit.ahead))
+    # Unless it does so by taking the analyte's place.
+    before, after = (
+        length(whitened(each.at.curvature, basis.to_moves.T), axis=0) for each in (fit, rival)
+    )
+    kept = after < thresholds.LOST_SELECTIVITY * before
+    real = rival.converged & jnp.any(moves > 1) & jnp.all(kept | (before == 0))
+    return either(real, rival, fit), edge
 
 
 def _blind_start(frames: Frames, core: Core, edge: Float[Array, ""]) -> Float[Array, "k"]:
@@ -297,6 +356,7 @@ class _Moving(NamedTuple):
     edge: Edge
     rivals: Array
     guess: PyTree
+    variance: Array  # by which changes are judged
 
 
 def _in_motion(
@@ -324,17 +384,28 @@ def _in_motion(
     on_frame = outside(matmul(frame, run.T), foreign)
 
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
-    shift, scanned, _ = moving.scan(within, on_frame.T, foreign, squares(on_frame))
-    assert core.times is not None
-    added = matmul(core.times, signal(scanned - amounts)).reshape(core.signals.cells.shape[1:])
-    start = core.plain + core.signals.times(added)
-    start = jnp.pad(jnp.append(start, shift), (0, 4 * groups + 3))
+    shift, scanned, explained = moving.scan(within, on_frame.T, foreign, squares(on_frame))
+    # Where there is no peak to follow, one would go wherever the noise or an interferent suits it.
+    unexplained = (squares(on_frame) - explained) / (peaks.points * squares(frame))
+    seen = explained > thresholds.CHANCE**2 * jnp.minimum(
+        unexplained, _MOST_LEAKED * noise.typical**2
+    )
+
+    def coefficients_of(amounts: Array) -> Array:
+        assert core.times is not None
+        added = matmul(core.times, signal(amounts))
+        return core.signals.times(added.reshape(core.signals.cells.shape[1:]))
+
+    start = core.plain + coefficients_of(seen * scanned - amounts)
+    start = jnp.pad(jnp.append(start, seen * shift), (0, 4 * groups + 3))
 
     # What the interferents leave outside the spectra, and noise inside them.
     expected = squares(outside(beside.T, foreign)) + noise.most_in(peaks.points * jnp.sum(frame**2))
 
     def variance_with(structure: Array) -> Array:
-        return changes.effective_variance(noise.typical**2, jnp.maximum(noise.misfit**2, structure))
+        structure = jnp.maximum(noise.misfit**2, structure)
+        variance = changes.effective_variance(noise.typical**2, structure)
+        return jnp.where(seen, variance, _HELD * variance)
 
     at_start, in_search = changes.before_the_choice(count, groups, variance_with(filling_error))
 
@@ -356,12 +427,13 @@ def _in_motion(
         def choice() -> _Moving:
             left, at = best.at.details.interferents, Quadratic(*best.at[:3])
             variance = variance_with(left.left - expected)
+            usual = movement.reshaped, movement.own_shift
             penalty, start, rivals = changes.chosen(
-                at, best.x, state.penalty, variance, movement.reshaped, groups
+                at, best.x, state.penalty, variance, *usual, groups
             )
             deviation = _deviation(basis, core, best, left.ranks)
             edge = _edge(basis, core, deviation, start[:count])
-            return _Moving(start, penalty, edge, rivals, state.guess)
+            return _Moving(start, penalty, edge, rivals, state.guess, variance)
 
         onward = lax.cond(
             stage.chooses, choice, lambda: state._replace(start=best.x, penalty=in_search)
@@ -376,5 +448,12 @@ def _in_motion(
         enough=jnp.array([_SEARCHED, _SEARCHED, _SETTLED], filling_error.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
-    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks))
-    return _in_stages(turn, begun, stages)
+    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks), 0 * edge)
+    best, end = _in_stages(turn, begun, stages)
+
+    residual = (core.values - signal_in_motion(core, movement, best.x)[0]).reshape(run.shape)
+    free = movement.motion((diagonal(best.at.curvature) > 2 * end.penalty).astype(edge.dtype))
+    foreign = best.at.details.interferents.model.bases[0].T
+    spreads = second_peaks(movement, best.x, free, residual, foreign, end.variance)
+    of_second_peaks = jax.vmap(coefficients_of)(jnp.diag(spreads))
+    return best, end._replace(rivals=jnp.vstack([end.rivals, of_second_peaks]))

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import cholesky_qr, orthonormal, whitened
+from jaxchem_kernels.algebra.small import cholesky_qr, diagonal, whitened, whitening
 from jaxchem_kernels.algebra.tucker import Tucker
-from jaxchem_kernels.batching import anywhere, either, map_samples, with_missing
+from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import (
     epsilon,
@@ -32,15 +32,16 @@ from jaxtyping import Float
 from ..core import thresholds
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
-from . import hidden
-from .assessment import Left, assessed, error_bound_of, is_ambiguous, misfit_error
+from .assessment import Left, assessed, is_ambiguous, misfit_error
 from .basis import Basis
 from .calibrated import CalibratedSignals
-from .linear import with_noise_gain
+from .moving.changes import KINDS
 from .moving.motion import STILL
 from .moving.movement import Movement
 from .polish import ROUGH, Fitted
-from .residual import roughness
+from .residual import Edge
+from .rivals import hidden
+from .rivals.attenuation import Fit, attenuation_spread, attenuations
 from .solver import Solution
 
 
@@ -90,57 +91,83 @@ def judge_of(
     """It takes a sample's fit, its cells as the `basis` has them, and which were measured."""
     held, most = constant(basis), max(context.ranks)
     unit, k = constant(calibrated.noise.size), len(calibrated.signals)
-    usual = matmul(constant(calibrated.readout), held.to_scores[:, :k].T)
+    usual = matmul(calibrated.readout, basis.to_scores[:, :k].T)
     direct: Any = 0
     if calibrated.direct is not None:  # what PLS reads from the residual has noise of its own
-        direct = lengths(outside(calibrated.direct * unit, held.flat)) ** 2
+        direct = lengths(outside(calibrated.direct * unit, basis.flat)) ** 2
     if looks_closer := held.noise.smooth is not None and most > 0:
         under, clear = hidden.regions(constant(calibrated.signals))
-        smooth = jax.vmap(hidden.smooth_part)(held.signals).reshape(len(held.signals), -1)
+        smooth = jax.vmap(hidden.smooth_part)(basis.signals).reshape(len(held.signals), -1)
         span, estimators = cholesky_qr(smooth), matmul(usual, smooth)
+    # Where the standards move, the samples' shapes change in any case.
+    if may_absorb := context.auto and most > 0 and not context._moved:
+        shared = attenuations(held.signals, held.origin, constant(calibrated.spans))
 
     def judge(solution: Solution, fitted: Fitted, x: Array, seen: Array | None) -> Separation:
         moved, residuals = solution.mode != STILL, fitted.residual
-        noise = either(moved, held.noise_in_motion, held.noise).at_least(solution.level)
+        left = _left(solution, held.spent, residuals, context.ranks, seen).following(residuals)
+        noise = either(moved, basis.noise_in_motion, basis.noise).at_least(left.level)
         scores, readout = _scores(calibrated, basis, fitted.parameters)
         noise_gain, gradient = root(_noise_gain(readout, fitted.curvature) ** 2 + direct), None
         if context._coloured:
             gradient = _estimators(calibrated, basis, solution.mode, fitted, readout, seen)
             noise_gain = lengths(gradient) * unit
-        left = _left(solution, held.spent, residuals, context.ranks, seen)
-        size = jnp.sqrt(squares(constant(x)))
+        size = root(squares(x))
         assessment = assessed(noise, left, size, noise_gain, length(usual, axis=1), context.auto)
         level = jnp.maximum(assessment.deviation, noise.typical)
-        # The standards' noise knows nothing of how moved peaks misfit.
-        bias = jnp.where(moved, assessment.structure, assessment.open)
-        rivals = length(matmul(constant(readout), solution.rivals.T), axis=1)
-        misfit = misfit_error(noise_gain, bias) ** 2 + rivals**2
         evidence = assessment.evidence
-        evidence = evidence._replace(error_bound=evidence.error_bound + 2 * rivals)
+        moves = matmul(readout, solution.rivals.T)
+        by_rivals = length(moves, axis=1)
+        evidence = evidence._replace(second_peak=length(moves[:, KINDS:], axis=1))
+        if may_absorb:
+            fit = _beside_attenuation(held, solution, fitted)
+            absorbed, certain = attenuation_spread(shared, noise, fit, readout)
+            absorbed *= context._motion is None or context._motion.mode == STILL
+            by_rivals = root(by_rivals**2 + absorbed**2)
+            material = certain & (absorbed > thresholds.MATERIAL)
+            bound = jnp.where(material, jnp.inf, evidence.error_bound)
+            evidence = evidence._replace(attenuation=absorbed, error_bound=bound)
+        evidence = evidence._replace(error_bound=evidence.error_bound + 2 * by_rivals)
         if looks_closer:
             others = tucker.compose(*constant(fitted.interferents))
             dip = hidden.dip(others, under, clear, noise.least_dip(level))
             # A compound may dip below a fitted baseline, or beside an amount that is left open.
             dip *= ~moved & ~is_ambiguous(evidence.error_bound)
             evidence = evidence._replace(dip=dip).unbounded_where(dip > 1)
+        faint: Array | float = 0
         if looks_closer and context._errors and context.auto:
             assert noise.smooth is not None
-            part = hidden.smooth_part(constant(residuals))
+            part = hidden.smooth_part(residuals)
             # The calibration's noise lies along one mode at a time; a term takes a quarter of it.
             with_it = jnp.sqrt(
                 0.75 * level**2 + 0.25 * jnp.maximum(left.chance / noise.edge, level**2)
             )
             faint = hidden.faint_bias(part, span, estimators, noise.smooth, with_it, left.uncounted)
-            misfit += faint**2
-        budget = Budget(noise_gain / unit, calibrated.alone, root(misfit), gradient)
+
+        def misfit(noise_gain: Array, share: Array | float) -> Array:
+            """In a sample that has this `share` of the calibrated signal."""
+            # The standards' noise knows nothing of how moved peaks misfit.
+            of_moved = jnp.maximum(share * assessment.term, noise.misfit / 3)
+            bias = misfit_error(noise_gain, jnp.where(moved, of_moved, assessment.open))
+            return root(bias**2 + (share * by_rivals) ** 2 + faint**2)
+
+        # Without the analyte, its peak neither misfits nor has to be followed.
+        whole, blank_gain = fitted.parameters[: len(held.signals)] + basis.offset, noise_gain
+        own = jnp.abs(matmul(usual, whole)) / (calibrated.alone * unit)
+        others = jnp.maximum(1 - ratio(own, length(whole)), 0)
+        if basis.movements is not None:
+            at_rest = root(_noise_gain(readout, _held(fitted.curvature, readout)) ** 2 + direct)
+            blank_gain = jnp.where(
+                others < thresholds.ABSENT, jnp.minimum(at_rest, noise_gain), noise_gain
+            )
+        budget = Budget(noise_gain / unit, calibrated.alone, misfit(noise_gain, 1), gradient)
+        budget = budget._replace(of_blank=(blank_gain / unit, misfit(blank_gain, others)))
         shifts, deformed = _peaks(basis, context, solution.mode, fitted.parameters)
         model = tucker.upright(fitted.interferents)
         return Separation(
             scores=scores,
             probed=None if fitted.probed is None else unit * fitted.probed,
-            residual=unit
-            * assessment.deviation
-            * root(ratio(left.squares, constant(left.squares))),
+            residual=unit * assessment.deviation,
             status=first_of(
                 apart_from(assessment.status, Status.MAX_ITER),
                 (deformed, Status.UNEXPLAINED),
@@ -148,16 +175,38 @@ def judge_of(
                 assessment.status,
             ),
             interferents=left.interferents,
-            trials=unit * assessment.trials,
+            trials=unit * constant(assessment.trials),
             model=model._replace(core=unit * model.core) if most else None,
             budget=budget if context._errors else None,
-            evidence=evidence,
+            evidence=constant(evidence),
             residuals=unit * residuals if context._residuals else None,
             shifts=shifts,
             moved=moved,
         )
 
     return judge
+
+
+def _beside_attenuation(basis: Basis, solution: Solution, fitted: Fitted) -> Fit:
+    k, edge = len(basis.signals), Edge(chance=solution.chance, whole=solution.edge)
+    count = jnp.max(solution.ranks)
+    fit = Fit(
+        fitted.parameters[:k],
+        basis.offset,
+        fitted.interferents,
+        count,
+        fitted.residual,
+        edge,
+        None,
+        0,
+    )
+    if solution.changes is None:
+        return fit
+    pivots = diagonal(whitening(solution.curvature))[k:] ** -2
+    return fit._replace(
+        change=basis.signal(solution.mode, 0 * solution.parameters, solution.changes),
+        occam=jnp.sum(jnp.log(pivots / solution.penalty[k:])),
+    )
 
 
 def _scores(calibrated: CalibratedSignals, basis: Basis, parameters: Array) -> tuple[Array, Array]:
@@ -181,6 +230,11 @@ def _noise_gain(
     return length(whitened(curvature + rounding, sides), axis=0)
 
 
+def _held(curvature: Array, readout: Array) -> Array:
+    """That of the coefficients alone, as if the peaks could not move."""
+    return curvature[: readout.shape[1], : readout.shape[1]]
+
+
 def _estimators(
     calibrated: CalibratedSignals,
     basis: Basis,
@@ -197,7 +251,9 @@ def _estimators(
     inputs = signals, weights, model, readout, calibrated.direct
     rough = influence(*constant(inputs), tol=ROUGH)
     held = differentiated_as(lambda inputs: influence(*inputs), rough, inputs)
-    free, fixed = (_noise_gain(readout, h) for h in (fitted.curvature, fitted.curvature[:k, :k]))
+    free, fixed = (
+        _noise_gain(readout, h) for h in (fitted.curvature, _held(fitted.curvature, readout))
+    )
     return jax.vmap(jnp.multiply)(held, ratio(free, fixed))
 
 
@@ -246,66 +302,5 @@ def _left(
         chance=solution.chance,
         freedoms=measured - spent,
         converged=solution.converged,
-    )
-
-
-def without_interferents(
-    calibrated: CalibratedSignals, X: Array, context: Context, probes: Array | None
-) -> Separation:
-    """Plain least squares, for all samples at once. `X` is less the origin."""
-    shape, X = X.shape[1:], X.reshape(len(X), -1)
-    signals = calibrated.signals.reshape(len(calibrated.signals), -1)
-    scores, residuals, noise_gain = with_noise_gain(signals, X, context.missing, calibrated.readout)
-    freedom = jnp.sum(~jnp.isnan(X), axis=1) - jnp.sum(jnp.any(signals != 0, axis=1))
-    residuals, noise = jnp.nan_to_num(residuals), calibrated.noise
-    residual = root(ratio(jnp.sum(residuals**2, axis=1), jnp.maximum(freedom, 0).astype(X.dtype)))
-    usual = length(matmul(calibrated.readout, orthonormal(signals)[1].T), axis=1)
-    error_bound = error_bound_of(
-        noise_gain, usual[None], jnp.maximum(residual, noise.typical)[:, None], 0
-    )
-    limit = noise.residual_limit(length(jnp.nan_to_num(X), axis=1))
-
-    def of_noisier_samples() -> Array:
-        own = thresholds.RESIDUAL_MARGIN * roughness(constant(residuals))
-        return jnp.where(residual > limit, jnp.maximum(limit, own), limit)
-
-    excess = ratio(
-        residual, lax.cond(anywhere(residual > limit), of_noisier_samples, lambda: limit)
-    )
-    status = first_of(
-        (freedom < 0, Status.UNDETERMINED),
-        (excess > 1, Status.UNEXPLAINED),
-        (is_ambiguous(error_bound), Status.AMBIGUOUS),
-    )
-    probed = None if probes is None else matmul(residuals, probes.T)
-
-    def one(seen: Array | None, noise_gain: Array) -> Budget | None:
-        gradient = None
-        if context._coloured or calibrated.direct is not None:
-            gradient = influence(
-                calibrated.signals, seen, None, calibrated.readout, calibrated.direct
-            )
-            noise_gain = lengths(gradient)
-        misfit = misfit_error(noise_gain, noise.bias(0, 0))
-        return Budget(noise_gain, calibrated.alone, misfit, gradient if context._coloured else None)
-
-    def budgets(_: Array, seen: Array | None) -> Budget | None:
-        if seen is None:
-            return jax.tree.map(lambda x: jnp.repeat(x[None], len(X), 0), one(None, noise_gain[0]))
-        return map_samples(one, seen.reshape(len(X), *shape), noise_gain)
-
-    budget = with_missing(budgets, X, context.missing) if context._errors else None
-    return Separation(
-        scores=scores,
-        probed=probed,
-        residual=residual,
-        status=status,
-        interferents=0 * status,
-        trials=residual[:, None],
-        model=None,
-        budget=budget,
-        evidence=constant(
-            Evidence(residual=excess, error_bound=error_bound, dip=jnp.zeros_like(excess))
-        ),
-        residuals=residuals.reshape(len(X), *shape) if context._residuals else None,
+        level=solution.level,
     )

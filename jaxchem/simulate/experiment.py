@@ -15,6 +15,7 @@ class Experiment(Frozen):
     `X_cal` and `Y_cal` are the standards' signals and concentrations, and `X` and `Y` the samples'.
     `batch`, `ph`, `pure` and `present` are as for `calibrate` and `predict`. `spectra` are pure and
     free of noise, and `axes` has one entry for each axis of a sample. `analytes` are their names.
+    `profiles` are the true ones where a simulator gives them, (compounds, points) for each axis.
     """
 
     X_cal: Array
@@ -30,6 +31,7 @@ class Experiment(Frozen):
     ph: Array | None = None
     pure: Array | None = None
     present: Array | None = None
+    profiles: tuple[Array, ...] = ()
 
 
 def bands(axis: np.ndarray, peaks: Sequence[tuple[float, float, float]]) -> np.ndarray:

@@ -69,7 +69,7 @@ def _rbl(
     noise = _noise_in(*constant((signals, sample)), context)
     # An amount's range is that at which its signal would make up the whole sample.
     readout = jnp.diag(constant(lengths(signals)) / noise.size)
-    calibrated = calibrated_signals(signals, origin, noise, readout)
+    calibrated = calibrated_signals(signals, origin, noise, readout, None)
     # Nothing is known of the signals' ranks, so the frames leave no room to compress a mode.
     spans = tuple(jnp.pad(span, ((0, 0), (0, len(span)))) for span in calibrated.spans)
     separation = separate(calibrated._replace(spans=spans), sample[None], context)

@@ -1,14 +1,11 @@
 """One sweep of alternating least squares."""
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tensor
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
-from jaxchem_kernels.implicit import constant, differentiated_as
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..core import validation
@@ -17,8 +14,8 @@ from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble
 from ..core.status import Status, first_of
 from ..resolve import splitting
-from ..resolve.constraints.base import Constraint, Constraints, Faults, Layout
-from ..resolve.constraints.rules import Rules, Update, all_faults, as_constraints
+from ..resolve.constraints.base import Constraint, Constraints, Faults
+from ..resolve.constraints.rules import Update, all_faults, as_constraints
 from ..resolve.mcr import NON_NEGATIVE, rules_by_side
 
 _ROUNDS = 30  # of a sweep with penalties, whose copies have no earlier sweep to start from
@@ -63,7 +60,7 @@ def als_step(
         as_constraints(on_concentrations, "on_concentrations"),
         as_constraints(on_spectra, "on_spectra"),
     )
-    weights = None if weights is None else validation.cell_weights(weights, values.shape)
+    weights = None if weights is None else validation.cell_weights(weights, values)
     sweep, faults = _sweep(values, weights, spectra, constraints, sizes, missing)
     validation.raise_faults(faults)
     return sweep
@@ -96,7 +93,7 @@ def _sweep(
             copies, updates = list(copies), []
             each_mode = splitting.normal_equations(arrays, factors, rules, copies, scale)
             for mode, (gram, rhs, *_) in enumerate(each_mode):
-                updates.append(_updated(rules[mode], gram, rhs, factors[mode]))
+                updates.append(rules[mode].update(gram, rhs, rules[mode].begin(factors[mode])))
                 factors[mode] = updates[mode].factor
             return copies, updates
 
@@ -114,18 +111,3 @@ def _sweep(
         return Sweep(concentrations=rows.T, spectra=columns, status=status)
 
     return with_missing(run, data, missing if weights is None else True), faults
-
-
-def _updated(rules: Rules, gram: Array, rhs: Array, before: Array) -> Update:
-    held = rules.constant()
-    begun = held.begin(constant(before))
-    update = held.update(*constant((gram, rhs)), begun)
-    constraints = [constraint for constraint, _ in rules.placed]
-    inputs = constraints, gram, rhs, update.factor, begun.states
-    factor = differentiated_as(partial(_repeated, rules.layout), update.factor, inputs)
-    return update._replace(factor=factor)
-
-
-def _repeated(layout: Layout, inputs: PyTree) -> Array:
-    constraints, *equations = inputs
-    return Rules(constraints, layout).repeat(*equations)[0]

@@ -11,6 +11,7 @@ from jax import Array
 from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.compiling import compiled
 from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from ..calibration import standards
 from ..calibration.calibrate import calibrate
@@ -26,7 +27,7 @@ from .raw import Results, results_of
 from .table import Metric, tally
 
 Simulator = Callable[..., Experiment | tuple[Array, Array, Array, Array]]
-Analysis = Method | Callable[[Experiment], Prediction]
+Analysis = Method | Callable[[Experiment], Prediction | ArrayLike]
 
 
 def simulated(simulator: Simulator, key: Array, condition: Mapping[str, Any]) -> Experiment:
@@ -122,6 +123,7 @@ class Replicates(NamedTuple):
     """Each begins with an axis for the replicate, and once `joined`, one for the method."""
 
     tallies: Any  # (analytes, sums)
+    errors: Any  # (analytes, samples), true less found
     results: Results | None  # if they are wanted raw
     gaps: Any  # whether it has missing cells
     lacked: Any  # (2,) a mode that the scope lacked for standards and samples, or STILL
@@ -129,6 +131,44 @@ class Replicates(NamedTuple):
     @staticmethod
     def joined(methods: Sequence["Replicates"]) -> "Replicates":
         return jax.tree.map(lambda *each: np.stack(each, axis=1), *methods)
+
+
+def numbered_experiment(simulator: Simulator, fixed: Mapping[str, Any], shared: PyTree) -> Any:
+    """A function of the replicate's number. `shared` is the key and the traced conditions."""
+
+    @jax.jit
+    def experiment(number: Array) -> Experiment:
+        key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
+        return simulated(simulator, key, {**fixed, **shared[1]})
+
+    return experiment
+
+
+def as_prediction(result: Any) -> Prediction:
+    """Bare concentrations have no flag and no `std`."""
+    if isinstance(result, Prediction):
+        return result
+    if not hasattr(result, "shape") or np.ndim(result) not in (1, 2):
+        raise TypeError(
+            "a function in methods must return a Prediction, or an array of concentrations "
+            f"(samples, analytes), not {result!r}"
+        )
+    found = validation.floats(result, "the result of a function in methods")
+    none = np.zeros(len(found), np.int32)
+    return Prediction(found.reshape(len(found), -1), residual=none, status=none)  # type: ignore[arg-type]
+
+
+def summary(
+    prediction: Prediction, data: Experiment, options: Options, lacked: list[Any]
+) -> Replicates:
+    """What a study keeps of one replicate."""
+    return Replicates(
+        tallies=tally(prediction, data.Y, data.Y_cal, options.metrics),
+        errors=(data.Y - prediction.concentrations).T,
+        results=results_of(prediction, data.Y) if options.raw else None,
+        gaps=has_gaps(data),
+        lacked=jnp.array(lacked, jnp.int32),
+    )
 
 
 def program(
@@ -143,11 +183,7 @@ def program(
 
     def apply(data: Experiment) -> tuple[Prediction, list[Any]]:
         if not isinstance(method, Method):
-            if not isinstance(prediction := method(data), Prediction):
-                raise TypeError(
-                    f"a function in methods must return a Prediction, not {prediction!r}"
-                )
-            return prediction, [STILL] * 2
+            return as_prediction(method(data)), [STILL] * 2
         of_standards, of_samples = facts(method, data)
         mark: Any = (
             validation.Complete if scope.complete and "ph" not in of_standards else lambda X: X
@@ -178,21 +214,13 @@ def program(
 
     @compiled(brief=brief)
     def run(shared: PyTree, numbers: Array) -> Replicates:
-        @jax.jit
-        def experiment(number: Array) -> Experiment:
-            key = jax.random.fold_in(jax.random.wrap_key_data(shared[0]), number)
-            return simulated(simulator, key, {**fixed, **shared[1]})
+        experiment = numbered_experiment(simulator, fixed, shared)
 
         def one(number: Array) -> Replicates:
             # Else the compiler draws the noise again for each of its uses.
             data = jax.lax.optimization_barrier(experiment(number))
             prediction, lacked = apply(data)
-            return Replicates(
-                tallies=tally(prediction, data.Y, data.Y_cal, options.metrics),
-                results=results_of(prediction, data.Y) if options.raw else None,
-                gaps=has_gaps(data),
-                lacked=jnp.array(lacked, jnp.int32),
-            )
+            return summary(prediction, data, options, lacked)
 
         return map_samples(one, numbers, shared=size_of(experiment.eval_shape(numbers[0])))
 

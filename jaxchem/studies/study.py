@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jaxchem_kernels import batching
 from jaxchem_kernels.compiling import compiled
-from numpy.typing import ArrayLike
 
 from ..calibration.samples import follows_shifts
 from ..core import VERSION, parallel, validation
@@ -25,7 +24,7 @@ from ..io.progress import bar
 from ..io.saved import checkpoint as stored
 from ..preprocess.steps import Steps, as_steps
 from ..simulate.experiment import Experiment
-from . import replicate
+from . import outside, replicate
 from .raw import COLUMNS as RAW_COLUMNS
 from .raw import raw_table
 from .table import COLUMNS, Cell, Metric, Table, added, resumed, table
@@ -65,8 +64,9 @@ def study(
     Args:
         simulator: a twin from `simulate`, or your own `(key, **condition)`, written with JAX,
             that returns `(X_cal, Y_cal, X, Y)` or an `Experiment`.
-        methods: one, a list, or `{name: method}`. For other options than those below, give a
-            function from an `Experiment` to a `Prediction`.
+        methods: one, a list, or `{name: method}`. A method may also be a function from an
+            `Experiment` to a `Prediction` or to bare concentrations. One that JAX cannot compile,
+            as with NumPy or TensorLy, is called on NumPy arrays.
         conditions: `{argument of the simulator: values}`. Every combination is run.
         key: a random key or a seed.
         preprocess, interferents, shifts: as for `calibrate` and `predict`.
@@ -103,8 +103,7 @@ def study(
 
     def save() -> float:
         if path is not None and jax.process_index() == 0:
-            listed = [jax.tree.map(_listed, cell._asdict()) for cell in cells]
-            stored.write(path, settings, stored.Saved(listed, VERSION))
+            stored.write(path, settings, stored.Saved([cell.listed() for cell in cells], VERSION))
         return time.monotonic()
 
     saved, done = save(), sum(cell.done for cell in cells)
@@ -116,7 +115,7 @@ def study(
                 cell = cells[index] if index < len(cells) else None
                 start = cell.done if cell else 0
                 for some in runner.run(condition, start, replicates, meter.set_description_str):
-                    cells[index : index + 1] = [cell := added(cell, some.tallies)]
+                    cells[index : index + 1] = [cell := added(cell, some.tallies, some.errors)]
                     results[index] += [some.results] * options.raw
                     meter.update(len(some.tallies))
                     if time.monotonic() > saved + _SECONDS_BETWEEN_CHECKPOINTS:
@@ -142,10 +141,6 @@ def _checked(
                 f"{twice[0]!r} would name two columns: rename that metric or condition"
             )
     return {str(name): metric for name, metric in metrics.items()}
-
-
-def _listed(value: ArrayLike) -> Any:
-    return np.asarray(value).tolist()
 
 
 def _named(methods: Methods) -> dict[str, replicate.Analysis]:
@@ -202,7 +197,7 @@ class _Runner:
         size: int,
         replicates: int,
     ) -> None:
-        key = validation.keys(key, 1)[0]
+        key, self.metrics = validation.keys(key, 1)[0], options.metrics
         self.key, self.grid, self.size = np.asarray(jax.random.key_data(key)), grid, size
         first = _first_experiment(simulator, jax.random.fold_in(key, 0), grid[0])
         self.analytes = first.analytes or tuple(map(str, range(first.Y.shape[1])))
@@ -214,18 +209,27 @@ class _Runner:
         )
         self.traced = [name for name in grid[0] if _can_trace(simulator, key, grid, name)]
         methods = [replicate.settled(method, first, options.preprocess) for method in methods]
+        # A method that cannot be compiled gets only its data from a program.
+        self._outside = {
+            index: outside.analysis(method, options)
+            for index, method in enumerate(methods)
+            if outside.is_outside(method, first)
+        }
 
         cells = sum(np.size(X) + _CELLS_A_SAMPLE * len(X) for X in (first.X_cal, first.X))
         small = cells * replicates * len(grid) < _FEW_CELLS
 
         @cache
         def programs(index: int, scope: replicate.Scope) -> tuple[Any, ...]:
-            fixed = self._fixed(grid[index])
+            # Aligning the standards takes long enough to be worth optimising.
+            fixed, brief = self._fixed(grid[index]), small and not scope.standards
             return tuple(
-                replicate.program(
-                    simulator, method, fixed, options, scope, small and _is_quick(method)
+                outside.experiments(simulator, fixed)
+                if place in self._outside
+                else replicate.program(
+                    simulator, method, fixed, options, scope, brief and _is_quick(method)
                 )
-                for method in methods
+                for place, method in enumerate(methods)
             )
 
         self._programs = programs
@@ -250,6 +254,8 @@ class _Runner:
                 if programs not in self._compiled:
                     self._compiled.add(programs)
                     say("")
+                for place, analysed in self._outside.items():
+                    each[place] = analysed(each[place])
                 some = replicate.Replicates.joined(each)
                 if (wider := self.scope.widened(some.gaps, some.lacked)) != self.scope:
                     self.scope = wider
@@ -297,7 +303,7 @@ def _can_trace(
 
 def _resume(path: Path, settings: dict[str, Any], runner: _Runner, replicates: int) -> list[Cell]:
     saved = stored.read(path, settings) or stored.Saved([], "")
-    cells = [resumed(entry["done"], entry["first"], entry["products"]) for entry in saved.cells]
+    cells = [resumed(**entry, metrics=len(runner.metrics)) for entry in saved.cells]
     parallel.require_agreement([cell.done for cell in cells], f"every host must see {path}")
     moved = False
     for index, (condition, cell) in enumerate(zip(runner.grid, cells, strict=False)):

@@ -10,14 +10,20 @@ from jaxchem_kernels.products import length, median, ratio
 from jaxtyping import PyTree
 
 from ..core.method import Budget, Context, Method, Prediction
+from ..core.status import Status, first_of
 from ..separation.linear import least_squares
 from .errors import Precision, precision
-from .quality import calibration_error
+from .quality import calibration_error, is_tolerable
 
 
 class GradientErrors(NamedTuple):
     precision: Precision
     alone: Array  # (analytes,) 1 / the norm of each analyte's signal at unit concentration
+
+    @compiled(brief=True)
+    def status(self, Y: Array) -> Array:
+        """As for the built-in methods, the standards must be predicted well."""
+        return first_of((~is_tolerable(self.precision.scatter, Y), Status.UNCALIBRATED))
 
 
 @compiled()

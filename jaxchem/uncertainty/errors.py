@@ -97,9 +97,9 @@ def precision(
     unit = jax.vmap(lambda analyte_terms, y: per_unit(analyte_terms, y, Y, intercept))(terms, Y.T)
     low, high = (end(constant(Y), axis=0) for end in (jnp.nanmin, jnp.nanmax))
     return Precision(
-        noise=jnp.broadcast_to(constant(noise), count.shape),
+        noise=jnp.broadcast_to(noise, count.shape),
         noise_gain=noise_gain,
-        scatter=constant(scatter),
+        scatter=scatter,
         freedom=jnp.maximum(count - spent, 0).astype(Y.dtype),
         whiten=whiten,
         unit=einsum("aij,aj->ai", whiten, unit),
@@ -149,13 +149,10 @@ def _believed(pattern: Pattern, white: Array | float) -> Array:
     Both are in deviations. The latter is exact, and is known for each sample.
     """
     shown, colour_deviation = pattern.colour[None], pattern.colour_deviation[None]
-    apart = (
-        jnp.abs(jnp.log(ratio(shown, constant(white) ** 2)))
-        > thresholds.COLOURED * colour_deviation
-    )
+    apart = jnp.abs(jnp.log(ratio(shown, white**2))) > thresholds.COLOURED * colour_deviation
     # An estimate from few waves is widened as Student's t would be.
     return jnp.where(
-        apart & (shown > 0), jnp.sqrt(shown * (1 + jnp.minimum(colour_deviation, 1) ** 2)), white
+        apart & (shown > 0), root(shown * (1 + jnp.minimum(colour_deviation, 1) ** 2)), white
     )
 
 
@@ -183,24 +180,19 @@ def with_figures(
         in_standards *= jnp.sqrt(pattern.in_standards)[None]
         colour = _believed(pattern, colour)
     residual, usual = (
-        constant(prediction.residual)[:, None],
+        prediction.residual[:, None],
         standards_errors.noise * variance.mean**0.5,
     )
     noise = jnp.where(residual > usual * (1 + (2 / cells) ** 0.5), residual, usual)
-    test, of_blank = (
-        noise * jnp.sqrt(ratio(weighted, variance.mean)) * budget.noise_gain * colour
-        for weighted in (variance.result, variance.blank)
-    )
-    standards = in_standards * budget.noise_gain * colour
-    alone = standards
-    if standards_errors.noise_gain is not None:
-        alone = in_standards * standards_errors.noise_gain * colour
+    blank_gain, blank_misfit = budget.of_blank or (budget.noise_gain, budget.misfit)
+    test = noise * jnp.sqrt(ratio(variance.result, variance.mean)) * budget.noise_gain * colour
+    of_blank = noise * jnp.sqrt(ratio(variance.blank, variance.mean)) * blank_gain * colour
+    usual_gain = standards_errors.noise_gain
+    alone = in_standards * (budget.noise_gain if usual_gain is None else usual_gain) * colour
     reference = reference_error[None] ** 2
     # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
     chance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
-    scatter = jnp.maximum(
-        standards_errors.scatter**2 - chance * (constant(alone) ** 2 + reference), 0
-    )
+    scatter = jnp.maximum(standards_errors.scatter**2 - chance * (alone**2 + reference), 0)
     scatter *= widening(jnp.where(standards_errors.freedom > 0, standards_errors.freedom, 2))
     inherited = 1 if budget.inherited is None else budget.inherited
 
@@ -208,23 +200,29 @@ def with_figures(
         standards_errors.freedom == 0
     )  # nothing was left over to show any error
 
-    def deviation(position: Array, result: Array | float, test: Array) -> Array:
+    def deviation(position: Array, result: Array | float, gain: Array, own: Array) -> Array:
+        """`own` is the variance that is the sample's own."""
         leverage = jnp.sum(position**2, axis=2) + (0 if budget.extra is None else budget.extra)
         labels = reference * (
             leverage
             if standards_errors.slope_leverage is None
             else standards_errors.slope_leverage * result**2
         )
-        calibration = leverage * (inherited * standards**2 + scatter) + labels
-        if budget.shrinkage is not None:
-            calibration += (_BIAS_AS_DEVIATION * jnp.sum(position * budget.shrinkage, axis=2)) ** 2
-        return jnp.where(unknown, jnp.nan, root(test**2 + scatter + calibration + budget.misfit**2))
+        calibration = (
+            leverage * (inherited * (in_standards * gain * colour) ** 2 + scatter) + labels
+        )
+        return jnp.where(unknown, jnp.nan, root(own + scatter + calibration))
 
-    blank = deviation(
-        budget.position - prediction.concentrations[..., None] * standards_errors.unit, 0, of_blank
-    )
+    def bias(position: Array) -> Array:
+        return jnp.sum(position * (0 if budget.shrinkage is None else budget.shrinkage), axis=2)
+
+    own = test**2 + budget.misfit**2 + (_BIAS_AS_DEVIATION * bias(budget.position)) ** 2
+    at_zero = budget.position - prediction.concentrations[..., None] * standards_errors.unit
+    # A blank's bias moves all its results, so the decision limit lies that much higher.
+    too_high = jnp.abs(bias(at_zero) if budget.too_high is None else budget.too_high)
+    blank = deviation(at_zero, 0, blank_gain, of_blank**2 + blank_misfit**2) + too_high / 1.65
     return prediction._replace(
-        std=deviation(budget.position, prediction.concentrations, test),
+        std=deviation(budget.position, prediction.concentrations, budget.noise_gain, own),
         sensitivity=1 / noise_gain,
         analytical_sensitivity=jnp.where(noise == 0, jnp.nan, ratio(1, test)),
         selectivity=jnp.minimum(budget.alone / budget.noise_gain, 1),

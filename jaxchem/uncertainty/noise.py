@@ -7,12 +7,12 @@ from jaxchem_kernels.algebra.lowrank import complete
 from jaxchem_kernels.algebra.spectral import singular_values, svd
 from jaxchem_kernels.batching import either, map_samples
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import epsilon, lengths, matmul, ratio
+from jaxchem_kernels.products import epsilon, lengths, matmul, ratio, root
 
 from ..core import thresholds
 from ..core.method import Context
-from ..separation.hidden import smooth_part, smooth_term
 from ..separation.residual import Noise, sound_residuals, structure
+from ..separation.rivals.hidden import one_more_term, smooth_part, white_edge
 
 
 def learn_noise(
@@ -26,7 +26,7 @@ def learn_noise(
 
     The model spent `fitted` standards' worth of freedom, and `per_sample` scores on each.
     """
-    X, residuals, blanks = constant((X, residuals, context.blanks))
+    blanks = context.blanks
     standards = jnp.sum(jnp.any(~jnp.isnan(residuals.reshape(len(X), -1)), axis=1))
     spare = (standards - fitted).astype(X.dtype)
     residuals = either(spare >= thresholds.LEAST_SPARE, sound_residuals(residuals, X), residuals)
@@ -41,15 +41,17 @@ def learn_noise(
         residuals = jnp.where(spare > 0, residuals, _beyond_structure(needed))
     flat = residuals.reshape(len(residuals), -1)
     freedom = jnp.maximum(jnp.sum(~jnp.isnan(flat), axis=1) - per_sample, 0).astype(X.dtype)
-    deviation = jnp.sqrt(ratio(jnp.nansum(flat**2, axis=1), freedom))
-    size = jnp.max(lengths(jnp.nan_to_num(X)))
+    deviation = root(ratio(jnp.sum(jnp.nan_to_num(flat) ** 2, axis=1), freedom))
+    size = jnp.max(lengths(jnp.nan_to_num(constant(X))))  # which is only a unit
     rounding = thresholds.ROUNDING * epsilon(X) * size
     # A new sample also meets the errors in the calibrated signals.
     inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
     misfit, edge = rounding, jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype)
     residuals = jnp.nan_to_num(residuals)
     if X.ndim > 2 and (context._coloured or context._treated_noise is not None):
-        edge = jnp.maximum(edge, _coloured_edge(residuals, deviation, context._treated_noise))
+        edge = jnp.maximum(
+            edge, _coloured_edge(*constant((residuals, deviation, context._treated_noise)))
+        )
     edge *= thresholds.EDGE_MARGIN
     carried, smooth = jnp.zeros_like(size), None
     if X.ndim > 2:
@@ -79,15 +81,15 @@ def learn_noise(
         measured=typical * jnp.any(freedom > 0),
         carried=carried,
         smooth=smooth,
-        height=_height(X, worst),
+        height=_height(*constant((X, worst))),
     )
 
 
 def _smooth_edge(residuals: Array, deviation: Array) -> Array:
     parts = jax.vmap(smooth_part)(jax.vmap(ratio)(residuals, deviation))
     nothing = jnp.zeros((1, parts[0].size), parts.dtype)
-    terms = lengths(jax.vmap(smooth_term, (0, None))(parts, nothing)) ** 2
-    white = sum(size**0.5 for size in parts.shape[1:]) ** 2
+    terms = lengths(jax.vmap(one_more_term, (0, None))(parts, nothing)) ** 2
+    white = white_edge(residuals.shape[1:])
     return jnp.maximum(thresholds.FAINT * ratio(jnp.sum(terms), jnp.sum(jnp.sign(terms))), white)
 
 

@@ -10,13 +10,14 @@ from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import lengths, matmul, ratio
+from jaxchem_kernels.products import length, lengths, matmul, ratio
 
 from ..core import thresholds, validation
 from ..core.frozen import Frozen, static
 from ..core.status import Status, first_of, times_the_limit
 from ..separation.residual import beside_the_others
 from .left_out import references_left_out, signals_left_out
+from .quality import calibration_error
 
 
 class StandardsReport(Frozen):
@@ -30,6 +31,7 @@ class StandardsReport(Frozen):
     _limits: Array  # (standards, analytes): how far the two may differ
     _excess: Array  # (standards, 2): the residual, and its largest cell, over their limits
     _moves: Array  # (analytes,) the share of the range by which the flagged ones move results
+    _worst: Array | None  # (analytes,) the standard that moves each most, or -1 if that is harmless
     _dropped: bool = static()
 
     def reason(self, standard: int, analytes: Sequence[str] = ()) -> str:
@@ -122,6 +124,13 @@ def judge_standards(
     spikes = lines.pull * ratio(spikes, size)[None] * ~jnp.isnan(shares)
     height = ratio(jnp.max(jnp.abs(X) * sound[:, None]), size)
     moves = jnp.maximum(wrong * lines.pull * jnp.abs(lines.errors), spikes * (spikes + height))
+    # The moves are those of the most exposed result. If the usual one's lies within the interval
+    # that the other standards' scatter gives, it does no harm.
+    exposures = length(lines.terms, axis=1)
+    usual = ratio(length(exposures, axis=1), jnp.max(exposures, axis=1)) / len(X) ** 0.5
+    scatter = calibration_error(jnp.where(kept[None], predicted, jnp.nan).T, shares.T, 0)
+    least = jnp.maximum(thresholds.MATERIAL, ratio(thresholds.COVERAGE * scatter, usual))
+    harmful = jnp.max(moves, axis=1) > least
     report = StandardsReport(
         status=first_of((undecided, Status.AMBIGUOUS), (~kept, Status.OUTLIER)),
         concentrations=jnp.where((lines.spare > 0) & checked[None], predicted, jnp.nan).T
@@ -132,7 +141,7 @@ def judge_standards(
         _limits=lines.limits.T * full_scale[None],
         _excess=excess,
         _moves=jnp.max(moves, axis=1),
+        _worst=jnp.where(harmful, jnp.argmax(moves, axis=1), -1).astype(jnp.int32),
         _dropped=False,
     )
-    moved = jnp.any(report._moves > thresholds.MOVED_BY_OUTLIERS)
-    return report, first_of(status, (moved, Status.OUTLIER))
+    return report, first_of(status, (jnp.any(harmful), Status.OUTLIER))

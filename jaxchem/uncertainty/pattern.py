@@ -19,7 +19,7 @@ from jaxchem_kernels.algebra.lowrank import fill_with_means
 from jaxchem_kernels.algebra.small import orthonormal, solve
 from jaxchem_kernels.batching import anywhere, map_samples
 from jaxchem_kernels.implicit import constant
-from jaxchem_kernels.products import einsum, length, matmul, median, ratio, unit
+from jaxchem_kernels.products import einsum, length, matmul, median, ratio, root, unit
 
 from ..core import thresholds
 from ..core.method import Context
@@ -46,11 +46,11 @@ def learn_pattern(
     X: Array, Y: Array, residuals: Array, estimators: Array, context: Context
 ) -> Pattern:
     """From the standards' `residuals`, NaN where not used, and `estimators` (analytes, ...)."""
-    X, Y, residuals, estimators, context = constant((X, Y, residuals, estimators, context))
     residuals, estimators = sound_residuals(residuals, X), estimators.reshape(-1, *X.shape[1:])
     levels = X - jnp.nan_to_num(residuals) if context._measured is None else context._measured
-    growth = _growth(levels, residuals)
-    variances = _variance(growth, levels).reshape(len(X), -1)
+    growth = _growth(levels, constant(residuals))
+    variances = _variance(growth, jnp.nan_to_num(levels))
+    variances = jnp.where(jnp.isnan(levels), jnp.nan, variances).reshape(len(X), -1)
     typical = median(jnp.nanmean(variances, axis=1), skip_nan=True)
     flat = unit(jnp.nan_to_num(estimators).reshape(len(estimators), -1), axis=1)
     if context.blanks is not None:
@@ -77,8 +77,8 @@ def _variance(growth: Array, x: Array) -> Array:
 def _growth(levels: Array, residuals: Array) -> Array:
     """The likeliest law, if it is clearly likelier than none."""
     cells = np.random.default_rng(0).choice(levels.size, min(levels.size, _SAMPLED_CELLS), False)
-    peak = jnp.nanmax(jnp.abs(levels))
-    x, squares = ratio(levels.ravel()[cells], peak), residuals.ravel()[cells] ** 2
+    peak = jnp.max(jnp.abs(jnp.nan_to_num(levels)))
+    x, squares = ratio(*constant((levels.ravel()[cells], peak))), residuals.ravel()[cells] ** 2
     seen = ~jnp.isnan(x + squares)
     x, squares, count = (
         jnp.where(seen, x, 0),
@@ -126,7 +126,7 @@ def _colour(residuals: Array, estimators: Array, variances: Array) -> tuple[Arra
     known = (seen > thresholds.UNCHECKED) & jnp.any(energies > 0)
     return (
         jnp.where(known, ratio(matmul(response, shown), seen), 1),
-        jnp.where(known, ratio(jnp.sqrt(variance), seen), jnp.inf),
+        jnp.where(known, ratio(root(variance), seen), jnp.inf),
     )
 
 
@@ -148,7 +148,7 @@ def relative_variances(
     pattern: Pattern, X: Array, concentrations: Array, used: Array | None
 ) -> RelativeVariances:
     """For samples `X`, as measured if the pattern was learned so."""
-    X, concentrations = constant((X, jnp.nan_to_num(concentrations)))
+    concentrations = jnp.nan_to_num(concentrations)
     weights, signals = pattern.weights, pattern.signals
     if X.shape[1:] != weights.shape[1:]:  # a titration of another length
         weights, signals = (jnp.mean(a, axis=1, keepdims=True) for a in (weights, signals))

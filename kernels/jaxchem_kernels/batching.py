@@ -86,6 +86,11 @@ def map_samples(
     return map_batches(function, *samples, shared=shared)
 
 
+def in_turn(function: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
+    """Under `vmap` a CPU takes one fit at a time, as for `map_samples`. It has no derivative."""
+    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
+
+
 def map_batches(
     function: Callable[..., T],
     *samples: PyTree,

@@ -1,4 +1,4 @@
-"""Derivatives of a solution from the conditions that define it, never from the solver's steps.
+"""Derivatives of a solution, from the conditions that define it or a function that repeats it.
 
 A solver runs on `constant` inputs. Nothing here is traced until someone differentiates, so the
 functions passed in must take every array as an argument, and close over none.

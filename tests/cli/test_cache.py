@@ -158,7 +158,7 @@ def test_a_file_in_place_of_the_folder_only_costs_time(traces, tmp_path, capsys)
 
 
 def test_a_new_release_of_any_traced_library_is_compiled_again(traces, monkeypatch):
-    libraries = ["jax", "optax", "diffrax"]
+    libraries = ["jax", "optax"]
     for library in libraries:  # it grows
         needs = (need for need in requires(library) or () if "extra" not in need)
         libraries += {re.match(r"[\w-]+", need)[0].replace("-", "_") for need in needs} - {
@@ -168,7 +168,7 @@ def test_a_new_release_of_any_traced_library_is_compiled_again(traces, monkeypat
     assert set(libraries) - untraced <= set(cache._TRACED_LIBRARIES)
     assert traces() == 1
     version = cache.version
-    monkeypatch.setattr(cache, "version", lambda name: version(name) + "1" * (name == "lineax"))
+    monkeypatch.setattr(cache, "version", lambda name: version(name) + "1" * (name == "optax"))
     assert [traces(), traces()] == [1, 0]
 
 

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 import jaxchem as jc
 from bench.coverage import LEVELS, NOISE, signals
-from jaxchem.cli import main, specs
+from jaxchem.cli import main, output, specs
+from jaxchem.io import atomic
 from jaxchem.studies.twins import TWINS
 
 NAMES = ["<b>", "$x$", "=1+1", r"$\broken{$"]
@@ -156,3 +157,19 @@ def test_importing_loads_no_library_for_files_figures_or_the_terminal():
     names = "matplotlib openpyxl h5py spc_io brukeropus tqdm pandas sklearn scipy.io optax"
     code = f"import jaxchem, sys; print([name for name in {names.split()} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_command_that_dies_while_replacing_leaves_no_old_result_beside_a_new_one(
+    tmp_path, monkeypatch
+):
+    paths, replace = [tmp_path / name for name in "abc"], atomic._replace
+    output.write(dict.fromkeys(paths, b"old"))
+    seen = []
+
+    def watched(partial, path):
+        seen.append({each.read_bytes() for each in paths if each.exists()})
+        replace(partial, path)
+
+    monkeypatch.setattr(atomic, "_replace", watched)
+    output.write(dict.fromkeys(paths[:2], b"new"), outdated=paths[2:])
+    assert seen == [{b"old"}, {b"new"}] and not paths[2].exists()

@@ -60,6 +60,7 @@ def test_peaks_outside_the_windows_are_no_interferents(tmp_path, channels):
     np.testing.assert_allclose(jc.predict(model, files[:2]).concentrations, found, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_peak_under_an_analyte_in_a_single_trace_is_flagged():
     X = whole_runs([*STANDARDS, [0.5, 0.7, 0, 2], [0.5, 0.7, 0.5, 0]], 1)
     model = jc.calibrate(jc.UPLS(2), X[:4], np.array(STANDARDS)[:, :2], preprocess=pp.Windows())

@@ -266,3 +266,14 @@ def test_several_files_make_a_larger_array_or_a_titration(tmp_path):
     sheet = jc.io.read_sheet(saved(tmp_path / "sheet.csv", rows))
     np.testing.assert_array_equal(sheet.ph, [[2, 3.5, 7], [0, 4, np.nan]])
     np.testing.assert_array_equal(sheet.X.values[1, :2], SPECTRA[[3, 0]])
+
+
+@pytest.mark.parametrize("cell", ["4OO", "", "NaN", "about 400", "#REF!"])
+@pytest.mark.parametrize("signals", [1, 2, 5])
+def test_a_first_row_with_no_place_on_the_axis_is_not_taken_for_a_header(tmp_path, cell, signals):
+    values = np.random.default_rng(0).uniform(0.2, 0.8, (14, signals)).round(3)
+    rows = [["Wavelength", *"ABCDE"[:signals]], *([400 + 2 * i, *v] for i, v in enumerate(values))]
+    rows[1][0] = cell
+    (path := tmp_path / "a.csv").write_text("".join(",".join(map(str, r)) + "\n" for r in rows))
+    with pytest.raises(ValueError, match="line 2"):
+        jc.io.read(path)

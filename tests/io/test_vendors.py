@@ -215,7 +215,7 @@ def test_jcamp_counts_of_sample_dark_and_reference(tmp_path):
         read(tmp_path, "a.dx", "##TITLE=\n##PAGE=T=1\n##XYDATA=(XY..XY)\n50, 7\n")
 
 
-def opus_series(x_unit, first, last):
+def opus_series(x_unit, first, last, quantity=4):
     """Absorbance spectra, each followed by its scale factor and its times."""
 
     def parameter(name, kind, value):
@@ -231,7 +231,7 @@ def opus_series(x_unit, first, last):
         known = {"npt": 4, "csf": 0.5, "srt": time, "ert": time + 1}
         series += counts.astype("<f4").tobytes()
         series += struct.pack(layout, *(known.get(e["key"], 0) for e in STRUCT_3D_INFO_BLOCK))
-    kind, start = 0x100F | 2 << 19, 24 + 36
+    kind, start = 0xF | quantity << 10 | 2 << 19, 24 + 36
     entries = (13 << 10, 9, 24, kind | 16, len(status) // 4, start)
     entries += (kind, len(series) // 4, start + len(status))
     return b"\n\n\xfe\xfe" + struct.pack("<d3i9i", 920622, 24, 3, 3, *entries) + status + series
@@ -411,3 +411,31 @@ def test_small_files_that_declare_huge_arrays_are_refused_before_allocating(tmp_
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("quantity", [15, 16])
+def test_opus_results_of_log_reflectance_and_atr(tmp_path, quantity):
+    found = read(tmp_path, "a.0", opus_series(b"WN", 250, 256, quantity))
+    np.testing.assert_equal(found.values, COUNTS / 2)
+
+
+def test_envi_bad_bands_comments_in_a_list_and_a_hyspex_cube(tmp_path):
+    (cube := COUNTS.reshape(2, 3, 4)).astype("<i4").tofile(tmp_path / "a.hyspex")
+    header = "ENVI\nsamples = 3\nlines = 2\nbands = 4\ndata type = 3\ninterleave = bip\n"
+    header += "wavelength = {250, 252,\n; water = 254\n254, 256}\nbbl = {1, 1, 0, 1}\n"
+    found = read(tmp_path, "a.hdr", header)
+    np.testing.assert_equal([found.values, found.axes[2]], [cube[..., [0, 1, 3]], NM[[0, 1, 3]]])
+
+
+def test_andi_masses_round_up_only_beyond_the_mass_defect_of_hydrogen(tmp_path):
+    with h5py.File(tmp_path / "a.cdf", "w") as file:
+        file["mass_values"], file["intensity_values"] = [535.6, 535.7, 536.9], [1.0, 2, 4]
+        file["scan_acquisition_time"], file["point_count"], file["scan_index"] = [0.0], [3], [0]
+    found = jc.io.read(tmp_path / "a.cdf", "spectra")
+    assert found.axes[1].tolist() == [535, 536, 537] and found.values.tolist() == [[1, 2, 4]]
+
+
+def test_a_small_jcamp_file_cannot_claim_millions_of_points(tmp_path):
+    text = jcamp("1AT0000000").replace("NPOINTS=6", "NPOINTS=20000000")
+    with pytest.raises(ValueError, match="claim 20,000,000 values"):
+        read(tmp_path, "a.dx", text)

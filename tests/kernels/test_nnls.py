@@ -110,3 +110,15 @@ def test_sums_give_the_best_of_all_active_sets(seed):
     limits = Limits(np.array(True), None, members[..., None], totals[:, None])
     found = nnls_gram(a.T @ a, (a.T @ b)[:, None], limits, rng.normal(size=(5, 1)))
     np.testing.assert_allclose(found.x[:, 0], best, atol=1e-10)
+
+
+@given(st.integers(0, 10_000))
+def test_sparse_mixtures_of_overlapping_bands_from_a_guess_agree_with_scipy(seed):
+    rng, k = np.random.default_rng(seed), 16
+    bands = np.exp(-0.5 * ((np.linspace(0, 1, 60)[:, None] - np.linspace(0, 1, k)) / 0.08) ** 2)
+    amounts = rng.random((k, 80)) * (rng.random((k, 80)) < np.where(np.arange(80) < 5, 0.9, 0.15))
+    data = bands @ amounts + rng.normal(0, 1e-3, (60, 80))
+    found = nnls_gram(bands.T @ bands, bands.T @ data, Limits(np.True_), np.roll(amounts, 1, 0))
+    expected = [scipy.optimize.nnls(bands, column)[0] for column in data.T]
+    assert found.optimal.all()
+    np.testing.assert_allclose(found.x.T, expected, atol=1e-7)

@@ -1,6 +1,10 @@
 import numpy as np
 import pytest
 import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from jaxchem import merit
 
@@ -44,3 +48,23 @@ def test_ejcr_rejects_one_unbiased_method_in_twenty():
     biased, line = merit.ejcr(*DYE), scipy.stats.linregress(*DYE)
     assert not biased.contains_ideal
     np.testing.assert_allclose([biased.slope, biased.intercept], [line.slope, line.intercept])
+
+
+@given(st.integers(0, 10_000))
+def test_components_are_matched_as_scipy_matches_them(seed):
+    rng = np.random.default_rng(seed)
+    true, found = ([rng.normal(size=(k, points)) for points in (6, 5)] for k in (3, 4))
+    cosines = [1 - cdist(*pair, "cosine") for pair in zip(true, found, strict=True)]
+    congruences = np.abs(np.prod(cosines, axis=0))
+    best = linear_sum_assignment(congruences, maximize=True)
+    matched = merit.match(true, found)
+    assert matched.order.tolist() == best[1].tolist()
+    np.testing.assert_allclose(matched.congruence, congruences[best])
+
+
+def test_matching_leaves_out_gaps_and_refuses_profiles_in_columns():
+    true = np.array([[1.0, 0, 2], [0, 1, 5]])
+    matched = merit.match(true, [[0, -3, np.nan], [2, 0, np.nan]])
+    assert matched.order.tolist() == [1, 0] and np.allclose(matched.congruence, 1)
+    with pytest.raises(ValueError, match="transpose"):
+        merit.match(true, true.T)

@@ -76,6 +76,7 @@ def test_table_3_at_one_percent_of_the_peak():
     assert np.sqrt(np.mean(errors**2)) < 2.5 and np.abs(errors).max() < 12
 
 
+@pytest.mark.slow
 def test_misfit_far_below_the_signal_does_not_pass_unflagged():
     errors, status = np.hstack([table_3(jc.simulate.acids(key, noise=1e-5)) for key in range(10)])
     assert np.abs(errors[status == 0]).max() < 1 and np.mean(status == 0) > 0.8

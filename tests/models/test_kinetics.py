@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import numpy as np
 import pytest
@@ -10,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxchem as jc
+from bench.devices.counter import count
+from bench.devices.kinetics import kinetic_run
 from jaxchem.models.mechanisms.reactions import parse
 
 TIME = np.linspace(0, 10, 20)
@@ -127,10 +126,30 @@ def test_it_lowers_for_accelerators():
     assert_portable(fitted, NOISE[0], TIME)
 
 
+def test_autocatalysis_follows_the_logistic_curve():
+    time = np.array([0.5, 14, 20, 1000])
+    found = profiles(jc.Kinetics("A + B -> 2 B", [1.0], time, {"A": 1 - 1e-6, "B": 1e-6}))
+    np.testing.assert_allclose(found[:, 1], 1 / (1 + (1e6 - 1) * np.exp(-time)), rtol=1e-7)
+
+
 @pytest.mark.slow
-def test_diffrax_is_not_loaded_until_it_is_needed():
-    code = "import sys, jaxchem.cli; assert 'diffrax' not in sys.modules"
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_the_slopes_of_a_stiff_scheme_are_those_of_the_matrix_exponential():
+    rates = np.array([3e4, 1e4, 0.5])
+    by_mass_action, exact = (
+        jax.jacfwd(lambda x, model=model: model._replace(rates=x * rates).profiles())(np.ones(3))
+        for model in (
+            jc.Kinetics(["A <=> B", "B -> C"], rates, TIME, {"A": 1}),
+            jc.FirstOrder([(0, 1), (1, 0), (1, 2)], rates, TIME, [1, 0, 0]),
+        )
+    )
+    np.testing.assert_allclose(by_mass_action, exact, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_accelerator_seldom_waits_for_the_host():
+    data, start = kinetic_run()
+    counts = count(lambda data: jc.fit_hard_model(data, start).model.rates, data)
+    assert counts.open_steps + counts.branches < 10_000
 
 
 def test_names_may_carry_charges_and_brackets():

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxchem as jc
+from jaxchem.preprocess.windows import elution_windows
 
 pp = jc.preprocess
 POINTS, CENTRES = np.arange(3000), np.linspace(100, 2900, 24) + 30 * np.sin(np.arange(24) ** 2)
@@ -213,3 +214,24 @@ def test_a_drift_beyond_the_reach_gets_a_warning_and_other_compounds_do_not():
     ):
         jc.preprocess.align([trace(places + 10), trace(places + 40)], trace(places))
     jc.preprocess.align([trace([220]), trace(places[:1] + 5)], trace(places))
+
+
+@pytest.mark.parametrize("offsets", [(0, 2), (0, 3), (0, 1, 3), (0, 1, 4, 5), (0, 2, 5)])
+def test_spikes_among_each_others_neighbours_are_replaced(offsets):
+    rng, time = np.random.default_rng(0), np.arange(80)
+    clean = np.exp(-0.5 * ((time - 50) / 1.5) ** 2) + time / 100 + rng.normal(0, 1e-3, (3, 80))
+    spiked = clean.copy()
+    for row, first in enumerate([1, 20, 72]):
+        spiked[row, first + np.array(offsets)] += rng.uniform(0.3, 3, len(offsets))
+    np.testing.assert_allclose(jc.preprocess.Despike()(spiked), clean, atol=0.01)
+
+
+@pytest.mark.parametrize("ratio", [10, 100, 1000])
+def test_a_resolved_peak_far_smaller_than_its_moving_neighbour_is_kept(ratio):
+    Y, time = np.c_[[1, 2, 4, 6, 8, 10], [6, 10, 1, 8, 2, 4]], np.arange(1000)
+    for rng in map(np.random.default_rng, range(10)):
+        places = np.array([400, 490])[None, :, None] + rng.normal(0, 1, (6, 1, 1))
+        X = np.einsum("na,nat->nt", Y * [ratio, 1], np.exp(-0.5 * ((time - places) / 6) ** 2))
+        spans = elution_windows(X + rng.normal(-time / 50, 0.02, X.shape), Y)
+        if spans or ratio < 1000:  # with none, the whole run is kept
+            assert 300 < spans[0][0] < 380 and 510 < spans[-1][1] < 600

@@ -1,9 +1,12 @@
+import jax
 import numpy as np
 import pytest
 import scipy.signal
 import scipy.stats
 from scipy.spatial.distance import cdist
+from sklearn.cross_decomposition import PLSRegression
 
+import jaxchem as jc
 from jaxchem import preprocess as pp
 
 X = np.random.default_rng(0).random((12, 31)) + np.sin(np.arange(31))
@@ -82,3 +85,27 @@ def test_scatter_lies_where_physics_puts_it():
         794,
         795,
     ]
+
+
+def test_autoscaled_pls_is_that_of_scikit_learn():
+    data = jax.device_get(jc.simulate.antioxidant())
+    X_cal, X = (np.pad(x, ((0, 0), (0, 1)), constant_values=0.3) for x in (data.X_cal, data.X))
+    model = jc.calibrate(jc.UPLS(3), X_cal, data.Y_cal[:, 0], preprocess=jc.preprocess.Autoscale())
+    expected = PLSRegression(3, scale=True).fit(data.X_cal, data.Y_cal[:, 0]).predict(data.X)
+    np.testing.assert_allclose(jc.predict(model, X).concentrations[:, 0], expected, rtol=1e-7)
+
+
+def test_emsc_leaves_the_reference_and_the_analytes_whatever_else_was_added():
+    rng, place = np.random.default_rng(0), np.linspace(0, 1, 50)
+    reference, analyte, water = np.exp(-(((place - np.c_[[0.3, 0.5, 0.7]]) / 0.08) ** 2))
+    clean = reference + rng.uniform(size=(6, 1)) * analyte
+    X = rng.uniform(0.5, 2, (6, 1)) * clean + rng.normal(size=(6, 4)) @ [
+        *np.vander(place, 3).T,
+        water,
+    ]
+    X[2, 10:14] = clean[2, 10:14] = clean[5] = np.nan
+    X[5] = 1 + place
+    step = jc.preprocess.EMSC(reference, analytes=analyte, interferents=water)
+    np.testing.assert_allclose(step(X), clean, atol=1e-9)
+    with pytest.raises(ValueError, match="EMSC analytes must be"):
+        jc.preprocess.EMSC(analytes=analyte[1:])(X)

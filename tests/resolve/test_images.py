@@ -115,3 +115,29 @@ def test_each_map_is_drawn_the_right_way_up():
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.slow
+def test_weights_beside_masked_pixels_give_the_fit_of_the_other_pixels():
+    rng, spectra = np.random.default_rng(0), np.eye(3, 12) + 0.1
+    cube = rng.poisson(300 * rng.dirichlet([0.3] * 3, (6, 7)) @ spectra).astype(float)
+    cube[2:4, 1:5] = np.nan
+    rows = cube[kept := ~np.isnan(cube[..., 0])]
+    fit = jc.mcr_als(cube, spectra=spectra, weights=1 / cube, image=True)
+    assert fit.status == 0 and np.isnan(np.asarray(fit.concentrations)[~kept]).all()
+    expected = jc.mcr_als(rows, spectra=spectra, weights=1 / rows)
+    np.testing.assert_allclose(fit.spectra, expected.spectra, atol=1e-8)
+    with pytest.raises(ValueError, match=r"the data's shape \(6, 7, 12\)"):
+        jc.mcr_als(cube, 3, weights=np.ones((6, 7, 5)), image=True)
+    with pytest.raises(ValueError, match=r"NaN at index \(0, 0, 0\), where the data have"):
+        jc.mcr_als(cube, 3, weights=np.full(cube.shape, np.nan), image=True)
+
+
+@pytest.mark.slow
+def test_a_large_image_with_a_mask_settles_in_float32_as_a_small_one_does():
+    rng, spectra = np.random.default_rng(0), np.float32(np.eye(3, 6) + 0.1)
+    cube = np.float32(rng.dirichlet([0.4] * 3, (1000, 1000))) @ spectra
+    cube += 0.003 * rng.standard_normal(cube.shape, np.float32)
+    cube[100:140, 200:300] = np.nan
+    small, large = (jc.mcr_als(cube[:n, :n], 3, image=True, max_iter=150) for n in (300, 1000))
+    assert large.status == 0 and large.iterations < 2 * small.iterations

@@ -93,3 +93,15 @@ def test_gradient_and_accelerators(constraints):
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_missing_scans_leave_an_amount_open_only_where_they_may_hide_a_peak():
+    runs = np.stack([np.pad(r, ((0, 41 - len(r)), (0, 0)), constant_values=np.nan) for r in RUNS])
+    runs[2, 33] = np.nan
+    fit = jc.parafac2(runs, 3)
+    assert fit.status == 0 and np.isnan(fit.profiles[2][33]).all()
+    np.testing.assert_allclose(fit.amounts, jc.parafac2(RUNS, 3).amounts, rtol=2e-3)
+    runs[2, 17] = np.nan
+    fit = jc.parafac2(runs, 3)
+    assert np.isnan(fit.amounts).any(axis=1).tolist() == [False, False, True, False, False, False]

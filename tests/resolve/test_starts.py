@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from helpers import mixture, peaks
@@ -50,3 +51,24 @@ def test_rank_with_missing_cells():
     assert (
         jc.estimate_rank(np.where(np.random.default_rng(0).random(D.shape) < 0.1, np.nan, D)) == 3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_minor_compound_counts_and_a_leaning_peak_of_its_size_does_not(seed):
+    rng, (time, channel) = np.random.default_rng(seed), np.ogrid[:60, :50]
+
+    def compound(apex, colour):
+        return np.exp(-0.5 * ((time - apex) / 5) ** 2 - 0.5 * ((channel - colour) / 8) ** 2)
+
+    main = compound(20, 12) + 0.7 * compound(38, 25) + rng.normal(0, 2e-4, (60, 50))
+    for wave in range(3, 22):  # the smooth misfit of measured runs
+        phases = rng.uniform(0, 6, 2)
+        ripple = np.cos(wave * time / 9 + phases[0]) * np.cos(wave * channel / 14 + phases[1])
+        main += 0.0015 * 0.8 ** (wave - 3) * ripple
+    minor = main + 0.055 * compound(29, 38)
+    leaning = main + 0.09 * compound(20, 12) * (time - 20) / 5 * (channel - 12) / 8
+    for data, rank in (minor, 3), (leaning, 2):
+        values = np.linalg.svd(data, compute_uv=False)
+        assert 0.02 < values[2] / values[0] < 0.035
+        assert jc.estimate_rank(data) == jax.jit(jc.estimate_rank)(data) == rank

@@ -112,6 +112,7 @@ def test_masked_scatter_in_float32(name):
     np.testing.assert_allclose(found.concentrations, TRUE, atol=0.01)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_quantified_is_flagged(blls):
     samples = TEST.copy()
     samples[0] += np.outer(ROWS[0], COLUMNS[2])  # shares a profile with an analyte

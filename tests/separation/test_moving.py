@@ -51,6 +51,7 @@ def test_every_change_keeps_the_area_and_has_its_derivative():
     np.testing.assert_allclose(slopes[:, 0], expected[0, :, 0].T, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_leaves_results_right_and_unflagged(name, optimised):
     right, silent, alarms, covered = shares(jc.BLLS(), FAULTS[name], range(10))

@@ -232,7 +232,7 @@ def test_kinds_of_noise():
         ((simulator, jc.UPLS(1), {"noise": []}), "has no values"),
         ((simulator, jc.UPLS(1), {"bias": [1]}), "name of a column"),
         ((simulator, jc.UPLS(9)), "more than the data allow"),
-        ((simulator, lambda data: data.X), "must return a Prediction"),
+        ((simulator, lambda data: None), "must return a Prediction"),
         ((lambda key: key, jc.UPLS(1)), "simulator must return"),
     ],
 )

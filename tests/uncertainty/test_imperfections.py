@@ -21,6 +21,7 @@ def results(method, repeats, preprocess=(), **dials):
     return np.concatenate(errors), jax.tree.map(lambda *parts: np.concatenate(parts), *found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "dials",
     [{"proportional": 1.0}, {"correlated": 1.0}, {"interferent": 0.01}, {"background": 0.2}],

@@ -73,7 +73,7 @@ def test_a_typo_flags_only_its_analyte_and_nothing_is_dropped_unasked():
     assert "listed as 1.2 but reads" in repr(kept) and "standard 0 was dropped" in repr(dropped)
     found = jc.predict(kept, data.X)
     assert (found.analyte_status == np.array([[jc.Status.OUTLIER, 0]])).all()
-    assert "where 2 % is the limit" in found.reason(0) and found.reason(0, 1) == ""
+    assert "standard 0 is an outlier" in found.reason(0) and found.reason(0, 1) == ""
     assert np.abs(found.concentrations - data.Y)[:, 0].max() > 0.02
     without = jc.calibrate(jc.UPLS(2), X[1:], Y[1:])
     np.testing.assert_allclose(dropped.fit.regression, without.fit.regression, atol=1e-12)
@@ -126,6 +126,22 @@ def test_the_influence_plot_names_the_outlier_above_its_line():
 def test_each_fault_is_named_and_dropping_it_mends_the_results(name):
     (false, *hits), errors = named(*METHODS[name], 12, range(8), shifts=False)
     assert false == 0 and np.mean(hits) >= 90 and errors.max() < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [0.1, 4, 10])
+def test_a_wrong_vial_does_not_spoil_the_alignment_of_the_others(factor):
+    def band(points, centre, width):
+        return np.exp(-0.5 * ((np.arange(points) - centre[..., None]) / width) ** 2)
+
+    Y = np.kron(np.eye(3), np.c_[[1, 0.75, 0.5, 0.25]])
+    made, spectra = Y * np.where(np.arange(12) == 1, factor, 1)[:, None], np.array([8, 15, 22.0])
+    for rng in map(np.random.default_rng, range(6)):
+        peaks = band(60, np.array([20, 30, 40]) + rng.normal(0, 0.7, (12, 1)), 2.5)
+        X = np.einsum("na,nat,ac->ntc", made, peaks, band(30, spectra, 5))
+        standards = jc.calibrate(jc.BLLS(1), X + rng.normal(0, 1e-3, X.shape), Y).standards
+        assert np.flatnonzero(standards.status).tolist() == [1]
+        np.testing.assert_allclose(standards.concentrations, made, atol=0.02, rtol=0.02)
 
 
 @pytest.mark.slow

@@ -65,6 +65,7 @@ def test_intervals_cover_and_blanks_pass_the_limit_as_often_as_stated(name):
     assert 92 <= covered <= 98.5 and 1.5 <= alarms <= 8
 
 
+@pytest.mark.slow
 def test_stated_reference_error_widens_the_interval_as_much_as_it_should():
     covered, alarms, _ = coverage(*CASES["BLLS"], experiments=300, reference=0.004)
     assert 92 <= covered <= 98.5 and 1.5 <= alarms <= 8
@@ -200,6 +201,7 @@ def test_the_detection_limit_does_not_depend_on_the_analyte_present(name, kind):
     assert found.lod[0, 0] > 2 * 3.3 * found.std[1, 0]
 
 
+@pytest.mark.slow
 def test_no_freedom_gives_no_error_and_tiny_units_do_not_spoil_one():
     X, samples = experiment("spectrum")
     found = analysis(jc.UPLS(2))(X[:3, [22, 34]], LEVELS[:3], samples[:, [22, 34]])

@@ -14,12 +14,13 @@ from ...models.fit import HardFit, fit_hard_model
 from ...models.model import STARTS, Free, as_models
 from ..conditions import on_shared_channels, read_experiment, sources_from
 from ..crops import cropped, crops_from
-from ..laws import Law, laws_from, place
+from ..laws import Fitted, Law, laws_from, place
 from ..output import Invocation, Outcome, paragraph, require_free, text_table, write
 from ..report.fitting import Share, by_experiment, fit_page, summary
 from .quantify import reading
 
 _RESULTS = "constants.csv", "profiles.csv", "report.html"
+_HEADER: list[object] = ["constant", "meaning", "value", "std", "lower 95 %", "upper 95 %"]
 
 
 def fit(options: Namespace, invocation: Invocation) -> Outcome:
@@ -37,19 +38,21 @@ def fit(options: Namespace, invocation: Invocation) -> Outcome:
         ]
     )
     laws = laws_from(options, experiments)
-    law, free = laws[0], _free(laws[0], options.hold)
+    law = laws[0]
+    loose = [Fitted(law.parameter, _free(law, options.hold), law.constants), *law.further]
     with stage("solving"):
         fitted = fit_hard_model(
             [one.data.values for one in experiments],
             [one.model for one in laws],
-            free={law.parameter: free},
+            free={one.parameter: one.free for one in loose},
             spectra=_given_spectra(law, experiments[0].data, known, options),
             nonnegative=options.nonnegative,
             starts=STARTS if options.starts is None and options.pka else options.starts,
             confidence=0.95,
         )
         fitted = jax.device_get(fitted)
-    constants, shares = _constants(fitted, law, free), by_experiment(fitted, experiments, laws)
+    constants = [_HEADER, *(row for one in loose for row in _constants(fitted, one))]
+    shares = by_experiment(fitted, experiments, laws)
     with stage("drawing the report"):
         report = fit_page(fitted, shares, constants).finished(invocation, [])
     contents = as_csv(constants), as_csv(_profiles(fitted, shares)), report
@@ -89,17 +92,17 @@ def _given_spectra(
     return spectra
 
 
-def _constants(fitted: HardFit, law: Law, free: Free) -> list[list[object]]:
-    name = law.parameter
+def _constants(fitted: HardFit, loose: Fitted) -> list[list[object]]:
+    name, free, constants = loose
     model, errors, intervals = (
         fitted.model[0],
         fitted.errors[0],
         fitted.intervals[0],
     )  # all are alike
-    numbers = np.stack([getattr(model, name), errors[name], *intervals[name]], 1)
-    numbers[free.within == 0, 1:] = np.nan
-    rows: list[list[object]] = [["constant", "meaning", "value", "std", "lower 95 %", "upper 95 %"]]
-    for constant, values in zip(law.constants, numbers, strict=True):
+    numbers = np.column_stack([getattr(model, name), errors[name], *intervals[name]])
+    numbers[np.broadcast_to(free.within == 0, len(numbers)), 1:] = np.nan
+    rows: list[list[object]] = []
+    for constant, values in zip(constants, numbers, strict=True):
         if constant is not None:
             rows.append([*constant, *values.tolist()])
         if constant is not None and name == "log_beta":

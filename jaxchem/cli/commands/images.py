@@ -9,7 +9,7 @@ from ...plot import images as drawing
 from ...resolve.constraints.linear import Closure, NonNegative
 from ...resolve.images import some_pixels
 from ...resolve.mcr import MCRFit, mcr_als
-from ...resolve.starts import estimate_rank
+from ...resolve.rank import estimate_rank
 from ..report import figures
 from ..report.page import Page
 

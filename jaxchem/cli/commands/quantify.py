@@ -169,7 +169,8 @@ def finish(
     text = [terminal.opening(summary), terminal.results(analysis, rows)]
     if options.out is not None:
         paths = [options.out / name for name in RESULTS]
-        write({paths[0]: table, paths[1]: wide})  # first, so no fault in a figure can lose them
+        # The tables come first, so that no fault in a figure can lose them.
+        write({paths[0]: table, paths[1]: wide}, outdated=paths[2:])
         with stage("drawing the report"):
             write({paths[2]: analysis_report(analysis, summary, rows, title, invocation)})
         text.append(f"Wrote {paths[0]}, {paths[1]} and {paths[2]}")

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,20 +16,21 @@ from ...io.source import FileError
 from ...io.writing import as_csv
 from ...preprocess.steps import fit_steps
 from ...resolve.constraints.base import Constraint
-from ...resolve.constraints.linear import Closure, NonNegative
+from ...resolve.constraints.linear import Closure, Known, NonNegative
 from ...resolve.constraints.shapes import Unimodal
 from ...resolve.diagnostics import choose_components, core_consistency
 from ...resolve.mcr import MCRFit, mcr_als
 from ...resolve.parafac import ParafacFit, parafac
 from ...resolve.parafac2 import Parafac2Fit, parafac2
-from ...resolve.starts import estimate_rank
+from ...resolve.rank import estimate_rank
 from .. import fluorescence, specs
 from ..crops import cropped, crops_from
 from ..inputs import Samples, read_samples
-from ..output import Invocation, Outcome, require_free, write
+from ..output import Invocation, Outcome, listed, require_free, write
 from ..report import figures
 from ..report.page import Page
-from . import images
+from . import diagnostics, images
+from .quantify import reading
 
 _RESULTS = "profiles.csv", "report.html"
 _MOST_CHOSEN = 6
@@ -40,7 +42,8 @@ Fit = MCRFit | ParafacFit | Parafac2Fit
 
 
 def resolve(options: Namespace, invocation: Invocation) -> Outcome:
-    require_free((options.out / name for name in _RESULTS), options, options.files)
+    inputs = *options.files, *options.known, *options.start
+    require_free((options.out / name for name in _RESULTS), options, inputs)
     with stage("reading"):
         samples, page = read_samples(options), Page("Resolution")
     samples = _cropped(samples, options)
@@ -49,6 +52,8 @@ def resolve(options: Namespace, invocation: Invocation) -> Outcome:
     if is_image := options.method == "mcr" and all(part.values.ndim == 3 for part in samples.parts):
         require_free([options.out / images.MAPS], options, options.files)
         solver, samples = _images, samples._replace(parts=list(map(images.upright, samples.parts)))
+    if solver is not _mcr and (options.known or options.start or options.absent):
+        raise ValueError("--known, --start and --absent need --method mcr, on spectra or matrices")
     with stage("solving"):
         fit, modes, details = solver(samples, options, page)
     header = ["mode", "place", *(f"component {i + 1}" for i in range(modes[0][2].shape[1]))]
@@ -124,15 +129,31 @@ def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, 
     if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
         parts, files = [stack(parts, files)], ["samples"]
     data, channels = _matrices(parts, files, options)
-    count = options.components if options.components is not None else int(estimate_rank(data))
-    rules = [NonNegative(), *[Unimodal()] * options.unimodal]
+    given = _given_spectra([*options.known, *options.start], channels, files[0], options)
+    count = options.components
+    if count is None:
+        count = len(given) if options.start else max(int(estimate_rank(data)), len(given))
+    if count < len(given) or (options.start and count > len(given)):
+        raise ValueError(f"--known and --start give {len(given)} spectra, for {count} components")
+    rules: list[Constraint] = [NonNegative(), *[Unimodal()] * options.unimodal]
     rules += [] if options.closure is None else [Closure(options.closure)]
-    fit = mcr_als(
-        data, count, on_concentrations=rules, on_spectra=[NonNegative()] * (not options.signed)
-    )
+    rules += [_absent(text, files, count) for text in options.absent]
+    known, on_spectra = len(options.known), list[Constraint]()
+    if not options.signed and known < count:  # a measured spectrum may dip below zero
+        on_spectra.append(NonNegative(components=range(known, count) if known else None))
+    if known:
+        on_spectra.append(Known(given[:known], components=range(known)))
+    start = given if len(given) == count else None
+    fit = mcr_als(data, count, spectra=start, on_concentrations=rules, on_spectra=on_spectra)
     summary, first = _summary(page, fit, count), channels
     rows = (first.axes[0] if len(parts) == 1 else None), first._title(0)
     figures.add_resolution(page, fit, rows, (first.axes[1], first._title(1)))
+    diagnostics.add_singular_values(page, np.concatenate(data), count)
+    shaped = [
+        replace(first, values=x, axes=(p.axes[0], first.axes[1]), labels=(None, None))
+        for x, p in zip(data, parts, strict=True)
+    ]
+    diagnostics.add_mcr_residuals(page, fit, shaped, files)
     page.heading("Signals")
     figures.add_samples(page, stack([first], files[:1]), {f"{files[0]}, as measured.": 0}, ())
     each = zip(files, parts, fit.concentrations_by_submatrix, strict=True)
@@ -140,6 +161,29 @@ def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, 
         (f"concentrations in {file}", _places(part, 0), profiles) for file, part, profiles in each
     ]
     return fit, [*modes, ("spectra", _places(first, 1), fit.spectra.T)], summary
+
+
+def _given_spectra(
+    paths: Sequence[Path], channels: Measurement, first: str, options: Namespace
+) -> np.ndarray:
+    """(files, channels), preprocessed as the data are."""
+    like = channels._picked([1], channels.values[0])
+    spectra = [aligned(reading(options).read(p)._squeezed(), like, p, first) for p in paths]
+    if not spectra:
+        return channels.values[:0]
+    return _treated(np.stack(spectra), channels.axes[1:], options)
+
+
+def _absent(text: str, files: Sequence[str], count: int) -> Known:
+    name, _, numbers = text.rpartition("=")
+    places = [i for i, file in enumerate(files) if Path(file) == Path(name)]
+    components = [int(n) - 1 if n.strip().isdecimal() else -1 for n in numbers.split(",")]
+    if not places or not 0 <= min(components) <= max(components) < count:
+        raise ValueError(
+            f'--absent "{text}" must be FILE=NUMBERS, with one of {listed(files)}, and components '
+            f"from 1 to {count}"
+        )
+    return Known(0, components=sorted(set(components)), submatrices=places)
 
 
 def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
@@ -166,15 +210,22 @@ def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Mod
         raise ValueError("parafac needs several matrices or a cube, and no --unimodal or --closure")
     X, count = _treated(data.values, data.axes[1:], options), options.components
     rules = [NonNegative()] * (not options.signed)
+    choice = None
     if count is None:
         most = min(int(estimate_rank(X.reshape(-1, X.shape[-1]))) + 1, _MOST_CHOSEN)
-        count = int(choose_components(X, most, constraints=rules, starts=_STARTS).components)
+        choice = choose_components(X, most, constraints=rules, starts=_STARTS)
+        count = int(choice.components)
     fit = parafac(X, count, constraints=rules, starts=_STARTS)
     summary = _summary(page, fit, count, f", core consistency {core_consistency(X, fit):.0f}")
     for mode, factor in enumerate(fit.factors):
-        axis = data.axes[mode] if mode else None, data._title(mode)
-        figures.add_profiles(page, f"Profiles along axis {mode + 1}.", factor.T, axis)
+        name = diagnostics.axis_name(data, mode)
+        axis = data.axes[mode] if mode else np.arange(1, len(X) + 1), name
+        figures.add_profiles(page, f"Profiles by {name}.", factor.T, axis)
     summary += fluorescence.write_results(data, fit.factors, corrections, page, options)
+    diagnostics.add_singular_values(page, X.reshape(len(X), -1), count)
+    if choice is not None:
+        diagnostics.add_counts_tried(page, choice)
+    diagnostics.add_parafac_checks(page, fit, replace(data, values=X), rules, _STARTS)
     page.heading("Signals")
     figures.add_samples(page, replace(data, values=X), {"The first sample, as fitted.": 0}, ())
     modes = [
@@ -205,6 +256,7 @@ def _parafac2(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Mo
     for (file, part, profiles), amounts in zip(runs[:_MOST_DRAWN], fit.amounts, strict=False):
         caption, axis = f"Profiles in {file}, times their amounts.", (part.axes[0], part._title(0))
         figures.add_profiles(page, caption, profiles.T * amounts[:, None], axis)
+    diagnostics.add_singular_values(page, np.concatenate(data), count)
     modes = [(f"profiles in {file}", _places(part, 0), profiles) for file, part, profiles in runs]
     spectra = "spectra", _places(first, 1), fit.spectra.T
     return fit, [("amounts", files, fit.amounts), *modes, spectra], summary

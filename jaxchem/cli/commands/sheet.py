@@ -5,9 +5,10 @@ import re
 import shlex
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from ...io.eems import aqualog_part
 from ...io.progress import counted
 from ...io.sheet import Reading
 from ...io.source import FileError
@@ -54,16 +55,23 @@ def sheet(options: Namespace, invocation: Invocation) -> Outcome:
             problems.append(shown(error))
     if not shapes:
         raise FileError(folder, "; ".join(["it holds no file that can be read", *problems[:1]]))
+    corrections = _aqualog_corrections(shapes)
+    sets = {aqualog_part(path)[0] for path in corrections}
+    shapes = {p: s for p, s in shapes.items() if p in corrections or aqualog_part(p)[0] not in sets}
+    further = ["blank", "absorbance"] * bool(corrections)
     usual, usual_count = Counter(shapes.values()).most_common(1)[0]
-    stems = Counter(path.stem for path in shapes)
+    stems = Counter(map(_stem, shapes))
     rows: list[list[str]] = []
     for path, shape in shapes.items():
         within = path.relative_to(folder)
         # Rows of one name would be averaged as replicates.
-        name = path.stem if stems[path.stem] == 1 else within.as_posix()
+        name = _stem(path) if stems[_stem(path)] == 1 else within.as_posix()
         note = f"its shape is {shape}" * (shape != usual or 2 * usual_count <= len(shapes))
-        rows.append([name, _role(within), *[""] * len(options.analytes), _cell(path, out), note])
-    write({out: as_csv([["sample", "role", *options.analytes, "file", "note"], *rows])})
+        others = corrections.get(path, [None] * len(further))
+        files = [_cell(each, out) if each else "none" for each in (path, *others)]
+        role = _role(within.with_stem(_stem(path)))
+        rows.append([name, role, *[""] * len(options.analytes), *files, note])
+    write({out: as_csv([["sample", "role", *options.analytes, "file", *further, "note"], *rows])})
     roles = [f"{count} {role}" for role, count in Counter(row[1] for row in rows).items()]
     columns = "" if options.analytes else "head a column for each analyte, "
     text = (
@@ -74,6 +82,24 @@ def sheet(options: Namespace, invocation: Invocation) -> Outcome:
     errors += [f"left out {len(problems) - _MOST_SHOWN:,} more"] * (len(problems) > _MOST_SHOWN)
     command = shlex.join(["jaxchem", "quantify", str(out)])
     return Outcome(f"{paragraph(text)}\n{command}", errors=errors)
+
+
+def _stem(path: Path) -> str:
+    sample, part = aqualog_part(path)
+    return sample.name if part in ("PEM", "SEM") else path.stem
+
+
+def _aqualog_corrections(paths: Iterable[Path]) -> dict[Path, list[Path | None]]:
+    """For the matrix of each Aqualog sample, the files of its blank and its absorbance."""
+    samples: dict[Path, dict[str, Path]] = {}
+    for path in paths:
+        sample, part = aqualog_part(path)
+        samples.setdefault(sample, {})[part] = path
+    return {
+        matrix: [None if "PEM" in parts else parts.get("BEM"), parts.get("ABS")]
+        for parts in samples.values()
+        if (matrix := parts.get("PEM") or parts.get("SEM"))
+    }
 
 
 def _files(folder: Path) -> Iterator[Path]:

@@ -7,7 +7,7 @@ import numpy as np
 from ...calibration.model import Model
 from ...core.method import Prediction
 from ...core.status import Status, sentence
-from ...core.thresholds import COVERAGE, MOVED_BY_OUTLIERS
+from ...core.thresholds import COVERAGE
 from ...io.sheet import Sheet
 from ..analysis import Analysis, Verdict
 from ..choices import Reasons
@@ -60,12 +60,8 @@ def of_calibration(
         actions.append(Action(f"Check {_quoted(others)} too.", "They are flagged as well."))
     status = Status(int(model.status))
     outliers = sum(one.status == "OUTLIER" for one in kept.values())
-    spoilt = bool(
-        outliers
-        and status
-        and model.standards
-        and np.max(model.standards._moves) > MOVED_BY_OUTLIERS
-    )
+    worst = model.standards._worst if model.standards else None
+    spoilt = bool(outliers and status and (worst is None or np.max(worst) >= 0))
     if outliers and again:
         they, them, s = ("It", "it", "s") if outliers == 1 else ("The outliers", "them", "")
         effect = "spoil" if spoilt else "hardly move"
@@ -131,7 +127,7 @@ def _unread(analysis: Analysis) -> list[Action]:
 
 def _own_flags(analysis: Analysis) -> list[Action]:
     """An action for each kind of reason. What the calibration passes on has had its own."""
-    kinds: dict[tuple[int, bool], list[int]] = {}
+    kinds: dict[tuple[int, str], list[int]] = {}
     for i in np.flatnonzero(analysis.prediction.status != analysis.model.status).tolist():
         judged = int(analysis.rows[i]) in (analysis.verdicts or {})
         if analysis.prediction.status[i] and not (judged or analysis.problems[i]):
@@ -146,11 +142,9 @@ def _own_flags(analysis: Analysis) -> list[Action]:
     return actions
 
 
-def _kind_of_flag(prediction: Prediction, sample: int) -> tuple[int, bool]:
-    """The status, and whether a negative interferent is its cause, which has other advice."""
-    status, evidence = int(prediction.status[sample]), prediction._evidence
-    negative = evidence is not None and bool(evidence.dip[sample] > 1)
-    return status, status == Status.AMBIGUOUS and negative
+def _kind_of_flag(prediction: Prediction, sample: int) -> tuple[int, str]:
+    """The status and the advice, which differs among its causes."""
+    return int(prediction.status[sample]), prediction.reason(sample).rpartition(": ")[2]
 
 
 def _off(records: list[Record]) -> list[Action]:

@@ -101,8 +101,8 @@ def _for_analytes(method: Method, spiked: np.ndarray, analytes: int) -> Method:
     """Additions hold only the analytes that were added, so the method counts components anew."""
     if hasattr(method, "components"):
         method = method._replace(components=None)
-    if hasattr(method, "species"):
-        species = np.broadcast_to(method.species, analytes)[spiked]
+    if (species := getattr(method, "species", None)) is not None:
+        species = np.broadcast_to(species, analytes)[spiked]
         method = method._replace(species=tuple(species.tolist()))
     return method
 

@@ -87,6 +87,11 @@ def _netcdf_4(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
         return arrays, [_text(file.attrs.get(name, "")) for name in _UNITS]
 
 
+def _nominal(masses: np.ndarray) -> np.ndarray:
+    """Hydrogen makes an ion heavier than its nominal mass, so AMDIS rounds down from up to .649."""
+    return np.ceil(masses - 0.649).astype(int)
+
+
 def _binned(path: Path, arrays: dict[str, np.ndarray]) -> Measurement:
     counts, starts = (
         np.nan_to_num(arrays[name]).astype(int) for name in ("point_count", "scan_index")
@@ -99,10 +104,10 @@ def _binned(path: Path, arrays: dict[str, np.ndarray]) -> Measurement:
     points = np.arange(len(scans)) + (starts - np.cumsum(counts) + counts)[scans]
     measured = np.isfinite(arrays["mass_values"][points])
     scans, points = scans[measured], points[measured]
-    masses = np.round(arrays["mass_values"][points]).astype(int)
+    masses = _nominal(arrays["mass_values"][points])
     # The stated range, where there is one, gives all runs of a method the same axis.
     stated = [arrays[n] for n in ("mass_range_min", "mass_range_max") if n in arrays]
-    ends = np.concatenate([masses, *(np.round(end[end > 0]).astype(int) for end in stated)])
+    ends = np.concatenate([masses, *(_nominal(end[end > 0]) for end in stated)])
     source.require_cells(path, shape := (len(counts), int(np.ptp(ends)) + 1))
     values = np.zeros(shape)
     np.add.at(values, (scans, masses - ends.min()), arrays["intensity_values"][points])

@@ -11,12 +11,13 @@ from .base import File, Format
 
 _KINDS = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _STORED = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}  # of lines, samples and bands
-_SUFFIXES = "", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli"
+_SUFFIXES = "", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".hyspex"
 
 
 def _read(file: File) -> Measurement:
     """(lines, samples, bands) of an image, or (spectra, bands) of a spectral library."""
-    pairs = re.findall(r"^([^=\n]+)=[ \t]*(\{[^}]*|.*)", file.text, re.MULTILINE)
+    text = re.sub(r"^[ \t]*;.*", "", file.text, flags=re.MULTILINE)  # comments
+    pairs = re.findall(r"^([^=\n]+)=[ \t]*(\{[^}]*|.*)", text, re.MULTILINE)
     fields = {name.strip().lower(): value.strip("{ \t\n") for name, value in pairs}
     beside = (
         file.path.with_suffix(end) for suffix in _SUFFIXES for end in (suffix, suffix.upper())
@@ -47,7 +48,7 @@ def _read(file: File) -> Measurement:
         if name not in fields:
             return None
         listed = np.array(fields[name].rstrip(", \n").split(","), float)
-        if len(listed) != values.shape[-1] and (name == "wavelength" or len(listed) != shape[2]):
+        if len(listed) not in (values.shape[-1], shape[2] * name.startswith("data")):
             cause = f'its "{name}" lists {len(listed)} numbers for {values.shape[-1]} bands'
             raise FileError(file.path, cause)
         return listed
@@ -57,14 +58,19 @@ def _read(file: File) -> Measurement:
     if (offsets := by_band("data offset values")) is not None:
         values += offsets
     values /= float(fields.get("reflectance scale factor", 1))
+    bands = by_band("wavelength")
+    if (good := by_band("bbl")) is not None and not good.all():
+        if not good.any():
+            raise FileError(file.path, 'its "bbl" marks every band as bad')
+        bands = np.arange(1.0, len(good) + 1) if bands is None else bands
+        values, bands = values[..., good != 0], bands[good != 0]
     unit = fields.get("wavelength units", "").lower().replace("wavenumber", "1/cm")
     units = "", "", "" if unit == "unknown" else unit
     if is_library:
         names = tuple(name.strip() for name in fields.get("spectra names", "").split(","))
         labels = names if len(names) == len(values) and any(names) else None
-        axes = None, by_band("wavelength")
-        return Measurement(values, axes, units=units[1:], labels=(labels, None))
-    return Measurement(values, (None, None, by_band("wavelength")), units=units)
+        return Measurement(values, (None, bands), units=units[1:], labels=(labels, None))
+    return Measurement(values, (None, None, bands), units=units)
 
 
 FORMATS = (

@@ -29,6 +29,8 @@ _DIGITS = {
     **{letter: ("repeat", str(i)) for i, letter in enumerate("STUVWXYZs", 1)},
 }
 _DECIMALS = "FIRSTX", "LASTX", "FIRSTY", "DELTAX", "XFACTOR", "YFACTOR"
+# Points beyond one for each letter of the file. The longest spectra, of NMR, have about a million.
+_MOST_REPEATED = 2**21
 Lines = list[tuple[int, str]]
 
 
@@ -53,7 +55,10 @@ def _read(file: File) -> Measurement:
         numbers = [str(n) for n in range(1, len(blocks) + 1)]
         names = numbers if file.variable in numbers or len(set(titles)) < len(titles) else titles
         blocks = [blocks[names.index(source.chosen(path, dict.fromkeys(names, 1), file.variable))]]
-    source.require_cells(path, [sum(abs(int(_number(path, own, "NPOINTS"))) for own, _ in blocks)])
+    points = sum(abs(int(_number(path, own, "NPOINTS"))) for own, _ in blocks)
+    if points > (most := _MOST_REPEATED + len(file.text)):
+        cause = f"its ##NPOINTS claim {points:,} values, over the limit of {most:,} for its size"
+        raise FileError(path, cause)
     spectra = [_in_either_mark(path, *block, file.decimal) for block in blocks]
     if len(spectra) == 1:
         return replace(spectra[0], unit="counts") if in_counts else spectra[0]

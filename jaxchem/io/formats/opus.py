@@ -12,6 +12,7 @@ from ..measurement import Measurement
 from ..source import FileError
 from .base import File, Format
 
+_RESULTS = "a", "t", "r", "km", "ra", "atr", "logr", "pas", "e"
 _AXES = {"WN": "1/cm", "LGW": "1/cm", "MI": "µm", "MIN": "min"}
 
 
@@ -28,7 +29,7 @@ def _read(opened: File) -> Measurement:
             raise FileError(path, "it is shorter than its directory says: is it cut short?")
         file = read_opus(str(path))
         keys = [*file.data_keys, *file.series_keys]
-        usual = next((key for key in ("a", "t", "r", "km", "ra") if key in keys), None)
+        usual = next((key for key in _RESULTS if key in keys), None)
         block = getattr(file, source.chosen(path, dict.fromkeys(keys, 1), variable or usual))
         x = np.exp(block.x) if block.dxu == "LGW" else block.x  # evenly spaced in its logarithm
         x_unit, unit = _AXES.get(block.dxu, ""), block.label.lower()

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from ..atomic import replacing
 
-_KIND, _VERSION = "jaxchem study checkpoint", 2
+_KIND, _VERSION = "jaxchem study checkpoint", 3
+_ONE_SPECIES = "0.1.0", "0.2.0", "0.3.0"  # releases that recorded `BLLS()` with that count
 
 
 class Saved(NamedTuple):
@@ -36,7 +37,8 @@ def read(path: Path, settings: dict[str, Any]) -> Saved | None:
     if version > _VERSION:
         raise ValueError(f"{path} has format {version}, from a newer jaxchem: upgrade to resume it")
     for name, value in json.loads(json.dumps(settings)).items():
-        if saved.get(name) != value:
+        as_then = json.loads(json.dumps(value).replace('"BLLS()"]', '"BLLS(species=1)"]'))
+        if saved.get(name) not in (value, as_then if release in _ONE_SPECIES else value):
             raise another_study(path, f"its {name} was {saved.get(name)}, not {value}")
     return Saved(cells, release)
 

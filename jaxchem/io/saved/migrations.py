@@ -89,7 +89,23 @@ def _from_2(kind: str, fields: Fields) -> tuple[str, Fields]:
     return kind, fields
 
 
-_STEPS: dict[int, Migration] = {1: _from_1, 2: _from_2}
+_NEW_IN_4: dict[str, Fields] = {
+    "model": {"weights": None},
+    "Equilibrium": {"observed": None, "stocks": 1.0},
+    "FirstOrder": {"time_zero": 0.0},
+    "Kinetics": {"time_zero": 0.0},
+    "signals": {"usual_moves": None},
+    "standards": {"most_harmful": None},
+    "templates": {"run_shift": 0.0, "own_shift": 0.0},
+}
+
+
+def _from_3(kind: str, fields: Fields) -> tuple[str, Fields]:
+    """Such a model has even noise, and its standards do not say what is usual."""
+    return kind, fields | _NEW_IN_4.get(kind, {})
+
+
+_STEPS: dict[int, Migration] = {1: _from_1, 2: _from_2, 3: _from_3}
 
 
 def migrated(kind: str, fields: Fields, version: int) -> tuple[str, Fields]:

@@ -23,9 +23,9 @@ from ...resolve.mcr import MCRFit
 from ...resolve.parafac import ParafacFit
 from ...separation import calibrated, residual
 from ...separation.moving import motion, standards
-from ...uncertainty import by_gradient, errors, outliers, pattern
+from ...uncertainty import by_gradient, errors, levels, outliers, pattern
 
-VERSION = 3
+VERSION = 4
 
 
 class Record(NamedTuple):
@@ -68,6 +68,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         standards_have_gaps="_missing",
         reference_error="_reference_error",
         errors_by_gradient="_by_gradient",
+        weights="_weights",
         motion="_motion",
         internal_standard="_internal",
     ),
@@ -127,7 +128,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     # What they share
     "signals": _record(
         calibrated.CalibratedSignals,
-        "signals origin noise readout",
+        "signals origin noise readout usual_moves",
         leading_profiles="spans",
         all_profiles="frames",
         spread_alone="alone",
@@ -163,6 +164,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         limits="_limits",
         residual_over_limits="_excess",
         results_moved="_moves",
+        most_harmful="_worst",
         dropped="_dropped",
     ),
     "errors by gradient": _record(
@@ -175,7 +177,10 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         largest_norm="size",
         internal_standard="internal",
     ),
-    "templates": _record(standards.Templates, "profiles spectra members baseline misfit reshaped"),
+    "templates": _record(
+        standards.Templates, "profiles spectra members baseline misfit reshaped run_shift own_shift"
+    ),
+    "weights": _record(levels.Weights, "mode values"),
     # Resolutions
     "mcr resolution": _record(
         MCRFit,

@@ -214,6 +214,13 @@ def ambiguity_error(grid: Grid, body: Body, header: Header, ambiguous: list[int]
     return FileError(grid.path, cause)
 
 
+def _is_aqualog(corner: str, rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Its corner says what the file holds. Its rows are a detector's, and it scans downwards."""
+    named = re.fullmatch(r"Wavelength|Sample|Blank|Sample - Blank", corner)
+    light = min(rows.min(), columns.min()) >= 200 and max(rows.max(), columns.max()) <= 1100
+    return bool(named and light and columns[0] > columns[-1] and np.any(rows % 1))
+
+
 def matrix_titles(
     grid: Grid, body: Body, header: Header, own: Title, axes: tuple[np.ndarray | None, np.ndarray]
 ) -> tuple[Title, Title]:
@@ -226,6 +233,8 @@ def matrix_titles(
     if grid.filled[above].sum() == 1 and lone[0] != own[0]:  # "Time", under a row "Wavelength"
         if _COORDINATE.fullmatch(lone[0]) and _COORDINATE.fullmatch(own[0]):
             return lone, name_and_unit(header[-1][0])
+    if _is_aqualog(own[0], axes[0], axes[1]):
+        return ("emission", "nm"), ("excitation", "nm")
     kinds = [_OPTICAL.fullmatch(part.strip()) for part in re.split(r"[/\\]", own[0])]
     names = ["emission" if kind[1].lower() == "em" else "excitation" for kind in kinds if kind]
     if len(kinds) != 2 or len(set(names)) != 2:

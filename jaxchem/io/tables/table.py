@@ -188,6 +188,8 @@ def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tup
         if np.isfinite(values[1:, 1:][:, gaps]).any() and not names_columns(grid, body, above):
             place = grid.place(body.rows.start, first + 1 + int(np.argmax(gaps)))
             raise FileError(place, "this column has no place on the axis")
+    if axes is None and body.labels is None:
+        _require_first_place(grid, body)
     # A row of numbers with an empty corner is the axis, whatever lies above it.
     bare = np.isnan(values[0, 0]) and values.shape[1] > 2 and is_monotonic(values[0, 1:])
     bare = bare and body.labels is None and axes is None and is_monotonic(values[1:, 0])
@@ -222,6 +224,28 @@ def _below_header(grid: Grid, body: Body, axes: tuple[bool, bool] | None) -> tup
         if axes[0] if axes else not _is_axis(values) or _is_axis(values[1:].T):
             header[-1][0] = ""
     return body, header
+
+
+def _require_first_place(grid: Grid, body: Body) -> None:
+    """A first row of data whose place on the axis is mistyped or empty would pass for a header."""
+    first, values = body.columns.start, body.values(grid)
+    empty = bool(np.isnan(values[0, 0]))
+    row, below = body.rows.start - (not empty), values[int(empty) :]
+    if row < 0 or min(below.shape) < 2 or not is_monotonic(below[:, 0]):
+        return
+    numbers, signals = grid.numbers[row, first + 1 : body.columns.stop], below[:, 1:]
+    if not np.isfinite(numbers).all() or not np.isfinite(signals).any():
+        return
+    low, high = np.nanmin(signals), np.nanmax(signals)
+    apart = np.any(np.abs(numbers - (low + high) / 2) > 2 * (high - low))
+    if apart or (len(numbers) > 2 and is_even(numbers)):  # then they may be channels
+        return
+    if not empty:
+        corner = grid.text(row, first)
+        if grid.words[row, first] and re.search(r"\d|^#", corner) and not name_and_unit(corner)[1]:
+            raise not_a_number(grid, row, first)
+    elif _touches(grid, row - 1) and grid.words[row - 1, body.columns].all():
+        raise FileError(grid.place(row), "this row has no place on the axis")
 
 
 def _touches(grid: Grid, row: int) -> bool:

@@ -1,5 +1,7 @@
 """MCR prediction with a matrix a sample, each resolved together with the standards."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ from jaxchem_kernels.products import length, lengths, matmul, ratio, root, unit
 
 from ...core import thresholds
 from ...core.method import Budget, Context, Prediction
-from ...core.status import Status, first_of
+from ...core.status import Status, apart_from, first_of
 from ...resolve import als
 from ...resolve.bands import exchange_limits
 from ...resolve.constraints.base import Layout
@@ -23,6 +25,20 @@ from ...separation.assessment import Assessment, assessed, beside, misfit_error
 from ...separation.linear import least_squares
 from .matrices import MatrixCalibration, dual_spectra, in_time, tolerance
 from .options import Options
+from .peaks import peak_of
+
+_CUT_OFF_ERROR = 0.3  # the relative error of an area that lies beyond the run
+
+
+class _Resolved(NamedTuple):
+    """A sample's compounds, the calibrated ones first."""
+
+    profiles: Array  # (components, times), free in sign
+    spectra: Array  # (components, channels) of unit length
+    seen: Array
+    placed: Array  # (calibrated, times): the standards' peaks where the sample has them
+    structure: Array  # the norm of what the fit leaves beyond noise
+    doubt: Array  # (analytes,) the spread of the rivals
 
 
 def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context) -> Prediction:
@@ -31,16 +47,14 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
     # With their profiles held, all the standards act on the spectra as these few rows do.
     standards = jnp.nan_to_num(fit.resolution.concentrations)
     weight = matmul(orthonormal(standards.T)[0], standards)
-    held = constant(fit)
 
     def one(x: Array) -> Prediction:
-        filled = constant(x) if context.missing is False else lowrank.complete(constant(x) + origin)
+        filled = x if context.missing is False else lowrank.complete(x + origin)
         seen = ~jnp.isnan(x + origin)
         # A channel that the sample lacks throughout is zero in `filled`, so it must be here too.
-        measured = constant(spectra) * jnp.any(seen, axis=0, keepdims=True)
-        count, chosen = _count(held, measured, filled, seen, context)
-        status, evidence = chosen.status, chosen.evidence
-        start = jnp.concatenate([constant(spectra), _purest(measured, filled, most, count)])
+        measured = spectra * jnp.any(seen, axis=0, keepdims=True)
+        count, chosen = _count(fit, measured, filled, seen, context)
+        start = jnp.concatenate([spectra, _purest(measured, filled, most, count)])
         data = jnp.concatenate([x + origin, matmul(weight, spectra)])
         profiles, joint_spectra, residual, residuals, ended = with_missing(
             lambda data, seen: _joint(method, fit, weight, start, count, data, seen),
@@ -51,27 +65,40 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         sizes = length(joint_spectra, axis=1)
         shapes, sized = unit(joint_spectra, axis=1), profiles * sizes[:, None]
         free = least_squares(shapes, x + origin, context.missing)[0].T
-        areas = jnp.sum(free[:k], axis=1)
+        gains = length(dual_spectra(jnp.eye(k, dtype=x.dtype), shapes), axis=1)
+        noise = jnp.maximum(residual, fit._noise.typical) * gains
+        peaks = jax.vmap(peak_of)(free[:k], fit._shapes, constant(noise))
+        # What the end of the run cut off is added, in the shape of the standards' peak.
+        seen_areas = jnp.sum(free[:k], axis=1)
+        areas = seen_areas / peaks.inside
+        second, cut = (
+            matmul(fit.members, jnp.abs(part)) / jnp.abs(fit._range)
+            for part in (peaks.second, areas - seen_areas)
+        )
+        doubt = root(second**2 + (_CUT_OFF_ERROR * cut) ** 2)
+        chosen = chosen.with_rivals(doubt)
         excess = constant(ratio(residual, 2 * fit._noise.residual_limit(length(filled))))
-        entangled = (count > 0) & (_entangled(held, constant(sized)) | ~_bounded(method, fit))
-        evidence = evidence._replace(
-            residual=jnp.maximum(evidence.residual, excess),
-            error_bound=jnp.where(entangled | (ended != 0), jnp.inf, evidence.error_bound),
+        entangled = (count > 0) & _entangled(*constant((fit, sized, peaks.placed)))
+        evidence = chosen.evidence._replace(
+            residual=jnp.maximum(chosen.evidence.residual, excess),
+            error_bound=jnp.where(entangled | (ended != 0), jnp.inf, chosen.evidence.error_bound),
+            second_peak=second,
         )
         status = first_of(
             (jnp.any(jnp.all(jnp.isnan(x), axis=1)), Status.UNDETERMINED),  # areas need all times
-            status,
+            apart_from(chosen.status, Status.AMBIGUOUS),
             (excess > 1, Status.UNEXPLAINED),
             ended,
+            chosen.status,
             (jnp.any(entangled), Status.AMBIGUOUS),
         )
-        modes = constant((profiles[k:].T, joint_spectra[k:].T))
+        modes = profiles[k:].T, joint_spectra[k:].T
         prediction = Prediction(
             matmul(fit.members, areas) / fit.slope,
             residual,
             status,
             interferents=count.astype(jnp.int32),
-            trial_residuals=chosen.trials,
+            trial_residuals=constant(chosen.trials),
             interferent_profiles=(modes[::-1] if method.time_axis else modes) if most else None,
             interferent_core=jnp.eye(most, dtype=x.dtype) if most else None,
             _residuals=in_time(method, residuals) if context._residuals else None,
@@ -79,13 +106,14 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
         )
         if not context._errors:
             return prediction
-        return _with_budget(method, fit, prediction, free, shapes, seen, chosen, context)
+        resolved = _Resolved(free, shapes, seen, peaks.placed, chosen.open, doubt)
+        return _with_budget(method, fit, prediction, resolved, context)
 
     return map_samples(one, in_time(method, X), used=context._used)
 
 
 def _bounded(method: Options, fit: MatrixCalibration) -> Array:
-    """Whether spectra are non-negative. If not, an interferent can give an analyte any area."""
+    """Whether spectra are non-negative. If not, only its shape limits an analyte's area."""
     return fit._nonnegative & (method.on_spectra is None or bool(method.on_spectra))
 
 
@@ -93,13 +121,11 @@ def _with_budget(
     method: Options,
     fit: MatrixCalibration,
     prediction: Prediction,
-    profiles: Array,
-    spectra: Array,
-    seen: Array,
-    chosen: Assessment,
+    resolved: _Resolved,
     context: Context,
 ) -> Prediction:
     """Of one sample (Bauza et al., Anal. Chem. 2012), with its rotational ambiguity."""
+    profiles, spectra, seen, placed, structure, doubt = resolved
     k, rows = fit.members.shape[1], profiles.shape[1]
     masks = seen[:1] if context.missing is False else seen
     duals = jax.vmap(lambda mask: dual_spectra(fit.members, spectra * mask[None]), 0, 1)(masks)
@@ -108,16 +134,21 @@ def _with_budget(
     by_itself = jax.vmap(lambda row: dual_spectra(row[None], row[:, None] * spectra[:k])[0])
     alone = by_itself(fit.members)
     noise = jnp.maximum(prediction.residual, fit._noise.typical)
-    resolved = constant((profiles, spectra, jnp.any(seen, axis=0), noise))
-    limits = exchange_limits(*resolved, k, _bounded(method, fit))
+    factors = profiles, spectra, jnp.any(seen, axis=0), noise
+    limits = exchange_limits(*factors, placed, _bounded(method, fit))
     limits = jnp.sum(jnp.where(fit.members[..., None] > 0, limits[None], 0), axis=1)
-    limits = jnp.sort(limits / constant(fit.slope)[:, None], axis=1)
+    limits = jnp.sort(limits / fit.slope[:, None], axis=1)
     # The mean square error, were the truth equally likely anywhere in the range.
     ambiguity = jnp.sum(limits**2, axis=1) + jnp.nan_to_num(jnp.prod(limits, axis=1))
+    # The range that a peak's shape leaves is narrow, and the truth may well lie at its end.
+    ambiguity *= jnp.where(_bounded(method, fit), 1, 3)
+    misfit = root(ambiguity / 3 + misfit_error(noise_gain, structure) ** 2)
     budget = Budget(
         noise_gain=noise_gain,
         alone=length(alone, axis=1) * rows**0.5 / jnp.abs(fit.slope),
-        misfit=root(ambiguity / 3 + misfit_error(noise_gain, chosen.open) ** 2),
+        misfit=root(misfit**2 + (doubt * fit._range / fit.slope) ** 2),
+        of_blank=(noise_gain, misfit),
+        too_high=limits[:, 0],
         influence=in_time(method, duals) if context._coloured else None,
         position=fit._precision.position(jnp.sum(profiles[:k], axis=1)[None])[0],
     )
@@ -126,7 +157,7 @@ def _with_budget(
     )
 
 
-def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
+def _entangled(fit: MatrixCalibration, profiles: Array, placed: Array) -> Array:
     """(analytes,): whether its profile is distorted, or lies under an interferent's.
 
     Non-negativity separates the two only where one elutes without the other. Elsewhere part of
@@ -134,17 +165,16 @@ def _entangled(fit: MatrixCalibration, profiles: Array) -> Array:
     """
     others = profiles[len(fit._shapes) :]
 
-    def one(profile: Array, shape: Array) -> Array:
-        match = jnp.max(jnp.correlate(profile, unit(shape), "full", precision="highest"))
-        unlike = jnp.sum(profile**2) - match**2 > (
-            thresholds.DISTORTED * match
-        ) ** 2 + thresholds.ABSENT**2 * jnp.sum(shape**2)
+    def one(profile: Array, shape: Array, placed: Array) -> Array:
+        match = matmul(profile, unit(placed))
+        allowed = (thresholds.DISTORTED * match) ** 2 + thresholds.ABSENT**2 * jnp.sum(shape**2)
+        unlike = jnp.sum(profile**2) - match**2 > allowed
         # An analyte that an interferent has swallowed is looked for where the standards had it.
         swallowed = length(profile) < thresholds.SWALLOWED * length(others)
         overlap = matmul(unit(others, axis=1), unit(jnp.where(swallowed, shape, profile)))
         return unlike | jnp.any(overlap > thresholds.UNDER_ANOTHER)
 
-    flagged = jax.vmap(one)(profiles[: len(fit._shapes)], fit._shapes)
+    flagged = jax.vmap(one)(profiles[: len(fit._shapes)], fit._shapes, placed)
     return jnp.any(flagged[None] & (fit.members > 0), axis=1)
 
 
@@ -204,7 +234,6 @@ def _joint(
     )
     first = jnp.ones((total, len(data)), dtype)
     joint = als.alternate(data, seen, [first, start], rules, stopping, spare=True)
-    joint = joint.differentiable(data, seen, rules)
     profiles, spectra = joint.factors[0][:, :rows], joint.factors[1]
     residuals = (data[:rows] - matmul(profiles.T, spectra)) * (1 if seen is None else seen[:rows])
     cells = residuals.size if seen is None else jnp.sum(seen[:rows])

@@ -112,6 +112,16 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibrat
     )
 
 
+def rescaled(fit: MatrixCalibration, factors: Array) -> MatrixCalibration:
+    """With each channel times its factor, and the spectra at unit length again."""
+    spectra = fit.resolution.spectra * factors[None]
+    size = length(jnp.nan_to_num(spectra), axis=1)
+    profiles, spectra = fit.resolution.concentrations * size[None], ratio(spectra, size[:, None])
+    return fit._replace(
+        resolution=fit.resolution._replace(concentrations=profiles, spectra=spectra)
+    )
+
+
 def comparable(method: Options, fit: MatrixCalibration, X: Array) -> Array:
     """Peaks may move, so each standard's compounds are spread evenly over its times.
 

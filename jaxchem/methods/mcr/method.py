@@ -19,7 +19,8 @@ from jaxtyping import PyTree
 from ...core import validation
 from ...core.method import Context, Prediction
 from ...core.multiset import require_rank
-from ...resolve.starts import estimate_rank, rank_beyond
+from ...resolve.rank import estimate_rank, rank_above_noise
+from ...uncertainty.levels import Weights
 from . import joined, matrices, spectra
 from .matrices import MatrixCalibration
 from .options import Options
@@ -67,7 +68,7 @@ class MCR(Options):
             components = max(int(np.asarray(rank)), sum(species))
             if X.ndim == 2 and components > sum(species):
                 # Spectra hold more than the analytes, and a regression gains from all that varies.
-                components = int(rank_beyond(rows, 0.0))
+                components = int(rank_above_noise(rows))
         if components < sum(species):
             what = "analytes" if max(species) == 1 else "species"
             raise ValueError(f"components={components} is fewer than the {sum(species)} {what}")
@@ -77,6 +78,13 @@ class MCR(Options):
             spectra.check(settled, X, Y, context)
         validation.independent(Y, "MCR")
         return settled
+
+    def _weighable(self, modes: int) -> tuple[int, ...]:
+        """Constraints on the spectra hold for them as measured."""
+        return (1 - self.time_axis,) if modes == 2 and self.on_spectra is None else ()
+
+    def _rescaled(self, fit: MatrixCalibration, weights: Weights) -> MatrixCalibration:
+        return matrices.rescaled(fit, weights.values)
 
     def fit(self, X: Array, Y: Array, context: Context) -> MCRCalibration | MatrixCalibration:
         return (spectra if X.ndim == 2 else matrices).fit(self, X, Y, context)

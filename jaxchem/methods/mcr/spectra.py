@@ -95,7 +95,7 @@ def _resolve(method: Options, X: Array, Y: Array, context: Context) -> MCRFit:
             # Unknown references start from a regression of the known ones on the leading scores.
             implied = matmul(least_squares(vectors.T, references.T, True)[0], vectors.T).T
             implied = jnp.where(jnp.isnan(references), implied, references)
-            start = _start(*constant((filled, implied)), k)
+            start = _start(filled, implied, k)
     selective: tuple[Constraint, ...] = ()
     if pure is not None:
         # Each pure run holds its own component alone, and the standards hold no interferent.
@@ -148,7 +148,7 @@ def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration
     noise = learn_noise(X, residuals, k, context, k)
     full_scale = jnp.nanmax(jnp.abs(constant(scores[:, analytes])), axis=0)
     readout = jax.nn.one_hot(analytes, len(spectra), dtype=X.dtype) / full_scale[:, None]
-    calibrated = calibrated_signals(spectra, origin, noise, readout)
+    calibrated = calibrated_signals(spectra, origin, noise, readout, residuals)
     spent = k + 2 * len(slope) - 1 - by_pure * (k - 1)
     scatter = jnp.maximum(rmsec, calibration_error(predicted, Y, spent))
     estimators = calibrated.estimators()

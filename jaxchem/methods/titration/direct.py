@@ -1,12 +1,11 @@
 """One titration, fitted directly: min ‖x − C(concentrations, pKa) S − L‖ with L of low rank."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jaxchem_kernels.algebra import lowrank, tucker
+from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import diagonal, inverse, orthonormal
 from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import either
@@ -20,77 +19,15 @@ from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
 from jaxtyping import PyTree
 
 from ...core.method import Budget, Context, Prediction
-from ...models.acid_base import AcidBase
 from ...models.minimum import moved
-from ...separation import hidden
 from ...separation.assessment import Left, assessed, beside, misfit_error
 from ...separation.residual import Noise
+from ...separation.rivals.weights import spread
 from ...uncertainty.errors import Precision
+from .acids import BesideAnAcid, one_acid, one_more_acid
+from .run import Run
 
 _ENOUGH = 100, 1, 1e-9  # the gain, in variances of the noise, below which each stage ends
-
-
-class Run(NamedTuple):
-    """A sample, and what is known of its analytes. Unused rows and channels are zero.
-
-    Its parameters are each concentration as a share of `range`, then all the pKa values.
-    """
-
-    x: Array
-    ph: Array
-    rows: Array  # 1 where measured
-    channels: Array
-    cells: Array
-    pka: tuple[Array, ...]
-    spectra: Array
-    range: Array
-    drift: Array
-
-    def start(self, shares: Array | float) -> Array:
-        return jnp.concatenate([shares * jnp.ones_like(self.range), *self.pka])
-
-    def bounds(self) -> tuple[Array, Array]:
-        half_width = jnp.where(jnp.arange(len(self.start(0))) < len(self.pka), jnp.inf, self.drift)
-        return self.start(0) - half_width, self.start(0) + half_width
-
-    def model(self, parameters: Array) -> AcidBase:
-        edges = np.cumsum([len(self.pka), *map(len, self.pka[:-1])])
-        shares, *pka = jnp.split(parameters, edges.tolist())
-        return AcidBase(pka, self.ph, shares * self.range, dilution=self.rows)
-
-    def signal(self, parameters: Array) -> Array:
-        return matmul(self.model(parameters).profiles(), self.spectra)
-
-    def freedom(self, count: Array) -> Array:
-        spent = len(self.start(0)) + count * (jnp.sum(self.rows) + self.channels - count)
-        return self.cells - spent
-
-
-def prepare(
-    x: Array,
-    ph: Array,
-    pka: tuple[Array, ...],
-    spectra: Array,
-    full_scale: Array,
-    drift: Array,
-    missing: bool | None,
-) -> Run:
-    seen = ~jnp.isnan(x + 0 * jnp.sum(spectra, axis=0, keepdims=True))
-    rows, channels = jnp.any(seen, axis=1), jnp.any(seen, axis=0)
-    if missing is not False:
-        x = lowrank.complete(jnp.where(rows[:, None] & channels[None], x, 0))
-    spectra = jnp.where(channels[None], spectra, 0)
-    return Run(
-        x=x,
-        ph=jnp.nan_to_num(ph),
-        rows=rows.astype(x.dtype),
-        channels=jnp.sum(channels, dtype=x.dtype),
-        cells=jnp.sum(seen, dtype=x.dtype),
-        pka=pka,
-        spectra=spectra,
-        range=full_scale,
-        drift=jnp.asarray(drift, x.dtype),
-    )
 
 
 def direct_fit(
@@ -98,55 +35,62 @@ def direct_fit(
 ) -> Prediction:
     """`whiten` turns the standards' profiles into orthonormal ones."""
     analytes, most = len(run.pka), max(context.ranks)
-    held, noise = constant((run, noise))
-    best, terms, left = _search(held, noise, most, context.auto)
+    held = constant(run)
+    best, terms, left = _search(held, constant(noise), most, context.auto)
     parameters, curvature = best.x, best.at.curvature
+    if most:
+        parameters, terms = _uncompressed(held, parameters, terms, left.interferents)
+    # The last parameter is the pKa of an unknown acid, if that is the explanation.
+    beside, doubt = BesideAnAcid(run, jnp.asarray(False)), 0 * held.range
+    parameters, curvature = jnp.pad(parameters, (0, 1)), jnp.pad(curvature, (0, 1))
+    model = terms if most else None
+    if context.auto and most > 1:
+        acid = one_acid(held, constant(noise), left)
+        taken, doubt = acid.taken, acid.taken * acid.doubt
+        beside = BesideAnAcid(run._replace(drift=run.drift * (acid.drifts | ~taken)), taken)
+        none = jax.tree.map(jnp.zeros_like, terms)
+        parameters, curvature, left, terms, model = either(
+            taken,
+            (acid.parameters, acid.curvature, acid.left, acid.terms, none),
+            (parameters, curvature, left, terms, terms),
+        )
     # An absent analyte's pKa is loose without making its concentration so.
-    prior = (jnp.arange(len(parameters)) >= analytes) * (noise.typical / (held.drift + 1e-6)) ** 2
+    prior = (noise.typical / (constant(beside.run.drift) + 1e-6)) ** 2
+    prior *= jnp.arange(len(parameters)) >= analytes
+    prior = prior.at[-1].set(noise.typical**2)
     noise_gain = root(diagonal(inverse(curvature + jnp.diag(prior)))[:analytes])
     assert precision.noise_gain is not None
     usual = precision.noise_gain / run.range
-    chosen = assessed(noise, left, length(held.x), noise_gain, usual, context.auto)
-    residual = held.x - held.signal(parameters) - tucker.compose(*terms)
-    scale, interferent_terms = ratio(1, jnp.sqrt(diagonal(curvature))), terms if most else None
-    if interferent_terms is not None:
-        parameters, interferent_terms = _uncompressed(
-            held, parameters, interferent_terms, left.interferents
-        )
-    inputs = parameters, scale, run
+    residual = held.x - constant(beside).signal(parameters)
+    residual -= 0 if model is None else tucker.compose(*model)
+    inputs = parameters, ratio(1, jnp.sqrt(diagonal(curvature))), beside
     parameters, model, residual = followed(
-        _signal, (parameters, interferent_terms, residual), run.x, None, inputs
+        _signal, (parameters, model, residual), run.x, None, inputs
     )
-    core, profiles = (
-        (None, None) if interferent_terms is None else tucker.principal_axes(interferent_terms)
-    )
+    left = left.following(residual)
+    chosen = assessed(noise, left, length(run.x), noise_gain, usual, context.auto)
+    terms = terms if model is None else either(beside.present, terms, model)
+    if context.auto and most:
+        level, fit = jnp.maximum(chosen.deviation, noise.typical), (parameters, terms, residual)
+        rivals = one_more_acid(beside, *fit, left.edge, prior, noise, level)
+        doubt = root(doubt**2 + spread(rivals) ** 2)
+    chosen = chosen.with_rivals(doubt)
+
+    core, profiles = tucker.principal_axes(constant(terms)) if most else (None, None)
     budget = None
     if context._errors:
-        signals, budget = _budget(run, parameters, model, precision, whiten)
+        budget = _budget(beside, parameters, model, precision, whiten)
         misfit = misfit_error(budget.noise_gain, chosen.open)
-        if context.auto and noise.smooth is not None:
-            arrays = constant((residual[None], signals, budget.influence))
-            smooth, *parts = map(jax.vmap(hidden.smooth_part), arrays)
-            of_signals, estimators = (rows.reshape(len(rows), -1) for rows in parts)
-            span = orthonormal(of_signals)[0]
-            level = jnp.maximum(chosen.deviation, noise.typical)
-            faint = hidden.faint_bias(
-                smooth[0], span, estimators, noise.smooth, level, left.uncounted
-            )
-            misfit = root(misfit**2 + faint**2)
-            if most > 1:
-                conjugate = _conjugate_bias(*constant((run, signals, model, residual)))
-                misfit = root(misfit**2 + (left.interferents == 1) * conjugate**2)
-        budget = budget._replace(misfit=misfit)
+        budget = budget._replace(misfit=root(misfit**2 + (doubt * run.range) ** 2))
     return Prediction(
         parameters[:analytes] * run.range,
-        chosen.deviation * ratio(length(residual), constant(length(residual))),
+        chosen.deviation,
         chosen.status,
         interferents=left.interferents,
-        trial_residuals=chosen.trials,
+        trial_residuals=constant(chosen.trials),
         interferent_profiles=profiles,
         interferent_core=core,
-        pka=parameters[analytes:],
+        pka=parameters[analytes:-1],
         _budget=budget,
         _residuals=residual if context._residuals else None,
         _evidence=chosen.evidence,
@@ -162,7 +106,7 @@ def _uncompressed(run: Run, parameters: Array, model: Tucker, count: Array) -> t
         jnp.diag(kept * root(energies)), (rows * kept[None], columns * kept[None])
     )
     free = jnp.diag((lower < parameters) & (parameters < upper)).astype(rest.dtype)
-    signals = einsum("rcp,pq->qrc", jax.jacfwd(run.signal)(parameters), free)
+    signals = einsum("prc,pq->qrc", _jacobian(run, parameters), free)
     gradient = influence(signals, None, model, free, None)
     step = einsum("prc,rc->p", gradient, rest - tucker.compose(*model))
     step = jnp.where(jnp.max(jnp.abs(step)) < 1e-3, step, 0)  # else there is no minimum to refine
@@ -170,28 +114,31 @@ def _uncompressed(run: Run, parameters: Array, model: Tucker, count: Array) -> t
 
 
 def _signal(step: Array, solution: PyTree) -> tuple[Array, Array, float]:
-    parameters, scale, run = solution
-    parameters = moved(parameters, scale * step, *run.bounds())
-    return parameters, run.signal(parameters), 0
+    parameters, scale, beside = solution
+    parameters = moved(parameters, scale * step, *beside.bounds())
+    return parameters, beside.signal(parameters), 0
 
 
 def _budget(
-    run: Run, parameters: Array, model: Tucker | None, precision: Precision, whiten: Array
-) -> tuple[Array, Budget]:
-    """With the signal's Jacobian. A pKa that may drift counts as unknown, even on its bound."""
-    analytes, (lower, upper) = len(run.pka), run.bounds()
-    signals = jnp.moveaxis(jax.jacfwd(run.signal)(parameters), -1, 0)
-    signals *= (lower < upper)[:, None, None]
+    beside: BesideAnAcid,
+    parameters: Array,
+    model: Tucker | None,
+    precision: Precision,
+    whiten: Array,
+) -> Budget:
+    """A pKa that may drift counts as unknown, even on its bound."""
+    run, signals, parameters = beside.run, beside.jacobian(parameters), parameters[:-1]
+    analytes = len(run.pka)
     readout = run.range[:, None] * jnp.eye(analytes, len(signals), dtype=signals.dtype)
     gradient = influence(signals, None, model, readout, None)
-    noise_gain, alone = lengths(gradient), lengths(signals[:analytes])
+    noise_gain, alone = lengths(gradient), lengths(_jacobian(run, parameters)[:analytes])
     position = precision.position((parameters[:analytes] * run.range)[None])[0]
     # The standards' noise acts only through the spectra.
     through = einsum("st,rt,arc->asc", whiten, run.model(parameters).profiles(), gradient)
     inherited = ratio(
         jnp.sum(through**2, axis=(1, 2)), noise_gain**2 * jnp.sum(position**2, axis=1)
     )
-    return signals, Budget(
+    return Budget(
         noise_gain=noise_gain,
         alone=run.range / alone,
         misfit=0 * noise_gain,
@@ -202,15 +149,8 @@ def _budget(
     )
 
 
-def _conjugate_bias(run: Run, signals: Array, model: Any, residual: Array) -> Array:
-    """How far each result would move if a lone interferent had a conjugate, too faint to count.
-
-    The two would add up to a constant, so that profile is given a spectrum too.
-    """
-    profiles = orthonormal(jnp.stack([model.bases[0][:, 0], run.rows]))[0].T
-    both = tucker.Tucker(model.core[:2, :2], (profiles, model.bases[1][:, :2]))
-    readout = run.range[:, None] * jnp.eye(len(run.pka), len(signals), dtype=signals.dtype)
-    return einsum("arc,rc->a", influence(signals, None, both, readout, None), residual)
+def _jacobian(run: Run, parameters: Array) -> Array:
+    return jnp.moveaxis(jax.jacfwd(run.signal)(parameters), -1, 0)
 
 
 class _Search(NamedTuple):

@@ -26,10 +26,12 @@ from ...models.fit import fit_models
 from ...models.model import Free
 from ...separation.residual import Noise
 from ...uncertainty.errors import Precision, precision
+from ...uncertainty.levels import Weights
 from ...uncertainty.noise import learn_noise
 from ...uncertainty.pattern import learn_pattern
 from ...uncertainty.quality import calibration_error, follows_through_zero
-from .direct import Run, direct_fit, prepare
+from .direct import direct_fit
+from .run import Run, prepare
 from .two_steps import two_steps
 
 
@@ -90,6 +92,12 @@ class Titration(Method):
         validation.independent(Y, "Titration")
         return self
 
+    def _weighable(self, modes: int) -> tuple[int, ...]:
+        return (1,)
+
+    def _rescaled(self, fit: TitrationCalibration, weights: Weights) -> TitrationCalibration:
+        return fit._replace(spectra=fit.spectra * weights.values[None])
+
     def fit(self, X: Array, Y: Array, context: Context) -> TitrationCalibration:
         assert context.ph is not None
         ph, flat = context.ph.ravel(), X.reshape(-1, X.shape[-1])
@@ -102,6 +110,10 @@ class Titration(Method):
         spent = fit.spectra.size // len(X)
         # Titrations are often differentiated before they get here.
         noise = learn_noise(X, residuals, 0, context._replace(_coloured=True), spent)
+        # The noise in the spectra makes terms that have the analytes' own profiles.
+        leverage = jnp.max(jnp.sum(orthonormal(Y.T)[0] ** 2, axis=0))
+        of_a_spectrum = X.shape[2] + thresholds.CHANCE * (2 * X.shape[2]) ** 0.5
+        noise = noise._replace(leverage=leverage * jnp.minimum(of_a_spectrum / noise.edge, 1))
         # A channel that no standard measured is simply left out.
         usable = (fit.status == Status.UNDETERMINED) & jnp.any(jnp.all(~jnp.isnan(fit.spectra), 0))
         standards = (flat, fit.concentrations) if self.two_steps else None

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import solve
-from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import matmul, ratio, root
 from jaxchem_kernels.solvers.iterate import default_tolerance
 
@@ -19,7 +18,7 @@ from ...resolve.constraints.hard import HardModel
 from ...resolve.constraints.linear import Known, NonNegative
 from ...resolve.constraints.rules import Rules
 from ...resolve.starts import pick_purest_rows
-from .direct import Run
+from .run import Run
 
 _MAX_ITER = 5000
 
@@ -38,7 +37,7 @@ def two_steps(
     active = jnp.arange(species + most) < species + direct.interferents
     free = jnp.where(active[None] & (run.rows[:, None] > 0), jnp.nan, jnp.zeros((), dtype))
     held = Known(jnp.concatenate([free, standard_profiles]))
-    others = _soft_start(constant(run), most, active[species:])
+    others = _soft_start(run, most, active[species:])
 
     def resolve(shares: Array, drift: Array) -> tuple[als.Resolution, Array]:
         model = run.model(run.start(shares))
@@ -58,7 +57,6 @@ def two_steps(
         stopping = als.Stopping(default_tolerance(dtype), _MAX_ITER, True)
         first, rules = jnp.zeros((k, data.shape[1]), dtype), [on_channels, on_rows]
         fit = als.alternate(data.T, None, [first, start], rules, stopping, spare=True)
-        fit = fit.differentiable(data.T, None, rules)
         return fit, fit.reports[0].model.total / run.range
 
     def step(total: Array, plan: Any) -> tuple[Array, als.Resolution]:
@@ -72,7 +70,7 @@ def two_steps(
     residuals = run.x - matmul(resolved[:, :rows].T, spectra)
     budget = direct._budget
     if budget is not None:  # the direct fit is the least-squares one, so a difference is error
-        apart = constant(model.total[-1] - direct.concentrations)
+        apart = model.total[-1] - direct.concentrations
         budget = budget._replace(misfit=root(budget.misfit**2 + apart**2))
     # A bound is judged by the caller.
     status = first_of(

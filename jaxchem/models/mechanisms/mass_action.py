@@ -1,9 +1,8 @@
 """Any reaction mechanism, by the law of mass action."""
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,22 +11,24 @@ from jaxchem_kernels.implicit import constant
 
 from ...core import validation
 from ...core.frozen import keyword, static
-from ..model import STARTS, Free, PhysicalModel, silent_species
+from ..model import STARTS, silent_species
+from .course import Course
 from .reactions import Side, parse, species_of
 from .trajectory import trajectory
 
 
-class Kinetics(PhysicalModel):
+class Kinetics(Course):
     """dc/dt = Σ (products − reactants) k Π c^reactants, over the steps of a mechanism.
 
     Args:
         reactions: such as `["A + B <=> C", "2 C -> D"]`. Species are in order of first mention.
         rates: k, in the order of the reactions; forward and then backward for a reversible one.
-        time: one value a row, since the start.
+        time: one value a row.
         initial: concentrations at time zero, by name. Other species start at 0.
         constants: an equilibrium constant for each reversible reaction, which then takes only its
             forward rate. They are held unless `free` names them.
         silent: the names of the species that give no signal.
+        time_zero: when the reaction began. Earlier rows hold the initial concentrations.
 
     >>> dimer = Kinetics(["2 A -> B"], [0.5], time=[0.0, 1], initial={"A": 1})
     >>> dimer.species, dimer.profiles().round(6).tolist()
@@ -40,9 +41,8 @@ class Kinetics(PhysicalModel):
     initial: Any
     constants: Any = keyword(default=None)
     silent: Any = static(default=(), kw_only=True)
+    time_zero: Any = keyword(default=0.0)
 
-    free: ClassVar[Any] = {"rates": Free(lower=0)}
-    _exchangeable = ("rates",)
     _factors = ("rates", "constants")
     _starts = STARTS
 
@@ -51,17 +51,11 @@ class Kinetics(PhysicalModel):
         if not texts or not all(isinstance(text, str) for text in texts):
             raise TypeError(f'reactions must be strings such as "A + B -> C", not {self.reactions}')
         self._set(reactions=tuple(map(str, texts)))
-        if isinstance(self.initial, Mapping):
-            amounts = {self._place(name, "initial"): c for name, c in self.initial.items()}
-            self._set(initial=[amounts.get(place, 0) for place in range(len(self.species))])
+        self._list_initial()
         listed = [self.silent] if np.ndim(self.silent) == 0 else self.silent
         places = [self._place(one, "silent") if isinstance(one, str) else one for one in listed]
         self._set(silent=silent_species(places, len(self.species)))
-        for name in ("rates", "time", "initial", *["constants"] * (self.constants is not None)):
-            values = validation.own_copy(getattr(self, name), name, missing=False)
-            if values.ndim > 1 or (not validation.is_traced(values) and np.min(values) < 0):
-                raise ValueError(f"{name} must be a list of values, none below zero")
-            self._set(**{name: values.reshape(-1)})
+        self._check_values(["rates", "initial", *["constants"] * (self.constants is not None)])
         self._check_counts()
 
     def _check_counts(self) -> None:
@@ -85,15 +79,10 @@ class Kinetics(PhysicalModel):
     def species(self) -> tuple[str, ...]:
         return species_of(self.reactions)
 
-    def _place(self, name: str, where: str) -> int:
-        if name not in self.species:
-            raise ValueError(f"{where} names {name!r}, but the species are {list(self.species)}")
-        return self.species.index(name)
-
     def profiles(self) -> Array:
         dtype = jnp.result_type(self.rates, self.time, self.initial)
         rates, time, initial = (
-            jnp.asarray(x, dtype) for x in (self.rates, self.time, self.initial)
+            jnp.asarray(x, dtype) for x in (self.rates, self._elapsed(), self.initial)
         )
         if self.constants is not None:
             reversible = np.flatnonzero([parse(text).reversible for text in self.reactions])

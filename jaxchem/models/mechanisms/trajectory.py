@@ -1,24 +1,34 @@
-"""Stiff differential equations by diffrax, with derivatives from the sensitivity equations.
+"""Stiff differential equations, with derivatives from the sensitivity equations.
 
-A fit differentiates forwards, and its own gradient then backwards. None of diffrax's adjoints does
-both, so each derivative is one more integration, of a system that holds the sensitivities too.
+A step of length H is made several times over, in n = 1, 2, ... linearly implicit Euler steps
+
+    y ← y + (I − h J)⁻¹ h f(y),    h = H / n
+
+and the results are extrapolated to h = 0 (Deuflhard, SIAM Review 27, 1985). No step iterates. The
+implicit methods of diffrax do, and made an accelerator wait for the host 384,000 times in one fit.
+
+A fit differentiates forwards, and its own gradient then backwards. So each derivative is one more
+integration, of a system that holds the sensitivities too.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jaxchem_kernels.batching import either
-from jaxchem_kernels.products import einsum, epsilon
+from jaxchem_kernels.algebra.small import diagonal, inverse
+from jaxchem_kernels.batching import either, in_blocks
+from jaxchem_kernels.products import einsum, epsilon, identity, matmul
 from jaxtyping import PyTree
 
 Field = Callable[[Array, Array], Array]  # dy/dt from y and the parameters
 
-_ORDER = 5  # of Kværnø's method
+# A higher order takes longer steps, but its extrapolation magnifies rounding.
+_ORDER, _ORDER_IN_FLOAT32 = 7, 4
 _MOST_STEPS = 5000  # between two times
 # Values are followed to the relative tolerance down to this share of `scale`.
 _SMALLEST = 1e-3
@@ -28,8 +38,9 @@ class _State(NamedTuple):
     time: Array
     values: Array
     stride: Array  # the next step, if no time is in its way
-    controller: Any
-    steps: Array
+    reached: Array  # how many of the times
+    steps: Array  # since the last of those
+    results: Array
 
 
 def trajectory(field: Field, first: Array, parameters: Array, times: Array, scale: Array) -> Array:
@@ -37,73 +48,72 @@ def trajectory(field: Field, first: Array, parameters: Array, times: Array, scal
     return _trajectory(field, len(first), first, parameters, times, scale)
 
 
+def _extrapolation(counts: range) -> list[float]:
+    """Lagrange's weights of the results from so many steps, for a step of zero."""
+    return [math.prod(n / (n - other) for other in counts if other != n) for n in counts]
+
+
+def _step(slope: Callable[[Array], Array], y: Array, span: Array, steering: int) -> Array:
+    """The change of `y` over the `span`, and its error.
+
+    Sensitivities have the Jacobian of the first `steering` values, so one inverse serves them all.
+    """
+    order = _ORDER if epsilon(y) < 1e-10 else _ORDER_IN_FLOAT32
+    jacobian = jax.jacfwd(lambda own: slope(y.at[:steering].set(own))[:steering])(y[:steering])
+
+    def in_steps(count: Array) -> Array:
+        h = span / count.astype(y.dtype)
+        damping = inverse(identity(steering, y.dtype) - h * jacobian)
+
+        def euler(change: Array, number: Array) -> tuple[Array, None]:
+            step = matmul(h * slope(y + change).reshape(-1, steering), damping.T).ravel()
+            return jnp.where(number < count, change + step, change), None
+
+        change = lax.scan(euler, jnp.zeros_like(y), jnp.arange(order, dtype=jnp.int32))[0]
+        # A pivot is lost where a value grows faster than such steps can follow.
+        return jnp.where(jnp.all(diagonal(damping) != 0), change, jnp.nan)
+
+    best, lower = _extrapolation(range(1, order + 1)), [0, *_extrapolation(range(2, order + 1))]
+    weights = jnp.array([best, [a - b for a, b in zip(best, lower, strict=True)]], y.dtype)
+    return matmul(weights, jax.vmap(in_steps)(jnp.arange(1, order + 1, dtype=jnp.int32)))
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _trajectory(
     field: Field, steering: int, first: Array, parameters: Array, times: Array, scale: Array
 ) -> Array:
-    """Only the first `steering` values set the steps, as sensitivities have units of their own.
+    """Only the first `steering` values set the steps, as sensitivities have units of their own."""
+    tolerance, order = max(1e-9, 20 * epsilon(first)), jnp.argsort(times)
+    goals = times[order]
 
-    diffrax is stepped from here, since the checks in its own loop call back to the host.
-    """
-    import diffrax  # it takes a second to load
+    def going(state: _State) -> Array:
+        stuck = (state.steps >= _MOST_STEPS) | (state.time + state.stride <= state.time)
+        return (state.reached < len(goals)) & ~stuck
 
-    tolerance = max(1e-9, 20 * epsilon(first))
-    rough = max(tolerance, 1000 * epsilon(first))  # stages are solved to a hundredth of this
-
-    def norm(errors: Array) -> Array:
-        return jnp.max(jnp.abs(errors[:steering]))
-
-    # Each step runs from 0 to 1. The stages are solved as slopes, whose tolerance would otherwise
-    # depend on the unit of time.
-    term = diffrax.ODETerm(lambda _, y, span: field(y * scale, parameters) * (span / scale))
-    factors: Any = {"factormin": 0.2, "factormax": 10, "safety": 0.9}  # its own, in our precision
-    factors = {name: jnp.asarray(value, first.dtype) for name, value in factors.items()}
-    control = diffrax.PIDController(tolerance, _SMALLEST * tolerance, norm=norm, **factors)
-    stages = diffrax.VeryChord(rtol=rough, atol=_SMALLEST * rough, norm=norm)
-    solver = diffrax.Kvaerno5(root_finder=stages)
-
-    def step(goal: Array, state: _State) -> _State:
-        now, reaches = state.time, state.time + state.stride >= goal
-        then = jnp.where(reaches, goal, now + state.stride)
-        given = term, 0 * now, 1 + 0 * now, state.values, then - now
-        values, error, *_ = solver.step(*given, solver.init(*given), False)
-        error = jnp.where(jnp.isnan(error), jnp.inf, error)
-        kept, begin, end, _, controller, _ = control.adapt_step_size(
-            now, then, state.values, values, parameters, error, _ORDER, state.controller
-        )
-        stride = jnp.maximum(end - begin, jnp.where(kept & reaches, state.stride, 0))
-        moved = either(kept, (then, values), (now, state.values))
+    def advance(state: _State) -> _State:
+        goal = goals[jnp.minimum(state.reached, len(goals) - 1)]
+        arrives = state.time + state.stride >= goal
+        span = jnp.where(arrives, goal - state.time, state.stride)
+        change, error = _step(lambda y: field(y, parameters), state.values, span, steering)
+        values = state.values + change
+        allowed = tolerance * (jnp.abs(values) + _SMALLEST * scale)
+        excess = jnp.nan_to_num(jnp.max(jnp.abs(error / allowed)[:steering]), nan=jnp.inf)
+        kept = going(state) & (excess <= 1)
+        stride = span * jnp.clip(0.8 * excess ** (-1 / _ORDER), 0.1, 10)
+        arrived = kept & arrives
+        onward = jnp.where(arrives, goal, state.time + span), values
         return _State(
-            time=moved[0],
-            values=moved[1],
-            stride=stride.astype(now.dtype),
-            controller=controller,
-            steps=state.steps + 1,
+            *either(kept, onward, (state.time, state.values)),
+            stride=jnp.maximum(stride, arrived * state.stride),
+            reached=state.reached + arrived,
+            steps=jnp.where(arrived, 0, state.steps + 1),
+            results=state.results.at[state.reached].set(jnp.where(arrived, values, jnp.nan)),
         )
 
-    def advance_to(state: _State, goal: Array) -> tuple[_State, Array]:
-        state = lax.while_loop(
-            lambda s: (s.time < goal) & (s.steps < _MOST_STEPS) & (s.time + s.stride > s.time),
-            partial(step, goal),
-            state,
-        )
-        arrived = state.time >= goal
-        at_goal = jnp.where(arrived, state.values, jnp.nan)
-        return state._replace(steps=jnp.where(arrived, 0, state.steps)), at_goal
-
-    order, zero, start = jnp.argsort(times), jnp.zeros_like(times[0]), first / scale
-    stride = 1e-4 * jnp.max(times)
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-        state = _State(
-            time=zero,
-            values=start,
-            stride=stride,
-            controller=control.init(term, zero, stride, start, stride, stride, solver.func, _ORDER)[
-                1
-            ],
-            steps=jnp.zeros((), jnp.int32),
-        )
-        return scale * lax.scan(advance_to, state, times[order])[1][jnp.argsort(order)]
+    zero, stride = jnp.zeros((), jnp.int32), jnp.where(goals[-1] > 0, 1e-3 * goals[-1], 1)
+    blank = jnp.full((len(goals), len(first)), jnp.nan, first.dtype)
+    start = _State(jnp.zeros_like(stride), first, stride, zero, zero, blank)
+    return in_blocks(going, advance, start).results[jnp.argsort(order)]
 
 
 def _with_sensitivities(

@@ -1,13 +1,13 @@
 """All the constraints on one factor, made to hold together."""
 
-import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxchem_kernels.algebra.nnls import Limits, nnls_gram, with_support
-from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.algebra.nnls import Limits, nnls_gram
+from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, ratio
 from jaxtyping import PyTree
 
@@ -67,13 +67,9 @@ class Rules:
             message = f"contradictory constraints in {self.layout.name}: {cause}"
             self.faults[message] = fault | self.faults.get(message, False)
 
-    def constant(self) -> "Rules":
-        """For a solver, whose steps are not differentiated."""
-        held = copy.copy(self)
-        held.limits = constant(self.limits)
-        held.projections = [(constant(c), block) for c, block in self.projections]
-        held.penalties = [(constant(c), block) for c, block in self.penalties]
-        return held
+    @property
+    def constraints(self) -> list[Constraint]:
+        return [constraint for constraint, _ in self.placed]
 
     @property
     def neutral(self) -> bool:
@@ -112,24 +108,15 @@ class Rules:
 
     def update(self, gram: Array, rhs: Array, last: Update) -> Update:
         """The factor that minimises ½ xᵀ G x − rhsᵀ x, then obeys the projections."""
-        factor, optimal = nnls_gram(gram, rhs, self.limits, last.factor)
+        factor, optimal = nnls_gram(gram, rhs, self.limits, constant(last.factor))
         states, holds = last.states, jnp.asarray(True)
         if self.projections or self.limits.members is not None:
-            factor, states, holds = self._reconcile(factor, states)
+            inputs = self.constraints, factor, states
+            held = Rules(constant(self.constraints), self.layout)
+            factor, states, holds = held._reconcile(*constant((factor, states)))
+            again = partial(_reconciled, self.layout)
+            factor, states = differentiated_as(again, (factor, states), inputs)
         return Update(factor=factor, states=states, holds=holds, optimal=jnp.all(optimal))
-
-    def repeat(
-        self, gram: Array, rhs: Array, solution: Array, states: tuple[PyTree, ...]
-    ) -> tuple[Array, tuple[PyTree, ...]]:
-        """The `update` that gave the `solution`, in a form that can be differentiated."""
-        if not self.projections:
-            return with_support(gram, rhs, self.limits, solution), states
-
-        def again(carry: PyTree, _: None) -> tuple[PyTree, None]:
-            return lax.cond(carry[2], lambda: self._project(*carry[:2]), lambda: carry), None
-
-        start = nnls_gram(gram, rhs, self.limits, solution).x, states, jnp.asarray(True)
-        return lax.scan(again, start, length=_DIFFERENTIATED_PASSES)[0][:2]
 
     def _nearest_linear(self, factor: Array) -> Array:
         limits = self.limits
@@ -168,6 +155,20 @@ class Rules:
             size = jnp.maximum(jnp.sum(jnp.abs(terms), axis=1), jnp.abs(self.limits.totals))
             holds &= jnp.all(ratio(gap, size) <= 16 * _tolerance(factor))
         return factor, states, holds
+
+
+def _reconciled(layout: Layout, inputs: PyTree) -> tuple[Array, PyTree]:
+    """The first passes of `Rules._reconcile`, in a loop that can be differentiated."""
+    constraints, factor, states = inputs
+    rules = Rules(constraints, layout)
+    if not rules.projections:  # the least squares has met the sums already
+        return factor, states
+
+    def again(carry: PyTree, _: None) -> tuple[PyTree, None]:
+        return lax.cond(carry[2], lambda: rules._project(*carry[:2]), lambda: carry), None
+
+    start = factor, states, jnp.asarray(True)
+    return lax.scan(again, start, length=_DIFFERENTIATED_PASSES)[0][:2]
 
 
 def _tolerance(factor: Array) -> float:

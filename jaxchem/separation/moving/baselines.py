@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
+from jaxchem_kernels.algebra.lowrank import beyond_rank
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.products import einsum, epsilon, matmul, median, outside, ratio
 from jaxchem_kernels.signals import moving
@@ -44,7 +45,9 @@ def shown(
     variance = jnp.maximum(
         jnp.where(channels > 0.5, rough, quiet), (thresholds.ROUNDING * epsilon(x)) ** 2 / x[0].size
     )
+    runs = x
     if blanks is not None:
+        runs = jnp.concatenate([x, blanks])
         blind = jnp.concatenate([blind, jax.vmap(outside, (0, None))(blanks, spectra)])
     noise = variance * len(blind) * channels  # in one profile
     explained = jnp.sum(einsum("pt,ntc->npc", basis, blind) ** 2, axis=(0, 2))
@@ -62,6 +65,10 @@ def shown(
     needed = (beyond > unexplained + chance) & (beyond[0] * most_left > unexplained + chance / 4)
     # Polynomials nearly make a broad peak too, so beside such they must explain all.
     needed &= narrow | (spare & (unexplained < thresholds.MOST_LEFT**4 * beyond[0] + chance))
+    # Broad peaks show their spectra poorly above a baseline, and the error looks like one. So it
+    # must also explain more than the best spectra for runs with no baseline do.
+    plain = beyond_rank(runs.reshape(-1, x.shape[2]), jnp.sum(spectra**2) - 0.5)
+    needed &= beyond[0] - (jnp.sum(blind**2) - plain) > chance
     if x.shape[2] == 1:  # a single trace cannot show its baseline, and always has one
         needed = jnp.arange(ORDERS) < _IN_TRACES
     return basis * jnp.repeat(needed, len(windows))[:, None], variance

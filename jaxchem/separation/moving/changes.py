@@ -56,17 +56,27 @@ def before_the_choice(coefficients: int, groups: int, variance: Array) -> Array:
 
 @partial(jax.jit, static_argnames="groups")
 def chosen(
-    at: Quadratic, parameters: Array, penalty: Array, variance: Array, reshaped: Array, groups: int
+    at: Quadratic,
+    parameters: Array,
+    penalty: Array,
+    variance: Array,
+    reshaped: Array,
+    own_shift: Array,
+    groups: int,
 ) -> tuple[Array, Array, Array]:
     """The best kinds' penalty and parameters, from the objective `at` a minimum under `penalty`.
 
     Beside them comes how far the other kinds would move the parameters, weighted by their evidence.
-    Peaks that were `reshaped` among the standards are taken to change their shapes each on its own.
+    Peaks that were `reshaped` among the standards are taken to change their shapes each on its own,
+    and no kind allows a compound less of a shift than its `own_shift` there.
     """
     count, dtype = len(parameters) - 4 * (1 + groups), parameters.dtype
     kinds = list(itertools.product(_RUN_CHANGES, _COMPOUND_CHANGES))
-    precisions = np.array([_precisions(*kind, count, groups) for kind in kinds])
-    penalties = variance * jnp.asarray(precisions, dtype)
+    precisions = jnp.asarray(np.array([_precisions(*kind, count, groups) for kind in kinds]), dtype)
+    is_own_shift = np.pad(np.tile([True, False, False, False], groups), (count + 4, 0))
+    usual = stepped(1 / jnp.maximum(own_shift, _RULED_OUT) ** 2)
+    precisions = jnp.minimum(precisions, jnp.where(is_own_shift, usual, jnp.inf)[None])
+    penalties = variance * precisions
     extra = penalties - penalty[None]
     systems = jax.vmap(plus_diagonal, (None, 0))(at.curvature, extra)
     sides = at.gradient[None] - extra * parameters[None]
@@ -76,7 +86,7 @@ def chosen(
     slopes = matmul(steps, at.curvature) - 2 * at.gradient[None]
     losses = jnp.sum(steps * slopes + extra * (parameters[None] + steps) ** 2, axis=1)
     volumes = -2 * jnp.sum(jnp.log(diagonal(factors)), axis=1)
-    volumes -= jnp.asarray(np.log(precisions[:, count:]).sum(axis=1), dtype)
+    volumes -= jnp.sum(jnp.log(precisions[:, count:]), axis=1)
     rigid = reshaped & jnp.array([not all(of_compound) for _, of_compound in kinds])
     evidence = jnp.where(rigid, -jnp.inf, -(losses / variance + volumes) / 2)
     penalty, step, highest = best_of((penalties, steps, evidence), evidence)

@@ -142,6 +142,8 @@ def _if_still(
                 0 * design.polynomials,
                 0 * size,
                 jnp.asarray(False),
+                0 * size,
+                0 * size,
             )
     motion = Motion(
         templates=tuple(templates),
@@ -178,17 +180,18 @@ def _time_mode(
     X = _filled(X, missing)
     X, signs = X / jnp.max(lengths(X)), []
     for mode, possible in enumerate(can_move(X.shape[1:], compounds)):
-        signs.append(jnp.full(3, jnp.inf, X.dtype))
+        signs.append(jnp.full(4, jnp.inf, X.dtype))
         if possible:
             runs, design = _runs(X, mode), _design(X, Y, compounds, mode)
             _, unlisted, beyond = spectral_span(runs, design)
-            signs[mode] = jnp.stack(
-                [unlisted.astype(X.dtype), beyond, standards.breadth(runs, design)]
-            )
-    unlisted, unexplained, breadth = jnp.stack(signs).T
+            shapes = standards.shifted_share(runs, design), standards.breadth(runs, design)
+            signs[mode] = jnp.stack([unlisted.astype(X.dtype), beyond, *shapes])
+    unlisted, unexplained, shifted, breadth = jnp.stack(signs).T
     unexplained = jnp.where(unlisted == jnp.min(unlisted), unexplained, jnp.inf)
-    # A flat baseline fits in any mode. Time is then the one with the narrowest peaks.
+    # Broad peaks and a flat baseline fit in any mode. Time is then the one along which shifts
+    # explain the runs, or else the one with the narrowest peaks.
     alike = unexplained <= thresholds.MODE_MARGIN * jnp.min(unexplained)
+    breadth = jnp.where(shifted > thresholds.MOST_LEFT, -shifted, breadth)
     return jnp.where(wanted, jnp.argmin(jnp.where(alike, breadth, jnp.inf)), STILL).astype(
         jnp.int32
     )

@@ -47,7 +47,9 @@ class Movement(NamedTuple):
     frame: Array  # (terms, channels): orthonormal rows that span the peaks' spectra
     curves: warp.Curves | None
     content: Array  # (1 + k, groups): each compound's amount in the origin, and in each signal
-    reshaped: Array  # as in `Templates`
+    reshaped: Array  # as in `Templates`, as are the next two
+    run_shift: Array
+    own_shift: Array
 
     def amounts(self, parameters: Array) -> Float[Array, "groups"]:
         return self.content[0] + matmul(parameters[: len(self.content) - 1], self.content[1:])
@@ -108,7 +110,10 @@ def movements_of(
         gram = matmul(profiles, profiles.T) * matmul(own.spectra, own.spectra.T)
         sides = matmul(members, jnp.sum(on_spectra * profiles[None], axis=2).T)
         content = solve_definite(matmul(members, matmul(gram, members.T)), sides).T
-        return Movement(mode, peaks, orthonormal(own.spectra)[0], None, content, own.reshaped)
+        frame = orthonormal(own.spectra)[0]
+        return Movement(
+            mode, peaks, frame, None, content, own.reshaped, own.run_shift, own.own_shift
+        )
 
     numbers, lengths = (
         jnp.array(each, jnp.int32) for each in (modes, [shape[mode] for mode in modes])

@@ -32,8 +32,9 @@ from ...core import thresholds
 from . import baselines
 from .design import Design, Guess
 
-# Each guess gets a few stages: a search for large shifts, then some rounds with the amounts held
-# at their references. The best goes on with the amounts free.
+# Each guess gets a few stages: a search for large shifts, then some rounds with each run's amounts
+# in proportion to its references. Their sum is free, since a vial may have been diluted wrongly.
+# The best guess goes on with all amounts free.
 _STAGES, _GUIDED_ROUNDS = 3, 6
 _ROUNDS = 400
 _POLISH = 200  # rounds that aim at the very minimum, so that finite differences match the gradient
@@ -141,7 +142,7 @@ def free_round(state: State, problem: Problem) -> State:
 
 
 def _stepped(
-    state: State, problem: Problem, peaks: Peaks, runs: Array, held: Array
+    state: State, problem: Problem, peaks: Peaks, runs: Array
 ) -> tuple[State, Array, Array]:
     """After a Gauss-Newton step in each one's amounts and motion; the loss before; the gain."""
     frame, curves, groups = orthonormal(peaks.spectra)[0], peaks.curves(), len(peaks.members)
@@ -164,14 +165,15 @@ def _stepped(
 
     inside = matmul(runs, frame.T[None])
     curvature, gradient, losses = jax.vmap(linearised)(inside, state.amounts, state.motion)
-    free = jnp.hstack([~held, jnp.tile(usual > 0, (len(runs), 1))])
+    present = problem.design.references != 0
+    free = jnp.hstack([present, jnp.tile(usual > 0, (len(runs), 1))])
     steps = solve_masked(jnp.moveaxis(curvature, 0, -1), free.T, gradient.T[:, None], unroll=False)[
         :, 0
     ].T
     steps = jax.vmap(lambda step: moving.shortened(step, groups))(steps)
     # What may not move is set to zero anew, so that the derivative cannot move it either.
     state = state._replace(
-        amounts=(state.amounts + steps[:, :groups]) * (problem.design.references != 0),
+        amounts=(state.amounts + steps[:, :groups]) * present,
         motion=(state.motion + steps[:, groups:].reshape(state.motion.shape))
         * (usual > 0).reshape(1, -1, 4),
     )
@@ -182,13 +184,11 @@ def _stepped(
 def _round(before: State, problem: Problem, guided: Array) -> tuple[State, Array, Array]:
     """The next state, the loss before it, and how far the fitted data moved."""
     design, peaks, filled = problem.design, problem.peaks(before), problem.filled(before)
-    references, runs = design.references, moving.levelled(filled, problem.baseline)
-    held = (references == 0) | (guided & ~jnp.isnan(references) & (not design.internal))
-    state, loss, move = _stepped(before, problem, peaks, runs, held)
-    if design.internal:
-        state = state._replace(
-            amounts=jnp.where(guided, _in_proportion(state.amounts, state, design), state.amounts)
-        )
+    runs = moving.levelled(filled, problem.baseline)
+    state, loss, move = _stepped(before, problem, peaks, runs)
+    state = state._replace(
+        amounts=jnp.where(guided, _in_proportion(state.amounts, state, design), state.amounts)
+    )
 
     moved, gathered = jax.vjp(
         lambda profiles: profiles_as_run(peaks, state, profiles), state.profiles

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxchem_kernels.algebra import lowrank
+from jaxchem_kernels.algebra.lowrank import beyond_rank
 from jaxchem_kernels.algebra.small import orthonormal
-from jaxchem_kernels.algebra.spectral import singular_values
 from jaxchem_kernels.implicit import at_fixed_point, constant, differentiated_as
 from jaxchem_kernels.products import (
     einsum,
@@ -15,6 +15,7 @@ from jaxchem_kernels.products import (
     matmul,
     ratio,
     root,
+    unit,
 )
 from jaxchem_kernels.signals import moving, warp
 from jaxchem_kernels.signals.moving import Peaks
@@ -43,6 +44,8 @@ class Templates(NamedTuple):
     baseline: Array  # (polynomials, times): the drift that the standards showed; else zeros
     misfit: Array  # the norm of what the moved peaks leave inside their spectra, beyond the noise
     reshaped: Array  # whether the peaks' widths differ among the standards, as in an overload
+    run_shift: Array  # the deviation of a whole run's shift among them, in widths
+    own_shift: Array  # and of a compound's own
 
 
 class Aligned(NamedTuple):
@@ -56,6 +59,19 @@ def breadth(runs: Array, design: Design) -> Array:
     """The width of the listed compounds' peaks, as a share of the mode's length."""
     energy = jnp.sum(regressed(lowrank.fill_with_means(design.amounts), runs) ** 2, axis=2)
     return jnp.mean(warp.centre_and_width(energy)[1]) / runs.shape[1]
+
+
+def shifted_share(runs: Array, design: Design) -> Array:
+    """The share of what mixing leaves of the standards that a small shift of each explains."""
+    amounts = lowrank.fill_with_means(design.amounts)
+    mixtures = einsum("na,atc->ntc", amounts, regressed(amounts, runs))
+    # Both are taken between neighbouring times, and without their means, which a baseline has.
+    left = runs - mixtures
+    pair = left[:, 1:] + left[:, :-1], jnp.diff(mixtures, axis=1)
+    left, slopes = ((x - jnp.mean(x, axis=1, keepdims=True)).reshape(len(x), -1) for x in pair)
+    of_noise = jnp.sum(jnp.diff(runs - mixtures, 2, axis=1) ** 2) / 3
+    explained = jnp.sum(jnp.sum(left * unit(slopes, axis=1), axis=1) ** 2)
+    return ratio(explained, jnp.maximum(jnp.sum(left**2) - of_noise, of_noise / runs.shape[1]))
 
 
 def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Design) -> Aligned:
@@ -77,14 +93,16 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     # Peaks at rest need no more profiles than there are terms, whatever else the fit got wrong.
     side_by_side = jnp.moveaxis(filled, 1, 0).reshape(x.shape[1], -1)
     terms = jnp.sum(jnp.any(state.spectra != 0, axis=1))
-    at_rest = _beyond_rank(side_by_side, terms)
-    moves = at_rest - jnp.sum(residuals**2) > chance + structure
+    at_rest = beyond_rank(side_by_side, terms)
     # Compounds of several species, or a background, need more terms than the templates have.
     # Yet if nothing moves, the standards are mixtures of that few signals.
     signals = jnp.sum(jnp.any(matmul(design.members, state.spectra) != 0, axis=1)) + 1
     spare = (len(x) - signals).astype(x.dtype)
-    mixed = ratio(_beyond_rank(x.reshape(len(x), -1), signals) * len(x), spare) - variance * x.size
+    mixed = ratio(beyond_rank(x.reshape(len(x), -1), signals) * len(x), spare) - variance * x.size
     still = (spare > 2) & (jnp.maximum(mixed, 0) < thresholds.MOST_LEFT**2 * (structure - chance))
+    # Broad profiles can make each other's slopes, and then only the mixtures show a shift.
+    at_rest = jnp.maximum(at_rest, (spare > 2) * (mixed + variance * x.size))
+    moves = at_rest - jnp.sum(residuals**2) > chance + structure
     changed = (moves | jnp.any(baseline != 0)) & ~still | design.internal
 
     expected = injected_amounts(state.amounts, design)
@@ -93,12 +111,11 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     negative = jnp.max(jax.vmap(negative_share)(compounds))
     upright = negative < thresholds.NEGATIVE + 4 * negative_share(jnp.sum(compounds, 0))
     misfit = changed * _misfit(residuals, filled, state.spectra, variance)
-    of_one_width = state._replace(motion=state.motion.at[..., warp.WIDENING].set(0))
-    by_width = as_run - profiles_as_run(peaks, of_one_width, state.profiles)
-    reshaped = changed & (jnp.sum(by_width**2) > chance)
+    reshaped = changed & (_by_widths(peaks, state, as_run) > chance)
+    usual = changed * _usual_shifts(state, design)
     return Aligned(
         templates=Templates(
-            profiles, spectra, design.members, changed * baseline, misfit, reshaped
+            profiles, spectra, design.members, changed * baseline, misfit, reshaped, *usual
         ),
         restored=restored,
         changed=changed,
@@ -111,6 +128,25 @@ def _fit(state: State, problem: Problem) -> tuple[Peaks, Array, Array, Array]:
     peaks, filled = problem.peaks(state), moving.levelled(problem.filled(state), problem.baseline)
     as_run = profiles_as_run(peaks, state, state.profiles)
     return peaks, filled, as_run, filled - matmul(as_run.mT, state.spectra[None])
+
+
+def _by_widths(peaks: Peaks, state: State, as_run: Array) -> Array:
+    """The squares that the standards' own widths explain, and no amount or shift could."""
+    of_one_width = state._replace(motion=state.motion.at[..., warp.WIDENING].set(0))
+    change = as_run - profiles_as_run(peaks, of_one_width, state.profiles)
+    others = jnp.stack([as_run, jnp.asarray(jnp.gradient(as_run, axis=2))], axis=2)
+    return jnp.sum(jax.vmap(jax.vmap(lowrank.outside_span))(change, others) ** 2)
+
+
+def _usual_shifts(state: State, design: Design) -> Array:
+    shifts = state.motion[..., warp.SHIFT]
+    sizes = state.amounts**2 * matmul(design.members, jnp.sum(state.profiles**2, axis=1))[None]
+    # A run's shift is the mean of its compounds', which takes up part of their own.
+    spare = sizes * (1 - ratio(sizes, jnp.sum(sizes, axis=1, keepdims=True)))
+    own = ratio(
+        jnp.sum(sizes * shifts[:, 1:] ** 2), jnp.sum(spare) + thresholds.UNCHECKED * jnp.sum(sizes)
+    )
+    return root(jnp.stack([jnp.mean(shifts[:, 0] ** 2), own]))
 
 
 def _compounds(state: State, design: Design) -> Array:
@@ -161,8 +197,3 @@ def _misfit(residuals: Array, runs: Array, spectra: Array, variance: Array) -> A
             jnp.max(inside) - variance * (cells + thresholds.CHANCE * jnp.sqrt(2 * cells)), 0
         )
     )
-
-
-def _beyond_rank(matrix: Array, rank: Array) -> Array:
-    energies = singular_values(matrix) ** 2
-    return jnp.sum(jnp.where(jnp.arange(len(energies)) < rank, 0, energies))

@@ -11,7 +11,7 @@ from ..implicit import at_fixed_point, constant
 from ..products import epsilon, identity, length, matmul, outside, ratio, unit
 from .nnls import normal_equations
 from .small import diagonal, orthonormal, solve_masked
-from .spectral import column_basis, eigh, svd
+from .spectral import column_basis, eigh, singular_values, svd
 from .tensor import unfold
 from .tucker import Tucker, along, arbitrary_basis, compose, contract
 
@@ -43,15 +43,16 @@ def column_space(matrix: Array, rank: int | None) -> tuple[Array, Array]:
     return matmul(basis, vectors), values
 
 
-def denoise(signals: Array, deviation: Array) -> Array:
-    """`signals` (k, ...) without the profiles, in each mode, that white noise could have made."""
+def denoise(signals: Array, deviation: Array, structure: Array | float = 0) -> Array:
+    """`signals` (k, ...) without the profiles, in each mode, that white noise could have made, or
+    other `structure` of this norm."""
     used = jnp.any(signals.reshape(len(signals), -1) != 0, axis=1)
     share = jnp.mean(used, dtype=signals.dtype)
     cleaned = signals
     for mode in range(1, signals.ndim):
         wide = unfold(signals, mode)
         vectors, values, _ = svd(wide)
-        edge = deviation * (wide.shape[0] ** 0.5 + jnp.sqrt(share * wide.shape[1]))
+        edge = deviation * (wide.shape[0] ** 0.5 + jnp.sqrt(share * wide.shape[1])) + structure
         kept = jnp.where(values[None] > edge, vectors, 0)
         cleaned = along(along(cleaned, kept.T, mode), kept, mode)
     return cleaned
@@ -113,6 +114,12 @@ def truncate(matrix: Array, rank: int) -> Array:
     """The best approximation of that rank."""
     left, values, right = svd(matrix)
     return matmul(left[:, :rank] * values[None, :rank], right[:rank])
+
+
+def beyond_rank(matrix: Array, rank: Array) -> Array:
+    """The sum of squares that the best approximation of that rank leaves."""
+    energies = singular_values(matrix) ** 2
+    return jnp.sum(jnp.where(jnp.arange(len(energies)) < rank, 0, energies))
 
 
 def signal_rank(values: Array, shape: tuple[int, ...], misfit: float) -> Array:

@@ -3,7 +3,7 @@
 A few unknowns are solved by `branching`. For more, block principal pivoting (Kim and Park, SIAM J.
 Sci. Comput. 2011) settles nearly every column in a few exchanges. It can cycle on collinear
 problems, so the active-set method of Lawson and Hanson, which only goes downhill, finishes whatever
-is left.
+is left. Where few unknowns are above zero, that method alone is quicker.
 """
 
 from typing import NamedTuple
@@ -29,6 +29,7 @@ _MANY_COLUMNS = 1000  # with so many it does
 # Finishing so many columns, or such a share, costs about as much as an exchange on all of them.
 _FEW_COLUMNS = 16
 _FEW_SHARE = 1 / 32
+_SPARSE = 2.2  # times the root of the unknowns may be free in a sparse column; it costs their cube
 
 
 class Limits(NamedTuple):
@@ -85,16 +86,6 @@ def nnls_gram(
         x, optimal = _minimise(*constant((problem, passive, guess)))
         x = differentiated_as(_on_support, x, (problem, x))
     return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
-
-
-def with_support(
-    gram: Gram, rhs: Float[Array, "k n"], limits: Limits, solution: Float[Array, "k n"]
-) -> Float[Array, "k n"]:
-    """`nnls_gram` where the zeros of its `solution` are known, and stay zero."""
-    problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
-    rounding = 64 * epsilon(solution) * jnp.max(jnp.abs(solution), axis=0, keepdims=True)
-    x = _on_support((problem, solution if limits.members is None else solution - rounding))
-    return x if pinned is None else jnp.where(problem.movable, x, pinned)
 
 
 def _on_support(inputs: tuple[_Problem, Array]) -> Array:
@@ -156,11 +147,13 @@ def _reduce(gram: Array, rhs: Array, limits: Limits) -> tuple[_Problem, Array | 
 
 
 def _solve(
-    problem: _Problem, passive: Bool[Array, "k n"], unroll: bool = True
+    problem: _Problem, passive: Bool[Array, "k n"], unroll: bool = True, most: int | None = None
 ) -> tuple[Float[Array, "k n"], Float[Array, "k n"]]:
     """The minimum over the passive entries, and the descent that freeing each other one offers."""
     gram, rhs = problem.gram, problem.rhs
-    if problem.members is None or problem.totals is None:
+    if most is not None:
+        x = shared.solve_sparse(gram[..., 0], passive, rhs, most)
+    elif problem.members is None or problem.totals is None:
         x = solve_masked(gram, passive, rhs[:, None], unroll=unroll)[:, 0]
     else:
         rows = problem.members.astype(rhs.dtype).swapaxes(0, 1)
@@ -193,7 +186,7 @@ def _minimise(
     large = k >= _PRODUCTS_FROM or (k > _BRANCH_UP_TO + 1 and n >= _MANY_COLUMNS)
     if problem.members is None and large and problem.gram.shape[2] == 1 < n:
         start = jnp.zeros_like(problem.rhs) if guess is None else guess.astype(problem.rhs.dtype)
-        return _pivot_shared(problem, start)
+        return _minimise_shared(problem, start)
     return _pivot(problem, passive)
 
 
@@ -204,41 +197,57 @@ class _SharedPivoting(NamedTuple):
     done: Bool[Array, "n"]
 
 
-def _pivot_shared(problem: _Problem, guess: Array) -> tuple[Array, Array]:
-    """Block pivoting on all columns by conjugate gradients, until few are left."""
+def _minimise_shared(problem: _Problem, guess: Array) -> tuple[Array, Array]:
+    """With one Gram matrix for many columns. A quick method settles all but a few of them."""
+    k, n = guess.shape
+    few, most = min(n, max(_FEW_COLUMNS, int(n * _FEW_SHARE))), round(_SPARSE * k**0.5)
+    passive = problem.movable & (~problem.bounded | (guess > 0))
+    counts = jnp.sum(passive, axis=0)
+    # Nearly dependent unknowns leave few of them above zero, and are slow to iterate.
+    dense = (jnp.sum(counts > most) > few) | ~jnp.any(passive)
+
+    def sparse() -> tuple[Array, Array]:
+        x, done = _descend(problem, guess * passive, passive, counts < 0, most, 2 * few)
+        return _descend_few(problem, x, done, min(2 * few, n), most)
+
+    x, done = lax.cond(anywhere(dense), lambda: _pivot_shared(problem, guess, few), sparse)
+    return _descend_few(problem, x, done, few)
+
+
+def _pivot_shared(problem: _Problem, guess: Array, few: int) -> tuple[Array, Array]:
+    """Block pivoting on all columns by conjugate gradients, until `few` are left."""
     gram, rhs = problem.gram[..., 0], problem.rhs
-    k, n = rhs.shape
-    few = min(n, max(_FEW_COLUMNS, int(n * _FEW_SHARE)))
-    nearly = shared.preconditioner(gram)
+    nearly, usable = shared.preconditioner(gram), problem.movable & (diagonal(gram)[:, None] > 0)
+
+    def judged(exchanges: Array, x: Array, passive: Array) -> _SharedPivoting:
+        descent = rhs - matmul(gram, x)
+        rounding = len(x) * epsilon(x) * matmul(jnp.abs(gram), jnp.abs(x))
+        wrong = problem.bounded & jnp.where(passive, x < 0, descent > rounding)
+        inexact = passive & ~(jnp.abs(descent) <= rounding)
+        return _SharedPivoting(exchanges, x, passive ^ wrong, ~jnp.any(wrong | inexact, axis=0))
 
     def exchange(state: _SharedPivoting) -> _SharedPivoting:
         x = shared.conjugate_gradients(gram, nearly, state.passive, rhs, state.x)
-        descent = rhs - matmul(gram, x)
-        rounding = k * epsilon(x) * matmul(jnp.abs(gram), jnp.abs(x))
-        wrong = problem.bounded & jnp.where(state.passive, x < 0, descent > rounding)
-        inexact = state.passive & ~(jnp.abs(descent) <= rounding)
-        return _SharedPivoting(
-            exchanges=state.exchanges + 1,
-            x=x,
-            passive=state.passive ^ wrong,
-            done=~jnp.any(wrong | inexact, axis=0),
-        )
+        return judged(state.exchanges + 1, x, state.passive)
 
     def going(state: _SharedPivoting) -> Array:
-        many = (jnp.sum(~state.done) > few) & (state.exchanges < _BLOCK_EXCHANGES)
-        return many | (state.exchanges == 0)
+        return (jnp.sum(~state.done) > few) & (state.exchanges < _BLOCK_EXCHANGES)
 
-    guess = shared.estimate(gram, rhs, problem.movable, problem.bounded, guess, few)
-    passive = problem.movable & (~problem.bounded | (guess > 0)) & (diagonal(gram)[:, None] > 0)
-    start = _SharedPivoting(
-        exchanges=jnp.zeros((), int), x=guess, passive=passive, done=jnp.zeros(n, bool)
-    )
-    _, x, passive, done = lax.while_loop(going, exchange, start)
-    return _descend_few(problem, x, passive, done, few)
+    def pivoted() -> _SharedPivoting:
+        x = shared.estimate(gram, rhs, problem.movable, problem.bounded, guess, few)
+        start = free._replace(x=x, passive=usable & (~problem.bounded | (x > 0)))
+        return lax.while_loop(going, exchange, start._replace(done=jnp.zeros_like(free.done)))
+
+    # Often no bound is met. Two more steps take out what the preconditioner's ridge did.
+    x = jnp.zeros_like(rhs)
+    x = lax.fori_loop(0, 3, lambda _, x: x + usable * matmul(nearly, rhs - matmul(gram, x)), x)
+    free = judged(jnp.zeros((), jnp.int32), x, usable)
+    end = lax.cond(anywhere(going(free)), pivoted, lambda: free)
+    return end.x, end.done
 
 
 def _descend_few(
-    problem: _Problem, x: Array, passive: Array, done: Array, few: int
+    problem: _Problem, x: Array, done: Array, few: int, most: int | None = None
 ) -> tuple[Array, Array]:
     """`_descend` on the columns that are not `done`, `few` at a time, with a shared Gram matrix."""
     waiting, optimal, failed = map(jnp.float32, (1, 0, -1))  # `top_k` is fast in this type
@@ -251,7 +260,8 @@ def _descend_few(
             movable=problem.movable[:, chosen],
             bounded=problem.bounded[:, chosen],
         )
-        improved, reached = _descend(part, x[:, chosen], passive[:, chosen], before != waiting)
+        passive = part.movable & (~part.bounded | (x[:, chosen] > 0))
+        improved, reached = _descend(part, x[:, chosen], passive, before != waiting, most)
         after = jnp.where(reached, optimal, failed)
         return x.at[:, chosen].set(improved), standing.at[chosen].min(after)
 
@@ -314,9 +324,18 @@ class _Descent(NamedTuple):
 
 
 def _descend(
-    problem: _Problem, x: Float[Array, "k n"], passive: Bool[Array, "k n"], done: Bool[Array, "n"]
+    problem: _Problem,
+    x: Float[Array, "k n"],
+    passive: Bool[Array, "k n"],
+    done: Bool[Array, "n"],
+    most: int | None = None,
+    few: int = 0,
 ) -> tuple[Float[Array, "k n"], Bool[Array, "n"]]:
-    """Lawson and Hanson's method on the columns that are not `done`."""
+    """Lawson and Hanson's method on the columns that are not `done`.
+
+    With a shared Gram matrix it may solve for `most` unknowns of each, and leave out a column that
+    needs more. It ends when only `few` others are left.
+    """
     k = x.shape[0]
     index = jnp.arange(k)[:, None]
     # A ridge the size of rounding lets a nearly dependent entry enter and push another out.
@@ -324,11 +343,18 @@ def _descend(
     problem = problem._replace(gram=problem.gram * ridge[..., None])
     size = jnp.sqrt(diagonal(jnp.moveaxis(problem.gram, 2, 0))).T
 
+    def too_many(passive: Array) -> Array | bool:
+        return most is not None and jnp.sum(passive, axis=0, dtype=jnp.int32) > most
+
+    def going(state: _Descent) -> Array:
+        left = jnp.sum(~(state.done | too_many(state.passive)), dtype=jnp.int32)
+        return (left > few) & (state.steps < 10 * k + 10)
+
     def step(state: _Descent) -> _Descent:
         count, x, passive, entered, barred, done = state
         x = jnp.where(problem.bounded, jnp.maximum(x, 0), x)
         passive = _cover_sums(problem, passive)
-        target, descent = _solve(problem, passive, unroll=False)
+        target, descent = _solve(problem, passive, unroll=False, most=most)
         # Only rounding makes the entry that just entered come out negative; bar it for now.
         refused = jnp.any(entered & (target <= 0), axis=0, keepdims=True)
         accepted = jnp.any(entered, axis=0, keepdims=True) & ~refused
@@ -342,12 +368,13 @@ def _descend(
         gain = ratio(descent, size)
         gain = jnp.where(problem.bounded & ~passive & ~barred & feasible, gain, 0)
         entered = (index == jnp.argmax(gain, axis=0)[None]) & (gain > 0)
-        x = jnp.where(done[None] | refused, x, moved)
-        done |= feasible[0] & ~jnp.any(entered, axis=0)
+        stays = done | too_many(passive)
+        x = jnp.where(stays[None] | refused, x, moved)
+        done |= ~stays & feasible[0] & ~jnp.any(entered, axis=0)
         return _Descent(
             steps=count + 1,
             x=x,
-            passive=(passive & ~leaving) | entered,
+            passive=jnp.where(stays[None], passive, (passive & ~leaving) | entered),
             entered=entered,
             barred=barred,
             done=done,
@@ -357,5 +384,5 @@ def _descend(
     start = _Descent(
         steps=jnp.zeros((), int), x=x, passive=passive, entered=none, barred=none, done=done
     )
-    state = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 10 * k + 10), step, start)
+    state = lax.while_loop(going, step, start)
     return state.x, state.done

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..products import epsilon, matmul, ratio
-from .small import diagonal, inverse
+from .small import diagonal, inverse, solve_masked
 
 _STEPS, _MOST_ROUNDS = 10, 12  # of `estimate`, which looks at its zeros after each round
 
@@ -43,6 +43,24 @@ def estimate(gram: Array, rhs: Array, movable: Array, bounded: Array, x: Array, 
     ]
     v = jnp.where(~movable | (bounded & (v < 0)) | ~jnp.isfinite(v), 0, v)
     return ratio(v.astype(x.dtype) * unit, sizes)
+
+
+def solve_sparse(gram: Array, free: Array, rhs: Array, most: int) -> Array:
+    """Solve `gram[free][:, free] x = rhs[free]` exactly, in columns with at `most` so many free."""
+    k, n = free.shape
+    # The place of each free unknown among them, and for each place the unknown that has it.
+    places = matmul(jnp.tri(k, dtype=jnp.float32), free.astype(jnp.float32)).astype(jnp.int32) - 1
+    down, across = (lax.broadcasted_iota(jnp.int32, (k, n), axis) for axis in (0, 1))
+    chosen = (
+        jnp.zeros((most, n), jnp.int32)
+        .at[jnp.where(free, places, most), across]
+        .set(down, mode="drop")
+    )
+    used = jnp.arange(most, dtype=jnp.int32)[:, None] <= places[-1:]
+    small = gram.ravel().at[k * chosen[:, None] + chosen[None]].get(mode="promise_in_bounds")
+    sides = jnp.take_along_axis(rhs, chosen, 0, mode="promise_in_bounds")
+    x = solve_masked(small, used, sides[:, None], unroll=False)[:, 0]
+    return jnp.where(free, jnp.take_along_axis(x, places, 0, mode="clip"), 0)
 
 
 def preconditioner(gram: Array) -> Array:

@@ -12,6 +12,7 @@ from ..products import einsum, matmul
 
 _SMALL = 1_000_000  # cells, so that two copies stay in a cache
 _FEW_ROWS = 64
+_LONG = 2**13  # terms, whose rounding in float32 adds up to what the default tolerance sees
 
 
 def khatri_rao(factors: Sequence[Float[Array, "components _"]]) -> Float[Array, "components cells"]:
@@ -73,7 +74,7 @@ def normal_equations(
     sides = contractions(weighted, factors)
     if weights is None:
         for mode, rhs in enumerate(sides):
-            grams = [matmul(f, f.T) for other, f in enumerate(factors) if other != mode]
+            grams = [_product(f, f.T) for other, f in enumerate(factors) if other != mode]
             yield math.prod(grams[1:], start=grams[0]), rhs
         return
     upper = [(i, j) for i in range(k) for j in range(i, k)]
@@ -99,12 +100,21 @@ def _pairs(factor: Array) -> Array:
 def contractions(array: Split, factors: list[Array]) -> Iterator[Array]:
     """`array` contracted with all factors but one, for each mode, in two passes over the array."""
     cut = array.cut
-    front = matmul(
+    front = _product(
         khatri_rao(factors[cut:]), array.flat.T if array.turned is None else array.turned
     )
     yield from _within(front, factors, range(cut))
-    back = matmul(khatri_rao(factors[:cut]), array.flat)
+    back = _product(khatri_rao(factors[:cut]), array.flat)
     yield from _within(back, factors, range(cut, len(factors)))
+
+
+def _product(rows: Array, columns: Array) -> Array:
+    """A CPU adds up a product with a vector term by term. Over a million pixels float32 then keeps
+    four digits, and the sweeps never settle. A sum is taken in pairs, and keeps them all."""
+    long = rows.dtype == jnp.float32 and len(columns) > _LONG
+    if long and 1 in (len(rows), columns.shape[1]):
+        return jnp.sum(rows[..., None] * columns[None], axis=1)
+    return matmul(rows, columns)
 
 
 def _within(partial: Array, factors: list[Array], modes: range) -> Iterator[Array]:

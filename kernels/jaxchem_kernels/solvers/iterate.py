@@ -1,6 +1,7 @@
 """A fixed-point loop with safeguarded extrapolation, for alternating least squares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from ..batching import either
+from ..batching import anywhere, either
 from ..products import epsilon
 
 _LONG_RUN = 30  # sweeps with unbroken momentum, which go as far as some 130 plain ones
+_BLOCK = 128  # a derivative follows so many blocks of so many sweeps, and stores one of each
 
 
 class Step(NamedTuple):
@@ -58,6 +60,7 @@ def iterate(
     polish: Array | int = 0,
     creeping: Array | float = 0,
     history: int = 0,
+    retrace: Array | None = None,
 ) -> Outcome:
     """Repeat `sweep(point, extra)` until it moves the fit by less than `tol` times the loss.
 
@@ -68,6 +71,8 @@ def iterate(
     For the first `polish` sweeps the tolerance is far finer, in float64. `creeping` is a
     coarser one, for when the momentum has long carried the point along a nearly flat valley.
     The figures of the first `history` sweeps are kept.
+
+    With `retrace` it takes just that many sweeps, in a loop that can be differentiated.
     """
     eps = epsilon(start.loss)
 
@@ -117,5 +122,21 @@ def iterate(
         stalled=zero,
         history=jnp.full(history, jnp.nan, start.loss.dtype) if history else None,
     )
-    state = lax.while_loop(going, advance, first)
+    if retrace is None:
+        state = lax.while_loop(going, advance, first)
+    else:
+        state = _retraced(advance, first, retrace)
     return Outcome(state.step, state.sweeps, converged(state), state.history)
+
+
+def _retraced(advance: Callable[[_State], _State], first: _State, sweeps: Array) -> _State:
+    """The backward pass computes each block of sweeps again, so it stores few states."""
+
+    def repeated(step: Callable[[_State], _State]) -> Callable[[_State], _State]:
+        @partial(jax.checkpoint, prevent_cse=False)
+        def unless_done(state: _State, _: None) -> tuple[_State, None]:
+            return lax.cond(anywhere(state.sweeps < sweeps), step, lambda same: same, state), None
+
+        return lambda state: lax.scan(unless_done, state, length=_BLOCK)[0]
+
+    return repeated(repeated(lambda old: either(old.sweeps < sweeps, advance(old), old)))(first)

@@ -4,33 +4,51 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.lowrank import power_sweep
 from jaxchem_kernels.batching import anywhere
 from jaxchem_kernels.products import coordinates, length, matmul, outside, ratio
 
-from ..core import thresholds
+from ...core import thresholds
+from ..residual import Noise
 
 # A faint interferent is sought in the slowest cosines. More hold narrower peaks, and more noise.
 _POINTS_A_WAVE, _MOST_WAVES = 4, 16
 _SWEEPS = 16
 
 
+def _waves(points: int) -> int:
+    return min(max(points // _POINTS_A_WAVE, min(points, 3)), _MOST_WAVES)
+
+
+def cosines(points: int, dtype: DTypeLike) -> Array:
+    """The slowest ones, as orthonormal columns."""
+    basis = np.cos(np.pi * np.outer(np.arange(points) + 0.5, np.arange(_waves(points))) / points)
+    return jnp.asarray(basis / np.linalg.norm(basis, axis=0), dtype)
+
+
 def smooth_part(array: Array) -> Array:
     """Its slowest cosines in each mode. A compound keeps its size there, and white noise little."""
-    bases = []
-    for points in array.shape:
-        waves = min(max(points // _POINTS_A_WAVE, min(points, 3)), _MOST_WAVES)
-        basis = np.cos(np.pi * np.outer(np.arange(points) + 0.5, np.arange(waves)) / points)
-        bases.append(jnp.asarray(basis / np.linalg.norm(basis, axis=0), array.dtype))
-    return tucker.contract(array, bases)
+    return tucker.contract(array, [cosines(points, array.dtype) for points in array.shape])
 
 
-def smooth_term(residual: Array, basis: Array) -> Array:
+def white_edge(shape: tuple[int, ...]) -> float:
+    """The most that a smooth term takes from white noise of this shape, in variances."""
+    return sum(_waves(points) ** 0.5 for points in shape) ** 2
+
+
+def smooth_variance(noise: Noise, variance: Array, shape: tuple[int, ...]) -> Array:
+    """That of the smooth part of such noise, which is greater if the standards' is correlated."""
+    if noise.smooth is None:
+        return variance
+    return variance * jnp.maximum(noise.smooth / (thresholds.FAINT * white_edge(shape)), 1)
+
+
+def one_more_term(residual: Array, basis: Array) -> Array:
     """The one term L of min ‖residual + t · basis − L‖, for orthonormal rows `basis`.
 
-    On smooth parts this is RBL with one more interferent, with so little noise left that a
-    faint one shows.
+    This is RBL with one more interferent. Smooth parts have so little noise that a faint one shows.
     """
 
     def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
@@ -61,7 +79,7 @@ def faint_bias(
 
     def biases() -> Array:
         def take(residual: Array, _: None) -> tuple[Array, Array]:
-            term = smooth_term(residual, basis).ravel()
+            term = one_more_term(residual, basis).ravel()
             return residual - outside(term, basis).reshape(residual.shape), term
 
         terms = lax.scan(take, residual, length=2)[1]
