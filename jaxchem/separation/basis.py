@@ -78,10 +78,13 @@ class Basis(NamedTuple):
         """Of that signal, along a `step` of the parameters."""
         return self._summed(mode, step, changes and changes.by(step))
 
-    def jacobian(self, mode: Array, changes: Changes | None) -> Float[Array, "parameters *cells"]:
+    def jacobian(
+        self, mode: Array, changes: Changes | None, count: int | None = None
+    ) -> Float[Array, "parameters *cells"]:
+        """For all the parameters, or the first `count`. The first are the signals as moved."""
         if changes is None:
             return self.signals
-        steps = identity(self.parameters, self.signals.dtype)
+        steps = identity(self.parameters, self.signals.dtype)[:count]
         return jax.vmap(partial(self.derivative, mode, changes))(steps)
 
     @jax.jit

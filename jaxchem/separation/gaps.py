@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
-from jaxchem_kernels.algebra.small import solve_definite
+from jaxchem_kernels.algebra.small import plus_diagonal, solve_definite
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant
+from jaxchem_kernels.multilinear.missing import left_by_sweeps
 from jaxchem_kernels.products import coordinates, matmul, ratio, squares
 from jaxtyping import Float
 
 from .basis import Basis, levelled
-from .moving.motion import STILL
 from .solver import Solution
 
 _MOST_FILLINGS = 40
 _FRESH_STARTS = 2  # turns whose search begins anew; later ones would only lose a minimum they had
-_LONGEST_LEAP = 10  # times a turn's own step; beyond that the interferents' profiles fall behind
+_USUAL_STEP = 0.1  # of the sample's norm; with more, an amount that the gaps leave open runs off
 # A term may be the filling's own if its squares are below these shares: of the first filling, and
 # then of its last change. With less it is counted for a turn; with more a real one is missed.
 _ERROR_OF_GUESS, _ERROR_OF_CHANGE = 1e-3, 0.1
@@ -44,9 +44,6 @@ class _Turn(NamedTuple):
     filling_error: Array
     number: Array
     coefficients: Array  # from which the cells were filled
-    found: Array  # those that the last search found
-    step: Array  # and how far they lay from its own filling's
-    ranks: Array  # of its interferents
 
 
 def first_filling(
@@ -86,21 +83,19 @@ def filled_in_turns(
         start = jnp.where(at.number < _FRESH_STARTS, jnp.nan, at.coefficients)
         solution = fit(at.cells, at.filling_error, start)
         found, variance = solution.parameters[: len(start)], solution.edge / basis.noise.edge
-        leap = _leap(at, solution, found, step := found - at.coefficients)
-        ahead = solution._replace(parameters=solution.parameters + jnp.pad(leap, spare))
-        refill = partial(_refilled, basis, ahead, at.cells, gaps.seen, variance)
-        filled = lax.cond(anywhere(has_gaps), refill, lambda: at.cells)
+        refill = partial(_refilled, basis, solution, at, gaps.seen, variance)
+        filled, found = lax.cond(anywhere(has_gaps), refill, lambda: (at.cells, found))
         error, onward = _next(at, squares(filled - at.cells), solution.converged, variance)
         going &= onward
-        after = _Turn(filled, error, at.number + 1, found + leap, found, step, solution.ranks)
+        after = _Turn(filled, error, at.number + 1, found)
         return either(going, after, at), going, solution, filled
 
     def unsettled(state: tuple[_Turn, Array, Solution, Array]) -> Array:
         return anywhere(state[1] & (state[0].number < _MOST_FILLINGS))
 
-    none, spare = 0 * basis.to_scores[0], (0, basis.parameters - len(basis.signals))
+    none = 0 * basis.to_scores[0]
     blank = jax.tree.map(jnp.zeros_like, fit.eval_shape(x, gaps.filling_error, none))
-    first = _Turn(x, gaps.filling_error, jnp.int32(0), none, none, none, blank.ranks)
+    first = _Turn(x, gaps.filling_error, jnp.int32(0), none)
     _, going, solution, filled = lax.while_loop(
         unsettled, turn, (first, jnp.asarray(True), blank, x)
     )
@@ -111,28 +106,28 @@ def filled_in_turns(
     return solution, filled
 
 
-def _leap(at: _Turn, solution: Solution, found: Array, step: Array) -> Array:
-    """How much further the coefficients will go, by Anderson's extrapolation from two turns.
-
-    A search takes the filling for data, which holds it back. So each turn makes only a share of
-    the way, and about the same share while the count of interferents stays.
-    """
-    slowing = at.step - step
-    steady = (at.number >= _FRESH_STARTS) & (at.filling_error < solution.edge)
-    steady &= jnp.all(solution.ranks == at.ranks) & (solution.mode == STILL)
-    times = jnp.clip(ratio(matmul(step, slowing), squares(slowing)), 0, _LONGEST_LEAP)
-    return steady * times * (found - at.found)
-
-
 def _refilled(
-    basis: Basis, solution: Solution, filled: Array, seen: Array, variance: Array
-) -> Array:
-    """The interferents' profiles are found anew from the measured cells, so that a term which
-    lives in the gaps alone dies out."""
+    basis: Basis, solution: Solution, at: _Turn, seen: Array, variance: Array
+) -> tuple[Array, Array]:
+    """The filling and the coefficients, after a Gauss-Newton step on the measured cells alone.
+
+    A search takes the filling for data, which holds the coefficients back. What they then lack
+    would be counted as one more interferent, and stay.
+    """
+    count, model = len(basis.signals), solution.interferents
     signal = basis.signal(solution.mode, solution.parameters, solution.changes)
-    unknown = levelled(basis.baselines, filled) - signal
-    model = lowrank.refitted(solution.interferents, unknown, seen, variance)
-    return jnp.where(seen, filled, filled - unknown + tucker.compose(*model))
+    residual = levelled(basis.baselines, at.cells) - signal - tucker.compose(*model)
+    arrays = jnp.concatenate(
+        [residual[None], basis.jacobian(solution.mode, solution.changes, count)]
+    )
+    left = left_by_sweeps(model, arrays, seen, variance, True).reshape(1 + count, -1)
+    products = matmul(left[1:] * seen.reshape(1, -1), left.T)
+    misfit = jnp.maximum(variance, at.filling_error / basis.noise.edge)
+    damping = jnp.full(count, ratio(misfit, _USUAL_STEP**2 * squares(at.cells)))
+    step = solve_definite(plus_diagonal(products[:, 1:], damping), products[:, :1])[:, 0]
+    step *= at.number > 0  # the first interferents are mostly the errors of the first guess
+    rest = (left[0] - matmul(step, left[1:])).reshape(seen.shape)
+    return jnp.where(seen, at.cells, at.cells - rest), solution.parameters[:count] + step
 
 
 @jax.jit

@@ -16,6 +16,7 @@ from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import plus_diagonal, solve_definite, whitening
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant, differentiated_as
+from jaxchem_kernels.multilinear.missing import left_by_sweeps
 from jaxchem_kernels.products import coordinates, matmul, squares
 from jaxchem_kernels.solvers.follow import follow
 from jaxtyping import Float, PyTree
@@ -23,8 +24,7 @@ from jaxtyping import Float, PyTree
 from .basis import Basis, folded, levelled
 from .solver import Solution
 
-# With gaps, what the interferents can make of a signal is found to this share. The step and the
-# variance are then off by its square.
+# For a derivative with gaps, what the interferents can make of a signal is found to this share.
 ROUGH = 0.01
 _LONGEST_STEP = 0.1  # of the sample's norm; a longer one runs along a valley that has no minimum
 
@@ -85,7 +85,8 @@ def _stepped(
 
     def with_gaps() -> Fitted:
         arrays = jnp.concatenate([residual[None], basis.jacobian(solution.mode, solution.changes)])
-        arrays = _beyond_reach(model, seen, arrays)
+        arrays = left_by_sweeps(model, arrays, seen, solution.chance / basis.noise.edge, False)
+        arrays = (arrays * seen[None]).reshape(len(arrays), -1)
         rest, slopes = arrays[0], arrays[1:]
         curvature = plus_diagonal(matmul(slopes, slopes.T), penalty)
         full, _ = step(curvature, matmul(slopes, rest))

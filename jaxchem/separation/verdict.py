@@ -245,7 +245,7 @@ def _estimators(
 ) -> Float[Array, "analytes *cells"]:
     """∂ŷ/∂x, which coloured noise needs: that with the peaks held, magnified as by their motion."""
     k, unit = len(basis.signals), constant(calibrated.noise.size)
-    signals = unit * basis.jacobian(mode, basis.changes(mode, fitted.parameters))[:k]
+    signals = unit * basis.jacobian(mode, basis.changes(mode, fitted.parameters), k)
     model = fitted.interferents if fitted.interferents.core.size else None
     weights = None if seen is None else seen.astype(signals.dtype)
     inputs = signals, weights, model, readout, calibrated.direct

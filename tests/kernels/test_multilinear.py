@@ -8,10 +8,11 @@ import scipy.linalg
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
-from jaxchem_kernels.algebra import lowrank, tucker
+from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import cholesky_qr, solve, whitening
 from jaxchem_kernels.multilinear.compression import compressed
 from jaxchem_kernels.multilinear.jacobians import Corner, Products
+from jaxchem_kernels.multilinear.missing import left_by_sweeps
 from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
 from jaxchem_kernels.solvers.gauss_newton import least_squares
 
@@ -100,9 +101,24 @@ def test_a_term_that_lives_in_the_gaps_alone_dies_out():
     seen[3:7, 2:6], true = False, tucker.compose(*model)
     left, values, right = np.linalg.svd(true + 0.1 * ~seen)
     wrong = tucker.Tucker(np.diag(values[:3]), (left[:, :3], right[:3].T))
-    for _ in range(5):
-        wrong = lowrank.refitted(wrong, true, seen, jnp.asarray(1e-4))
-    np.testing.assert_allclose(tucker.compose(*wrong), true, atol=0.01)
+    residual = (true - tucker.compose(*wrong))[None]
+    kept, shrunk = (left_by_sweeps(wrong, residual, seen, 1e-4, own) for own in (False, True))
+    assert np.abs(shrunk).max() < 0.01 < np.abs(kept).max()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("gap", ["slices", "band"])
+def test_sweeps_leave_what_least_squares_on_the_measured_cells_leaves(shape, gap):
+    rng = np.random.default_rng(3)
+    model, signals = low_rank(rng, shape), rng.normal(size=(3, *shape))
+    rows, columns, *_ = np.indices(shape)
+    seen = (rows != columns) if gap == "band" else (rows != 2) & (columns != 1)
+    parts = jax.tree.leaves(jax.jacfwd(lambda m: tucker.compose(*m)[seen])(model))
+    jacobian = np.hstack([part.reshape(seen.sum(), -1) for part in parts])
+    beside = scipy.linalg.null_space(jacobian.T, 1e-10)
+    arrays = np.concatenate([0 * signals[:1], signals])
+    left = left_by_sweeps(model, arrays, seen, 1e-12, False)[1:, seen]
+    np.testing.assert_allclose(left, signals[:, seen] @ beside @ beside.T, atol=0.02)
 
 
 def test_gauss_newton_reaches_scipys_minimum_on_a_bound():

@@ -2,18 +2,17 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from ..implicit import at_fixed_point, constant
-from ..products import epsilon, identity, length, matmul, outside, ratio, unit
+from ..products import epsilon, length, matmul, outside, ratio, unit
 from .nnls import normal_equations
 from .small import diagonal, orthonormal, solve_masked
 from .spectral import column_basis, eigh, singular_values, svd
 from .tensor import unfold
-from .tucker import Tucker, along, arbitrary_basis, compose, contract
+from .tucker import along, arbitrary_basis, compose, contract
 
 T = TypeVar("T")
 
@@ -175,27 +174,6 @@ def interpolate(array: Array, seen: Array, axis: int) -> Array:
 def bridged(array: Array, seen: Array) -> Array:
     """Interpolated along the longest mode. Zeros would cut a band in two, and a fit lose half."""
     return interpolate(array, seen, max(range(array.ndim), key=array.shape.__getitem__))
-
-
-@jax.jit
-def refitted(model: Tucker, array: Array, seen: Array, variance: Array) -> Tucker:
-    """Each mode's profiles anew from the `seen` cells, by ridge regression for noise of this
-    `variance`. They are then no longer orthonormal."""
-    core, weights = model.core, seen.astype(array.dtype)
-
-    def sweep(_: int, bases: list[Array]) -> list[Array]:
-        bases = list(bases)
-        for mode, (points, rank) in enumerate(basis.shape for basis in model.bases):
-            patterns = unfold(contract(core, [basis.T for basis in bases], mode), mode)
-            gram, sides = normal_equations(patterns, unfold(array, mode).T, unfold(weights, mode).T)
-            gram += variance * points * identity(rank, core.dtype)[..., None]
-            free = jnp.ones(sides.shape, bool)
-            bases[mode] = solve_masked(gram, free, sides[:, None], unroll=False)[:, 0].T
-        return bases
-
-    return (
-        Tucker(core, tuple(lax.fori_loop(0, 2, sweep, list(model.bases)))) if core.size else model
-    )
 
 
 def complete(matrix: Array, max_iter: int = 300) -> Array:

@@ -1,0 +1,65 @@
+"""What small changes of a Tucker model can make of some arrays, where cells are missing.
+
+With the other modes held, each point's profiles follow from a small regression on that point's
+measured cells. A sweep solves those for one mode after another. One sweep is exact where only whole
+slices are missing, and a few come near for a band.
+"""
+
+from string import ascii_uppercase
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from ..algebra.small import cholesky_qr, solve_masked
+from ..algebra.tensor import unfold
+from ..algebra.tucker import Tucker, along, contract
+from ..products import einsum, identity
+
+_SWEEPS = 3  # beside a band, two leave a standard error up to 30 % low, and three 3 %
+
+
+@jax.jit
+def left_by_sweeps(
+    model: Tucker,
+    arrays: Float[Array, "arrays *cells"],
+    seen: Bool[Array, "*cells"],
+    variance: Float[Array, ""],
+    shrink: bool,
+) -> Float[Array, "arrays *cells"]:
+    """What the changes leave of each array, also in the cells that are not `seen`.
+
+    The regressions have the ridge for noise of this `variance`. The first array is the model's own
+    residual, so its changes are the ones made. To `shrink` is to draw the profiles toward zero, and
+    not toward their last values, so that a term which lives in the gaps alone dies out.
+    """
+    if not model.core.size:
+        return arrays
+    core, weights = model.core, seen.astype(arrays.dtype)
+    axes = ascii_uppercase[: core.ndim]
+    cells = f"{axes[0]}n{axes[1:]}"  # in this order no product of matrices needs a transposition
+
+    def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        bases, left = list(state[0]), state[1]
+        for mode, (points, rank) in enumerate(basis.shape for basis in model.bases):
+            patterns = contract(core, [basis.T for basis in bases], mode)
+            flat, ridge = unfold(patterns, mode), variance * points
+            gram = einsum("ijc,pc->ijp", flat[:, None] * flat[None], unfold(weights, mode))
+            gram += ridge * identity(rank, core.dtype)[..., None]
+            own, others = f"rn{axes[mode]}", axes.replace(axes[mode], "r")
+            sides = einsum(f"{others},{cells}->{own}", patterns, weights[:, None] * left)
+            sides = sides.at[:, 0].add(-ridge * shrink * bases[mode].T)
+            changes = solve_masked(gram, jnp.ones((rank, points), bool), sides, unroll=False)
+            left -= einsum(f"{others},{own}->{cells}", patterns, changes)
+            bases[mode] += changes[:, 0].T
+        if core.ndim > 2:  # the profiles of a matrix can make every change of its core
+            spans = [cholesky_qr(basis.T).T for basis in bases]
+            inside = contract(weights[:, None] * left, [spans[0], None, *spans[1:]])
+            for mode, span in enumerate(spans):
+                inside = along(inside, span, mode + (mode > 0))
+            left -= inside
+        return bases, left
+
+    start = list(model.bases), arrays.swapaxes(0, 1)
+    return lax.fori_loop(0, _SWEEPS, sweep, start)[1].swapaxes(0, 1)
