@@ -36,7 +36,7 @@ from .design import Design, Guess
 # in proportion to its references. Their sum is free, since a vial may have been diluted wrongly.
 # The best guess goes on with all amounts free.
 _STAGES, _GUIDED_ROUNDS = 3, 6
-_ROUNDS = 400
+_ROUNDS, _RIVAL_ROUNDS = 400, 40
 _POLISH = 200  # rounds that aim at the very minimum, so that finite differences match the gradient
 # How far a shift in widths and a widening are expected to go, in a run and in one compound. They
 # matter only where the data say little. The standards get no other change.
@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     design: Design
     baseline: Array
     variance: Array
+    rigid: Array  # whether each run only shifts as a whole
 
     def peaks(self, state: State) -> Peaks:
         return moving.peaks(state.profiles, state.spectra, self.design.members, self.baseline)
@@ -79,8 +80,20 @@ def injected_amounts(amounts: Array, design: Design) -> Array:
     return design.references * injection / jnp.mean(injection)
 
 
-def converged(starts: Guess, problem: Problem) -> State:
-    """All stages are steps of one loop, so that a round compiles once."""
+class _Best(NamedTuple):
+    state: State
+    loss: Array
+    rigid: Array
+
+
+def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
+    """The minimum, and the problem with the kind of motion that was chosen.
+
+    After the guesses come three stages: a fit with every change, its rival in which each run only
+    shifts as a whole, and the very minimum of the one that is taken. A change that is not needed
+    would let broad profiles trade their shapes, which spoils their spectra. All stages are steps of
+    one loop, so that a round compiles once.
+    """
     stages, dtype = len(starts.profiles) * _STAGES, problem.runs.dtype
     far = jnp.asarray(jnp.inf, dtype)
 
@@ -90,28 +103,37 @@ def converged(starts: Guess, problem: Problem) -> State:
         filling = None if problem.seen is None else problem.runs
         return State(guess.profiles, guess.spectra, guess.amounts, motion, filling)
 
-    def stage(index: Array, states: tuple[State, State, Array]) -> tuple[State, State, Array]:
-        (state, best, least), guided = states, index < stages
-        state = either(guided, either(index % _STAGES == 0, begun(index // _STAGES), state), best)
+    def stage(index: Array, states: tuple[State, _Best]) -> tuple[State, _Best]:
+        (state, best), guided = states, index < stages
+        rival, last = index == stages + 1, index == stages + 2
+        own = problem._replace(rigid=rival | best.rigid)
+        state = either(
+            guided, either(index % _STAGES == 0, begun(index // _STAGES), state), best.state
+        )
 
         def sweep(state: State, _: None) -> Step:
-            state, loss, move = _round(state, problem, guided)
+            state, loss, move = _round(state, own, guided)
             return Step(point=state, extra=None, loss=loss, move=move)
 
         end = iterate(
             sweep,
-            Step(point=_rescanned(state, problem), extra=None, loss=far, move=far),
-            jnp.asarray(max(1e-8, 8 * epsilon(far)), dtype),
-            jnp.where(guided, _GUIDED_ROUNDS, _ROUNDS),
+            Step(point=_rescanned(state, own), extra=None, loss=far, move=far),
+            jnp.maximum(jnp.where(last, *jnp.array([1e-8, 1e-6], dtype)), 8 * epsilon(far)),
+            jnp.where(guided, _GUIDED_ROUNDS, jnp.where(rival, _RIVAL_ROUNDS, _ROUNDS)),
             accelerate=True,
             descends=True,
             from_residuals=True,
-            polish=_POLISH,
+            polish=last * _POLISH,
         ).step
-        better = (end.loss < least) | ~guided
-        return end.point, either(better, end.point, best), jnp.where(better, end.loss, least)
+        # A likelihood-ratio test. Each compound had a shift and a widening, and a run keeps one shift.
+        present = jnp.sum(best.state.amounts > thresholds.ABSENT, axis=1, dtype=dtype)
+        spared = rival * jnp.sum(jnp.maximum(2 * present - 1, 0))
+        chance = problem.variance * (spared + thresholds.CHANCE * jnp.sqrt(2 * spared))
+        better = (end.loss < best.loss + chance) | ~(guided | rival)
+        return end.point, either(better, _Best(end.point, end.loss, own.rigid), best)
 
-    return lax.fori_loop(0, stages + 1, stage, (begun(0), begun(0), far))[1]
+    best = lax.fori_loop(0, stages + 3, stage, (begun(0), _Best(begun(0), far, problem.rigid)))[1]
+    return best.state, problem._replace(rigid=best.rigid)
 
 
 def profiles_as_run(peaks: Peaks, state: State, profiles: Array) -> Array:
@@ -148,6 +170,7 @@ def _stepped(
     frame, curves, groups = orthonormal(peaks.spectra)[0], peaks.curves(), len(peaks.members)
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
     usual = jnp.array([(*_OF_RUN, 0, 0), *[(*_OF_COMPOUND, 0, 0)] * groups], runs.dtype).ravel()
+    usual *= ~problem.rigid | (jnp.arange(len(usual)) == warp.SHIFT)
     prior = jnp.pad(ratio(problem.variance, usual**2), (groups, 0))
 
     def linearised(run: Array, amounts: Array, motion: Array) -> tuple[Array, Array, Array]:
@@ -227,7 +250,7 @@ def _round(before: State, problem: Problem, guided: Array) -> tuple[State, Array
         spectra=unit(spectra, axis=1),
         filling=None if problem.seen is None else (filled - residuals) * ~problem.seen,
     )
-    return _centred(peaks, state, injected_amounts(state.amounts, design)), loss, move
+    return _centred(peaks, state, problem), loss, move
 
 
 def _in_proportion(amounts: Array, state: State, design: Design) -> Array:
@@ -245,12 +268,13 @@ def _resolved(profiles: Array, peaks: Peaks) -> Array:
     return profiles * (near[None] == (jnp.arange(len(profiles)) == len(profiles) - 1)[:, None])
 
 
-def _centred(peaks: Peaks, state: State, references: Array) -> State:
+def _centred(peaks: Peaks, state: State, problem: Problem) -> State:
     """The same fit, with the profiles at the references' scale and in the standards' midst.
 
     A compound's place is chosen so that its own changes are least, and then those of the runs.
     """
-    amounts, members, expected = state.amounts, peaks.members, jnp.nan_to_num(references)
+    amounts, members = state.amounts, peaks.members
+    expected = jnp.nan_to_num(injected_amounts(amounts, problem.design))
     scale = ratio(jnp.sum(amounts * expected, axis=0), jnp.sum(expected**2, axis=0))
     scale = jnp.where(
         jnp.any(expected != 0, axis=0), scale, lengths(amounts.T) / len(amounts) ** 0.5
@@ -265,6 +289,8 @@ def _centred(peaks: Peaks, state: State, references: Array) -> State:
     gram = jnp.diag(jnp.sum(present, axis=0)) - matmul(present.T, share)
     apart = whole - einsum("ng,ngk->nk", share, whole)[:, None]
     middle = solve(gram, einsum("ng,ngk->gk", present, apart))
+    common = ratio(matmul(total[:, 0], state.motion[:, 0]), jnp.sum(total))
+    middle = jnp.where(problem.rigid, common[None], middle)
     whole -= middle[None]
     run = einsum("ng,ngk->nk", ratio(present, total), whole)
     each = jnp.where(present[..., None] > 0, whole - run[:, None], 0) * peaks.units[None]

@@ -81,9 +81,9 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     narrow = breadth(x, held) < thresholds.NARROW
     baseline, variance = baselines.shown(x, constant(blanks), spectra, design.windows, narrow)
     level = jax.vmap(lambda run: baselines.removed(run, baseline, design.polynomials))(x)
-    problem = Problem(runs, seen, design, baseline, variance)
-    state = converged(guesses(level, held, unlisted), constant(problem))
-    inputs, problem, design = (state, problem), constant(problem), held
+    traced = Problem(runs, seen, design, baseline, variance, rigid=jnp.asarray(False))
+    state, problem = converged(guesses(level, held, unlisted), constant(traced))
+    inputs, design = (state, traced._replace(rigid=problem.rigid)), held
     peaks, filled, as_run, residuals = _fit(state, problem)
     results = state.profiles, state.spectra, _restored(state, problem)
     profiles, spectra, restored = differentiated_as(_followed, results, inputs)
