@@ -18,16 +18,19 @@ _PILED_UP = 4
 # has at least √6 times as many cells within 6 times that, as along a ridge; a ceiling has fewer.
 _BLURRED, _DEEPER, _MOST_DEEPER = 7, 6, 2
 _LEAST_BLURRED = 10  # cells
+# A ceiling with noise on it is the detector's own, and the response bends over on the way to it. So
+# this share of the signal's range is left out below it. More leaves too little of a clipped peak.
+_BENT = 0.15
 
 
 def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | np.ndarray]:
-    """Samples with NaN in their saturated cells, and how many those are in each.
+    """Samples with NaN at a ceiling and in the bend below it, and each one's cells at the ceiling.
 
     `noise` holds the deviation of a cell, which may have been added after the clipping.
     """
     cells: Any = constant(X)
     if not validation.is_on_host(cells):
-        clipped = _clipped_on_device(cells.reshape(len(X), -1), noise)
+        left_out, counts = _clipped_on_device(cells.reshape(len(X), -1), noise)
     else:
         cells = np.asarray(cells).reshape(len(X), -1)
         blur = 0.0 if validation.is_traced(noise) else _BLURRED * float(np.max(np.asarray(noise)))
@@ -39,12 +42,12 @@ def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | 
         depth = np.repeat(highest, deeper) - cells.take(tops)
         ties, near = (np.diff(np.searchsorted(tops[depth <= own], ends)) for own in (0, blur))
         suspects = np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, cells.shape[1]))
-        if not suspects.size or not (among := _clipped(np, cells[suspects], blur)).any():
-            return X, np.zeros(len(X), np.int32)
-        clipped = np.zeros(cells.shape, bool)
-        clipped[suspects] = among
+        left_out, counts = np.zeros(cells.shape, bool), np.zeros(len(X), np.int32)
+        left_out[suspects], counts[suspects] = _clipped(np, cells[suspects], blur)
+        if not counts.any():
+            return X, counts
     xp: ModuleType = np if isinstance(X, np.ndarray) else jnp
-    return xp.where(clipped.reshape(X.shape), np.nan, X), clipped.sum(axis=1, dtype=np.int32)
+    return xp.where(left_out.reshape(X.shape), np.nan, X), counts
 
 
 def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
@@ -53,7 +56,7 @@ def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
     return few & (near >= _LEAST_BLURRED) & (deeper < cells // 2)
 
 
-def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> Array:
+def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> tuple[Any, Any]:
     def highest(below: Array | float) -> Array:
         return xp.max(cells, axis=1, keepdims=True, where=cells < below, initial=-np.inf)
 
@@ -65,9 +68,12 @@ def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> Array:
     below = count(highest(highest(top))) - ties
     flat = (below > 0) & (2 * ties >= _PILED_UP * below)
     blurred = _is_blurred(count(top - blur), count(top - _DEEPER * blur), cells.shape[1])
-    return (flat | blurred) & (cells >= top - blur * ~flat)
+    lowest = xp.min(cells, axis=1, keepdims=True, where=cells < top, initial=np.inf)
+    bend = xp.maximum(blur, _BENT * (top - lowest))
+    counts = (flat | blurred) * count(top - blur * ~flat)
+    return (flat | blurred) & (cells >= top - bend * ~flat), counts[:, 0]
 
 
 @jax.jit
-def _clipped_on_device(cells: Array, noise: Array | float) -> Array:
+def _clipped_on_device(cells: Array, noise: Array | float) -> tuple[Any, Any]:
     return _clipped(jnp, cells, _BLURRED * jnp.max(noise).astype(cells.dtype))

@@ -11,6 +11,7 @@ For cubes the terms are PARAFAC components, and L is a Tucker model.
 """
 
 from functools import partial
+from itertools import combinations
 from operator import itemgetter
 from typing import Any, Self
 
@@ -122,6 +123,9 @@ class BLLS(Method):
         signals = jnp.stack([tensor.with_gaps(tensor.compose, factors) for factors in terms])
         profiles = [jnp.concatenate(mode) for mode in zip(*terms, strict=True)]
         origin = zero_where_measured(signals, X) + background
+        # A slice that one analyte leaves undetermined is lost for them all.
+        for others in combinations(range(origin.ndim), origin.ndim - 1):
+            signals = jnp.where(jnp.all(jnp.isnan(origin), others, keepdims=True)[None], 0, signals)
 
         def measured(arrays: Array) -> Array:
             return jnp.where(jnp.isnan(origin).reshape(1, -1), 0, arrays.reshape(len(arrays), -1))

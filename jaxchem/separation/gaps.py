@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import plus_diagonal, solve_definite
+from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.missing import left_by_sweeps
@@ -19,6 +20,7 @@ from .basis import Basis, levelled
 from .solver import Solution
 
 _MOST_FILLINGS = 40
+_LEAST_SEEN = 3e-3  # of a profile's squares; continued from less, it would be mostly noise
 _FRESH_STARTS = 2  # turns whose search begins anew; later ones would only lose a minimum they had
 _USUAL_STEP = 0.1  # of the sample's norm; with more, an amount that the gaps leave open runs off
 # A term may be the filling's own if its squares are below these shares: of the first filling, and
@@ -47,9 +49,15 @@ class _Turn(NamedTuple):
 
 
 def first_filling(
-    signals: Float[Array, "k *cells"], origin: Float[Array, "*cells"], x: Float[Array, "*cells"]
+    signals: Float[Array, "k *cells"],
+    spans: tuple[Array, ...],
+    origin: Float[Array, "*cells"],
+    x: Float[Array, "*cells"],
 ) -> tuple[Float[Array, "*cells"], Gaps]:
-    """`x` with the signals' fit in its gaps, and what they leave interpolated across those."""
+    """`x` with the signals' fit in its gaps, and what they leave interpolated across those.
+
+    `spans` are the signals' orthonormal profiles in each mode.
+    """
     seen, nothing = ~jnp.isnan(x + origin), jnp.zeros((), x.dtype)
 
     def guessed() -> tuple[Array, Gaps]:
@@ -60,10 +68,23 @@ def first_filling(
         )
         fitted = matmul(plain[:, 0], flat).reshape(x.shape)
         guess = lowrank.bridged(values - fitted, seen)
+        for mode, span in enumerate(spans):
+            guess = _with_missing_slices(guess, seen, span, mode)
         gaps = Gaps(seen, _ERROR_OF_GUESS * squares(guess * ~seen), squares(guess * seen))
         return jnp.where(seen, x, constant(base + fitted + guess)), constant(gaps)
 
     return lax.cond(anywhere(~seen), guessed, lambda: (x, Gaps(seen, nothing, nothing)))
+
+
+def _with_missing_slices(guess: Array, seen: Array, span: Array, mode: int) -> Array:
+    """A slice with no measured cell becomes that mixture of the others which is right for every
+    calibrated signal. It then agrees with any amounts, and adds no interferent."""
+    measured = jnp.any(unfold(seen, mode), axis=1)
+    known = span * measured[:, None]
+    gram = plus_diagonal(matmul(known.T, known), jnp.full(span.shape[1], _LEAST_SEEN, span.dtype))
+    scores = tucker.along(guess, solve_definite(gram, known.T), mode)
+    measured = jnp.expand_dims(measured, [axis for axis in range(seen.ndim) if axis != mode])
+    return jnp.where(measured, guess, tucker.along(scores, span, mode))
 
 
 def filled_in_turns(

@@ -57,11 +57,12 @@ def separate(
     search = _search_of(*constant((calibrated, basis, context)))
     judge = judge_of(calibrated, basis, context)
     signals = scaled(constant(calibrated), has_holes(calibrated, context))[0]
+    spans = constant(calibrated.frames or calibrated.spans)
 
     def one(x: Array) -> Separation:
         x, gaps = x * (1 / unit), None
         if context.missing is not False:
-            x, gaps = first_filling(signals, constant(calibrated.origin) / unit, x)
+            x, gaps = first_filling(signals, spans, constant(calibrated.origin) / unit, x)
         x, seen = x - basis.origin, None if gaps is None else gaps.seen
         solution, filled, lacked = search(constant(x), gaps)
         filled = x if seen is None else jnp.where(seen, x, filled)

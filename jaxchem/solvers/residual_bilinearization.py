@@ -92,7 +92,7 @@ def _noise_in(
 ) -> Noise:
     """The median singular value of white noise is near its deviation times √(the longer side)."""
     if context.missing is not False:
-        sample = first_filling(signals, jnp.zeros_like(sample), sample)[0]
+        sample = first_filling(signals, (), jnp.zeros_like(sample), sample)[0]
     rest = outside(sample.ravel(), orthonormal(signals.reshape(len(signals), -1))[0])
     matrix = unfold(
         rest.reshape(sample.shape), max(range(sample.ndim), key=sample.shape.__getitem__)

@@ -125,7 +125,7 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
             from_residuals=True,
             polish=last * _POLISH,
         ).step
-        # A likelihood-ratio test. Each compound had a shift and a widening, and a run keeps one shift.
+        # A likelihood-ratio test. Of each compound's shift and widening, a run keeps one shift.
         present = jnp.sum(best.state.amounts > thresholds.ABSENT, axis=1, dtype=dtype)
         spared = rival * jnp.sum(jnp.maximum(2 * present - 1, 0))
         chance = problem.variance * (spared + thresholds.CHANCE * jnp.sqrt(2 * spared))
