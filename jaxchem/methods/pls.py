@@ -222,21 +222,8 @@ class UPLS(Method):
     def _trim(self, fit: PLSCalibration) -> PLSCalibration:
         if self.components is not None or fit.loadings.ndim < 4:
             return fit
-        used = slice(
-            max(int(np.max(fit.components)), self._least_loadings(len(fit.components)))
-        )  # RBL costs by the padded count
-        calibrated = fit._signals._replace(
-            signals=fit.loadings[:, used],
-            readout=fit._signals.readout[..., used],
-            spans=tuple(span[..., : 2 * used.stop] for span in fit._signals.spans),
-        )
-        terms = slice(used.stop + 1)
-        errors = fit._precision._replace(
-            whiten=fit._precision.whiten[:, terms, terms], unit=fit._precision.unit[:, terms]
-        )
-        return fit._replace(
-            _coefficients=fit._coefficients[:, used], _signals=calibrated, _precision=errors
-        )
+        most = max(jax.device_get(fit.components).tolist())
+        return _trimmed(fit, max(most, self._least_loadings(len(fit.components))))
 
     def _cross_validate(
         self, x: Array, Y: Array, shape: tuple[int, ...], index: Array | None
@@ -301,6 +288,23 @@ class NPLS(UPLS):
     def _least_loadings(self, analytes: int) -> int:
         """One weight can single out a peak, but RBL must know of every analyte."""
         return analytes if self.components is None else 1
+
+
+@compiled("count", brief=True)
+def _trimmed(fit: PLSCalibration, count: int) -> PLSCalibration:
+    """Without the zeros beyond that `count` of components, since RBL takes as long for those."""
+    calibrated = fit._signals._replace(
+        signals=fit.loadings[:, :count],
+        readout=fit._signals.readout[..., :count],
+        spans=tuple(span[..., : 2 * count] for span in fit._signals.spans),
+    )
+    terms = slice(count + 1)
+    errors = fit._precision._replace(
+        whiten=fit._precision.whiten[:, terms, terms], unit=fit._precision.unit[:, terms]
+    )
+    return fit._replace(
+        _coefficients=fit._coefficients[:, :count], _signals=calibrated, _precision=errors
+    )
 
 
 def _shrinkage(fit: PLSCalibration) -> Array:

@@ -20,7 +20,7 @@ _BRIEF: Options = {"xla_backend_optimization_level": 0}
 # With the first level it takes three quarters as long, and only long loops are slower. Short
 # products lose by being shared among threads.
 _WIDE: Options = {"xla_backend_optimization_level": 1, "xla_cpu_multi_thread_eigen": False}
-_FEW_CELLS = 2**19
+_FEW_CELLS = 2**21  # on so many, a calibration compiles 4 s sooner and runs up to 1 s longer
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
 
 # `with run_by(runner)` hands this thread's outermost calls to runner(jitted, static names, options,
