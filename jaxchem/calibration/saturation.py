@@ -67,11 +67,14 @@ def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> tuple[Any, An
     ties = count(top)
     below = count(highest(highest(top))) - ties
     flat = (below > 0) & (2 * ties >= _PILED_UP * below)
-    blurred = _is_blurred(count(top - blur), count(top - _DEEPER * blur), cells.shape[1])
+    near = count(top - blur)
+    blurred = _is_blurred(near, count(top - _DEEPER * blur), cells.shape[1]) & ~flat
     lowest = xp.min(cells, axis=1, keepdims=True, where=cells < top, initial=np.inf)
-    bend = xp.maximum(blur, _BENT * (top - lowest))
-    counts = (flat | blurred) * count(top - blur * ~flat)
-    return (flat | blurred) & (cells >= top - bend * ~flat), counts[:, 0]
+    bend = _BENT * (top - lowest)
+    # Under more noise the bend does little harm, and overlapping bands can pass for a ceiling.
+    bend = xp.where(bend > _DEEPER * blur, bend, blur)
+    counts = flat * ties + blurred * near
+    return (counts > 0) & (cells >= top - bend * blurred), counts[:, 0]
 
 
 @jax.jit

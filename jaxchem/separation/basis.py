@@ -82,7 +82,7 @@ class Basis(NamedTuple):
         self, mode: Array, changes: Changes | None, count: int | None = None
     ) -> Float[Array, "parameters *cells"]:
         """For all the parameters, or the first `count`. The first are the signals as moved."""
-        if changes is None:
+        if self.movements is None or changes is None:
             return self.signals
         steps = identity(self.parameters, self.signals.dtype)[:count]
         return jax.vmap(partial(self.derivative, mode, changes))(steps)

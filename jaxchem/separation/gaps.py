@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
-from jaxchem_kernels.algebra.small import plus_diagonal, solve_definite
+from jaxchem_kernels.algebra.small import solve_definite
 from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.missing import left_by_sweeps
-from jaxchem_kernels.products import coordinates, matmul, ratio, squares
+from jaxchem_kernels.products import coordinates, identity, matmul, ratio, squares
 from jaxtyping import Float
 
 from .basis import Basis, levelled
@@ -81,7 +81,7 @@ def _with_missing_slices(guess: Array, seen: Array, span: Array, mode: int) -> A
     calibrated signal. It then agrees with any amounts, and adds no interferent."""
     measured = jnp.any(unfold(seen, mode), axis=1)
     known = span * measured[:, None]
-    gram = plus_diagonal(matmul(known.T, known), jnp.full(span.shape[1], _LEAST_SEEN, span.dtype))
+    gram = matmul(known.T, known) + _LEAST_SEEN * identity(span.shape[1], span.dtype)
     scores = tucker.along(guess, solve_definite(gram, known.T), mode)
     measured = jnp.expand_dims(measured, [axis for axis in range(seen.ndim) if axis != mode])
     return jnp.where(measured, guess, tucker.along(scores, span, mode))
@@ -144,8 +144,8 @@ def _refilled(
     left = left_by_sweeps(model, arrays, seen, variance, True).reshape(1 + count, -1)
     products = matmul(left[1:] * seen.reshape(1, -1), left.T)
     misfit = jnp.maximum(variance, at.filling_error / basis.noise.edge)
-    damping = jnp.full(count, ratio(misfit, _USUAL_STEP**2 * squares(at.cells)))
-    step = solve_definite(plus_diagonal(products[:, 1:], damping), products[:, :1])[:, 0]
+    damping = ratio(misfit / _USUAL_STEP**2, squares(at.cells)) * identity(count, misfit.dtype)
+    step = solve_definite(products[:, 1:] + damping, products[:, :1])[:, 0]
     step *= at.number > 0  # the first interferents are mostly the errors of the first guess
     rest = (left[0] - matmul(step, left[1:])).reshape(seen.shape)
     return jnp.where(seen, at.cells, at.cells - rest), solution.parameters[:count] + step

@@ -34,7 +34,8 @@ from .moving.movement import Movement, movements_of
 from .plain import without_interferents
 from .polish import polished
 from .screen import MOST_LEFT, changed_mode, screens_of
-from .solver import Plan, Solution, solution_of
+from .solver import Solution, solution_of
+from .stages import Plan
 from .verdict import Separation, judge_of
 
 Found = tuple[Solution, Array]  # with the sample's cells, and its filling in the gaps
@@ -95,7 +96,8 @@ def _search_of(
         def fit(movement: Movement | None) -> Found:
             frames = at_rest if movement is None else in_motion
             own = partial(solution_of, basis, frames, movement, plan)
-            return filled_in_turns(own, basis, x, gaps)
+            held = basis._replace(movements=None) if movement is None else basis
+            return filled_in_turns(own, held, x, gaps)
 
         if context._moved and basis.movements is not None:
             return *fit(jax.tree.map(lambda stack: stack[0], basis.movements.each)), None

@@ -19,7 +19,9 @@ def analysed(data, method=None, signal=1.0, amount=1.0, dtype=np.float64):
 @pytest.mark.parametrize(
     "most",
     [
-        pytest.param(8000, marks=pytest.mark.xfail(strict=True, reason="the rivals add 1,900")),
+        pytest.param(
+            8000, marks=pytest.mark.xfail(strict=True, reason="rivals and gaps add 2,000")
+        ),
         10_000,
     ],
 )

@@ -129,7 +129,7 @@ def test_a_blank_beside_moving_peaks_reads_zero_and_its_limit_does_not_rise_with
         return X + rng.normal(0, 0.003, X.shape)
 
     model = jc.calibrate(jc.BLLS(), runs(LEVELS * [1, 0]), LEVELS[:, 0])
-    blanks, full = (jc.predict(model, runs(np.tile([own, 1], (60, 1)))) for own in (0, 0.9))
+    blanks, full = (jc.predict(model, runs(np.tile([own, 1], (900, 1)))) for own in (0, 0.9))
     assert np.abs(blanks.concentrations).max() < 0.01
     assert np.median(full.lod) < 1.2 * np.median(blanks.lod)
 

@@ -118,7 +118,7 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
         end = iterate(
             sweep,
             Step(point=_rescanned(state, own), extra=None, loss=far, move=far),
-            jnp.maximum(jnp.where(last, *jnp.array([1e-8, 1e-6], dtype)), 8 * epsilon(far)),
+            jnp.where(last, max(1e-8, 8 * epsilon(far)), 1e-6).astype(dtype),
             jnp.where(guided, _GUIDED_ROUNDS, jnp.where(rival, _RIVAL_ROUNDS, _ROUNDS)),
             accelerate=True,
             descends=True,

@@ -187,9 +187,8 @@ def _inverse_factors(gram: Array) -> Array:
         pivot = jnp.maximum(pivot + k * eps * (first - pivot), eps * first)
         down, across = (lax.broadcasted_iota(j.dtype, gram.shape, axis) for axis in (0, 1))
         here, zeros = jnp.full_like(down, j), jnp.zeros_like(table)
-        rows = lax.select(
-            column := across == here, jnp.ones_like(table), jnp.broadcast_to(row, gram.shape)
-        )
+        column = across == here
+        rows = lax.select(column, column.astype(row.dtype), jnp.broadcast_to(row, gram.shape))
         rows /= jnp.sqrt(pivot)
         below = lax.select(column, zeros, table) - rows.swapaxes(0, 1) * rows
         done = lax.select(down == here, lax.select(across > here, zeros, rows), table)
@@ -203,18 +202,20 @@ def _inverse_factors(gram: Array) -> Array:
 @jax.jit
 def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
     k, n = free.shape
-    index = jnp.arange(k, dtype=jnp.uint32)[:, None, None]
-    least = jnp.where(free, k * epsilon(gram) * diagonal(jnp.moveaxis(gram, -1, 0)).T, jnp.inf)
+    whole, rounding = jnp.broadcast_to(gram, (k, k, n)), k * epsilon(gram)
+    table = jnp.concatenate([whole, rhs], axis=1)
 
-    def eliminate(j: Array, table: Array) -> Array:
-        row, column = (lax.dynamic_index_in_dim(table, j, axis) for axis in (0, 1))
-        pivot = lax.dynamic_index_in_dim(row, j, 1)
-        usable = pivot > lax.dynamic_index_in_dim(least, j)[None]
-        row *= 1 / jnp.where(usable, pivot, jnp.inf)
-        return jnp.where(index == j, row, table - column * row)
+    def eliminate(table: Array, j: Array) -> tuple[Array, None]:
+        zero = jnp.zeros((), j.dtype)
+        row = lax.dynamic_slice(table, (j, zero, zero), (1, *table.shape[1:]))
+        column = lax.dynamic_slice(table, (zero, j, zero), (k, 1, n))
+        pivot, first = (lax.dynamic_slice(each, (j, j, zero), (1, 1, n)) for each in (table, whole))
+        usable = lax.dynamic_slice(free, (j, zero), (1, n))[None] & (pivot > rounding * first)
+        row *= 1 / lax.select(usable, pivot, jnp.full_like(pivot, jnp.inf))
+        here = lax.broadcasted_iota(j.dtype, table.shape, 0) == j
+        return lax.select(here, jnp.broadcast_to(row, table.shape), table - column * row), None
 
-    table = jnp.concatenate([jnp.broadcast_to(gram, (k, k, n)), rhs], axis=1)
-    return lax.scan(lambda table, j: (eliminate(j, table), None), table, index.ravel())[0][:, k:]
+    return lax.scan(eliminate, table, jnp.arange(k, dtype=jnp.uint32))[0][:, k:]
 
 
 @_gauss_jordan.defjvp

@@ -37,6 +37,7 @@ def left_by_sweeps(
     if not model.core.size:
         return arrays
     core, weights = model.core, seen.astype(arrays.dtype)
+    pull = shrink * variance * identity(len(arrays), core.dtype)[:1, :, None]
     axes = ascii_uppercase[: core.ndim]
     cells = f"{axes[0]}n{axes[1:]}"  # in this order no product of matrices needs a transposition
 
@@ -44,12 +45,12 @@ def left_by_sweeps(
         bases, left = list(state[0]), state[1]
         for mode, (points, rank) in enumerate(basis.shape for basis in model.bases):
             patterns = contract(core, [basis.T for basis in bases], mode)
-            flat, ridge = unfold(patterns, mode), variance * points
+            flat = unfold(patterns, mode)
             gram = einsum("ijc,pc->ijp", flat[:, None] * flat[None], unfold(weights, mode))
-            gram += ridge * identity(rank, core.dtype)[..., None]
+            gram += (points * variance * identity(rank, core.dtype))[..., None]
             own, others = f"rn{axes[mode]}", axes.replace(axes[mode], "r")
             sides = einsum(f"{others},{cells}->{own}", patterns, weights[:, None] * left)
-            sides = sides.at[:, 0].add(-ridge * shrink * bases[mode].T)
+            sides -= points * pull * bases[mode].T[:, None]
             changes = solve_masked(gram, jnp.ones((rank, points), bool), sides, unroll=False)
             left -= einsum(f"{others},{own}->{cells}", patterns, changes)
             bases[mode] += changes[:, 0].T

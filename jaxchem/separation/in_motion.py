@@ -1,0 +1,165 @@
+"""The search with moving peaks: a blind start, the choice of the kinds of change, and then RBL.
+
+It takes only the interferents that the start saw, since a soft count would reward a peak for moving
+onto one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra.small import (
+    cholesky_qr,
+    diagonal,
+)
+from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
+from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
+from jaxchem_kernels.products import length, matmul, outside, ratio, squares
+from jaxchem_kernels.signals import moving
+from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic
+from jaxtyping import PyTree
+
+from ..core import thresholds
+from .basis import Basis
+from .moving import changes
+from .moving.movement import Movement
+from .objective import Core, signal_in_motion
+from .residual import Edge
+from .rivals.second_peak import second_peaks
+from .stages import (
+    FIRST_STEPS,
+    MOST_STEPS,
+    SEARCHED,
+    SETTLED,
+    descended,
+    deviation_of,
+    edge_of,
+    in_stages,
+)
+
+_FIRST_TURNS = 6  # of orthogonal iteration, by which weak interferents' profiles have formed
+_MOST_LEAKED = 10  # variances that the noise in the interferents' profiles is taken to let through
+_HELD = 2.0**24  # times the usual penalty holds the peaks at rest
+
+
+class _Stage(NamedTuple):
+    blind: Array  # to the profiles of what lies outside the spectra
+    chooses: Array  # the kinds of change for the next
+    most: Array  # interferents
+    least: Array  # steps
+    enough: Array
+
+
+class _Moving(NamedTuple):
+    """What a stage begins with."""
+
+    start: Array
+    penalty: Array
+    edge: Edge
+    rivals: Array
+    guess: PyTree
+    variance: Array  # by which changes are judged
+
+
+def search_in_motion(
+    basis: Basis, ranks: tuple[int, ...], core: Core, movement: Movement, filling_error: Array
+) -> tuple[Minimum, _Moving]:
+    """The start, the search, which chooses the changes, and RBL."""
+    noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
+    groups = len(peaks.members)
+    first = edge_of(basis, core, noise.typical, core.plain)
+    edge = jnp.maximum(first.whole, filling_error)
+
+    # No shift changes a spectrum, so what lies outside the peaks' is interferents.
+    def signal(amounts: Array) -> Array:
+        profiles = outside(peaks.profiles, peaks.baseline)
+        return matmul(profiles.T * matmul(amounts, peaks.members)[None], peaks.spectra)
+
+    amounts = movement.amounts(core.plain)
+    frame = cholesky_qr(cholesky_qr(peaks.spectra))
+    run = core.values.reshape(len(core.values), -1) + signal(amounts)
+    beside, none = outside(run, frame), jnp.zeros((run.shape[1], ranks[0]), run.dtype)
+    others = iterated_terms(beside, none, _FIRST_TURNS)
+    room = jnp.arange(ranks[0], dtype=jnp.int32) < core.layout.ranks[0]
+    counted = room & (others.energies > edge)
+    foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
+    on_frame = outside(matmul(frame, run.T), foreign)
+
+    within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
+    shift, scanned, explained = moving.scan(within, on_frame.T, foreign, squares(on_frame))
+    # Where there is no peak to follow, one would go wherever the noise or an interferent suits it.
+    unexplained = (squares(on_frame) - explained) / (peaks.points * squares(frame))
+    by_chance = thresholds.CHANCE**2 * jnp.minimum(unexplained, _MOST_LEAKED * noise.typical**2)
+    # A peak that lies on an interferent also fits the noise in that interferent's profile.
+    inside = length(matmul(frame, matmul(run.T, others.rows)), axis=0)
+    let_through = jnp.sum(counted * ratio(inside, others.energies))
+    by_chance += 2 * peaks.points * noise.typical**2 * let_through * length(signal(scanned))
+    seen = explained > by_chance
+
+    def coefficients_of(amounts: Array) -> Array:
+        assert core.times is not None
+        added = matmul(core.times, signal(amounts))
+        return core.signals.times(added.reshape(core.signals.cells.shape[1:]))
+
+    start = core.plain + coefficients_of(seen * scanned - amounts)
+    start = jnp.pad(jnp.append(start, seen * shift), (0, 4 * groups + 3))
+
+    # What the interferents leave outside the spectra, and noise inside them.
+    expected = squares(outside(beside.T, foreign)) + noise.most_in(peaks.points * jnp.sum(frame**2))
+
+    def variance_with(structure: Array) -> Array:
+        structure = jnp.maximum(noise.misfit**2, structure)
+        variance = changes.effective_variance(noise.typical**2, structure)
+        return jnp.where(seen, variance, _HELD * variance)
+
+    at_start, in_search = changes.before_the_choice(count, groups, variance_with(filling_error))
+
+    def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
+        counted_from = jnp.maximum(state.edge.whole, filling_error)
+
+        def price(residual: Array, jacobian: Jacobian, guess: PyTree) -> Quadratic:
+            assert isinstance(jacobian, Products)
+            unseen = foreign[len(peaks.baseline) :] * stage.blind
+            residual = moving.levelled(residual.reshape(run.shape), unseen).reshape(residual.shape)
+            jacobian = jacobian._replace(profiles=outside(jacobian.profiles, unseen))
+            most = jnp.append(stage.most, core.layout.ranks[1:])
+            return cost(residual, jacobian, ranks, counted_from, None, most, guess)
+
+        enough, steps = stage.enough * counted_from / noise.edge, (stage.least, MOST_STEPS)
+        best = descended(core, price, state.penalty, state.start, state.guess, enough, steps)
+        state = state._replace(guess=best.at.guess)
+
+        def choice() -> _Moving:
+            left, at = best.at.details.interferents, Quadratic(*best.at[:3])
+            variance = variance_with(left.left - expected)
+            usual = movement.reshaped, movement.own_shift
+            penalty, start, rivals = changes.chosen(
+                at, best.x, state.penalty, variance, *usual, groups
+            )
+            deviation = deviation_of(basis, core, best, left.ranks)
+            edge = edge_of(basis, core, deviation, start[:count])
+            return _Moving(start, penalty, edge, rivals, state.guess, variance)
+
+        onward = lax.cond(
+            stage.chooses, choice, lambda: state._replace(start=best.x, penalty=in_search)
+        )
+        return onward, (best, state)
+
+    stages = _Stage(
+        blind=jnp.array([True, False, False]),
+        chooses=jnp.array([False, True, False]),
+        most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), core.layout.ranks[0]], jnp.int32),
+        least=jnp.array([1, FIRST_STEPS, 1], jnp.int32),
+        enough=jnp.array([SEARCHED, SEARCHED, SETTLED], filling_error.dtype),
+    )
+    undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
+    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks), 0 * edge)
+    best, end = in_stages(turn, begun, stages)
+
+    residual = (core.values - signal_in_motion(core, movement, best.x)[0]).reshape(run.shape)
+    free = movement.motion((diagonal(best.at.curvature) > 2 * end.penalty).astype(edge.dtype))
+    foreign = best.at.details.interferents.model.bases[0].T
+    spreads = second_peaks(movement, best.x, free, residual, foreign, end.variance)
+    of_second_peaks = jax.vmap(coefficients_of)(jnp.diag(spreads))
+    return best, end._replace(rivals=jnp.vstack([end.rivals, of_second_peaks]))

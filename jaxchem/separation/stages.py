@@ -1,0 +1,112 @@
+"""What the two searches share: stages of Gauss-Newton steps, and the edge for each stage."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxchem_kernels.algebra import tucker
+from jaxchem_kernels.products import length, matmul, ratio, squares
+from jaxchem_kernels.signals import moving
+from jaxchem_kernels.solvers.gauss_newton import Minimum, descend
+from jaxtyping import Float, PyTree
+
+from ..core import thresholds
+from .basis import Basis
+from .objective import Core, Price, objective
+from .residual import Edge, Noise
+
+T = TypeVar("T")
+
+MOST_STEPS = 50
+FIRST_STEPS = 3  # the least in a search, by which the profiles of weak interferents have formed
+# The gain, in variances of the noise, below which a stage ends. One more step follows the last.
+SEARCHED, SETTLED = 1.0, 1e-3
+_FARTHEST = 3  # times the sample's norm; beyond that a signal only cancels an interferent
+
+
+class Plan(NamedTuple):
+    """What shapes the program."""
+
+    ranks: tuple[int, ...]  # the most interferents in each mode
+    auto: bool  # whether they are counted, or there are just so many
+
+
+def descended(
+    core: Core,
+    price: Price,
+    penalty: Float[Array, "parameters"] | None,
+    start: Float[Array, "parameters"],
+    guess: PyTree,
+    enough: Float[Array, ""],
+    steps: tuple[Array, Array | int],
+) -> Minimum:
+    """It takes from the first to the second number of `steps`."""
+    count, total = len(core.plain), _total(core)
+    bound = jnp.full(count, _FARTHEST * jnp.sqrt(total))
+    bound = jnp.append(bound, jnp.full(len(start) - count, jnp.inf, start.dtype))
+
+    def limited(x: Array, target: Array, _: Array) -> Array:
+        return x + moving.shortened(target - x, count)
+
+    return descend(
+        partial(objective, core, price, penalty),
+        start,
+        (-bound, bound),
+        total,
+        lambda _, taken: jnp.where(taken + 1 < steps[0], -jnp.inf, enough),
+        max_iter=steps[1],
+        limited=None if core.movement is None else limited,
+        guess=guess,
+    )
+
+
+def _total(core: Core) -> Array:
+    return squares(core.plain) + core.squares
+
+
+def edge_of(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Edge:
+    noise = basis.noise
+    if core.values.ndim > 2:  # an unfolding takes more than a term does
+        noise = noise._replace(
+            edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * core.layout.edge)
+        )
+    moves = core.movement is not None
+    return _edge_beside(noise, deviation, coefficients, basis.to_leverage, _total(core), moves)
+
+
+@jax.jit
+def _edge_beside(
+    noise: Noise,
+    deviation: Array,
+    coefficients: Array,
+    to_leverage: Array,
+    total: Array,
+    moves: bool,
+) -> Edge:
+    # A fit whose signals grow while the interferents cancel them must not excuse its residual.
+    coefficients *= jnp.minimum(ratio(jnp.sqrt(total), length(coefficients)), 1)
+    # The interferents of runs that move misfit as the analytes do, so there the whole run counts.
+    size = jnp.where(moves, jnp.sqrt(total), length(coefficients))
+    edge = noise.edge_for(deviation, size, squares(matmul(coefficients, to_leverage)))
+    # Where the standards misfit at all, a weak term may be a change in an analyte's spectrum.
+    tolerated = (thresholds.MEASURED_MISFIT * size) ** 2 * (moves & (noise.misfit > noise.typical))
+    return edge._replace(whole=jnp.maximum(edge.whole, tolerated))
+
+
+def deviation_of(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:
+    left = jnp.prod(core.layout.shape) - tucker.parameters(core.layout.shape, ranks)
+    variance = ratio(best.at.details.left, jnp.maximum(left.astype(best.x.dtype) - basis.spent, 0))
+    return jnp.sqrt(jnp.maximum(variance, basis.noise.typical**2))
+
+
+def in_stages(
+    turn: Callable[[PyTree, PyTree], tuple[PyTree, T]], state: PyTree, stages: PyTree
+) -> T:
+    """The last result of `turn(state, stage)`. As turns of a loop, the stages compile once."""
+    jitted, first = jax.jit(turn), jax.tree.map(lambda values: values[0], stages)
+    blank = jax.tree.map(jnp.zeros_like, jitted.eval_shape(state, first)[1])
+    end, _ = lax.scan(lambda last, stage: (jitted(last[0], stage), None), (state, blank), stages)
+    return end[1]
