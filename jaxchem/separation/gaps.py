@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import solve_definite
-from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.missing import left_by_sweeps
@@ -17,7 +16,7 @@ from jaxchem_kernels.products import coordinates, identity, matmul, ratio, squar
 from jaxtyping import Float
 
 from .basis import Basis, levelled
-from .solver import Solution
+from .search.solver import Solution
 
 _MOST_FILLINGS = 40
 _LEAST_SEEN = 3e-3  # of a profile's squares; continued from less, it would be mostly noise
@@ -79,11 +78,10 @@ def first_filling(
 def _with_missing_slices(guess: Array, seen: Array, span: Array, mode: int) -> Array:
     """A slice with no measured cell becomes that mixture of the others which is right for every
     calibrated signal. It then agrees with any amounts, and adds no interferent."""
-    measured = jnp.any(unfold(seen, mode), axis=1)
-    known = span * measured[:, None]
+    measured = jnp.any(seen, [axis for axis in range(seen.ndim) if axis != mode], keepdims=True)
+    known = span * measured.reshape(-1, 1)
     gram = matmul(known.T, known) + _LEAST_SEEN * identity(span.shape[1], span.dtype)
     scores = tucker.along(guess, solve_definite(gram, known.T), mode)
-    measured = jnp.expand_dims(measured, [axis for axis in range(seen.ndim) if axis != mode])
     return jnp.where(measured, guess, tucker.along(scores, span, mode))
 
 

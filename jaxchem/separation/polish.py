@@ -22,7 +22,7 @@ from jaxchem_kernels.solvers.follow import follow
 from jaxtyping import Float, PyTree
 
 from .basis import Basis, folded, levelled
-from .solver import Solution
+from .search.solver import Solution
 
 # For a derivative with gaps, what the interferents can make of a signal is found to this share.
 ROUGH = 0.01

@@ -24,7 +24,7 @@ from .basis import Basis
 from .moving.motion import STILL
 from .moving.movement import Movement, Movements, unpadded
 from .residual import Noise
-from .solver import Solution
+from .search.solver import Solution
 
 # A change must gain this share of the noise's edge. A smaller one stays in the residual, where it
 # widens the errors as a faint interferent does.

@@ -34,8 +34,8 @@ from .moving.movement import Movement, movements_of
 from .plain import without_interferents
 from .polish import polished
 from .screen import MOST_LEFT, changed_mode, screens_of
-from .solver import Solution, solution_of
-from .stages import Plan
+from .search.solver import Solution, solution_of
+from .search.stages import Plan
 from .verdict import Separation, judge_of
 
 Found = tuple[Solution, Array]  # with the sample's cells, and its filling in the gaps

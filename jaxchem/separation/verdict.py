@@ -42,7 +42,7 @@ from .polish import ROUGH, Fitted
 from .residual import Edge
 from .rivals import hidden
 from .rivals.attenuation import Fit, attenuation_spread, attenuations
-from .solver import Solution
+from .search.solver import Solution
 
 
 class Separation(NamedTuple):

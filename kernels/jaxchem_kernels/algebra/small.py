@@ -81,7 +81,7 @@ def cholesky_qr(rows: Float[Array, "k points"]) -> Float[Array, "k points"]:
 def diagonal(gram: Float[Array, "*batch k k"]) -> Float[Array, "*batch k"]:
     """Without the gather that `jnp.diagonal` compiles to."""
     index = lax.broadcasted_iota(int, gram.shape, gram.ndim - 1)
-    return jnp.sum(jnp.where(index == index.mT, gram, 0), axis=-1)
+    return jnp.sum(lax.select(index == index.mT, gram, jnp.zeros_like(gram)), axis=-1)
 
 
 def plus_diagonal(gram: Float[Array, "k k"], values: Array) -> Float[Array, "k k"]:

@@ -5,8 +5,6 @@ measured cells. A sweep solves those for one mode after another. One sweep is ex
 slices are missing, and a few come near for a band.
 """
 
-from string import ascii_uppercase
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -38,7 +36,7 @@ def left_by_sweeps(
         return arrays
     core, weights = model.core, seen.astype(arrays.dtype)
     pull = shrink * variance * identity(len(arrays), core.dtype)[:1, :, None]
-    axes = ascii_uppercase[: core.ndim]
+    axes = "ABCDEFGH"[: core.ndim]
     cells = f"{axes[0]}n{axes[1:]}"  # in this order no product of matrices needs a transposition
 
     def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:

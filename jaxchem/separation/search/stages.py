@@ -13,10 +13,10 @@ from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, descend
 from jaxtyping import Float, PyTree
 
-from ..core import thresholds
-from .basis import Basis
+from ...core import thresholds
+from ..basis import Basis
+from ..residual import Edge, Noise
 from .objective import Core, Price, objective
-from .residual import Edge, Noise
 
 T = TypeVar("T")
 

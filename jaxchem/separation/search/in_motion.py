@@ -15,18 +15,18 @@ from jaxchem_kernels.algebra.small import (
 )
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
 from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
-from jaxchem_kernels.products import length, matmul, outside, ratio, squares
+from jaxchem_kernels.products import length, matmul, outside, squares
 from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic
 from jaxtyping import PyTree
 
-from ..core import thresholds
-from .basis import Basis
-from .moving import changes
-from .moving.movement import Movement
+from ...core import thresholds
+from ..basis import Basis
+from ..moving import changes
+from ..moving.movement import Movement
+from ..residual import Edge
+from ..rivals.second_peak import second_peaks
 from .objective import Core, signal_in_motion
-from .residual import Edge
-from .rivals.second_peak import second_peaks
 from .stages import (
     FIRST_STEPS,
     MOST_STEPS,
@@ -93,7 +93,7 @@ def search_in_motion(
     by_chance = thresholds.CHANCE**2 * jnp.minimum(unexplained, _MOST_LEAKED * noise.typical**2)
     # A peak that lies on an interferent also fits the noise in that interferent's profile.
     inside = length(matmul(frame, matmul(run.T, others.rows)), axis=0)
-    let_through = jnp.sum(counted * ratio(inside, others.energies))
+    let_through = matmul(counted * inside, 1 / jnp.maximum(others.energies, edge))
     by_chance += 2 * peaks.points * noise.typical**2 * let_through * length(signal(scanned))
     seen = explained > by_chance
 

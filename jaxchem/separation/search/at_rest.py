@@ -20,10 +20,10 @@ from jaxchem_kernels.products import identity, length, matmul
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic
 from jaxtyping import Float, PyTree
 
-from ..core import thresholds
-from .basis import Basis, Frames
+from ...core import thresholds
+from ..basis import Basis, Frames
+from ..residual import Edge
 from .objective import Core
-from .residual import Edge
 from .stages import (
     FIRST_STEPS,
     MOST_STEPS,

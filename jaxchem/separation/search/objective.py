@@ -21,9 +21,9 @@ from jaxchem_kernels.products import coordinates, identity, matmul, squares, sto
 from jaxchem_kernels.solvers.gauss_newton import Quadratic
 from jaxtyping import Float, PyTree
 
-from .basis import Basis, Frames, levelled
-from .moving.movement import Movement
-from .residual import SPARE_TERMS
+from ..basis import Basis, Frames, levelled
+from ..moving.movement import Movement
+from ..residual import SPARE_TERMS
 
 T = TypeVar("T")
 

@@ -20,14 +20,14 @@ from jaxchem_kernels.batching import either
 from jaxchem_kernels.products import matmul
 from jaxtyping import Float
 
+from ..basis import Basis, Frames
+from ..moving import changes
+from ..moving.motion import STILL
+from ..moving.movement import Changes, Movement
+from ..residual import level_of
 from .at_rest import search_at_rest
-from .basis import Basis, Frames
 from .in_motion import search_in_motion
-from .moving import changes
-from .moving.motion import STILL
-from .moving.movement import Changes, Movement
 from .objective import along_its_mode, core_of, time_first
-from .residual import level_of
 from .stages import Plan
 
 
