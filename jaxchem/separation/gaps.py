@@ -66,23 +66,41 @@ def first_filling(
             matmul(measured, measured.T), coordinates(values * seen, flat)[:, None]
         )
         fitted = matmul(plain[:, 0], flat).reshape(x.shape)
-        guess = lowrank.bridged(values - fitted, seen)
-        for mode, span in enumerate(spans):
-            guess = _with_missing_slices(guess, seen, span, mode)
+        guess = _continued(values - fitted, seen, spans)
         gaps = Gaps(seen, _ERROR_OF_GUESS * squares(guess * ~seen), squares(guess * seen))
         return jnp.where(seen, x, constant(base + fitted + guess)), constant(gaps)
 
     return lax.cond(anywhere(~seen), guessed, lambda: (x, Gaps(seen, nothing, nothing)))
 
 
-def _with_missing_slices(guess: Array, seen: Array, span: Array, mode: int) -> Array:
-    """A slice with no measured cell becomes that mixture of the others which is right for every
-    calibrated signal. It then agrees with any amounts, and adds no interferent."""
-    measured = jnp.any(seen, [axis for axis in range(seen.ndim) if axis != mode], keepdims=True)
-    known = span * measured.reshape(-1, 1)
-    gram = matmul(known.T, known) + _LEAST_SEEN * identity(span.shape[1], span.dtype)
-    scores = tucker.along(guess, solve_definite(gram, known.T), mode)
-    return jnp.where(measured, guess, tucker.along(scores, span, mode))
+def _continued(rest: Array, seen: Array, spans: tuple[Array, ...]) -> Array:
+    """`rest` interpolated along its longest mode.
+
+    A slice with no measured cell becomes a mixture of the others that is right for every calibrated
+    signal. It then agrees with any amounts, and adds no interferent.
+    """
+    if not spans:
+        return lowrank.bridged(rest, seen)
+    modes = range(rest.ndim)
+    longest = max(modes, key=rest.shape.__getitem__)
+    measured = [jnp.any(seen, [m for m in modes if m != mode], keepdims=True) for mode in modes]
+
+    def on_span(guess: Array, mode: int) -> Array:
+        span = spans[mode]
+        known = span * measured[mode].reshape(-1, 1)
+        gram = matmul(known.T, known) + _LEAST_SEEN * identity(span.shape[1], span.dtype)
+        return tucker.along(tucker.along(guess, solve_definite(gram, known.T), mode), span, mode)
+
+    def turn(guess: Array, again: Array) -> tuple[Array, None]:
+        """What lies outside the span, such as a peak's shift, is still interpolated."""
+        inside = on_span(guess, longest)
+        onward = inside + lowrank.bridged(rest - inside, seen)
+        return jnp.where(again & measured[longest], guess, onward), None
+
+    guess = lax.scan(turn, jnp.zeros_like(rest), jnp.array([False, True]))[0]
+    for mode in set(modes) - {longest}:
+        guess = jnp.where(measured[mode], guess, on_span(guess, mode))
+    return guess
 
 
 def filled_in_turns(
