@@ -29,8 +29,9 @@ def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | 
     `noise` holds the deviation of a cell, which may have been added after the clipping.
     """
     cells: Any = constant(X)
+    bent = _BENT * (X.ndim > 2)  # a spectrum has no interferents that could hide the bend
     if not validation.is_on_host(cells):
-        left_out, counts = _clipped_on_device(cells.reshape(len(X), -1), noise)
+        left_out, counts = _clipped_on_device(cells.reshape(len(X), -1), noise, bent)
     else:
         cells = np.asarray(cells).reshape(len(X), -1)
         blur = 0.0 if validation.is_traced(noise) else _BLURRED * float(np.max(np.asarray(noise)))
@@ -43,7 +44,7 @@ def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | 
         ties, near = (np.diff(np.searchsorted(tops[depth <= own], ends)) for own in (0, blur))
         suspects = np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, cells.shape[1]))
         left_out, counts = np.zeros(cells.shape, bool), np.zeros(len(X), np.int32)
-        left_out[suspects], counts[suspects] = _clipped(np, cells[suspects], blur)
+        left_out[suspects], counts[suspects] = _clipped(np, cells[suspects], blur, bent)
         if not counts.any():
             return X, counts
     xp: ModuleType = np if isinstance(X, np.ndarray) else jnp
@@ -56,7 +57,7 @@ def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
     return few & (near >= _LEAST_BLURRED) & (deeper < cells // 2)
 
 
-def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> tuple[Any, Any]:
+def _clipped(xp: ModuleType, cells: Array, blur: Array | float, bent: float) -> tuple[Any, Any]:
     def highest(below: Array | float) -> Array:
         return xp.max(cells, axis=1, keepdims=True, where=cells < below, initial=-np.inf)
 
@@ -70,7 +71,7 @@ def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> tuple[Any, An
     near = count(top - blur)
     blurred = _is_blurred(near, count(top - _DEEPER * blur), cells.shape[1]) & ~flat
     lowest = xp.min(cells, axis=1, keepdims=True, where=cells < top, initial=np.inf)
-    bend = _BENT * (top - lowest)
+    bend = bent * (top - lowest)
     # Under more noise the bend does little harm, and overlapping bands can pass for a ceiling.
     bend = xp.where(bend > _DEEPER * blur, bend, blur)
     counts = flat * ties + blurred * near
@@ -78,5 +79,5 @@ def _clipped(xp: ModuleType, cells: Array, blur: Array | float) -> tuple[Any, An
 
 
 @jax.jit
-def _clipped_on_device(cells: Array, noise: Array | float) -> tuple[Any, Any]:
-    return _clipped(jnp, cells, _BLURRED * jnp.max(noise).astype(cells.dtype))
+def _clipped_on_device(cells: Array, noise: Array | float, bent: float) -> tuple[Any, Any]:
+    return _clipped(jnp, cells, _BLURRED * jnp.max(noise).astype(cells.dtype), bent)

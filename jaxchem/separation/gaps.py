@@ -1,7 +1,7 @@
 """Missing cells, which are filled from the fit in turns until the filling settles."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -61,10 +61,8 @@ def first_filling(
 
     def guessed() -> tuple[Array, Gaps]:
         flat, base = signals.reshape(len(signals), -1), jnp.where(origin == origin, origin, 0)
-        measured, values = flat * seen.reshape(1, -1), jnp.where(seen, x, 0) - base
-        plain = solve_definite(
-            matmul(measured, measured.T), coordinates(values * seen, flat)[:, None]
-        )
+        measured, values = flat * seen.reshape(1, -1), jnp.where(seen, x - base, 0)
+        plain = solve_definite(matmul(measured, measured.T), coordinates(values, flat)[:, None])
         fitted = matmul(plain[:, 0], flat).reshape(x.shape)
         guess = _continued(values - fitted, seen, spans)
         gaps = Gaps(seen, _ERROR_OF_GUESS * squares(guess * ~seen), squares(guess * seen))
@@ -76,30 +74,31 @@ def first_filling(
 def _continued(rest: Array, seen: Array, spans: tuple[Array, ...]) -> Array:
     """`rest` interpolated along its longest mode.
 
-    A slice with no measured cell becomes a mixture of the others that is right for every calibrated
-    signal. It then agrees with any amounts, and adds no interferent.
+    If only whole slices are missing, each becomes a mixture of the others that is right for every
+    calibrated signal. It then agrees with any amounts, and adds no interferent. Beside other gaps
+    such a mixture would magnify the errors of their guess.
     """
     if not spans:
         return lowrank.bridged(rest, seen)
     modes = range(rest.ndim)
     longest = max(modes, key=rest.shape.__getitem__)
     measured = [jnp.any(seen, [m for m in modes if m != mode], keepdims=True) for mode in modes]
+    only_slices = jnp.all(seen == reduce(jnp.logical_and, measured))
 
     def on_span(guess: Array, mode: int) -> Array:
         span = spans[mode]
-        known = span * measured[mode].reshape(-1, 1)
+        known = span * (only_slices & measured[mode]).reshape(-1, 1)
         gram = matmul(known.T, known) + _LEAST_SEEN * identity(span.shape[1], span.dtype)
         return tucker.along(tucker.along(guess, solve_definite(gram, known.T), mode), span, mode)
 
-    def turn(guess: Array, again: Array) -> tuple[Array, None]:
+    def turn(guess: Array, _: None) -> tuple[Array, None]:
         """What lies outside the span, such as a peak's shift, is still interpolated."""
         inside = on_span(guess, longest)
-        onward = inside + lowrank.bridged(rest - inside, seen)
-        return jnp.where(again & measured[longest], guess, onward), None
+        return inside + lowrank.bridged(rest - inside, seen), None
 
-    guess = lax.scan(turn, jnp.zeros_like(rest), jnp.array([False, True]))[0]
+    guess = lax.scan(turn, jnp.zeros_like(rest), length=2)[0]
     for mode in set(modes) - {longest}:
-        guess = jnp.where(measured[mode], guess, on_span(guess, mode))
+        guess += ~measured[mode] * on_span(guess, mode)
     return guess
 
 

@@ -96,6 +96,7 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
     """
     stages, dtype = len(starts.profiles) * _STAGES, problem.runs.dtype
     far = jnp.asarray(jnp.inf, dtype)
+    tight, loose = (jnp.asarray(max(tol, 8 * epsilon(far)), dtype) for tol in (1e-8, 1e-6))
 
     def begun(index: Array | int) -> State:
         guess = jax.tree.map(lambda entry: entry[index], starts)
@@ -118,7 +119,7 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
         end = iterate(
             sweep,
             Step(point=_rescanned(state, own), extra=None, loss=far, move=far),
-            jnp.where(last, max(1e-8, 8 * epsilon(far)), 1e-6).astype(dtype),
+            jnp.where(last, tight, loose),
             jnp.where(guided, _GUIDED_ROUNDS, jnp.where(rival, _RIVAL_ROUNDS, _ROUNDS)),
             accelerate=True,
             descends=True,
@@ -126,10 +127,13 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
             polish=last * _POLISH,
         ).step
         # A likelihood-ratio test. Of each compound's shift and widening, a run keeps one shift.
-        present = jnp.sum(best.state.amounts > thresholds.ABSENT, axis=1, dtype=dtype)
-        spared = rival * jnp.sum(jnp.maximum(2 * present - 1, 0))
+        present = best.state.amounts > thresholds.ABSENT
+        counts = jnp.sum(present, axis=1, keepdims=True, dtype=dtype)
+        spared = rival * jnp.sum(jnp.maximum(2 * counts - 1, 0))
         chance = problem.variance * (spared + thresholds.CHANCE * jnp.sqrt(2 * spared))
-        better = (end.loss < best.loss + chance) | ~(guided | rival)
+        # A compound that no standard holds beside another has not shown that it moves with them.
+        shown = jnp.all(jnp.any(present & (counts > 1), axis=0) | ~jnp.any(present, axis=0))
+        better = (end.loss < best.loss + chance) & (guided | shown) | ~(guided | rival)
         return end.point, either(better, _Best(end.point, end.loss, own.rigid), best)
 
     best = lax.fori_loop(0, stages + 3, stage, (begun(0), _Best(begun(0), far, problem.rigid)))[1]

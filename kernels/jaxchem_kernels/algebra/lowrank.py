@@ -164,8 +164,8 @@ def interpolate(array: Array, seen: Array, axis: int) -> Array:
     before = lax.cummax(jnp.where(seen, index, -1), axis)
     after = lax.cummin(jnp.where(seen, index, size), axis, reverse=True)
     low, high = (
-        jnp.where((at < 0) | (at == size), 0, jnp.take_along_axis(array, at, axis, mode="clip"))
-        for at in (before, after)
+        jnp.where(at == beyond, 0, jnp.take_along_axis(array, at, axis, mode="clip"))
+        for at, beyond in ((before, -1), (after, size))
     )
     share = ratio((index - before).astype(array.dtype), (after - before).astype(array.dtype))
     return low + share * (high - low)
