@@ -1,5 +1,6 @@
 """What the solver promises: its size, one program for any number of samples, and any units."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -26,6 +27,7 @@ def analysed(data, method=None, signal=1.0, amount=1.0, dtype=np.float64):
     ],
 )
 def test_the_whole_default_prediction_is_a_small_program(most):
+    jax.clear_caches()  # traces that earlier tests left change which functions the program shares
     data = runs(0, Faults(), samples=40, channels=40)
     model = jc.calibrate(jc.BLLS(), data.X_cal[:, :60], data.Y_cal)
     assert 1000 < operations(jc.predict, model, data.X[:, :60]) <= most

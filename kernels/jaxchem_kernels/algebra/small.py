@@ -213,7 +213,8 @@ def _gauss_jordan(gram: Array, free: Array, rhs: Array) -> Array:
         usable = lax.dynamic_slice(free, (j, zero), (1, n))[None] & (pivot > rounding * first)
         row *= 1 / lax.select(usable, pivot, jnp.full_like(pivot, jnp.inf))
         here = lax.broadcasted_iota(j.dtype, table.shape, 0) == j
-        return lax.select(here, jnp.broadcast_to(row, table.shape), table - column * row), None
+        rows = jnp.broadcast_to(row, table.shape)
+        return lax.select(here, rows, table - column * rows), None
 
     return lax.scan(eliminate, table, jnp.arange(k, dtype=jnp.uint32))[0][:, k:]
 
