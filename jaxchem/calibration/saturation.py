@@ -1,5 +1,11 @@
-"""Cells at a detector's ceiling, which say only that the signal is at least that high."""
+"""Cells at a detector's ceiling, which say only that the signal is at least that high.
 
+A digital ceiling gives many cells the very same value. The detector's own has noise on it, and
+shows as a flat top that extends along two modes. Along one mode a compound's profile may well be
+flat, so a clipped spectrum is left as it is, and its residual flags it.
+"""
+
+import math
 from types import ModuleType
 from typing import Any
 
@@ -18,8 +24,9 @@ _PILED_UP = 4
 # has at least √6 times as many cells within 6 times that, as along a ridge; a ceiling has fewer.
 _BLURRED, _DEEPER, _MOST_DEEPER = 7, 6, 2
 _LEAST_BLURRED = 10  # cells
-# A ceiling with noise on it is the detector's own, and the response bends over on the way to it. So
-# this share of the signal's range is left out below it. More leaves too little of a clipped peak.
+_LEAST_ACROSS = 3  # points of a mode; a ridge can lie midway between two
+# The detector's response bends over on the way to its ceiling. So this share of the signal's range
+# is left out below it. More leaves too little of a clipped peak.
 _BENT = 0.15
 
 
@@ -29,26 +36,32 @@ def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | 
     `noise` holds the deviation of a cell, which may have been added after the clipping.
     """
     cells: Any = constant(X)
-    bent = _BENT * (X.ndim > 2)  # a spectrum has no interferents that could hide the bend
     if not validation.is_on_host(cells):
-        left_out, counts = _clipped_on_device(cells.reshape(len(X), -1), noise, bent)
+        left_out, counts = _clipped_on_device(cells, noise)
     else:
-        cells = np.asarray(cells).reshape(len(X), -1)
+        cells, counts = np.asarray(cells), np.zeros(len(X), np.int32)
         blur = 0.0 if validation.is_traced(noise) else _BLURRED * float(np.max(np.asarray(noise)))
-        # Only the highest cells matter, and they are few.
-        highest = np.fmax.reduce(cells, axis=1)
-        tops = np.flatnonzero(cells >= highest[:, None] - _DEEPER * blur)
-        ends = np.arange(len(X) + 1) * cells.shape[1]
-        deeper = np.diff(np.searchsorted(tops, ends))
-        depth = np.repeat(highest, deeper) - cells.take(tops)
-        ties, near = (np.diff(np.searchsorted(tops[depth <= own], ends)) for own in (0, blur))
-        suspects = np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, cells.shape[1]))
-        left_out, counts = np.zeros(cells.shape, bool), np.zeros(len(X), np.int32)
-        left_out[suspects], counts[suspects] = _clipped(np, cells[suspects], blur, bent)
+        suspects = _suspects(cells, blur)
+        of_suspects, counts[suspects] = _clipped(np, cells[suspects], blur)
         if not counts.any():
             return X, counts
+        left_out = np.zeros(X.shape, bool)
+        left_out[suspects] = of_suspects
     xp: ModuleType = np if isinstance(X, np.ndarray) else jnp
-    return xp.where(left_out.reshape(X.shape), np.nan, X), counts
+    return xp.where(left_out, np.nan, X), counts
+
+
+def _suspects(X: np.ndarray, blur: float) -> np.ndarray:
+    """The samples that may be clipped. It reads all cells once, and then the highest columns."""
+    X = X.reshape(len(X), -1, X.shape[-1] if X.ndim > 1 else 1)
+    highest = np.fmax.reduce(of_columns := np.fmax.reduce(X, axis=1), axis=1)
+    sample, column = np.nonzero(of_columns >= highest[:, None] - _DEEPER * blur)
+    depths = highest[sample, None] - X[sample, :, column]
+    ties, near, deeper = (
+        np.bincount(sample, np.count_nonzero(depths <= most, axis=1), len(X))
+        for most in (0, blur, _DEEPER * blur)
+    )
+    return np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, X[0].size))
 
 
 def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
@@ -57,27 +70,34 @@ def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
     return few & (near >= _LEAST_BLURRED) & (deeper < cells // 2)
 
 
-def _clipped(xp: ModuleType, cells: Array, blur: Array | float, bent: float) -> tuple[Any, Any]:
+def _clipped(xp: ModuleType, X: Any, blur: Array | float) -> tuple[Any, Any]:
+    """The cells to leave out, and how many of each sample's are at its ceiling."""
+    cells = X.reshape(len(X), size := math.prod(X.shape[1:]))
+
     def highest(below: Array | float) -> Array:
         return xp.max(cells, axis=1, keepdims=True, where=cells < below, initial=-np.inf)
 
-    def count(least: Array) -> Array:
-        return (cells >= least).sum(axis=1, keepdims=True, dtype=np.int32)
+    def count(marked: Array) -> Array:
+        return marked.sum(axis=1, keepdims=True, dtype=np.int32)
 
-    top = highest(np.inf)
-    ties = count(top)
-    below = count(highest(highest(top))) - ties
+    least = top = highest(np.inf)
+    ties = count(cells >= top)
+    below = count(cells >= highest(highest(top))) - ties
     flat = (below > 0) & (2 * ties >= _PILED_UP * below)
-    near = count(top - blur)
-    blurred = _is_blurred(near, count(top - _DEEPER * blur), cells.shape[1]) & ~flat
-    lowest = xp.min(cells, axis=1, keepdims=True, where=cells < top, initial=np.inf)
-    bend = bent * (top - lowest)
-    # Under more noise the bend does little harm, and overlapping bands can pass for a ceiling.
-    bend = xp.where(bend > _DEEPER * blur, bend, blur)
-    counts = flat * ties + blurred * near
-    return (counts > 0) & (cells >= top - bend * blurred), counts[:, 0]
+    counts = flat * ties
+    if X.ndim > 2:
+        near, modes = cells >= top - blur, set(range(1, X.ndim))
+        points = (count(near.reshape(X.shape).any(tuple(modes - {mode}))) for mode in modes)
+        blurred = ~flat & (sum(each >= _LEAST_ACROSS for each in points) > 1)
+        blurred &= _is_blurred(near := count(near), count(cells >= top - _DEEPER * blur), size)
+        lowest = xp.min(cells, axis=1, keepdims=True, where=cells < top, initial=np.inf)
+        bend = _BENT * (top - lowest)
+        # Under more noise the bend does little harm, and overlapping bands can pass for a ceiling.
+        least = top - blurred * xp.where(bend > _DEEPER * blur, bend, blur)
+        counts += blurred * near
+    return ((counts > 0) & (cells >= least)).reshape(X.shape), counts[:, 0]
 
 
 @jax.jit
-def _clipped_on_device(cells: Array, noise: Array | float, bent: float) -> tuple[Any, Any]:
-    return _clipped(jnp, cells, _BLURRED * jnp.max(noise).astype(cells.dtype), bent)
+def _clipped_on_device(X: Array, noise: Array | float) -> tuple[Any, Any]:
+    return _clipped(jnp, X, _BLURRED * jnp.max(noise).astype(X.dtype))

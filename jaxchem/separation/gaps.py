@@ -1,7 +1,7 @@
 """Missing cells, which are filled from the fit in turns until the filling settles."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import lowrank, tucker
 from jaxchem_kernels.algebra.small import solve_definite
-from jaxchem_kernels.batching import anywhere, either
+from jaxchem_kernels.batching import anywhere, either, only_where
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.missing import left_by_sweeps
-from jaxchem_kernels.products import coordinates, identity, matmul, ratio, squares
+from jaxchem_kernels.products import identity, matmul, ratio, squares
 from jaxtyping import Float
 
 from .basis import Basis, levelled
@@ -28,6 +28,7 @@ _ERROR_OF_GUESS, _ERROR_OF_CHANGE = 1e-3, 0.1
 # The filling has settled once a turn changes it by less than this, in variances of the noise. The
 # limit grows with each turn, so that a term on the very edge cannot come and go for ever.
 _SETTLED, _GROWTH = 1.0, 1.5
+_ENOUGH = 0.1  # of the edge, gained by a sweep; ending the sweeps sooner takes more turns
 
 
 class Gaps(NamedTuple):
@@ -58,17 +59,21 @@ def first_filling(
     `spans` are the signals' orthonormal profiles in each mode.
     """
     seen, nothing = ~jnp.isnan(x + origin), jnp.zeros((), x.dtype)
+    inputs = constant((signals, spans, origin, x, seen))
+    guess, *sizes = only_where(~jnp.all(seen), _guessed, inputs, (constant(x), nothing, nothing))
+    return jnp.where(seen, x, guess), Gaps(seen, *sizes)
 
-    def guessed() -> tuple[Array, Gaps]:
-        flat, base = signals.reshape(len(signals), -1), jnp.where(origin == origin, origin, 0)
-        measured, values = flat * seen.reshape(1, -1), jnp.where(seen, x - base, 0)
-        plain = solve_definite(matmul(measured, measured.T), coordinates(values, flat)[:, None])
-        fitted = matmul(plain[:, 0], flat).reshape(x.shape)
-        guess = _continued(values - fitted, seen, spans)
-        gaps = Gaps(seen, _ERROR_OF_GUESS * squares(guess * ~seen), squares(guess * seen))
-        return jnp.where(seen, x, constant(base + fitted + guess)), constant(gaps)
 
-    return lax.cond(anywhere(~seen), guessed, lambda: (x, Gaps(seen, nothing, nothing)))
+def _guessed(
+    signals: Array, spans: tuple[Array, ...], origin: Array, x: Array, seen: Array
+) -> tuple[Array, Array, Array]:
+    """A guess at every cell, and the last two fields of `Gaps`."""
+    flat, base = signals.reshape(len(signals), -1), jnp.where(origin == origin, origin, 0)
+    measured, values = flat * seen.reshape(1, -1), jnp.where(seen, x - base, 0)
+    plain = solve_definite(matmul(measured, measured.T), matmul(flat, values.reshape(-1, 1)))
+    fitted = matmul(plain[:, 0], flat).reshape(x.shape)
+    guess = _continued(values - fitted, seen, spans)
+    return base + fitted + guess, _ERROR_OF_GUESS * squares(guess * ~seen), squares(guess * seen)
 
 
 def _continued(rest: Array, seen: Array, spans: tuple[Array, ...]) -> Array:
@@ -91,12 +96,12 @@ def _continued(rest: Array, seen: Array, spans: tuple[Array, ...]) -> Array:
         gram = matmul(known.T, known) + _LEAST_SEEN * identity(span.shape[1], span.dtype)
         return tucker.along(tucker.along(guess, solve_definite(gram, known.T), mode), span, mode)
 
-    def turn(guess: Array, _: None) -> tuple[Array, None]:
+    def turn(_: int, guess: Array) -> Array:
         """What lies outside the span, such as a peak's shift, is still interpolated."""
         inside = on_span(guess, longest)
-        return inside + lowrank.bridged(rest - inside, seen), None
+        return inside + lowrank.bridged(rest - inside, seen)
 
-    guess = lax.scan(turn, jnp.zeros_like(rest), length=2)[0]
+    guess = lax.fori_loop(0, 1 + anywhere(only_slices), turn, jnp.zeros_like(rest))
     for mode in set(modes) - {longest}:
         guess += ~measured[mode] * on_span(guess, mode)
     return guess
@@ -119,8 +124,8 @@ def filled_in_turns(
         start = jnp.where(at.number < _FRESH_STARTS, jnp.nan, at.coefficients)
         solution = fit(at.cells, at.filling_error, start)
         found, variance = solution.parameters[: len(start)], solution.edge / basis.noise.edge
-        refill = partial(_refilled, basis, solution, at, gaps.seen, variance)
-        filled, found = lax.cond(anywhere(has_gaps), refill, lambda: (at.cells, found))
+        inputs = basis, solution, at, gaps.seen, variance
+        filled, found = only_where(has_gaps & going, _refilled, inputs, (state[3], found))
         error, onward = _next(at, squares(filled - at.cells), solution.converged, variance)
         going &= onward
         after = _Turn(filled, error, at.number + 1, found)
@@ -156,13 +161,13 @@ def _refilled(
     arrays = jnp.concatenate(
         [residual[None], basis.jacobian(solution.mode, solution.changes, count)]
     )
-    left = left_by_sweeps(model, arrays, seen, variance, True).reshape(1 + count, -1)
-    products = matmul(left[1:] * seen.reshape(1, -1), left.T)
+    left = left_by_sweeps(model, arrays, seen, variance, True, _ENOUGH * solution.edge)
+    products = left.products[1:]
     misfit = jnp.maximum(variance, at.filling_error / basis.noise.edge)
     damping = ratio(misfit / _USUAL_STEP**2, squares(at.cells)) * identity(count, misfit.dtype)
     step = solve_definite(products[:, 1:] + damping, products[:, :1])[:, 0]
     step *= at.number > 0  # the first interferents are mostly the errors of the first guess
-    rest = (left[0] - matmul(step, left[1:])).reshape(seen.shape)
+    rest = left.after(step).reshape(seen.shape)
     return jnp.where(seen, at.cells, at.cells - rest), solution.parameters[:count] + step
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import plus_diagonal, solve_definite, whitening
-from jaxchem_kernels.batching import anywhere, either
+from jaxchem_kernels.batching import only_where
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.multilinear.missing import left_by_sweeps
 from jaxchem_kernels.products import coordinates, matmul, squares
@@ -55,55 +55,59 @@ def _stepped(
 
     The residual is what no further change of those profiles could take up.
     """
-    start, penalty, model = solution.parameters, solution.penalty, solution.interferents
+    start, model = solution.parameters, solution.interferents
     residual = levelled(basis.baselines, x) - basis.signal(solution.mode, start, solution.changes)
     if model.core.size:
         model = tucker.swept(model, residual)
         if x.dtype == jnp.float32:  # the rounding of a strong interferent would pass for analyte
             residual -= tucker.compose(*model)
-        residual = tucker.beyond_reach(model, None)(residual)
-
-    @jax.jit
-    def step(curvature: Array, gradient: Array) -> tuple[Array, Array]:
-        """It is left out where the search did not end near a minimum."""
-        gradient -= penalty * start
-        full = solve_definite(curvature, gradient[:, None])[:, 0]
-        taken = solution.converged & (matmul(full, gradient) < solution.edge)
-        taken &= squares(full[: len(basis.signals)]) < _LONGEST_STEP**2 * squares(x)
-        return jnp.where(taken, full, 0), taken
+        residual = tucker.beyond_reach(model, residual)
 
     derivative = partial(basis.derivative, solution.mode, solution.changes)
     (gradient,) = jax.linear_transpose(derivative, start)(residual)
-    full, taken = step(solution.curvature, gradient)
-    complete = Fitted(start + full, solution.curvature, model, residual, _probed(residual, probes))
-    if probes is not None and complete.probed is not None:
-        # The step takes what was left of the signals out of the residual.
-        along = matmul(taken * gradient[: len(basis.signals)], matmul(basis.flat, probes.T))
-        complete = complete._replace(probed=complete.probed - along)
-    if seen is None:
-        return complete
-
-    def with_gaps() -> Fitted:
-        arrays = jnp.concatenate([residual[None], basis.jacobian(solution.mode, solution.changes)])
-        arrays = left_by_sweeps(model, arrays, seen, solution.chance / basis.noise.edge, False)
-        arrays = (arrays * seen[None]).reshape(len(arrays), -1)
-        rest, slopes = arrays[0], arrays[1:]
-        curvature = plus_diagonal(matmul(slopes, slopes.T), penalty)
-        full, _ = step(curvature, matmul(slopes, rest))
-        left = (rest - matmul(full, slopes)).reshape(x.shape)
-        gappy = Fitted(start + full, curvature, model, left, _probed(left, probes))
-        return either(jnp.all(seen), complete, gappy)
-
-    return lax.cond(anywhere(~seen), with_gaps, lambda: complete)
+    full, taken = _step(solution, size := squares(x), solution.curvature, gradient)
+    curvature, along = solution.curvature, taken * gradient[: len(basis.signals)]
+    if seen is not None:
+        inputs, gappy = (basis, solution, model, residual, size, seen), ~jnp.all(seen)
+        complete, along = (full, curvature, residual), along * ~gappy
+        full, curvature, residual = only_where(gappy, _on_measured_cells, inputs, complete)
+    probed = None
+    if probes is not None:  # the step takes what was left of the signals out of the residual
+        probed = coordinates(residual, probes) - matmul(along, matmul(basis.flat, probes.T))
+    return Fitted(start + full, curvature, model, residual, probed)
 
 
-def _probed(residual: Array, probes: Array | None) -> Array | None:
-    return None if probes is None else coordinates(residual, probes)
+def _on_measured_cells(
+    basis: Basis,
+    solution: Solution,
+    model: tucker.Tucker,
+    residual: Array,
+    size: Array,
+    seen: Array,
+) -> tuple[Array, Array, Array]:
+    """The step, its curvature and the residual after it, where the filling is no longer data."""
+    arrays = jnp.concatenate([residual[None], basis.jacobian(solution.mode, solution.changes)])
+    left = left_by_sweeps(model, arrays, seen, solution.chance / basis.noise.edge, False)
+    curvature = plus_diagonal(left.products[1:, 1:], solution.penalty)
+    step, _ = _step(solution, size, curvature, left.products[1:, 0])
+    return step, curvature, seen * left.after(step).reshape(seen.shape)
 
 
-def _beyond_reach(model: tucker.Tucker, seen: Array | None, arrays: Array) -> Array:
+@jax.jit
+def _step(
+    solution: Solution, size: Array, curvature: Array, gradient: Array
+) -> tuple[Array, Array]:
+    """It is zero unless the search ended near a minimum. `size` is the sample's sum of squares."""
+    gradient -= solution.penalty * solution.parameters
+    full = solve_definite(curvature, gradient[:, None])[:, 0]
+    taken = solution.converged & (matmul(full, gradient) < solution.edge)
+    taken &= squares(full[: len(solution.plain)]) < _LONGEST_STEP**2 * size
+    return jnp.where(taken, full, 0), taken
+
+
+def _beyond_reach(model: tucker.Tucker | None, seen: Array | None, arrays: Array) -> Array:
     """What no change of the interferents can make of each of the `arrays`, flat."""
-    left = tucker.beyond_reach(model if model.core.size else None, seen, ROUGH, squared=True)
+    left = partial(tucker.beyond_reach, model, seen=seen, tol=ROUGH, squared=True)
     return jax.vmap(left)(arrays).reshape(len(arrays), -1)
 
 
@@ -120,10 +124,11 @@ def _followed(problem: PyTree) -> Fitted:
     model = fitted.interferents if fitted.interferents.core.size else None
     still = jnp.zeros_like(penalty), spectra
     parameters, model, residual = follow(_signal, still, model, x, seen, inputs)
-    model = model or fitted.interferents
     slopes = _beyond_reach(model, seen, basis.jacobian(mode, basis.changes(mode, parameters)))
+    model = model or fitted.interferents
     curvature = plus_diagonal(matmul(slopes, slopes.T), penalty)
-    return Fitted(parameters, curvature, model, residual, _probed(residual, probes))
+    probed = None if probes is None else coordinates(residual, probes)
+    return Fitted(parameters, curvature, model, residual, probed)
 
 
 def _signal(step: PyTree, inputs: PyTree) -> tuple[Array, Array, Array]:

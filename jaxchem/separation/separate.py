@@ -70,8 +70,7 @@ def separate(
         fitted = polished(basis, solution, filled, seen, probes)
         return judge(solution, fitted, x, seen)._replace(lacked=lacked)
 
-    uneven = basis.movements is not None or context.missing is not False
-    return map_batches(one, X, used=context._used, uneven=uneven)
+    return map_batches(one, X, used=context._used, uneven=basis.movements is not None)
 
 
 def _search_of(

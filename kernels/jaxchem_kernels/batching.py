@@ -181,6 +181,22 @@ def either(condition: ArrayLike, if_true: T, if_false: T | float) -> T:
     return jax.tree.map(chosen, if_true, if_false)
 
 
+def only_where(wanted: Array, function: Callable[..., T], arguments: PyTree, otherwise: T) -> T:
+    """`function(*arguments)` if that is `wanted`, for long work on a sample's own large arrays.
+
+    A CPU takes the samples of a batch in turn, and skips the others. It has no derivative.
+    """
+
+    def one(inputs: tuple[Array, PyTree, T]) -> T:
+        wanted, arguments, otherwise = inputs
+        if on_cpu():
+            return lax.cond(wanted, lambda: function(*arguments), lambda: otherwise)
+        return either(wanted, function(*arguments), otherwise)
+
+    each = partial(in_turn(one), (wanted, arguments, otherwise))
+    return lax.cond(anywhere(wanted), each, lambda: otherwise)
+
+
 def best_of(candidates: T, merits: Array) -> T:
     """The row of each array that has the highest merit."""
     best = lax.argmax(merits, 0, jnp.uint32)

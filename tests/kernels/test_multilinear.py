@@ -102,7 +102,7 @@ def test_a_term_that_lives_in_the_gaps_alone_dies_out():
     left, values, right = np.linalg.svd(true + 0.1 * ~seen)
     wrong = tucker.Tucker(np.diag(values[:3]), (left[:, :3], right[:3].T))
     residual = (true - tucker.compose(*wrong))[None]
-    kept, shrunk = (left_by_sweeps(wrong, residual, seen, 1e-4, own) for own in (False, True))
+    kept, shrunk = (left_by_sweeps(wrong, residual, seen, 1e-4, own).flat for own in (False, True))
     assert np.abs(shrunk).max() < 0.01 < np.abs(kept).max()
 
 
@@ -117,8 +117,9 @@ def test_sweeps_leave_what_least_squares_on_the_measured_cells_leaves(shape, gap
     jacobian = np.hstack([part.reshape(seen.sum(), -1) for part in parts])
     beside = scipy.linalg.null_space(jacobian.T, 1e-10)
     arrays = np.concatenate([0 * signals[:1], signals])
-    left = left_by_sweeps(model, arrays, seen, 1e-12, False)[1:, seen]
-    np.testing.assert_allclose(left, signals[:, seen] @ beside @ beside.T, atol=0.02)
+    left, expected = left_by_sweeps(model, arrays, seen, 1e-12, False), signals[:, seen] @ beside
+    np.testing.assert_allclose(left.flat[1:, seen.ravel()], expected @ beside.T, atol=0.02)
+    np.testing.assert_allclose(left.products[1:, 1:], expected @ expected.T, atol=0.02)
 
 
 def test_gauss_newton_reaches_scipys_minimum_on_a_bound():

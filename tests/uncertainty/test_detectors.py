@@ -96,3 +96,15 @@ def test_few_degrees_of_freedom_widen_an_interval_as_students_t_does():
 def test_no_reason_prints_a_vast_figure():
     reason = sentence(jc.Status.UNEXPLAINED, Evidence(2.5e10, np.zeros(1), 0.0), 0)
     assert "over 1,000 times the limit" in reason
+
+
+@pytest.mark.parametrize("centre", [0.5, 0.52, 14 / 29])
+def test_a_plateau_along_one_mode_is_no_ceiling_unless_it_is_clipped(centre):
+    rise = 1 - np.exp(-np.arange(60) / 4)
+    true = np.outer(rise, peaks(30, [centre], 0.1)[0])
+    X = np.array([true, np.minimum(true, 0.7)]) + np.random.default_rng(0).normal(0, 5e-4, (60, 30))
+    for find in without_ceiling, jax.jit(without_ceiling):
+        left, counts = find(X, 5e-4)
+        assert counts[0] == 0 and not np.isnan(left[0]).any()
+        assert abs(counts[1] - np.count_nonzero(true > 0.7)) <= 5
+        assert not find(X[:, :, 15], 5e-4)[1].any()

@@ -156,7 +156,9 @@ def one_more_acid(
     counted, jacobian = terms.bases[0].T, beside.jacobian(parameters)
     residual -= tucker.compose(*terms)
     free = jax.tree.map(lambda values: values * ~beside.present, terms)
-    arrays = jax.vmap(tucker.beyond_reach(free, None))(jnp.concatenate([residual[None], jacobian]))
+    arrays = jax.vmap(tucker.beyond_reach, (None, 0))(
+        free, jnp.concatenate([residual[None], jacobian])
+    )
     analytes, inside = len(run.pka), orthonormal(run.spectra)[0]
     waves = cosines(run.x.shape[1], run.x.dtype).T * jnp.any(run.spectra != 0, axis=0)[None]
     power = jnp.sum(matmul(waves, unit(run.spectra, axis=1).T) ** 2, axis=1)

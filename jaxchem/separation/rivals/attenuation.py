@@ -92,7 +92,7 @@ def attenuation_spread(
     variance = effective_variance(variance, noise.misfit**2)
     by_motion: Array | float = 0  # twice the log evidence for it
     if change is not None:
-        change = tucker.beyond_reach(model, None)(change)
+        change = tucker.beyond_reach(model, change)
         unexplained, by_motion = unexplained + change, squares(change) / variance - occam
 
     slopes = matmul(

@@ -1,11 +1,10 @@
 """The search with the peaks at rest: a blind start, a soft count of interferents, and then RBL."""
 
-from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import (
     solve_definite,
@@ -102,9 +101,8 @@ def search_at_rest(
 
     begun = _AtRest(start, no_guess(core.values, plan.ranks), first, 0 * filling_error)
     if not plan.auto or basis.to_moves is None:
-        return in_stages(turn, begun, jax.tree.map(lambda each: each[:2], stages))
-    each = lax.scan(turn, begun, stages)[1]
-    (fit, edge), (rival, _) = (jax.tree.map(itemgetter(stage), each) for stage in (1, 2))
+        return in_stages(turn, begun, jax.tree.map(lambda each: each[:2], stages))[1]
+    (fit, edge), (rival, _) = in_stages(turn, begun, stages)
     # What the standards' misfit would excuse is an interferent all the same, if it moves a result
     # materially, and far more than theirs does.
     moves = jnp.abs(matmul(basis.to_moves, rival.ahead - fit.ahead))

@@ -155,7 +155,7 @@ def search_in_motion(
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
     begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks), 0 * edge)
-    best, end = in_stages(turn, begun, stages)
+    best, end = in_stages(turn, begun, stages)[1]
 
     residual = (core.values - signal_in_motion(core, movement, best.x)[0]).reshape(run.shape)
     free = movement.motion((diagonal(best.at.curvature) > 2 * end.penalty).astype(edge.dtype))

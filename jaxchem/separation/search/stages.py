@@ -104,9 +104,13 @@ def deviation_of(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array
 
 def in_stages(
     turn: Callable[[PyTree, PyTree], tuple[PyTree, T]], state: PyTree, stages: PyTree
-) -> T:
-    """The last result of `turn(state, stage)`. As turns of a loop, the stages compile once."""
+) -> tuple[T, T]:
+    """The last two results of `turn(state, stage)`. As turns of a loop, the stages compile once."""
     jitted, first = jax.jit(turn), jax.tree.map(lambda values: values[0], stages)
     blank = jax.tree.map(jnp.zeros_like, jitted.eval_shape(state, first)[1])
-    end, _ = lax.scan(lambda last, stage: (jitted(last[0], stage), None), (state, blank), stages)
-    return end[1]
+
+    def onward(carried: tuple[PyTree, T, T], stage: PyTree) -> tuple[tuple[PyTree, T, T], None]:
+        state, result = jitted(carried[0], stage)
+        return (state, carried[2], result), None
+
+    return lax.scan(onward, (state, blank, blank), stages)[0][1:]

@@ -43,7 +43,7 @@ def solve(gram: Float[Array, "k k"], rhs: Float[Array, "k *sides"]) -> Float[Arr
 @jax.custom_jvp
 def whitening(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """L⁻¹ with gram = L Lᵀ. No pivot is below the rounding, and a row of zeros has a unit one."""
-    return _inverse_factors(gram[..., None])[..., 0]
+    return _inverse_factor(gram)
 
 
 @whitening.defjvp
@@ -182,9 +182,9 @@ def _inverse_factors(gram: Array) -> Array:
         zero = jnp.zeros((), j.dtype)
         row = lax.dynamic_slice(table, (j, zero, zero), (1, k, n))
         pivot, first = (lax.dynamic_slice(each, (j, j, zero), (1, 1, n)) for each in (table, gram))
-        first = lax.select(first > 0, first, jnp.full_like(first, 1 / (k * eps)))
         # What the earlier steps took from a pivot has left its rounding there.
-        pivot = jnp.maximum(pivot + k * eps * (first - pivot), eps * first)
+        none = jnp.zeros_like(pivot)
+        pivot = lax.max(pivot, none) + k * eps * (first - pivot) + (first <= none)
         down, across = (lax.broadcasted_iota(j.dtype, gram.shape, axis) for axis in (0, 1))
         here, zeros = jnp.full_like(down, j), jnp.zeros_like(table)
         column = across == here
@@ -195,6 +195,11 @@ def _inverse_factors(gram: Array) -> Array:
         return lax.select(down > here, below, done), None
 
     return lax.scan(eliminate, gram, jnp.arange(k, dtype=jnp.uint32))[0] if k else gram
+
+
+@jax.jit
+def _inverse_factor(gram: Array) -> Array:
+    return _inverse_factors(gram[..., None])[..., 0]
 
 
 @jax.custom_jvp

@@ -5,6 +5,7 @@ A basis is (points, rank). Ranks may be traced: columns past a mode's rank are t
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -107,10 +108,16 @@ def tangent(model: Tucker) -> Callable[[Array], Array]:
     return coordinates
 
 
+@partial(jax.jit, static_argnames=("tol", "squared"))
 def beyond_reach(
-    model: Tucker | None, seen: Array | None, tol: float = 0, *, squared: bool = False
-) -> Callable[[Array], Array]:
-    """What no small change of the model can make of an array, in the cells that are `seen`.
+    model: Tucker | None,
+    array: Array,
+    seen: Array | None = None,
+    tol: float = 0,
+    *,
+    squared: bool = False,
+) -> Array:
+    """What no small change of the model can make of the `array`, in the cells that are `seen`.
 
     With gaps it leaves `tol` of the gradient, so a variance from it is off by about tol². If only
     products of such arrays are wanted (`squared`), their derivative needs none of the fit.
@@ -120,18 +127,14 @@ def beyond_reach(
         return array if seen is None else seen * array
 
     if model is None:
-        return masked
+        return masked(array)
     pull = jax.jit(tangent(model))
-
-    def left(array: Array) -> Array:
-        embed, change = jax.jit(jax.linear_transpose(pull, array)), pull(masked(array))
-        if seen is not None:
-            zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
-            stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": _MOST_STEPS}
-            change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
-        return masked(array - embed(lax.stop_gradient(change) if squared else change)[0])
-
-    return left
+    embed, change = jax.jit(jax.linear_transpose(pull, array)), pull(masked(array))
+    if seen is not None:
+        zero: Any = jnp.zeros((), array.dtype)  # a Python zero would bring in float64
+        stopping: Any = {"tol": zero + tol, "atol": zero, "maxiter": _MOST_STEPS}
+        change = cg(lambda c: pull(seen * embed(c)[0]), change, **stopping)[0]
+    return masked(array - embed(lax.stop_gradient(change) if squared else change)[0])
 
 
 def swept(model: Tucker, array: Array) -> Tucker:

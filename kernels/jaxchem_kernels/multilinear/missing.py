@@ -5,6 +5,8 @@ measured cells. A sweep solves those for one mode after another. One sweep is ex
 slices are missing, and a few come near for a band.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +15,27 @@ from jaxtyping import Bool, Float
 from ..algebra.small import cholesky_qr, solve_masked
 from ..algebra.tensor import unfold
 from ..algebra.tucker import Tucker, along, contract
-from ..products import einsum, identity
+from ..products import einsum, identity, matmul
 
 _SWEEPS = 3  # beside a band, two leave a standard error up to 30 % low, and three 3 %
+
+
+class Remainders(NamedTuple):
+    """What the changes leave of a residual, and then of each slope of a signal."""
+
+    flat: Float[Array, "arrays cells"]  # also in the gaps
+    products: Float[Array, "arrays arrays"]  # over the measured cells
+
+    def after(self, step: Float[Array, "slopes"]) -> Float[Array, "cells"]:
+        """The residual, after a `step` along the slopes."""
+        return matmul(jnp.pad(-step, (1, 0), constant_values=1), self.flat)
+
+
+class _Swept(NamedTuple):
+    bases: list[Array]
+    left: Array
+    sweeps: Array
+    going: Array
 
 
 @jax.jit
@@ -25,22 +45,21 @@ def left_by_sweeps(
     seen: Bool[Array, "*cells"],
     variance: Float[Array, ""],
     shrink: bool,
-) -> Float[Array, "arrays *cells"]:
-    """What the changes leave of each array, also in the cells that are not `seen`.
+    enough: Float[Array, ""] | float = -jnp.inf,
+) -> Remainders:
+    """The regressions have the ridge for noise of this `variance`.
 
-    The regressions have the ridge for noise of this `variance`. The first array is the model's own
-    residual, so its changes are the ones made. To `shrink` is to draw the profiles toward zero, and
-    not toward their last values, so that a term which lives in the gaps alone dies out.
+    The first array is the model's own residual, so its changes are the ones made. The sweeps end
+    early once one takes less than `enough` of its squares. To `shrink` is to draw the profiles
+    toward zero, not toward their last values, so that a term in the gaps alone dies out.
     """
-    if not model.core.size:
-        return arrays
     core, weights = model.core, seen.astype(arrays.dtype)
     pull = shrink * variance * identity(len(arrays), core.dtype)[:1, :, None]
     axes = "ABCDEFGH"[: core.ndim]
     cells = f"{axes[0]}n{axes[1:]}"  # in this order no product of matrices needs a transposition
 
-    def sweep(_: int, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        bases, left = list(state[0]), state[1]
+    def sweep(state: _Swept) -> _Swept:
+        bases, left, gain = list(state.bases), state.left, 0 * variance
         for mode, (points, rank) in enumerate(basis.shape for basis in model.bases):
             patterns = contract(core, [basis.T for basis in bases], mode)
             flat = unfold(patterns, mode)
@@ -52,13 +71,18 @@ def left_by_sweeps(
             changes = solve_masked(gram, jnp.ones((rank, points), bool), sides, unroll=False)
             left -= einsum(f"{others},{own}->{cells}", patterns, changes)
             bases[mode] += changes[:, 0].T
+            gain += jnp.sum(changes[:, 0] * sides[:, 0])
         if core.ndim > 2:  # the profiles of a matrix can make every change of its core
             spans = [cholesky_qr(basis.T).T for basis in bases]
             inside = contract(weights[:, None] * left, [spans[0], None, *spans[1:]])
             for mode, span in enumerate(spans):
                 inside = along(inside, span, mode + (mode > 0))
             left -= inside
-        return bases, left
+        return _Swept(bases, left, state.sweeps + 1, (state.sweeps + 1 < _SWEEPS) & (gain > enough))
 
-    start = list(model.bases), arrays.swapaxes(0, 1)
-    return lax.fori_loop(0, _SWEEPS, sweep, start)[1].swapaxes(0, 1)
+    if core.size:
+        start = _Swept(list(model.bases), arrays.swapaxes(0, 1), jnp.int32(0), jnp.any(core != 0))
+        arrays = lax.while_loop(lambda state: state.going, sweep, start).left.swapaxes(0, 1)
+    flat = arrays.reshape(len(arrays), -1)
+    measured = flat * weights.reshape(1, -1)
+    return Remainders(flat, matmul(measured, measured.T))

@@ -97,7 +97,7 @@ def influence(
     k, shape = len(signals), signals.shape[1:]
     arrays = signals if direct is None else jnp.concatenate([signals, direct.reshape(-1, *shape)])
     sizes = lengths(arrays[:k] if seen is None else arrays[:k] * seen[None])
-    arrays = jax.vmap(tucker.beyond_reach(model, seen, tol))(arrays)
+    arrays = jax.vmap(partial(tucker.beyond_reach, model, seen=seen, tol=tol))(arrays)
     outside, unabsorbed = jnp.split(arrays.reshape(len(arrays), -1), [k])
     outside, readout = ratio(outside, sizes[:, None]), ratio(readout, sizes[None])
     if direct is not None:
