@@ -26,6 +26,9 @@ FAINT = 1.7
 MISFIT_MARGIN = 2.5
 # So is less structure, if it moves a result this many times as far as theirs does.
 UNUSUAL = 3
+# Terms tail off if the last two point to a next one within this many edges. Less leaves results
+# beside many interferents wrong and unflagged, and more flags those beside spikes.
+TAIL = 30
 # Imperfect standards with none to spare cannot show how runs differ; assume this share.
 UNREPLICATED = 0.005
 # A sample is unexplained beyond this many times the residual of the worst standard.

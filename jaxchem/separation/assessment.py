@@ -135,9 +135,11 @@ def assessed(
     term = root(jnp.maximum(left.uncounted - chance, 0))
     unseen = jnp.where(left.interferents > 0, term, term / 2)
     # Structure may hide in the interferents' model, so the standards' misfit counts too. Where the
-    # count is at its limit, nothing says that the next term is noise.
+    # count is at its limit and the terms tail off toward the edge, the next is hardly noise.
     at_limit = auto & (len(number) > 1) & (left.interferents == len(number) - 1)
-    hidden = jnp.maximum(unseen, jnp.maximum(noise.misfit / 3, at_limit * root(left.uncounted)))
+    before, last, _ = jnp.pad(left.energies, (2, 0), constant_values=jnp.inf)[-3:]
+    in_a_tail = at_limit & (last**2 < thresholds.TAIL * before * left.edge)
+    hidden = jnp.maximum(unseen, jnp.maximum(noise.misfit / 3, in_a_tail * root(left.uncounted)))
     # What the standards show as well only widens `std`, unless selectivity is lost.
     error_bound = error_bound_of(noise_gain, usual, deviation, noise.bias(unseen, size), hidden)
     excess = ratio(deviation, noise.residual_limit(size))
