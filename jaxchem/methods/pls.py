@@ -33,7 +33,7 @@ from ..core.batch_lines import held_out
 from ..core.frozen import Frozen, keyword, static
 from ..core.method import Compounds, Context, Method, Prediction
 from ..core.status import Status, apart_from, first_of
-from ..separation.calibrated import CalibratedSignals, calibrated_signals
+from ..separation.calibrated import CalibratedSignals, calibrated_signals, with_frames
 from ..separation.linear import least_squares
 from ..separation.separate import separate
 from ..uncertainty.errors import per_unit, precision
@@ -223,7 +223,8 @@ class UPLS(Method):
         if self.components is not None or fit.loadings.ndim < 4:
             return fit
         most = max(jax.device_get(fit.components).tolist())
-        return _trimmed(fit, max(most, self._least_loadings(len(fit.components))))
+        fit = _trimmed(fit, max(most, self._least_loadings(len(fit.components))))
+        return fit._replace(_signals=with_frames(fit._signals))
 
     def _cross_validate(
         self, x: Array, Y: Array, shape: tuple[int, ...], index: Array | None

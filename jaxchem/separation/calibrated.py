@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxchem_kernels.algebra.lowrank import column_space
 from jaxchem_kernels.algebra.small import orthonormal
@@ -17,6 +18,8 @@ from jaxtyping import Float
 from ..core import thresholds
 from .residual import Noise
 from .rivals.hidden import one_more_term
+
+_ROUNDINGS = 16  # of the first singular value; a profile with a smaller one is only rounding
 
 
 class CalibratedSignals(NamedTuple):
@@ -52,7 +55,7 @@ def calibrated_signals(
 
     def profiles(mode: int) -> Array:
         vectors, values = column_space(unfold(constant(signals), mode), terms)
-        real = values > 16 * epsilon(values) * values[0]  # rounding would choose the others
+        real = values > _ROUNDINGS * epsilon(values) * values[0]
         return (vectors * real[None])[:, : terms or 2 * len(signals)]
 
     frames = tuple(profiles(mode) for mode in range(1, signals.ndim) if signals.ndim > 2)
@@ -70,6 +73,27 @@ def calibrated_signals(
         direct=None,
         usual_moves=_usual_moves(*constant((signals, readout, residuals, noise))),
     )
+
+
+def with_frames(stack: CalibratedSignals) -> CalibratedSignals:
+    """Calibrations along a first axis, with `frames` if their signals have few enough profiles.
+
+    Samples then get a smaller core, which is several times faster for cubes. The numbers of
+    profiles set shapes, so they must be known, and are made even to compile fewer programs.
+    """
+    signals, frames = np.asarray(constant(stack.signals)), []
+    if not np.isfinite(signals).all():
+        return stack
+    for axis in range(2, signals.ndim):
+        wide = np.moveaxis(signals, axis, 1).reshape(len(signals), signals.shape[axis], -1)
+        vectors, values, _ = np.linalg.svd(wide, full_matrices=False)
+        real = values > _ROUNDINGS * np.finfo(values.dtype).eps * values[:, :1]
+        count = max(np.max(np.sum(real, axis=1)), 1)
+        if count > 2 * signals.shape[1]:
+            return stack
+        frames.append((vectors * real[:, None])[..., : count + count % 2])
+    spans = tuple(frame[..., : frame.shape[1] // 2] for frame in frames)
+    return stack._replace(spans=jax.device_put(spans), frames=jax.device_put(tuple(frames)))
 
 
 def _usual_moves(

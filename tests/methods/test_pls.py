@@ -88,3 +88,18 @@ def test_lowers_for_accelerators():
     assert_portable(
         lambda X, Y: jc.predict(jc.calibrate(jc.UPLS(), X, Y, preprocess=steps), X), X, Y
     )
+
+
+@pytest.mark.slow
+def test_cubes_are_solved_on_the_few_profiles_of_the_loadings():
+    data = jc.simulate.oils(samples=6)
+    model = jc.calibrate(jc.UPLS(), data.X_cal, data.Y_cal[:, 0])
+    calibrated = model.fit._signals
+    signals, frames = calibrated.signals[0], [frame[0] for frame in calibrated.frames]
+    assert max(frame.shape[1] for frame in frames) <= 6
+    projectors = [frame @ frame.T for frame in frames]
+    rebuilt = np.einsum("kabc,ad,be,cf->kdef", signals, *projectors, optimize=True)
+    np.testing.assert_allclose(rebuilt, signals, atol=1e-12 * np.abs(signals).max())
+    whole = model._replace(fit=model.fit._replace(_signals=calibrated._replace(frames=None)))
+    found, expected = (jc.predict(each, data.X, shifts=False) for each in (model, whole))
+    assert np.all(np.abs(found.concentrations - expected.concentrations) < 0.02 * expected.std)
