@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 
 from ..core import validation
@@ -37,18 +38,18 @@ def without_ceiling(X: Array, noise: Array | float = 0) -> tuple[Array, Array | 
     """
     cells: Any = constant(X)
     if not validation.is_on_host(cells):
-        left_out, counts = _clipped_on_device(cells, noise)
+        least, counts = _clipped_on_device(cells, noise)
     else:
-        cells, counts = np.asarray(cells), np.zeros(len(X), np.int32)
+        cells = np.asarray(cells)
+        least, counts = np.full(len(X), np.nan, X.dtype), np.zeros(len(X), np.int32)
         blur = 0.0 if validation.is_traced(noise) else _BLURRED * float(np.max(np.asarray(noise)))
         suspects = _suspects(cells, blur)
-        of_suspects, counts[suspects] = _clipped(np, cells[suspects], blur)
+        samples_last = np.moveaxis(cells[suspects], 0, -1)
+        least[suspects], counts[suspects] = _clipped(np, samples_last, X.ndim - 1, blur)
         if not counts.any():
             return X, counts
-        left_out = np.zeros(X.shape, bool)
-        left_out[suspects] = of_suspects
     xp: ModuleType = np if isinstance(X, np.ndarray) else jnp
-    return xp.where(left_out, np.nan, X), counts
+    return xp.where(cells >= least.reshape(-1, *[1] * (X.ndim - 1)), np.nan, X), counts
 
 
 def _suspects(X: np.ndarray, blur: float) -> np.ndarray:
@@ -70,34 +71,39 @@ def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
     return few & (near >= _LEAST_BLURRED) & (deeper < cells // 2)
 
 
-def _clipped(xp: ModuleType, X: Any, blur: Array | float) -> tuple[Any, Any]:
-    """The cells to leave out, and how many of each sample's are at its ceiling."""
-    cells = X.reshape(len(X), size := math.prod(X.shape[1:]))
+def _clipped(xp: ModuleType, x: Any, modes: int, blur: Array | float) -> tuple[Any, Any]:
+    """The least value to leave out, and how many cells are at the ceiling.
+
+    `x` is a sample of so many `modes`, or has samples along one more axis.
+    """
+    axes = tuple(range(modes))
 
     def highest(below: Array | float) -> Array:
-        return xp.max(cells, axis=1, keepdims=True, where=cells < below, initial=-np.inf)
+        return xp.max(xp.where(x < below, x, -np.inf), axis=axes)
 
-    def count(marked: Array) -> Array:
-        return marked.sum(axis=1, keepdims=True, dtype=np.int32)
+    def count(least: Array) -> Array:
+        return (x >= least).sum(axis=axes, dtype=np.int32)
 
     least = top = highest(np.inf)
-    ties = count(cells >= top)
-    below = count(cells >= highest(highest(top))) - ties
+    ties = count(top)
+    below = count(highest(highest(top))) - ties
     flat = (below > 0) & (2 * ties >= _PILED_UP * below)
     counts = flat * ties
-    if X.ndim > 2:
-        near, modes = cells >= top - blur, set(range(1, X.ndim))
-        points = (count(near.reshape(X.shape).any(tuple(modes - {mode}))) for mode in modes)
+    if modes > 1:
+        others = (axes[:mode] + axes[mode + 1 :] for mode in axes)
+        points = ((x >= top - blur).any(each).sum(axis=0, dtype=np.int32) for each in others)
         blurred = ~flat & (sum(each >= _LEAST_ACROSS for each in points) > 1)
-        blurred &= _is_blurred(near := count(near), count(cells >= top - _DEEPER * blur), size)
-        lowest = xp.min(cells, axis=1, keepdims=True, where=cells < top, initial=np.inf)
-        bend = _BENT * (top - lowest)
+        near, deeper = count(top - blur), count(top - _DEEPER * blur)
+        blurred &= _is_blurred(near, deeper, math.prod(x.shape[:modes]))
+        bend = _BENT * (top - xp.min(xp.where(x < top, x, top), axis=axes))
         # Under more noise the bend does little harm, and overlapping bands can pass for a ceiling.
         least = top - blurred * xp.where(bend > _DEEPER * blur, bend, blur)
         counts += blurred * near
-    return ((counts > 0) & (cells >= least)).reshape(X.shape), counts[:, 0]
+    return xp.where(counts > 0, least, np.nan), counts
 
 
 @jax.jit
 def _clipped_on_device(X: Array, noise: Array | float) -> tuple[Any, Any]:
-    return _clipped(jnp, X, _BLURRED * jnp.max(noise).astype(X.dtype))
+    """A CPU takes one sample at a time, whose cells then stay in its cache."""
+    blur = _BLURRED * jnp.max(noise).astype(X.dtype)
+    return map_samples(lambda x: _clipped(jnp, x, x.ndim, blur), X)
