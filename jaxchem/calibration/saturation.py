@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.implicit import constant
 
 from ..core import validation
@@ -104,6 +103,5 @@ def _clipped(xp: ModuleType, x: Any, modes: int, blur: Array | float) -> tuple[A
 
 @jax.jit
 def _clipped_on_device(X: Array, noise: Array | float) -> tuple[Any, Any]:
-    """A CPU takes one sample at a time, whose cells then stay in its cache."""
     blur = _BLURRED * jnp.max(noise).astype(X.dtype)
-    return map_samples(lambda x: _clipped(jnp, x, x.ndim, blur), X)
+    return jax.vmap(lambda x: _clipped(jnp, x, x.ndim, blur))(X)
