@@ -1,6 +1,6 @@
 """Compounds with broad profiles that are much alike, where a small fault moves a result far.
 
-All are simulated: two analytes, and in the samples an interferent.
+All are simulated, with interferents in the samples alone.
 """
 
 import numpy as np
@@ -61,3 +61,36 @@ def test_standards_get_shifts_of_their_own_only_where_they_have_them(own):
     assert model._motion.mode == 0 and (templates.own_shift > 1e-6) == (own > 0)
     true = spectra / np.linalg.norm(spectra, axis=1, keepdims=True)
     assert np.linalg.norm(templates.spectra - true) < (0.01 if own else 0.002)
+
+
+def reactions(amounts, late):
+    """Three analytes and two interferents that form after a lag and then decay, each run `late`."""
+    rates, decays = np.array([[[24], [18], [8], [13], [5]], [[3], [2.2], [0.8], [1.5], [0]]])
+    since = np.maximum(np.linspace(0, 1, 90) - 0.05 - late[:, None, None], 0)
+    profiles = (1 - np.exp(-rates * since)) ** 2 * np.exp(-decays * since)
+    spectra = np.vstack([peaks(40, [0.15, 0.5, 0.85], 0.1), peaks(40, [0.3, 0.7], 0.2)])
+    return np.einsum("nk,nkt,kc->ntc", amounts, profiles, spectra)
+
+
+def beside_reactions(jitter, noise):
+    rng = np.random.default_rng(5)
+    Y_cal, Y = rng.uniform(0.05, 1, (14, 3)), rng.uniform(0.2, 0.9, (96, 3))
+    mixtures = np.pad(Y_cal, ((0, 0), (0, 2))), np.c_[Y, rng.uniform(0.4, 2, (96, 2))]
+    X_cal, X = (reactions(each, rng.normal(0, jitter, len(each))) for each in mixtures)
+    X_cal, X = (x + rng.normal(0, noise, x.shape) for x in (X_cal, X))
+    return jc.calibrate(jc.BLLS(), X_cal, Y_cal), X, Y
+
+
+def test_reactions_that_start_late_shift_as_a_whole(optimised):
+    model, X, Y = beside_reactions(jitter=0.008, noise=0.003)
+    found = jc.predict(model, X)
+    assert np.mean(np.abs(found.concentrations - Y) < 3 * found.std) > 0.95
+    assert np.mean(np.ptp(found.shifts, axis=1) < 0.1) > 0.9
+
+
+def test_spikes_that_fill_the_count_of_interferents_seldom_flag_a_result():
+    model, X, Y = beside_reactions(jitter=0, noise=0.004)
+    X[:, [10, 40, 70], [5, 20, 33]] += [1, 2, 4]
+    found = jc.predict(model, X)
+    assert np.all(found.interferents == 5) and np.mean(found.status != 0) < 0.1
+    assert np.mean(np.abs(found.concentrations - Y) < 3 * found.std) > 0.98

@@ -27,6 +27,9 @@ _ALONG_A_CHANGE = 0.1  # the share of a misfit's squares that is taken to lie al
 # The blind start moves the run as a whole. It knows the interferents' profiles only roughly, and a
 # compound that moved alone would end on one of them.
 _AT_THE_START = (1, 1, 0.3, 0.3), (0.02, 0, 0, 0)
+# A mere shift comes next. Broad profiles that may change in every way at once can trade their
+# shapes with the interferents, and end in a false minimum.
+_MERE_SHIFT = _RUN_CHANGES[0], _COMPOUND_CHANGES[0]
 _IN_THE_SEARCH = (1, 1, 0.3, 0.3), (1, 0.05, 0.05, 0.05)
 
 
@@ -45,12 +48,18 @@ def effective_variance(of_noise: Array, structure: Array) -> Array:
     return of_noise * stepped(1 + _ALONG_A_CHANGE * structure / of_noise)
 
 
+def usual_precisions(coefficients: int, groups: int, own_shift: Array) -> Array:
+    """The most for each parameter. A compound may always shift as far as its `own_shift` among the
+    standards."""
+    is_own_shift = np.pad([True, False, False, False] * groups, (coefficients + 4, 0))
+    return jnp.where(is_own_shift, stepped(1 / jnp.maximum(own_shift, _RULED_OUT) ** 2), jnp.inf)
+
+
 def before_the_choice(coefficients: int, groups: int, variance: Array) -> Array:
     """The penalty on each squared parameter, for noise of this `variance`: a row for the blind
-    start, and one for the search."""
-    kinds = [
-        _precisions(run, own, coefficients, groups) for run, own in (_AT_THE_START, _IN_THE_SEARCH)
-    ]
+    start, one for a mere shift, and one for the search."""
+    stages = _AT_THE_START, _MERE_SHIFT, _IN_THE_SEARCH
+    kinds = [_precisions(run, own, coefficients, groups) for run, own in stages]
     return variance * jnp.asarray(np.array(kinds), variance.dtype)
 
 
@@ -61,21 +70,19 @@ def chosen(
     penalty: Array,
     variance: Array,
     reshaped: Array,
-    own_shift: Array,
+    usual: Array,
     groups: int,
 ) -> tuple[Array, Array, Array]:
     """The best kinds' penalty and parameters, from the objective `at` a minimum under `penalty`.
 
     Beside them comes how far the other kinds would move the parameters, weighted by their evidence.
-    Peaks that were `reshaped` among the standards are taken to change their shapes each on its own,
-    and no kind allows a compound less of a shift than its `own_shift` there.
+    Peaks that were `reshaped` among the standards are taken to change their shapes each on its own.
+    No kind has higher precisions than the `usual` ones.
     """
     count, dtype = len(parameters) - 4 * (1 + groups), parameters.dtype
     kinds = list(itertools.product(_RUN_CHANGES, _COMPOUND_CHANGES))
     precisions = jnp.asarray(np.array([_precisions(*kind, count, groups) for kind in kinds]), dtype)
-    is_own_shift = np.pad(np.tile([True, False, False, False], groups), (count + 4, 0))
-    usual = stepped(1 / jnp.maximum(own_shift, _RULED_OUT) ** 2)
-    precisions = jnp.minimum(precisions, jnp.where(is_own_shift, usual, jnp.inf)[None])
+    precisions = jnp.minimum(precisions, usual[None])
     penalties = variance * precisions
     extra = penalties - penalty[None]
     systems = jax.vmap(plus_diagonal, (None, 0))(at.curvature, extra)

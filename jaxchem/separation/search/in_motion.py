@@ -65,7 +65,7 @@ class _Moving(NamedTuple):
 def search_in_motion(
     basis: Basis, ranks: tuple[int, ...], core: Core, movement: Movement, filling_error: Array
 ) -> tuple[Minimum, _Moving]:
-    """The start, the search, which chooses the changes, and RBL."""
+    """The start; a mere shift of the run; the search, which chooses the changes; and RBL."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
     groups = len(peaks.members)
     first = edge_of(basis, core, noise.typical, core.plain)
@@ -113,7 +113,10 @@ def search_in_motion(
         variance = changes.effective_variance(noise.typical**2, structure)
         return jnp.where(seen, variance, _HELD * variance)
 
-    at_start, in_search = changes.before_the_choice(count, groups, variance_with(filling_error))
+    at_first = variance_with(filling_error)
+    usual = changes.usual_precisions(count, groups, movement.own_shift)
+    at_start, shifted, in_search = changes.before_the_choice(count, groups, at_first)
+    shifted = jnp.minimum(shifted, at_first * usual)
 
     def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
         counted_from = jnp.maximum(state.edge.whole, filling_error)
@@ -133,25 +136,26 @@ def search_in_motion(
         def choice() -> _Moving:
             left, at = best.at.details.interferents, Quadratic(*best.at[:3])
             variance = variance_with(left.left - expected)
-            usual = movement.reshaped, movement.own_shift
             penalty, start, rivals = changes.chosen(
-                at, best.x, state.penalty, variance, *usual, groups
+                at, best.x, state.penalty, variance, movement.reshaped, usual, groups
             )
             deviation = deviation_of(basis, core, best, left.ranks)
             edge = edge_of(basis, core, deviation, start[:count])
             return _Moving(start, penalty, edge, rivals, state.guess, variance)
 
+        penalty = lax.select(stage.blind, shifted, in_search)
         onward = lax.cond(
-            stage.chooses, choice, lambda: state._replace(start=best.x, penalty=in_search)
+            stage.chooses, choice, lambda: state._replace(start=best.x, penalty=penalty)
         )
         return onward, (best, state)
 
+    shown = jnp.sum(counted, dtype=jnp.int32)
     stages = _Stage(
-        blind=jnp.array([True, False, False]),
-        chooses=jnp.array([False, True, False]),
-        most=jnp.array([0, jnp.sum(counted, dtype=jnp.int32), core.layout.ranks[0]], jnp.int32),
-        least=jnp.array([1, FIRST_STEPS, 1], jnp.int32),
-        enough=jnp.array([SEARCHED, SEARCHED, SETTLED], filling_error.dtype),
+        blind=jnp.array([True, False, False, False]),
+        chooses=jnp.array([False, False, True, False]),
+        most=jnp.array([0, shown, shown, core.layout.ranks[0]], jnp.int32),
+        least=jnp.array([1, FIRST_STEPS, 1, 1], jnp.int32),
+        enough=jnp.array([SEARCHED, SEARCHED, SEARCHED, SETTLED], filling_error.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
     begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks), 0 * edge)

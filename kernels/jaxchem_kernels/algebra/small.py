@@ -43,7 +43,7 @@ def solve(gram: Float[Array, "k k"], rhs: Float[Array, "k *sides"]) -> Float[Arr
 @jax.custom_jvp
 def whitening(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """L⁻¹ with gram = L Lᵀ. No pivot is below the rounding, and a row of zeros has a unit one."""
-    return _inverse_factor(gram)
+    return _jitted_factor(gram)
 
 
 @whitening.defjvp
@@ -197,9 +197,18 @@ def _inverse_factors(gram: Array) -> Array:
     return lax.scan(eliminate, gram, jnp.arange(k, dtype=jnp.uint32))[0] if k else gram
 
 
+@jax.custom_batching.custom_vmap
 @jax.jit
 def _inverse_factor(gram: Array) -> Array:
     return _inverse_factors(gram[..., None])[..., 0]
+
+
+@_inverse_factor.def_vmap
+def _factors_rule(size: int, batched: Sequence[bool], grams: Array) -> tuple[Array, bool]:
+    return jnp.moveaxis(_inverse_factors(jnp.moveaxis(grams, 0, -1)), -1, 0), True
+
+
+_jitted_factor = jax.jit(_inverse_factor)  # so that the rule is traced once for a shape
 
 
 @jax.custom_jvp
