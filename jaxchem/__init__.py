@@ -1,11 +1,11 @@
 """Multivariate curve resolution and multi-way calibration on JAX."""
 
+import os as _os
+
 import jax
 
-from .core.settings import precision_is_chosen as _precision_is_chosen
-
 # A scoped switch would leave results that warn and truncate when they are used.
-if not _precision_is_chosen():
+if "JAX_ENABLE_X64" not in _os.environ:
     jax.config.update("jax_enable_x64", True)
 
 from . import io, merit, plot, preprocess, simulate, solvers

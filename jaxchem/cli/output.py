@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 from ..io.atomic import replacing
-from ..plot.canvas import width_of
 
 _MOST_PRINTED = 200
 _WIDEST = 100  # letters in a line of prose, or in a file
@@ -88,7 +87,9 @@ class Lossy:
 def shown(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else f"{value:.4g}"
-    return "".join(letter if letter.isprintable() else " " for letter in str(value))
+    if (text := str(value)).isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def listed(items: Sequence[str], most: int = 4) -> str:
@@ -120,12 +121,10 @@ def paragraph(text: str, first: str = "") -> str:
 def text_table(
     header: Sequence[object], rows: Sequence[Sequence[object]], most: int = _MOST_PRINTED
 ) -> str:
+    from tabulate import tabulate
+
     cells = [list(map(shown, row)) for row in (header, *rows[:most])]
-    for column in range(len(header)):
-        width = max(width_of(row[column]) for row in cells)
-        numeric = any(isinstance(row[column], int | float) for row in rows)
-        for row in cells:
-            padding = " " * (width - width_of(row[column]))
-            row[column] = padding + row[column] if numeric else row[column] + padding
-    lines = ["  ".join(row).rstrip() for row in cells]
+    numeric = [any(isinstance(row[i], int | float) for row in rows) for i in range(len(header))]
+    sides = ["right" if numbers else "left" for numbers in numeric]
+    lines = tabulate(cells, tablefmt="plain", colalign=sides, disable_numparse=True).splitlines()
     return "\n".join(lines + [f"... and {len(rows) - most:,} more rows"] * (len(rows) > most))

@@ -1,9 +1,5 @@
-"""JAX's settings: the one that an import changes, and those that a worker thread inherits."""
+"""The settings of JAX that a worker thread inherits."""
 
-import dis
-import inspect
-import os
-import traceback
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -13,21 +9,7 @@ from jaxchem_kernels import batching, compiling
 
 T = TypeVar("T")
 
-_X64 = "jax_enable_x64"
 _SCOPED: list[Any] = [one for one in vars(jax).values() if isinstance(one, type(jax.enable_x64))]
-
-
-def precision_is_chosen() -> bool:
-    """Whether the environment sets 64-bit mode, or code that is importing jaxchem did above.
-
-    JAX keeps no record of an update to the default value, so only that code can tell.
-    """
-    return _X64.upper() in os.environ or any(
-        step.opname == "LOAD_CONST" and step.argval == _X64 and step.offset < frame.f_lasti
-        for frame, _ in traceback.walk_stack(inspect.currentframe())
-        if _X64 in frame.f_code.co_consts
-        for step in dis.get_instructions(frame.f_code)
-    )
 
 
 def inheriting(function: Callable[..., T]) -> Callable[..., T]:

@@ -15,12 +15,12 @@ from jaxchem_kernels.algebra.tensor import unfold
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.products import einsum, length, matmul, median, ratio, root
 from jaxchem_kernels.signals.warp import centre_and_width
+from jaxchem_kernels.student import widening
 from jaxtyping import Float, Int
 
 from ..core import thresholds
 from ..separation.linear import least_squares
 from ..separation.moving.baselines import polynomials
-from ..uncertainty.errors import widening
 
 _MOST = 5  # species of one analyte
 
@@ -43,7 +43,7 @@ def species_shown(X: Array, Y: Array, missing: bool | None) -> Int[Array, "analy
     residuals = jnp.nan_to_num(X - tucker.along(jnp.nan_to_num(signals), Y, 0))
     unfitted = 1 - jnp.sum(design**2, axis=0)
     spare, scales = jnp.sum(unfitted), ratio(1, root(unfitted * (unfitted > thresholds.UNCHECKED)))
-    margins = thresholds.MISFIT_MARGIN * jnp.sqrt(widening(spare)) * length(to_design, axis=0)
+    margins = thresholds.MISFIT_MARGIN * widening(spare) * length(to_design, axis=0)
     # A term that replicates bear out may be smaller than one that may be a single run's misfit.
     replicated = (spare > thresholds.LEAST_SPARE - 0.5).astype(X.dtype)
     least = thresholds.LEAST_COMPOUND / (1 + 2 * replicated)

@@ -15,6 +15,7 @@ from jaxchem_kernels.batching import in_turn, with_missing
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import matmul, ratio, root
+from jaxchem_kernels.student import widening
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
@@ -27,7 +28,7 @@ from .intervals import bootstrap_intervals, profile_intervals
 from .minimum import differentiable
 from .misfit import has_negative_spectrum, leaves_structure
 from .model import Loose, Parameters, PhysicalModel, as_models
-from .noise import Noise, learn_noise, student, white
+from .noise import Noise, learn_noise, white
 from .projection import Measured, outside_spectra, project, unexplained
 from .search import search
 
@@ -243,7 +244,7 @@ def _fit(
         fixed = Parameters(*constant(parameters.given), loss.dtype)
         share = (1 + jnp.asarray(confidence, loss.dtype)) / 2
         if keys is None:
-            factor = student(ndtri(share), projection.freedom)
+            factor = ndtri(share) * widening(projection.freedom, ndtri(share))
             rises, widths = factor**2 * residuals.variance * inflation, factor * errors
             ends = profile_intervals(fixed, *constant((measured, best.x, loss, rises, widths)))
         else:

@@ -9,10 +9,11 @@ from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.batching import map_samples, size_of
 from jaxchem_kernels.products import epsilon, ratio, root
 from jaxchem_kernels.resampling import percentile_intervals
+from jaxchem_kernels.student import widening
 
 from .minimum import descend
 from .model import Parameters
-from .noise import Residuals, student
+from .noise import Residuals
 from .projection import Measured, narrowed, unexplained
 
 _MOST_TRIALS = 30
@@ -123,8 +124,8 @@ def bootstrap_intervals(
     # Where each channel has its own noise, the parameters take little of any one's.
     leverage = residuals.leverage + jnp.sum(by_row, axis=0) / residuals.values.shape[1]
     rows = ratio(jnp.sum(by_row) ** 2, jnp.sum(jnp.sum(by_row, axis=0) ** 2))
-    widening = student(ndtri(share), rows) / ndtri(share)
-    enlarged = widening * ratio(residuals.values, root(jnp.maximum(1 - leverage, 0))[:, None])
+    studentised = ratio(residuals.values, root(jnp.maximum(1 - leverage, 0))[:, None])
+    enlarged = widening(rows, ndtri(share)) * studentised
 
     def refit(data: Array) -> Array:
         resampled = narrowed(measured._replace(data=data))

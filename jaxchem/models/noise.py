@@ -18,8 +18,7 @@ from jaxchem_kernels.algebra.small import diagonal, orthonormal
 from jaxchem_kernels.algebra.spectral import eigh
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, matmul, ratio, root, unit
-
-from ..core import thresholds
+from jaxchem_kernels.student import widening
 
 # The slowest waves along the rows that are looked at, for each experiment and in all. Profiles are
 # smooth, so faster noise hardly reaches them; fewer waves would make the errors themselves noisy.
@@ -55,18 +54,6 @@ class Noise(NamedTuple):
 def white(like: Array) -> Noise:
     one = jnp.ones((), like.dtype)
     return Noise(inflation=jnp.ones_like(like), slowness=one, independent=one)
-
-
-def student(normal: Array | float, freedom: Array) -> Array:
-    """Student's quantile for that of the normal distribution (Abramowitz and Stegun, 26.7.5)."""
-    square, inverse = normal**2, 1 / jnp.maximum(freedom, 1)
-    terms = (
-        (square + 1) / 4,
-        ((5 * square + 16) * square + 3) / 96,
-        (((3 * square + 19) * square + 17) * square - 15) / 384,
-        ((((79 * square + 776) * square + 1482) * square - 1920) * square - 945) / 92160,
-    )
-    return sum((term * inverse ** (i + 1) for i, term in enumerate(terms)), inverse**0) * normal
 
 
 def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experiments: int) -> Noise:
@@ -116,8 +103,8 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
         inverse_freedom = 1 / jnp.maximum(jnp.sum(freedom), 1) + (1 - flat) / (
             _SLOWEST * root(independent)
         )
-        widening = (student(thresholds.COVERAGE, 1 / inverse_freedom) / thresholds.COVERAGE) ** 2
-        return widening * jnp.sum(chances * root(variances)) ** 2, variances[0], flat
+        deviation = widening(1 / inverse_freedom) * jnp.sum(chances * root(variances))
+        return deviation**2, variances[0], flat
 
     correlated, by_channels, flat = jax.vmap(one)(influence)
     neighbours = even[:, 1:] * even[:, :-1]

@@ -18,6 +18,7 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import length, matmul, ratio, root
 from jaxchem_kernels.resampling import percentile_intervals
 from jaxchem_kernels.solvers.iterate import default_tolerance
+from jaxchem_kernels.student import widening
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
@@ -25,7 +26,6 @@ from ..core import validation
 from ..core.frozen import Frozen, keyword, static
 from ..core.meshes import placed
 from ..core.multiset import Sizes, assemble, is_multiset, require_rank
-from ..models.noise import student
 from . import als, gauge, images
 from .constraints.base import Constraint, Constraints, Faults, Layout, Maps
 from .constraints.linear import NonNegative
@@ -380,7 +380,7 @@ def _intervals(
     # Few cells tell of any one value, so the residuals are enlarged again as Student's t is.
     cells = jnp.minimum(*(ratio(jnp.sum(h), jnp.sum(h**2)) for h in (rows, channels)))
     normal = ndtri((1 + jnp.asarray(confidence, data.dtype)) / 2)
-    residuals = (data - fitted) * ratio(student(normal, cells) / normal, left)
+    residuals = (data - fitted) * ratio(widening(cells, normal), left)
     sides = rules_by_side(rules, plan.components, plan.sizes, data.dtype, plan.maps)
     open_scale = sides[0].leaves_scale() & sides[1].leaves_scale()
 

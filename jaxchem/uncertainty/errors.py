@@ -20,6 +20,7 @@ from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, ratio, root
+from jaxchem_kernels.student import widening
 
 from ..core import thresholds
 from ..core.method import Budget, Prediction
@@ -29,15 +30,6 @@ from .pattern import Pattern, RelativeVariances, relative_variances
 _PROBED_CELLS = 8000
 # A known bias enters `std` at this share, so that ±1.96 std holds 91 to 97 % whatever its size.
 _BIAS_AS_DEVIATION = 0.75
-
-
-def widening(freedom: Array | float) -> Array:
-    """For a variance with so many degrees of freedom, so that ±1.96 deviations still hold 95 %.
-
-    It is (Student's t / 1.96)², by a series that is fitted to within 0.3 % from one degree on.
-    """
-    inverse = 1 / jnp.maximum(freedom, 1)
-    return jnp.exp(inverse * (2.42 + inverse * (1.56 - 0.24 * inverse)))
 
 
 class Precision(NamedTuple):
@@ -193,7 +185,7 @@ def with_figures(
     # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
     chance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
     scatter = jnp.maximum(standards_errors.scatter**2 - chance * (alone**2 + reference), 0)
-    scatter *= widening(jnp.where(standards_errors.freedom > 0, standards_errors.freedom, 2))
+    scatter *= widening(jnp.where(standards_errors.freedom > 0, standards_errors.freedom, 2)) ** 2
     inherited = 1 if budget.inherited is None else budget.inherited
 
     unknown = (noise == 0) & (

@@ -5,7 +5,6 @@ the others, x_i ≈ Σ_j β_ij x_j, and its concentrations are the same combinat
 needs no further fit of the method, and noise of deviation s leaves s √(1 + ‖β_i‖²) of either.
 """
 
-import math
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from jaxchem_kernels.algebra import lowrank
 from jaxchem_kernels.algebra.small import orthonormal
 from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.products import einsum, epsilon, length, matmul, ratio, root
+from jaxchem_kernels.student import widening
 
 from ..core import thresholds
 
@@ -177,10 +177,9 @@ def _line(terms: Array, shares: Array, kept: Array, least: Array, tests: int) ->
 
 
 def _critical(freedom: Array, tests: int) -> Array:
-    """Student's t that chance passes in any of so many tests (Wallace, Ann. Math. Stat. 1959)."""
+    """Student's t that chance passes in any of so many tests."""
     z = NormalDist().inv_cdf(1 - thresholds.FALSE_OUTLIER / (2 * tests))
-    growth = jnp.minimum(z**2 / jnp.maximum(freedom - 0.5, 0.4), math.log(1e12))
-    return jnp.maximum(jnp.sqrt(freedom * jnp.expm1(growth)), thresholds.CHANCE)
+    return jnp.maximum(z * widening(freedom, z), thresholds.CHANCE)
 
 
 def _worst_pair(lines: Lines, kept: Array) -> Array:

@@ -73,7 +73,7 @@ def test_the_verdict_names_what_needs_a_look_before_any_table(tmp_path, monkeypa
     opening = printed[: printed.index("\nsample ")]
     assert opening.startswith("1 of 4 samples is flagged") and '"sound"' not in opening
     for text in 'Look at "spiked"', 'listed values of "relabelled"', 'Bring "strong"', "because":
-        assert text in opening and text.replace('"', "&quot;") in report.split("<img")[0]
+        assert text in opening and text.replace('"', "&#34;") in report.split("<img")[0]
     assert report.index("<img") < report.index("<table")
     rows = {line.split()[0]: line for line in printed[len(opening) :].splitlines() if line}
     assert re.match(r"sound +0\.(50|49)\d+ ± 0\.00\d+ +< LOD \(0\.00\d+\)$", rows["sound"])

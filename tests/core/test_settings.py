@@ -13,29 +13,18 @@ from jaxchem_kernels import batching
 
 from jaxchem.core import parallel, settings
 
-OFF = "jax.config.update('jax_enable_x64', False)\n"
-CHECK = "chosen = settings.precision_is_chosen()\n"
-
 
 @pytest.fixture
 def two_cores(monkeypatch):
     monkeypatch.setattr(parallel, "_cores", lambda: 2)
 
 
-def test_the_import_leaves_64_bit_mode_off_where_the_script_turned_it_off():
-    script = f"import jax\n{OFF}import jaxchem\nprint(jax.numpy.ones(1).dtype)"
+@pytest.mark.parametrize(("chosen", "dtype"), [({}, b"64"), ({"JAX_ENABLE_X64": "0"}, b"32")])
+def test_the_import_turns_64_bit_mode_on_unless_the_environment_sets_it(chosen, dtype):
+    script = "name = 'jax_enable_x64'; import jax, jaxchem; print(jax.numpy.ones(1).dtype)"
     variables = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
-    assert (
-        subprocess.check_output([sys.executable, "-c", script], env=variables).strip() == b"float32"
-    )
-
-
-@pytest.mark.parametrize(("script", "chosen"), [(OFF + CHECK, True), (CHECK + OFF, False)])
-def test_only_a_choice_above_the_import_counts(script, chosen, monkeypatch):
-    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)
-    exec(script, names := {"jax": jax, "settings": settings})
-    assert names["chosen"] is chosen
+    printed = subprocess.check_output([sys.executable, "-c", script], env=variables | chosen)
+    assert printed.strip() == b"float" + dtype
 
 
 def test_a_scoped_64_bit_mode_holds_on_worker_threads(two_cores):

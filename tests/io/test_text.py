@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import jaxchem as jc
 from jaxchem.io.tables import numerals, text
+from jaxchem.io.tables.decoding import decoded
 
 CELLS = st.sampled_from(
     [
@@ -222,3 +223,19 @@ def test_hidden_worksheets_and_notes_are_passed_over(tmp_path):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*no channels")
         assert [len(jc.io.read(path, name).values) for name in (None, "old")] == [5, 2]
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@settings(max_examples=200)
+@given(
+    st.lists(
+        st.sampled_from(["µM", "°C", "caféine", "cm⁻¹", "λ", "H₂O", "Проба", "吸光度", "‰"]),
+        min_size=2,
+    ),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+)
+def test_symbols_in_names_are_read_as_they_were_written(tmp_path_factory, names, encoding):
+    names = [name.encode(encoding, "replace").decode(encoding) for name in names]
+    content = ",".join(names) + "\n" + (",".join(["0.25"] * len(names)) + "\n") * 3
+    (path := tmp_path_factory.getbasetemp() / "symbols.csv").write_bytes(content.encode(encoding))
+    assert decoded(path, None) == content

@@ -11,6 +11,8 @@ from jaxchem_kernels.algebra import lowrank, small, tensor, tucker
 from jaxchem_kernels.products import median
 from jaxchem_kernels.solvers.follow import influence
 from jaxchem_kernels.solvers.unimodal import unimodal
+from jaxchem_kernels.student import widening
+from scipy import stats
 from scipy.optimize import isotonic_regression
 
 project, solve_masked = jax.jit(unimodal), jax.jit(small.solve_masked, static_argnames="unroll")
@@ -99,3 +101,12 @@ def test_what_a_probe_of_the_residual_adds_is_its_part_outside_the_jacobian(shap
     expected = np.sum((probe @ outside @ scipy.linalg.null_space(own)) ** 2)
     gradient = influence(signals, None, model, np.zeros((1, 2)), probe)
     np.testing.assert_allclose(np.sum(gradient**2), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("z", "within"), [(0.67, 0.002), (1.96, 0.004), (3, 0.006), (4.5, 0.025)])
+def test_students_quantiles_are_scipys(z, within, dtype):
+    freedom = np.array([1, 1.5, 2, 3, 5, 8, 20, 100, 1e9, np.inf], dtype)
+    expected = stats.t.isf(stats.norm.sf(z), freedom.astype(float))
+    np.testing.assert_allclose(z * (found := widening(freedom, z)), expected, rtol=within)
+    assert found.dtype == dtype

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 from helpers import names, peaks
-from scipy import stats
 from sklearn.cross_decomposition import PLSRegression
 
 import jaxchem as jc
@@ -14,7 +13,6 @@ from bench.scorecard.scores import scores
 from jaxchem.calibration.saturation import without_ceiling
 from jaxchem.core.status import Evidence, sentence
 from jaxchem.methods.pls import _shrinkage
-from jaxchem.uncertainty.errors import widening
 
 
 @pytest.mark.slow
@@ -85,12 +83,6 @@ def test_the_shrinkage_leaves_the_cross_validated_error_by_each_standards_levera
         variance = fit.rmsecv[analyte, count - 1] ** 2 - np.mean(left_out**2)
         expected = np.sqrt(variance / (1 + (count + 1) / 8))
         assert fit._precision.scatter[analyte] == pytest.approx(expected)
-
-
-def test_few_degrees_of_freedom_widen_an_interval_as_students_t_does():
-    freedom = np.array([1.0, 2, 3, 5, 8, 20, 100])
-    held = 2 * stats.t.cdf(1.96 * np.sqrt(widening(freedom)), freedom) - 1
-    np.testing.assert_allclose(held, 0.95, atol=0.001)
 
 
 def test_no_reason_prints_a_vast_figure():

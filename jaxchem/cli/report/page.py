@@ -1,11 +1,11 @@
-"""One self-contained HTML page, of tables and figures."""
+"""One self-contained HTML page, of tables and figures. Its markup is in page.html."""
 
 import platform
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from html import escape
-from importlib.resources import files
+from functools import cache
 from itertools import groupby
+from typing import Any
 
 import jax
 
@@ -20,91 +20,52 @@ _MOST_ROWS = 5000
 _INCHES = {False: (4.8, 3.4), True: (3.1, 2.4)}  # of a figure, and of a small one
 
 
-def _text(value: object) -> str:
-    return escape(shown(value))
+@cache
+def _markup() -> Any:
+    """The macros of page.html."""
+    import jinja2
 
-
-def _command(line: str) -> str:
-    """It wraps between words only."""
-    return f"<pre>{' '.join(f'<span>{_text(word)}</span>' for word in line.split(' '))}</pre>"
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        trim_blocks=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else shown(value),
+    )
+    return environment.get_template("page.html", globals={"most_rows": _MOST_ROWS}).module
 
 
 class Page:
-    """All text is escaped on its way in."""
+    """A report, to which each method adds a part."""
 
     def __init__(self, title: str) -> None:
-        self._title = _text(title)
-        self._parts = [("", f"<h1>{self._title}</h1>")]  # the class of a run of figures, and HTML
+        self._title = title
+        self._parts: list[tuple[str, str]] = []  # the class of a run of figures, and HTML
 
     def _add(self, html: str) -> None:
         self._parts.append(("", html))
 
     def heading(self, text: str, level: int = 2) -> None:
-        self._add(f"<h{level}>{_text(text)}</h{level}>")
+        self._add(_markup().heading(text, level))
 
     def text(self, text: str) -> None:
-        self._add(f"<p>{_text(text)}</p>")
+        self._add(_markup().paragraph(text))
 
     def verdict(self, text: str, *, flagged: bool) -> None:
-        self._add(f'<p class="verdict{" flagged" * flagged}">{_text(text)}</p>')
+        self._add(_markup().verdict(text, flagged))
 
     @contextmanager
     def opening(self, actions: Sequence[Action], used: Sequence[str]) -> Iterator[None]:
         """What to do and what was used, beside the figure that is added within."""
-        steps = (
-            f"<li><strong>{_text(lead)}</strong> {_text(why)}"
-            f"{_command(command) if command else ''}</li>"
-            for lead, why, command in actions
-        )
-        first = (
-            f"<ol>{''.join(steps)}</ol>" if actions else "<p>Nothing: use the results below.</p>"
-        )
-        second = "".join(f"<li>{_text(sentence)}</li>" for sentence in used)
-        self._add(
-            f"<div class=opening><div><h3>What to do next</h3>{first}"
-            f"<h3>What was used</h3><ul>{second}</ul></div>"
-        )
-        start = len(self._parts)
+        before, self._parts = self._parts, []
         yield
-        self._parts[start:] = [("", html) for _, html in self._parts[start:]]
-        self._add("</div>")
+        figures, self._parts = [html for _, html in self._parts], before
+        self._add(_markup().opening(actions, used, figures))
 
     def table(self, header: Sequence[object], rows: Sequence[Sequence[object]]) -> None:
-        numeric = [isinstance(cell, int | float) for cell in rows[0]]
-
-        def line(tag: str, cells: Sequence[object]) -> str:
-            return "".join(
-                f"<{tag}{' class=number' * number}>{_text(cell)}</{tag}>"
-                for cell, number in zip(cells, numeric, strict=True)
-            )
-
-        lines = [line("td", row) for row in rows[:_MOST_ROWS]]
-        self._table("", line("th", header) if header else "", lines, len(rows))
+        self._add(_markup().table(header, rows))
 
     def results(self, analytes: Sequence[str], rows: Sequence[Row]) -> None:
-        def cell(row: Row, analyte: str) -> str:
-            if (result := row.results.get(analyte)) is None:
-                return "<td></td>"
-            listed = f" <small>listed {result.nominal}</small>" * bool(result.nominal)
-            return (
-                f'<td class="result{" flagged" * result.flagged}" data-analyte="{_text(analyte)}">'
-                f"<span>{_text(result.text)}{' !' * result.flagged}</span>{listed}</td>"
-            )
-
-        header = "sample", *analytes, "note" * any(row.notes for row in rows)
-        lines = [
-            f"<th>{_text(row.sample)}</th>{''.join(cell(row, name) for name in analytes)}"
-            f"<td>{_text('; '.join(row.notes))}</td>"
-            for row in rows[:_MOST_ROWS]
-        ]
-        self._table("results", "".join(f"<th>{_text(h)}</th>" for h in header), lines, len(rows))
-
-    def _table(self, kind: str, header: str, lines: list[str], rows: int) -> None:
-        head = f"<thead><tr>{header}</tr></thead>" * bool(header)
-        body = "".join(f"<tr>{line}</tr>\n" for line in lines)
-        self._add(f'<div class=table><table class="{kind}">{head}<tbody>{body}</table></div>')
-        if rows > len(lines):
-            self.text(f"The CSV file has the other {rows - len(lines):,} rows.")
+        self._add(_markup().results(analytes, rows))
 
     def figure(
         self,
@@ -119,12 +80,8 @@ class Page:
         figure = Figure(_INCHES[small], dpi=140)
         draw(*given, **options, ax=(ax := figure.add_subplot()))
         lift_legend(ax)
-        source, caption = as_source(figure), _text(caption)
-        html = (
-            f'<figure><img alt="{caption}" src="{source}">'
-            f"<figcaption>{caption}</figcaption></figure>"
-        )
-        self._parts.append((f"figures{' small' * small}", html))
+        kind = "figures small" if small else "figures"
+        self._parts.append((kind, _markup().figure(caption, as_source(figure))))
 
     def finished(self, invocation: Invocation, settings: Sequence[tuple[str, str]]) -> bytes:
         """With what is needed to repeat the run."""
@@ -136,13 +93,6 @@ class Page:
         )
         notes = [("note", note) for note in invocation.notes]
         self.table((), [("command", invocation.line), *settings, ("software", software), *notes])
-        body = []
-        for kind, parts in groupby(self._parts, lambda part: part[0]):
-            html = "\n".join(html for _, html in parts)
-            body.append(f'<div class="{kind}">{html}</div>' if kind else html)
-        style = files(__package__).joinpath("style.css").read_text("utf-8")
-        return (
-            '<!doctype html><html lang="en"><meta charset="utf-8">'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{self._title}</title><style>{style}</style>\n" + "\n".join(body)
-        ).encode(errors="replace")
+        grouped = groupby(self._parts, lambda part: part[0])
+        runs = [(kind, [html for _, html in parts]) for kind, parts in grouped]
+        return _markup().page(self._title, runs).encode(errors="replace")

@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 from jax import Array
+from jaxchem_kernels.student import widening
 
 from ...calibration.addition import standard_addition
 from ...calibration.model import Model
@@ -13,7 +14,6 @@ from ...core.method import Method, Prediction
 from ...core.thresholds import COVERAGE
 from ...core.validation import InterferentCount
 from ...io.sheet import Sheet
-from ...uncertainty.errors import widening
 
 _LEAST_EFFECT = 0.02  # a slope nearer to the standards' than this share matters to no one
 _BY_ANALYTE = (
@@ -113,7 +113,7 @@ def _line(sample: str, analyte: str, added: np.ndarray, place: int, read: np.nda
     inverse, freedom = np.linalg.pinv(design), len(design) - design.shape[1]
     intercept, *slopes = coefficients = inverse @ read
     left = read - design @ coefficients
-    variance = left @ left / freedom * float(widening(np.float64(freedom)))
+    variance = left @ left / freedom * float(widening(np.float64(freedom))) ** 2
     return Line(
         sample=sample,
         analyte=analyte,

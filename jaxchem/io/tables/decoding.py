@@ -1,6 +1,5 @@
 """A file's bytes as text."""
 
-import codecs
 import io
 import re
 import warnings
@@ -9,36 +8,31 @@ from pathlib import Path
 from .. import source
 from ..source import FileError
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# With further code pages a detector takes "µM" or "°C" for Chinese or Cyrillic. charset-normalizer
+# also misreads a tenth of small UTF-8 tables that have symbols such as λ or cm⁻¹; chardet does not.
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _HEADER = 8192  # characters, in which a name may be padded with NUL
 _WORD = re.compile("[A-Za-z]{2}")
 
 
 def decoded(path: Path, encoding: str | None) -> str:
     """Each line ends in a line feed alone."""
+    import chardet
+
     source.require_size(path, path.stat().st_size, source.MOST_TEXT_BYTES)
-    raw, guessed = path.read_bytes(), encoding is None
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-        zeros = [raw[i:2000:2].count(0) for i in (0, 1)]
-        if encoding == "utf-8" and max(zeros) > len(raw[:2000]) / 4 > 4 * min(zeros):
-            encoding = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
-    try:
-        text, note = raw.decode(encoding), None
-    except LookupError:
-        raise ValueError(f"there is no encoding named {encoding!r}") from None
-    except UnicodeError as error:
-        if not guessed or encoding != "utf-8":
-            raise FileError(path, f"it is cut short, or not in {encoding} ({error})") from None
-        text = raw.decode("cp1252", errors="replace")
-        note = (
-            f"{path} is not UTF-8, and was read as Windows-1252: set encoding if names look wrong"
+    raw, name = path.read_bytes(), encoding
+    if name is None:  # a header that is padded with NUL gives no name
+        found = chardet.detect(
+            raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False
         )
+        name = found["encoding"] or "cp1252"
+    assumed = encoding is None and name == "cp1252" and not raw.isascii()
+    try:
+        text = raw.decode(name, "replace" if assumed else "strict")
+    except LookupError:
+        raise ValueError(f"there is no encoding named {name!r}") from None
+    except UnicodeError as error:
+        raise FileError(path, f"it is cut short, or not in {name} ({error})") from None
     del raw
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if text.endswith("\n\0"):  # the end of a string in C; more of them would be lost data
@@ -49,8 +43,9 @@ def decoded(path: Path, encoding: str | None) -> str:
         text = "\n".join(lines) + text[_HEADER:]
     if any(chr(code) in text for code in range(9)):
         raise _not_text(path, text)
-    if note:
-        warnings.warn(note, stacklevel=2)
+    if assumed:
+        note = "was read as Windows-1252: set encoding if names look wrong"
+        warnings.warn(f"{path} {note}", stacklevel=2)
     if "\r\r\n" in text[:_HEADER]:  # line ends that Windows translated twice
         text = text.replace("\r\r\n", "\n")
     return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)

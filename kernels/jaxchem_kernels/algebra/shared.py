@@ -73,7 +73,8 @@ def conjugate_gradients(gram: Array, nearly: Array, free: Array, rhs: Array, x: 
 
     The same part of the inverse, `nearly`, differs from the inverse of that part by a matrix whose
     rank is at most the number of free unknowns, and of the others. So k / 2 + 1 steps suffice,
-    and one more allows for rounding.
+    and one more allows for rounding. JAX's `cg` would give all columns one step length, or under
+    `vmap` test each for its end at every step.
     """
 
     def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
