@@ -26,7 +26,7 @@ from ..preprocess.fluorescence import Corrected
 from ..preprocess.steps import Step
 from .rows.additions import Line, by_addition, series_of
 from .rows.internal import Added
-from .rows.records import Record
+from .rows.records import ResultRecord
 from .rows.replicates import with_means
 
 _CHUNK_CELLS = 2**23
@@ -203,7 +203,7 @@ class Analysis:
         status = Status(int(code))
         return status.name, self.prediction.reason(i, analyte) if status else ""
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[ResultRecord]:
         """One for each sample and analyte, and for each mean of replicates."""
         nominal, dropped = self.nominal, self._with_verdict(dropped=True)
         return with_means(
@@ -213,14 +213,14 @@ class Analysis:
             ]
         )
 
-    def _record(self, i: int, a: int, nominal: float, dropped: bool) -> Record:
+    def _record(self, i: int, a: int, nominal: float, dropped: bool) -> ResultRecord:
         def figure(values: Array | None) -> float:
             return np.nan if values is None else float(values[i, a])
 
         prediction, role = self.prediction, self.sheet.roles[self.rows[i]]
         sample, analyte, (status, reason) = self.names[i], self.analytes[a], self.flag(i, a)
         spiked = any((line.sample, line.analyte) == (sample, analyte) for line in self.lines)
-        return Record(
+        return ResultRecord(
             sample=sample,
             role=role,
             analyte=analyte,

@@ -72,7 +72,7 @@ class Source(NamedTuple):
     initial: Sequence[str] = ()  # NAME=AMOUNT, where it differs from --initial
 
 
-class Experiment(NamedTuple):
+class MeasuredSeries(NamedTuple):
     source: Source
     data: Measurement  # (rows, channels)
     table: Conditions | None
@@ -96,7 +96,7 @@ def sources_from(options: Namespace) -> list[Source]:
     return sources
 
 
-def on_shared_channels(experiments: list[Experiment]) -> list[Experiment]:
+def on_shared_channels(experiments: list[MeasuredSeries]) -> list[MeasuredSeries]:
     """Each on those channels of the first that all have. The rows stay its own."""
 
     def channels_only(data: Measurement) -> Measurement:
@@ -118,7 +118,7 @@ def on_shared_channels(experiments: list[Experiment]) -> list[Experiment]:
     return lined_up
 
 
-def read_experiment(source: Source, how: Reading) -> Experiment:
+def read_experiment(source: Source, how: Reading) -> MeasuredSeries:
     """The spectra as (rows, channels), whichever way the file lays them."""
     spectra, table, _ = source
     data = how.read(spectra)._squeezed()
@@ -132,7 +132,7 @@ def read_experiment(source: Source, how: Reading) -> Experiment:
     elif _is_spectral(data, 0) > _is_spectral(data, 1):
         data = data._picked((1, 0), data.values.T)
     if table is None:
-        return Experiment(source, data, None)
+        return MeasuredSeries(source, data, None)
     grid = sheet_grid(table, how)
     rows = list(range(1, len(grid.rows)))
     if len(grid.rows) and np.isfinite(grid.numbers[0]).sum() > _MOST_NUMBERED:
@@ -149,7 +149,7 @@ def read_experiment(source: Source, how: Reading) -> Experiment:
     by_name = {grid.text(row, 0): row for row in rows}
     if data.labels[0] and sorted(data.labels[0]) == sorted(by_name):
         rows = [by_name[label] for label in data.labels[0]]
-    return Experiment(source, data, Conditions(grid, rows))
+    return MeasuredSeries(source, data, Conditions(grid, rows))
 
 
 def _is_spectral(data: Measurement, axis: int) -> int:

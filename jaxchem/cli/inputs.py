@@ -14,17 +14,17 @@ from ..io.tables.columns import find_header
 from ..io.tables.grid import Grid
 
 
-class Samples(NamedTuple):
+class InputSamples(NamedTuple):
     parts: list[Measurement]
     names: list[str]  # their files, or their names in the sheet
     corrections: tuple[str, ...] = ()  # those that the sheet asked for, which are made
 
 
-def read_samples(options: Namespace) -> Samples:
+def read_samples(options: Namespace) -> InputSamples:
     how = Reading(options.variable, options.decimal, options.encoding)
     if len(options.files) > 1 or (grid := sheet_of_files(options.files[0], how)) is None:
         parts = [how.read(path) for path in counted(options.files, "files")]
-        return Samples(parts, list(map(str, options.files)))
+        return InputSamples(parts, list(map(str, options.files)))
     sheet = sheet_from(grid, how)
     if problem := next(filter(None, sheet.problems), None):
         raise ValueError(problem)
@@ -33,7 +33,7 @@ def read_samples(options: Namespace) -> Samples:
         raise FileError(grid.path, "it lists only blanks")
     blank = X.values[blanks].mean(axis=0) if blanks.size else 0
     parts = [X._picked(range(1, X.values.ndim), X.values[row] - blank) for row in rows]
-    return Samples(parts, [sheet.names[row] for row in rows], sheet._corrections)
+    return InputSamples(parts, [sheet.names[row] for row in rows], sheet._corrections)
 
 
 def sheet_of_files(path: Path, how: Reading) -> Grid | None:

@@ -14,10 +14,10 @@ from ..models.equilibrium import Equilibrium
 from ..models.mechanisms.mass_action import Kinetics
 from ..models.mechanisms.reactions import parse
 from ..models.model import Free, PhysicalModel
-from .conditions import Column, Conditions, Experiment
+from .conditions import Column, Conditions, MeasuredSeries
 
 
-class Fitted(NamedTuple):
+class FittedLaw(NamedTuple):
     """An attribute of the model that is fitted."""
 
     parameter: str
@@ -33,7 +33,7 @@ class Law(NamedTuple):
     axis: tuple[np.ndarray, str]  # what the species are drawn along
     unit: str  # of its times or totals, as the files give it
     units: str  # a sentence on those of the results
-    further: Sequence[Fitted] = ()  # beside the constants
+    further: Sequence[FittedLaw] = ()  # beside the constants
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -71,7 +71,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--crop", action="append", default=[], metavar="AXIS=FROM:TO", help=text)
 
 
-def laws_from(options: Namespace, experiments: Sequence[Experiment]) -> list[Law]:
+def laws_from(options: Namespace, experiments: Sequence[MeasuredSeries]) -> list[Law]:
     """One for each experiment. They share their constants, which start from the first one's."""
     builders = {"pka": _acid, "complex": _equilibrium, "reaction": _kinetics}
     if len(chosen := [name for name in builders if getattr(options, name)]) != 1:
@@ -115,7 +115,7 @@ def _along_rows(data: Measurement, table: Conditions | None, *names: str) -> Col
     return Column(data.axes[0], data.units[0])
 
 
-def _acid(options: Namespace, experiment: Experiment) -> Law:
+def _acid(options: Namespace, experiment: MeasuredSeries) -> Law:
     _, data, table = experiment
     ph, protons = _along_rows(data, table, "pH", "ph").values, len(options.pka)
     if table is None and not -3 < ph.min() <= ph.max() < 17:
@@ -152,7 +152,7 @@ def _composition(text: str, columns: Sequence[str]) -> tuple[str, dict[str, int]
     return name.strip() or "".join(f"{c}{n if n != 1 else ''}" for c, n in counts.items()), counts
 
 
-def _equilibrium(options: Namespace, experiment: Experiment) -> Law:
+def _equilibrium(options: Namespace, experiment: MeasuredSeries) -> Law:
     if (table := experiment.table) is None:
         raise ValueError("--complex needs a table of totals, with a column for each component")
     columns = [name for name, _ in table.titles()]
@@ -181,7 +181,7 @@ def _equilibrium(options: Namespace, experiment: Experiment) -> Law:
         range(len(components)), [place(n, components, "--stock") for n in options.stock]
     )
     factors = [(name, "stock factor") if name in options.stock else None for name in components]
-    stocks = Fitted("stocks", Free(lower=0, within=np.where(loose, np.inf, 0)), factors)
+    stocks = FittedLaw("stocks", Free(lower=0, within=np.where(loose, np.inf, 0)), factors)
     return Law(
         model=Equilibrium(stoichiometry, log_beta, totals, observed=observed),
         species=[*components, *names],
@@ -201,7 +201,7 @@ def _holds_shifts(data: Measurement) -> bool:
     return {unit.casefold() for unit in units} <= {"ppm", "hz"}
 
 
-def _kinetics(options: Namespace, experiment: Experiment) -> Law:
+def _kinetics(options: Namespace, experiment: MeasuredSeries) -> Law:
     source, data, table = experiment
     time, unit = _along_rows(data, table, "time", "t")
     amounts = (text.split("=") for text in (*options.initial, *source.initial))
@@ -222,7 +222,7 @@ def _kinetics(options: Namespace, experiment: Experiment) -> Law:
     guessed = [pace / 2**i / most ** (order - 1) for i, (_, order) in enumerate(steps)]
     known = {"constants": options.constants, "time_zero": options.time_zero or 0.0}
     model = Kinetics(options.reaction, options.rates or guessed, time, initial, **known)
-    start = Fitted("time_zero", Free(), [("t0", "time zero")])
+    start = FittedLaw("time_zero", Free(), [("t0", "time zero")])
     return Law(
         model=model,
         species=model.species,

@@ -28,7 +28,7 @@ class Invocation(NamedTuple):
         return shlex.join(["jaxchem", *self.arguments])
 
 
-class Outcome(NamedTuple):
+class Printout(NamedTuple):
     """What a command returns. It is printed once the files are written, so none can be lost."""
 
     text: str

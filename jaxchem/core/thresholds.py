@@ -3,9 +3,9 @@
 # Noise
 
 # White noise passes its expected largest term by a little in small arrays.
-EDGE_MARGIN = 1.3
+NOISE_FLOOR_MARGIN = 1.3
 # Deviations of a sum of squares that are put down to chance. Millions of samples may be judged.
-CHANCE = 5
+CRITICAL_Z = 5
 # Roundings that the arithmetic may leave in a fit of exact data.
 ROUNDING = 100
 
@@ -26,7 +26,7 @@ FAINT = 1.7
 MISFIT_MARGIN = 2.5
 # So is less structure, if it moves a result this many times as far as theirs does.
 UNUSUAL = 3
-# Terms tail off if the last two point to a next one within this many edges. Less leaves results
+# Terms tail off if the last two point to a next one within this many cutoffs. Less leaves results
 # beside many interferents wrong and unflagged, and more flags those beside spikes.
 TAIL = 30
 # Imperfect standards with none to spare cannot show how runs differ; assume this share.

@@ -55,7 +55,7 @@ def require_cells(path: object, shape: Sequence[int]) -> None:
         raise FileError(path, f"it holds {cells:,} values, over the limit of {MOST_CELLS:,}")
 
 
-class Budget:
+class MemoryBudget:
     """The limits, for a file of many arrays that each keep within them."""
 
     def __init__(self, path: Path) -> None:

@@ -28,7 +28,7 @@ from .intervals import bootstrap_intervals, profile_intervals
 from .minimum import differentiable
 from .misfit import has_negative_spectrum, leaves_structure
 from .model import Loose, Parameters, PhysicalModel, as_models
-from .noise import Noise, learn_noise, white
+from .noise import VarianceInflation, learn_noise, white
 from .projection import Measured, outside_spectra, project, unexplained
 from .search import search
 
@@ -36,7 +36,7 @@ from .search import search
 _NOISE_SHARE = 0.3
 
 
-class Evidence(NamedTuple):
+class FitEvidence(NamedTuple):
     """What `compare_models` weighs."""
 
     loss: Array
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     cells: Array
     parameters: Array
     unknowns: Array  # with the values of the spectra
-    noise: Noise  # with the mean inflation of the parameters
+    noise: VarianceInflation  # with the mean inflation of the parameters
 
 
 class HardFit(Frozen):
@@ -59,10 +59,10 @@ class HardFit(Frozen):
     iterations: Array
     status: Array
     _residuals: Array  # (rows, channels)
-    _evidence: Evidence
+    _evidence: FitEvidence
 
 
-class Options(NamedTuple):
+class FitOptions(NamedTuple):
     """What shapes the program. The defaults are the plainest fit."""
 
     judged: bool = (
@@ -111,7 +111,7 @@ def fit_hard_model(
     validation.stopping(None, max_iter)
     keys, confidence = validation.resampling(bootstrap, key, confidence)
     given_spectra = None if spectra is None else validation.real_array(spectra, "spectra")
-    options = Options(
+    options = FitOptions(
         judged=True,
         nonnegative=bool(nonnegative),
         starts=models[0]._starts if starts is None else validation.count(starts, "starts"),
@@ -167,7 +167,7 @@ def fit_models(
     keys: Array | None = None,
     *,
     missing: bool | None,
-    options: Options = Options(),  # noqa: B008
+    options: FitOptions = FitOptions(),  # noqa: B008
 ) -> HardFit:
     """`fit_hard_model` on checked arguments."""
     parameters = Parameters(models, loose, data.dtype)
@@ -181,7 +181,7 @@ def fit_models(
     return with_missing(fitted, data, missing)
 
 
-def _noise(experiments: int, shown: PyTree) -> Noise:
+def _noise(experiments: int, shown: PyTree) -> VarianceInflation:
     return learn_noise(*shown, experiments=experiments)  # type: ignore[misc]
 
 
@@ -191,7 +191,7 @@ def _fit(
     max_iter: Array | int,
     confidence: Array | float | None,
     keys: Array | None,
-    options: Options,
+    options: FitOptions,
 ) -> HardFit:
     problem = constant((parameters.given, measured, max_iter))
     best = in_turn(partial(search, options.starts, options.on_demand))(problem)
@@ -268,7 +268,7 @@ def _fit(
         iterations=best.iterations,
         status=status,
         _residuals=residuals.values,
-        _evidence=Evidence(
+        _evidence=FitEvidence(
             loss=loss,
             total=total,
             cells=jnp.sum(residuals.seen),

@@ -75,7 +75,7 @@ def has_negative_spectrum(spectra: Array, deviations: Array, residuals: Residual
     """
 
     def negative(values: Array, errors: Array, axis: int | None) -> Array:
-        below = jnp.where(values < -thresholds.CHANCE * errors, values, 0)
+        below = jnp.where(values < -thresholds.CRITICAL_Z * errors, values, 0)
         return jnp.sum(below**2, axis) > thresholds.NEGATIVE * jnp.sum(values**2, axis)
 
     signed = negative(residuals.seen * residuals.fitted, jnp.sqrt(residuals.variance), None)

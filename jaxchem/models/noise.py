@@ -45,18 +45,20 @@ class Residuals(NamedTuple):
     variance: Array  # of a cell, on average
 
 
-class Noise(NamedTuple):
+class VarianceInflation(NamedTuple):
     inflation: Array  # (parameters,): each variance over that under white noise
     slowness: Array  # the power of the slowest waves along the rows, over the mean
     independent: Array  # the share of the channels that are independent
 
 
-def white(like: Array) -> Noise:
+def white(like: Array) -> VarianceInflation:
     one = jnp.ones((), like.dtype)
-    return Noise(inflation=jnp.ones_like(like), slowness=one, independent=one)
+    return VarianceInflation(inflation=jnp.ones_like(like), slowness=one, independent=one)
 
 
-def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experiments: int) -> Noise:
+def learn_noise(
+    residuals: Residuals, slopes: Array, influence: Array, experiments: int
+) -> VarianceInflation:
     """`slopes` and `influence` are (parameters, rows, channels): J and (JᵀJ)⁻¹ J."""
     shape = influence.shape
     influence = unit(influence.reshape(shape[0], -1), axis=1).reshape(shape)
@@ -119,7 +121,7 @@ def learn_noise(residuals: Residuals, slopes: Array, influence: Array, experimen
     ) & (count > len(influence) + 1)
     slowest = jnp.sum(power * (usable * (jnp.cumsum(usable) <= 2))) / 2
     slowness = ratio(slowest, channels * ratio(jnp.sum(even**2), jnp.sum(residuals.seen)))
-    return Noise(
+    return VarianceInflation(
         inflation=jnp.where(shows, growth * correlated, uncorrelated),
         slowness=jnp.where(flat_rows < 0.1, jnp.maximum(slowness, 1), 1),
         independent=jnp.where(count > 2, independent / jnp.maximum(channels, 1), 1),

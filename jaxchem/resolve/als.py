@@ -19,7 +19,7 @@ from jaxchem_kernels.algebra.spectral import undetermined
 from jaxchem_kernels.batching import anywhere, best_of, in_turn
 from jaxchem_kernels.implicit import constant, differentiated_as
 from jaxchem_kernels.products import epsilon, matmul, ratio, root, unit
-from jaxchem_kernels.solvers.iterate import Step, iterate
+from jaxchem_kernels.solvers.iterate import Iterate, iterate
 from jaxtyping import Float, PyTree
 
 from ..core import thresholds, validation
@@ -134,7 +134,7 @@ def _alternate(plan: _Plan, problem: _Problem, retrace: Array | None = None) -> 
     def sweep(
         point: tuple[Array, ...],
         extra: tuple[tuple[Update, ...], tuple[splitting.Copies | None, ...]],
-    ) -> Step:
+    ) -> Iterate:
         (last, copies), updates = (extra[0], list(extra[1])), []
         factors, move = [last[0].factor, *point], jnp.zeros_like(total)
         unsettled: Array | float = 0.0
@@ -160,7 +160,7 @@ def _alternate(plan: _Plan, problem: _Problem, retrace: Array | None = None) -> 
         move = ratio(jnp.abs(move), total)
         if penalised:
             loss, move = loss + sum(map(splitting.price, rules, copies)), move + unsettled
-        return Step(
+        return Iterate(
             point=tuple(factors[1:]),
             extra=(tuple(updates), tuple(copies)),
             loss=constant(loss),
@@ -177,7 +177,7 @@ def _alternate(plan: _Plan, problem: _Problem, retrace: Array | None = None) -> 
     extra = begun, tuple(map(splitting.blank, rules))
     step, iterations, converged, history = iterate(
         sweep,
-        Step(tuple(start[1:]), extra, far, far, far if plan.history else None),
+        Iterate(tuple(start[1:]), extra, far, far, far if plan.history else None),
         problem.tol,
         jnp.where(contradictory, 0, problem.max_iter),
         accelerate=plan.accelerate,

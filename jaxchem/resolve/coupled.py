@@ -14,7 +14,7 @@ from jaxchem_kernels.algebra.nnls import nnls_gram, quadratic
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.algebra.spectral import svd
 from jaxchem_kernels.products import einsum, epsilon, length, matmul, ratio, unit
-from jaxchem_kernels.solvers.iterate import Step, iterate
+from jaxchem_kernels.solvers.iterate import Iterate, iterate
 
 from .constraints.rules import Rules
 
@@ -29,7 +29,7 @@ class Runs(NamedTuple):
     seen: Array | None  # padding counts as seen
 
 
-class Modes(NamedTuple):
+class CoupledModes(NamedTuple):
     amounts: Rules
     profiles: Rules
     spectra: Rules
@@ -47,7 +47,7 @@ class Tie(NamedTuple):
     multipliers: Array  # U
 
 
-class Solution(NamedTuple):
+class CoupledSolution(NamedTuple):
     point: Point
     tie: Tie
     gap: Array  # ‖C − Z‖ / ‖C‖
@@ -59,12 +59,12 @@ def allowed_gap(like: Array) -> float:
     return max(1e-5, epsilon(like) ** 0.5)
 
 
-def constrained(point: Point, tie: Tie, modes: Modes) -> Array:
+def constrained(point: Point, tie: Tie, modes: CoupledModes) -> Array:
     """Z, the profiles that obey their constraints."""
     return modes.profiles.nearest(point.profiles + tie.multipliers)
 
 
-def sweep(point: Point, tie: Tie, runs: Runs, modes: Modes) -> Step:
+def sweep(point: Point, tie: Tie, runs: Runs, modes: CoupledModes) -> Iterate:
     """Update the rotations P, the shapes F, the amounts and the spectra in turn."""
     (k, count), data, total = point.amounts.shape, runs.data, jnp.sum(runs.data**2)
     if runs.seen is not None:
@@ -101,17 +101,19 @@ def sweep(point: Point, tie: Tie, runs: Runs, modes: Modes) -> Step:
     if modes.profiles.placed:
         apart = point.profiles + tie.multipliers - constrained(point, tie, modes)
         loss += tie.strength * jnp.sum(apart**2)
-    return Step(point=point, extra=None, loss=ratio(loss, total), move=ratio(jnp.abs(move), total))
+    return Iterate(
+        point=point, extra=None, loss=ratio(loss, total), move=ratio(jnp.abs(move), total)
+    )
 
 
-def tightened(point: Point, tie: Tie, modes: Modes) -> tuple[Tie, Array]:
+def tightened(point: Point, tie: Tie, modes: CoupledModes) -> tuple[Tie, Array]:
     """The next multipliers, and the gap."""
     apart = point.profiles - constrained(point, tie, modes)
     gap = ratio(length(apart), length(point.profiles))
     return tie._replace(multipliers=tie.multipliers + apart), gap
 
 
-def begin(spectra: Array, runs: Runs, modes: Modes) -> Point:
+def begin(spectra: Array, runs: Runs, modes: CoupledModes) -> Point:
     """From spectra: free profiles, and the shapes that have their mean cross-products."""
     spectra = unit(modes.spectra.nearest(spectra), axis=1)
     (k, count), gram = modes.amounts.layout.shape, matmul(spectra, spectra.T)
@@ -123,15 +125,15 @@ def begin(spectra: Array, runs: Runs, modes: Modes) -> Point:
 
 
 def alternate(
-    start: Point, runs: Runs, modes: Modes, tol: Array, max_iter: Array | int
-) -> Solution:
+    start: Point, runs: Runs, modes: CoupledModes, tol: Array, max_iter: Array | int
+) -> CoupledSolution:
     far, tied = jnp.full((), jnp.inf, runs.data.dtype), bool(modes.profiles.placed)
 
-    def one_round(last: Solution) -> Solution:
+    def one_round(last: CoupledSolution) -> CoupledSolution:
         left = max_iter - last.iterations
         step, sweeps, converged, _ = iterate(
             lambda point, _: sweep(point, last.tie, runs, modes),
-            Step(point=last.point, extra=None, loss=far, move=far),
+            Iterate(point=last.point, extra=None, loss=far, move=far),
             tol,
             jnp.where(tied & (last.gap > allowed_gap(far)), jnp.minimum(left, _ROUND), left),
             accelerate=True,
@@ -143,7 +145,7 @@ def alternate(
             (gap > _SHRINKS * last.gap) & (gap > allowed_gap(gap)) & (tie.strength < _STRONGEST_TIE)
         )
         factor = jnp.where(stuck, _TIGHTER, jnp.ones_like(gap))
-        return Solution(
+        return CoupledSolution(
             point=step.point,
             tie=Tie(strength=tie.strength * factor, multipliers=tie.multipliers / factor),
             gap=jnp.where(jnp.isnan(step.move), jnp.nan, gap),
@@ -151,7 +153,7 @@ def alternate(
             converged=converged & (gap <= allowed_gap(gap)),
         )
 
-    first = Solution(
+    first = CoupledSolution(
         point=start,
         tie=Tie(jnp.full_like(far, _FIRST_TIE), multipliers=jnp.zeros_like(start.profiles)),
         gap=far,

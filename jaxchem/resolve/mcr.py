@@ -76,7 +76,7 @@ class MCRFit(Frozen):
         return jnp.split(self.spectra, np.cumsum(self._sizes[1])[:-1].tolist(), axis=-1)
 
 
-class Plan(NamedTuple):
+class ALSPlan(NamedTuple):
     """The arguments of `resolve` that shape the program, and that a refit shares."""
 
     components: int
@@ -165,7 +165,7 @@ def mcr_als(
         default_tolerance(values.dtype) if tol is None else tol * 1.0,
         max_iter,
     )
-    plan = Plan(
+    plan = ALSPlan(
         components=components,
         sizes=sizes,
         missing=False if pca else missing,
@@ -368,7 +368,7 @@ def _intervals(
     creeping: float,
     keys: Array,
     confidence: Array,
-    plan: Plan,
+    plan: ALSPlan,
 ) -> dict[str, tuple[Array, Array]]:
     """Each refit starts from the fit, so its components keep their order and their rotation."""
     profiles = jnp.nan_to_num(fit.concentrations).reshape(len(data), -1)

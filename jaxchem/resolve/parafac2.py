@@ -29,7 +29,7 @@ from .constraints.base import Constraints, Layout
 from .constraints.linear import NonNegative
 from .constraints.rules import Rules, as_constraints
 from .constraints.shapes import Unimodal
-from .coupled import Modes, Point, Runs, Solution
+from .coupled import CoupledModes, CoupledSolution, Point, Runs
 from .parafac import ByMode, is_degenerate
 from .starts import pick_purest_rows
 
@@ -119,10 +119,10 @@ def _by_mode(given: Constraints | Mapping[int, Constraints]) -> ByMode:
     return tuple(by_mode)
 
 
-def _modes(constraints: ByMode, shape: tuple[int, ...], data: Array) -> Modes:
+def _modes(constraints: ByMode, shape: tuple[int, ...], data: Array) -> CoupledModes:
     components, count = shape
     sizes = (count,), (len(data) // count,) * count, data.shape[1:]
-    return Modes(
+    return CoupledModes(
         *(
             Rules(rules, Layout(name=name, components=components, sizes=size, dtype=data.dtype))
             for rules, name, size in zip(constraints, _MODES, sizes, strict=True)
@@ -173,7 +173,7 @@ def _parafac2(
     def run(filled: Array, seen: Array | None) -> Parafac2Fit:
         runs, held = Runs(filled, seen), constant(Runs(filled, seen))
 
-        def one(spectra: Array) -> tuple[Solution, Array]:
+        def one(spectra: Array) -> tuple[CoupledSolution, Array]:
             start = coupled.begin(spectra, held, modes)
             solution = coupled.alternate(start, held, modes, jnp.asarray(tol, data.dtype), max_iter)
             profiles = coupled.constrained(solution.point, solution.tie, modes)
@@ -232,7 +232,9 @@ def _lack_of_fit(runs: Runs, profiles: Array, spectra: Array) -> Array:
     return 100 * root(ratio(jnp.sum(squares), jnp.sum(runs.data**2)))
 
 
-def _differentiable(solution: Solution, runs: Runs, constraints: ByMode) -> tuple[Point, Array]:
+def _differentiable(
+    solution: CoupledSolution, runs: Runs, constraints: ByMode
+) -> tuple[Point, Array]:
     """The point and its constrained profiles, as a fixed point of a sweep on data of unit size."""
     size = constant(length(runs.data))
     point, tie = solution.point, solution.tie
@@ -253,7 +255,9 @@ def _again(state: tuple[Point, Array], inputs: PyTree) -> tuple[Point, Array]:
     return point, coupled.tightened(point, tie, modes)[0].multipliers
 
 
-def _standard_form(point: Point, profiles: Array, modes: Modes) -> tuple[Array, Array, Array]:
+def _standard_form(
+    point: Point, profiles: Array, modes: CoupledModes
+) -> tuple[Array, Array, Array]:
     """Amounts, (components, runs, rows) profiles of unit length, and spectra; largest first."""
 
     def sign(values: Array) -> Array:

@@ -23,7 +23,9 @@ def error_bound_of(
     seen. Where selectivity is lost, noise counts too, and structure that may be `hidden`.
     """
     magnified = noise_gain > thresholds.LOST_SELECTIVITY * usual
-    error_bound = noise_gain * jnp.where(magnified, thresholds.CHANCE * deviation + hidden, bias)
+    error_bound = noise_gain * jnp.where(
+        magnified, thresholds.CRITICAL_Z * deviation + hidden, bias
+    )
     return jnp.where(jnp.isnan(error_bound), jnp.inf, error_bound)
 
 
@@ -36,7 +38,7 @@ def misfit_error(noise_gain: Array, bias: Array) -> Array:
     return jnp.where(bias > 0, noise_gain * bias / 2, 0)
 
 
-class Left(NamedTuple):
+class ResidualSquares(NamedTuple):
     """What a fit with interferents leaves. Squares are sums over the measured cells."""
 
     interferents: Array  # how many
@@ -44,13 +46,13 @@ class Left(NamedTuple):
     plain_squares: Array  # without any
     energies: Array  # (most + 1,) the squares of each one's term
     uncounted: Array  # and of the largest term in the residual
-    edge: Array  # beyond which a term was counted
-    chance: Array  # the part of that which is noise
+    cutoff: Array  # beyond which a term was counted
+    noise_floor: Array  # the part of that which is noise
     freedoms: Array  # (most + 1,) the degrees of freedom with 0, 1, ... of them
     converged: Array
     level: Array | float = 0.0  # the deviation of the sample's own noise, if `noise` lacks it
 
-    def following(self, residual: Array) -> "Left":
+    def following(self, residual: Array) -> "ResidualSquares":
         """As a search found it, with the derivatives of the `residual` in each cell."""
         found = self.squares, self.uncounted
         total, uncounted = differentiated_as(_sizes, found, residual)
@@ -80,9 +82,11 @@ class Assessment(NamedTuple):
         )
 
 
-def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: bool) -> Left:
+def fit_outside(
+    noise: Noise, outside: Array, freedoms: Array, size: Array, auto: bool
+) -> ResidualSquares:
     """With the interferents of a matrix `outside` calibrated signals of this norm: its terms beyond
-    the edge, or unless `auto` as many as `freedoms` has room for."""
+    the cutoff, or unless `auto` as many as `freedoms` has room for."""
     terms, total = leading_terms(outside, len(freedoms) - 1 + SPARE_TERMS), jnp.sum(outside**2)
     rows, energies = terms.rows[:, : len(freedoms)], terms.energies[: len(freedoms)]
     taken = SPARE_TERMS * (sum(outside.shape) - 2 * len(freedoms))
@@ -92,10 +96,10 @@ def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: boo
     deviations = root(ratio(squares, jnp.maximum(freedoms, 0)))
     # A term is judged by the noise that is left without it.
     without = jnp.maximum(jnp.append(deviations[1:], deviations[-1]), noise.typical)
-    edges = jax.vmap(noise.edge_for, (0, None))(without, size)
-    counted = ((energies > edges.whole)[:-1] & (freedoms[1:] > 0)) | (not auto)
+    cutoffs = jax.vmap(noise.cutoff_for, (0, None))(without, size)
+    counted = ((energies > cutoffs.total)[:-1] & (freedoms[1:] > 0)) | (not auto)
     count = jnp.sum(jnp.cumprod(counted, dtype=jnp.int32), dtype=jnp.int32)
-    return Left(
+    return ResidualSquares(
         interferents=count,
         squares=jnp.sum(
             (outside - matmul(rows * (number < count)[None], matmul(rows.T, outside))) ** 2
@@ -103,8 +107,8 @@ def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: boo
         plain_squares=total,
         energies=energies,
         uncounted=energies[count],
-        edge=edges.whole[count],
-        chance=edges.chance[count],
+        cutoff=cutoffs.total[count],
+        noise_floor=cutoffs.noise_floor[count],
         freedoms=freedoms,
         converged=jnp.asarray(True),
         level=level,
@@ -112,7 +116,7 @@ def beside(noise: Noise, outside: Array, freedoms: Array, size: Array, auto: boo
 
 
 def assessed(
-    noise: Noise, left: Left, size: Array, noise_gain: Array, usual: Array, auto: bool
+    noise: Noise, left: ResidualSquares, size: Array, noise_gain: Array, usual: Array, auto: bool
 ) -> Assessment:
     """For a sample of this norm. `noise_gain` and `usual` are as for `error_bound_of`."""
     noise = noise.at_least(left.level)
@@ -129,21 +133,21 @@ def assessed(
     )
     deviation = jnp.sum(trials * is_final)
 
-    # The search that set the edge has no derivative, so the edge follows the noise from here.
-    usual_edge = noise.edge_for(jnp.maximum(deviation, noise.typical), size).chance
-    chance = constant(left.chance) * ratio(usual_edge, constant(usual_edge))
-    term = root(jnp.maximum(left.uncounted - chance, 0))
+    # The search that set the cutoff has no derivative, so the cutoff follows the noise from here.
+    usual_floor = noise.cutoff_for(jnp.maximum(deviation, noise.typical), size).noise_floor
+    noise_floor = constant(left.noise_floor) * ratio(usual_floor, constant(usual_floor))
+    term = root(jnp.maximum(left.uncounted - noise_floor, 0))
     unseen = jnp.where(left.interferents > 0, term, term / 2)
     # Structure may hide in the interferents' model, so the standards' misfit counts too. Where the
-    # count is at its limit and the terms tail off toward the edge, the next is hardly noise.
+    # count is at its limit and the terms tail off toward the cutoff, the next is hardly noise.
     at_limit = auto & (len(number) > 1) & (left.interferents == len(number) - 1)
     before, last, _ = jnp.pad(left.energies, (2, 0), constant_values=jnp.inf)[-3:]
-    in_a_tail = at_limit & (last**2 < thresholds.TAIL * before * left.edge)
+    in_a_tail = at_limit & (last**2 < thresholds.TAIL * before * left.cutoff)
     hidden = jnp.maximum(unseen, jnp.maximum(noise.misfit / 3, in_a_tail * root(left.uncounted)))
     # What the standards show as well only widens `std`, unless selectivity is lost.
     error_bound = error_bound_of(noise_gain, usual, deviation, noise.bias(unseen, size), hidden)
     excess = ratio(deviation, noise.residual_limit(size))
-    excess = jnp.maximum(excess, at_limit * root(ratio(left.uncounted, left.edge)))
+    excess = jnp.maximum(excess, at_limit * root(ratio(left.uncounted, left.cutoff)))
     return Assessment(
         deviation=deviation,
         trials=jnp.where(number <= left.interferents, trials, jnp.nan),

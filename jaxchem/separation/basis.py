@@ -226,5 +226,5 @@ def _orthonormal(
     spent = jnp.sum(jnp.any(to_scores != 0, axis=1), dtype=rows.dtype)
     # The standards' scores on the `loadings` of PLS are orthonormal. One of mere noise takes a vast
     # score from an interferent that is not yet modelled, which must not excuse it.
-    real = loadings & (lengths(signals) ** 2 > noise.edge * noise.typical**2)
+    real = loadings & (lengths(signals) ** 2 > noise.largest_term * noise.typical**2)
     return rows.reshape(signals.shape), to_scores, to_scores * real[None], spent

@@ -26,9 +26,9 @@ _USUAL_STEP = 0.1  # of the sample's norm; with more, an amount that the gaps le
 # then of its last change. With less it is counted for a turn; with more a real one is missed.
 _ERROR_OF_GUESS, _ERROR_OF_CHANGE = 1e-3, 0.1
 # The filling has settled once a turn changes it by less than this, in variances of the noise. The
-# limit grows with each turn, so that a term on the very edge cannot come and go for ever.
+# limit grows with each turn, so that a term on the very cutoff cannot come and go for ever.
 _SETTLED, _GROWTH = 1.0, 1.5
-_ENOUGH = 0.1  # of the edge, gained by a sweep; ending the sweeps sooner takes more turns
+_ENOUGH = 0.1  # of the cutoff, gained by a sweep; ending the sweeps sooner takes more turns
 
 
 class Gaps(NamedTuple):
@@ -123,7 +123,10 @@ def filled_in_turns(
         at, going = state[:2]
         start = jnp.where(at.number < _FRESH_STARTS, jnp.nan, at.coefficients)
         solution = fit(at.cells, at.filling_error, start)
-        found, variance = solution.parameters[: len(start)], solution.edge / basis.noise.edge
+        found, variance = (
+            solution.parameters[: len(start)],
+            solution.cutoff / basis.noise.largest_term,
+        )
         inputs = basis, solution, at, gaps.seen, variance
         filled, found = only_where(has_gaps & going, _refilled, inputs, (state[3], found))
         error, onward = _next(at, squares(filled - at.cells), solution.converged, variance)
@@ -161,9 +164,9 @@ def _refilled(
     arrays = jnp.concatenate(
         [residual[None], basis.jacobian(solution.mode, solution.changes, count)]
     )
-    left = left_by_sweeps(model, arrays, seen, variance, True, _ENOUGH * solution.edge)
+    left = left_by_sweeps(model, arrays, seen, variance, True, _ENOUGH * solution.cutoff)
     products = left.products[1:]
-    misfit = jnp.maximum(variance, at.filling_error / basis.noise.edge)
+    misfit = jnp.maximum(variance, at.filling_error / basis.noise.largest_term)
     damping = ratio(misfit / _USUAL_STEP**2, squares(at.cells)) * identity(count, misfit.dtype)
     step = solve_definite(products[:, 1:] + damping, products[:, :1])[:, 0]
     step *= at.number > 0  # the first interferents are mostly the errors of the first guess

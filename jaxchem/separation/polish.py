@@ -87,7 +87,9 @@ def _on_measured_cells(
 ) -> tuple[Array, Array, Array]:
     """The step, its curvature and the residual after it, where the filling is no longer data."""
     arrays = jnp.concatenate([residual[None], basis.jacobian(solution.mode, solution.changes)])
-    left = left_by_sweeps(model, arrays, seen, solution.chance / basis.noise.edge, False)
+    left = left_by_sweeps(
+        model, arrays, seen, solution.noise_floor / basis.noise.largest_term, False
+    )
     curvature = plus_diagonal(left.products[1:, 1:], solution.penalty)
     step, _ = _step(solution, size, curvature, left.products[1:, 0])
     return step, curvature, seen * left.after(step).reshape(seen.shape)
@@ -100,7 +102,7 @@ def _step(
     """It is zero unless the search ended near a minimum. `size` is the sample's sum of squares."""
     gradient -= solution.penalty * solution.parameters
     full = solve_definite(curvature, gradient[:, None])[:, 0]
-    taken = solution.converged & (matmul(full, gradient) < solution.edge)
+    taken = solution.converged & (matmul(full, gradient) < solution.cutoff)
     taken &= squares(full[: len(solution.plain)]) < _LONGEST_STEP**2 * size
     return jnp.where(taken, full, 0), taken
 

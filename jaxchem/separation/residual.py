@@ -13,11 +13,11 @@ from jaxchem_kernels.products import epsilon, lengths, median, ratio, root
 from ..core import thresholds
 
 
-class Edge(NamedTuple):
+class Cutoff(NamedTuple):
     """The squares from which a term of a residual is an interferent."""
 
-    chance: Array  # what noise may give
-    whole: Array  # with what the calibrated signals may misfit
+    noise_floor: Array  # what noise may give
+    total: Array  # with what the calibrated signals may misfit
 
 
 class Noise(NamedTuple):
@@ -25,7 +25,7 @@ class Noise(NamedTuple):
     worst: Array  # and of the worst
     misfit: Array  # the norm of the largest multilinear term, beyond white noise, in a residual
     size: Array  # the norm of the largest standard
-    edge: Array  # the most that one term takes from the noise, in variances
+    largest_term: Array  # the most that one term takes from the noise, in variances
     leverage: Array  # of a sample as large as the largest standard
     measured: Array  # as `typical`, but zero where no residual had any freedom
     # The rest is None in a model from release 0.1.0.
@@ -54,7 +54,7 @@ class Noise(NamedTuple):
         return self.typical**2 * (cells + 3 * jnp.sqrt(2 * cells))
 
     @jax.jit
-    def edge_for(self, deviation: Array, size: Array, leverage: Array | float = 0) -> Edge:
+    def cutoff_for(self, deviation: Array, size: Array, leverage: Array | float = 0) -> Cutoff:
         """In a sample of this deviation, whose calibrated signal has this norm.
 
         The standards' noise is in the calibrated signals, and a large sample magnifies it: by its
@@ -62,9 +62,9 @@ class Noise(NamedTuple):
         """
         leverage = jnp.maximum(leverage, self.leverage * ratio(size, self.size) ** 2)
         own = jnp.minimum(deviation, self.residual_limit(size))
-        chance = self.edge * (own**2 + leverage * self.typical**2)
+        noise_floor = self.largest_term * (own**2 + leverage * self.typical**2)
         misfit = thresholds.MISFIT_MARGIN * self.misfit * jnp.maximum(1, ratio(size, self.size))
-        return Edge(chance=chance, whole=chance + misfit**2)
+        return Cutoff(noise_floor=noise_floor, total=noise_floor + misfit**2)
 
     def residual_limit(self, size: Array) -> Array:
         """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
@@ -80,7 +80,7 @@ class Noise(NamedTuple):
         """How far below zero noise and misfit may take the interferents."""
         assert self.height is not None
         deviation = jnp.maximum(deviation, self.worst)
-        return thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * self.height
+        return thresholds.CRITICAL_Z * deviation + thresholds.MEASURED_MISFIT * self.height
 
 
 SPARE_TERMS = 2  # beyond the most interferents, so that the last is found too

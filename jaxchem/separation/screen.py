@@ -26,17 +26,19 @@ from .moving.movement import Movement, Movements, unpadded
 from .residual import Noise
 from .search.solver import Solution
 
-# A change must gain this share of the noise's edge. A smaller one stays in the residual, where it
+# A change must gain this share of the noise's cutoff. A smaller one stays in the residual, where it
 # widens the errors as a faint interferent does.
 _EVIDENCE = 0.5
 # It may leave this share of what it explains. Slopes also fit much of any broad background.
-MOST_LEFT = 0.15
+MOST_UNEXPLAINED = 0.15
 # A shift alone may leave this share more, where noise in the interferents' profiles accounts for
 # it. With no such limit, a third of the samples on a strong background are fitted again in vain.
 _MOST_LET_THROUGH = 0.3
 _HARMLESS = 4  # times the least gain may come through besides; slopes fit little of that
 _BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
-_SHARED = 10  # edges; noise and misfit leave up to this much of a signal that an interferent shares
+_SHARED = (
+    10  # cutoffs; noise and misfit leave up to this much of a signal that an interferent shares
+)
 _LEFT_BY_SLIGHT = 0.02  # of what a slight change gains; backgrounds leave a twentieth or more
 _PRECISE = 0.01  # of the largest standard; a fit with a larger error may have run off
 _TURNS = 2  # of orthogonal iteration; the profiles that it begins with are nearly in order
@@ -102,10 +104,13 @@ def changed_mode(
     screens: Screen, modes: Sequence[int], noise: Noise, solution: Solution, x: Array
 ) -> tuple[Array, Array]:
     """The mode or STILL, and the least that a change must gain to be believed."""
-    misfit = (solution.edge - solution.chance) * (
+    misfit = (solution.cutoff - solution.noise_floor) * (
         thresholds.SHAPE_MARGIN / thresholds.MISFIT_MARGIN
     ) ** 2
-    variance, least = solution.chance / noise.edge, _EVIDENCE * solution.chance + misfit
+    variance, least = (
+        solution.noise_floor / noise.largest_term,
+        _EVIDENCE * solution.noise_floor + misfit,
+    )
     views = padded_stack(
         [_view(*each, solution, x) for each in zip(modes, screens.frame, strict=True)]
     )
@@ -120,7 +125,7 @@ def _selectivity(solution: Solution) -> Array:
     they are too few for the sample."""
     count = len(solution.plain)
     least = 1 / squares(whitening(solution.curvature[:count, :count]))
-    return jnp.where((least > 0) & (solution.uncounted <= solution.edge), least, 0)
+    return jnp.where((least > 0) & (solution.uncounted <= solution.cutoff), least, 0)
 
 
 def _view(mode: int, frame: Array, solution: Solution, x: Array) -> View:
@@ -133,24 +138,24 @@ def _view(mode: int, frame: Array, solution: Solution, x: Array) -> View:
     return View(run, model.bases[mode].T, inside, products)
 
 
-def _foreign(view: View, edge: Array) -> tuple[Array, Array]:
+def _foreign(view: View, cutoff: Array) -> tuple[Array, Array]:
     """The orthonormal elution profiles of the interferents' part outside the peaks' spectra.
 
     Their noise lets some of the part inside through: so many variances at each time.
     """
     if not len(view.profiles):
-        return view.profiles, 0 * edge
+        return view.profiles, 0 * cutoff
     factor = matmul(view.beside, whitening(view.beside).T)  # has that part's singular values
     others = iterated_terms(factor, factor.T, _TURNS)
-    counted = others.rows.T * (others.energies > edge)[:, None]
-    inside = matmul(counted, view.inside) ** 2 / jnp.maximum(others.energies, edge)[:, None]
+    counted = others.rows.T * (others.energies > cutoff)[:, None]
+    inside = matmul(counted, view.inside) ** 2 / jnp.maximum(others.energies, cutoff)[:, None]
     return matmul(counted, view.profiles), jnp.sum(inside)
 
 
 def _gain(screen: Screen, view: View, solution: Solution, variance: Array, least: Array) -> Array:
     """The squares that a change explains; zero if they are below `least`, or it leaves too much."""
     peaks, groups = screen.peaks, len(screen.peaks.members)
-    foreign, let_through = _foreign(view, solution.edge)
+    foreign, let_through = _foreign(view, solution.cutoff)
     unfitted = screen.unfitted.reshape(len(screen.unfitted), -1)
     selectivity, found = _selectivity(solution), solution.parameters[: len(solution.plain)]
     coefficients = jnp.where(variance < _PRECISE**2 * selectivity, found, solution.plain)
@@ -168,7 +173,7 @@ def _gain(screen: Screen, view: View, solution: Solution, variance: Array, least
     far = inside - at_rest > _BEYOND_SLOPES * at_rest + least
     # Peaks that far off are interferents with the spectra of the analytes, and hide those.
     unshared = (inside - at_rest) * selectivity
-    far &= unshared < _SHARED * solution.edge
+    far &= unshared < _SHARED * solution.cutoff
     scanned = lax.cond(
         anywhere(far),
         lambda: moving.scan(peaks, run.T, jnp.vstack([peaks.baseline, foreign]), inside)[2],
@@ -178,9 +183,13 @@ def _gain(screen: Screen, view: View, solution: Solution, variance: Array, least
     of_noise = variance * peaks.points * squares(screen.frame)
     most = _MOST_LET_THROUGH * gain + _HARMLESS * least
     let_through = jnp.minimum(variance * peaks.points * let_through, most)
-    let_through *= by_widening < MOST_LEFT * gain
+    let_through *= by_widening < MOST_UNEXPLAINED * gain
     left = jnp.maximum(inside - at_rest - gain - of_noise - let_through - least, variance)
     # The terms of a changed peak hide its analyte, unless the change is slight. Terms that hide
     # none are therefore a background, unless the slopes explain them all but exactly.
-    slight = jnp.where(unshared > solution.edge, _LEFT_BY_SLIGHT * gain + solution.edge, jnp.inf)
-    return jnp.where((gain > least) & (left < jnp.minimum(MOST_LEFT * gain, slight)), gain, 0)
+    slight = jnp.where(
+        unshared > solution.cutoff, _LEFT_BY_SLIGHT * gain + solution.cutoff, jnp.inf
+    )
+    return jnp.where(
+        (gain > least) & (left < jnp.minimum(MOST_UNEXPLAINED * gain, slight)), gain, 0
+    )

@@ -33,9 +33,9 @@ from .moving.motion import STILL
 from .moving.movement import Movement, movements_of
 from .plain import without_interferents
 from .polish import polished
-from .screen import MOST_LEFT, changed_mode, screens_of
+from .screen import MOST_UNEXPLAINED, changed_mode, screens_of
 from .search.solver import Solution, solution_of
-from .search.stages import Plan
+from .search.stages import SearchPlan
 from .verdict import Separation, judge_of
 
 Found = tuple[Solution, Array]  # with the sample's cells, and its filling in the gaps
@@ -78,7 +78,7 @@ def _search_of(
 ) -> Callable[[Array, Gaps | None], tuple[Solution, Array, Array | None]]:
     """It gives a sample's best solution and its filled cells. Beside them comes the mode whose fit
     it asks for and the program lacks, or STILL."""
-    motion, plan = context._motion, Plan(context.ranks, context.auto)
+    motion, plan = context._motion, SearchPlan(context.ranks, context.auto)
     modes = () if basis.movements is None else basis.movements.modes
     in_motion = [frames_in_motion(calibrated, basis, mode) for mode in modes]
     if not context._moved:
@@ -124,15 +124,15 @@ def _search_of(
 
 
 def _is_clearly_better(basis: Basis, moved: Solution, still: Solution, least: Array) -> Array:
-    # An interferent costs an edge, and takes up errors of the calibration besides.
+    # An interferent costs a cutoff, and takes up errors of the calibration besides.
     fewer = (jnp.max(still.ranks) - jnp.max(moved.ranks)).astype(least.dtype)
-    gain = still.objective - moved.objective + 2 * fewer * still.edge
+    gain = still.objective - moved.objective + 2 * fewer * still.cutoff
     # The two fits compress a sample differently, so the motion itself must earn the gain: the
     # squares that it explains, and no change of the amounts could.
     gains = whitened(moved.curvature, matmul(moved.curvature, moved.parameters[:, None]))
     by_motion = squares(gains[len(basis.signals) :])
     # Motion also fits much of a faint background, but leaves a term of it above the noise.
     noise = basis.noise_in_motion.at_least(moved.level)
-    usual = noise.edge * noise.typical**2 / thresholds.EDGE_MARGIN
-    left = moved.uncounted - usual - (moved.edge - moved.chance)
-    return (jnp.minimum(gain, by_motion) > least) & (left < MOST_LEFT * by_motion)
+    usual = noise.largest_term * noise.typical**2 / thresholds.NOISE_FLOOR_MARGIN
+    left = moved.uncounted - usual - (moved.cutoff - moved.noise_floor)
+    return (jnp.minimum(gain, by_motion) > least) & (left < MOST_UNEXPLAINED * by_motion)

@@ -32,14 +32,14 @@ from jaxtyping import Float
 from ..core import thresholds
 from ..core.method import Budget, Context, Prediction
 from ..core.status import Evidence, Status, apart_from, first_of
-from .assessment import Left, assessed, is_ambiguous, misfit_error
+from .assessment import ResidualSquares, assessed, is_ambiguous, misfit_error
 from .basis import Basis
 from .calibrated import CalibratedSignals
 from .moving.changes import KINDS
 from .moving.motion import STILL
 from .moving.movement import Movement
 from .polish import ROUGH, Fitted
-from .residual import Edge
+from .residual import Cutoff
 from .rivals import hidden
 from .rivals.attenuation import Fit, attenuation_spread, attenuations
 from .search.solver import Solution
@@ -140,7 +140,8 @@ def judge_of(
             part = hidden.smooth_part(residuals)
             # The calibration's noise lies along one mode at a time; a term takes a quarter of it.
             with_it = jnp.sqrt(
-                0.75 * level**2 + 0.25 * jnp.maximum(left.chance / noise.edge, level**2)
+                0.75 * level**2
+                + 0.25 * jnp.maximum(left.noise_floor / noise.largest_term, level**2)
             )
             faint = hidden.faint_bias(part, span, estimators, noise.smooth, with_it, left.uncounted)
 
@@ -188,7 +189,7 @@ def judge_of(
 
 
 def _beside_attenuation(basis: Basis, solution: Solution, fitted: Fitted) -> Fit:
-    k, edge = len(basis.signals), Edge(chance=solution.chance, whole=solution.edge)
+    k, cutoff = len(basis.signals), Cutoff(noise_floor=solution.noise_floor, total=solution.cutoff)
     count = jnp.max(solution.ranks)
     fit = Fit(
         fitted.parameters[:k],
@@ -196,7 +197,7 @@ def _beside_attenuation(basis: Basis, solution: Solution, fitted: Fitted) -> Fit
         fitted.interferents,
         count,
         fitted.residual,
-        edge,
+        cutoff,
         None,
         0,
     )
@@ -280,7 +281,7 @@ def _peaks(
 
 def _left(
     solution: Solution, spent: Array, cells: Array, most: tuple[int, ...], seen: Array | None
-) -> Left:
+) -> ResidualSquares:
     """`cells` are the residuals, and `spent` the degrees of freedom of the calibrated signals."""
     ranks = solution.ranks
     # No Tucker rank exceeds the product of the others, unless by noise.
@@ -292,14 +293,14 @@ def _left(
     )
     spent += jax.vmap(partial(tucker.parameters, cells.shape))(each).astype(cells.dtype)
     measured = cells.size if seen is None else jnp.sum(seen, dtype=cells.dtype)
-    return Left(
+    return ResidualSquares(
         interferents=count,
         squares=squares(cells),
         plain_squares=solution.plain_squares,
         energies=solution.energies,
         uncounted=solution.uncounted,
-        edge=solution.edge,
-        chance=solution.chance,
+        cutoff=solution.cutoff,
+        noise_floor=solution.noise_floor,
         freedoms=measured - spent,
         converged=solution.converged,
         level=solution.level,

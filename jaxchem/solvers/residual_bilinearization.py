@@ -102,13 +102,13 @@ def _noise_in(
     shorter, longer = sorted(matrix.shape)
     deviation = median(singular_values(matrix)) / math.sqrt(longer - shorter / 3)
     deviation = jnp.maximum(deviation, rounding / math.sqrt(sample.size))
-    edge = thresholds.EDGE_MARGIN * sum(map(math.sqrt, sample.shape)) ** 2
+    largest_term = thresholds.NOISE_FLOOR_MARGIN * sum(map(math.sqrt, sample.shape)) ** 2
     return Noise(
         typical=deviation,
         worst=deviation,
         misfit=rounding,
         size=size,
-        edge=jnp.full_like(size, edge),
+        largest_term=jnp.full_like(size, largest_term),
         leverage=0 * size,
         measured=deviation,
         carried=None,

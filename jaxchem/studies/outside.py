@@ -15,7 +15,7 @@ from ..core.method import Method
 from ..separation.moving.motion import STILL
 from ..simulate.experiment import Experiment
 from . import replicate
-from .replicate import Options, Replicates
+from .replicate import Replicates, StudyOptions
 
 
 def is_outside(method: replicate.Analysis, data: Experiment) -> bool:
@@ -42,7 +42,7 @@ def experiments(
     return run
 
 
-def analysis(method: Any, options: Options) -> Callable[[Experiment], Replicates]:
+def analysis(method: Any, options: StudyOptions) -> Callable[[Experiment], Replicates]:
     """From the stacked result of `experiments` to that of `replicate.program`."""
 
     @compiled(brief=True)

@@ -105,7 +105,7 @@ class Scope(NamedTuple):
         return self._replace(samples=None) if (lacked != STILL).any() else self
 
 
-class Options(NamedTuple):
+class StudyOptions(NamedTuple):
     preprocess: tuple[Step, ...]
     interferents: InterferentCount
     shifts: ShiftOption
@@ -159,7 +159,7 @@ def as_prediction(result: Any) -> Prediction:
 
 
 def summary(
-    prediction: Prediction, data: Experiment, options: Options, lacked: list[Any]
+    prediction: Prediction, data: Experiment, options: StudyOptions, lacked: list[Any]
 ) -> Replicates:
     """What a study keeps of one replicate."""
     return Replicates(
@@ -175,7 +175,7 @@ def program(
     simulator: Simulator,
     method: Analysis,
     fixed: Mapping[str, Any],
-    options: Options,
+    options: StudyOptions,
     scope: Scope,
     brief: bool,
 ) -> Callable[[PyTree, Array], Replicates]:

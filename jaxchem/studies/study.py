@@ -88,7 +88,7 @@ def study(
     metrics = _checked(metrics or {}, grid[0], raw)
     if raw and checkpoint is not None:
         raise ValueError("a checkpoint holds sums alone, so it cannot resume raw=True: drop one")
-    options = replicate.Options(as_steps(preprocess), interferents, shifts, metrics, bool(raw))
+    options = replicate.StudyOptions(as_steps(preprocess), interferents, shifts, metrics, bool(raw))
     runner = _Runner(
         simulator, list(methods.values()), grid, key, options, min(size, replicates), replicates
     )
@@ -193,7 +193,7 @@ class _Runner:
         methods: list[replicate.Analysis],
         grid: Sequence[dict[str, Any]],
         key: Key,
-        options: replicate.Options,
+        options: replicate.StudyOptions,
         size: int,
         replicates: int,
     ) -> None:

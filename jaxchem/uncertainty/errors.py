@@ -183,8 +183,8 @@ def with_figures(
     alone = in_standards * (budget.noise_gain if usual_gain is None else usual_gain) * colour
     reference = reference_error[None] ** 2
     # Scatter counts beyond one deviation of its own estimate; else chance would only ever add.
-    chance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
-    scatter = jnp.maximum(standards_errors.scatter**2 - chance * (alone**2 + reference), 0)
+    allowance = 1 + jnp.sqrt(2 / jnp.maximum(standards_errors.freedom, 1))
+    scatter = jnp.maximum(standards_errors.scatter**2 - allowance * (alone**2 + reference), 0)
     scatter *= widening(jnp.where(standards_errors.freedom > 0, standards_errors.freedom, 2)) ** 2
     inherited = 1 if budget.inherited is None else budget.inherited
 

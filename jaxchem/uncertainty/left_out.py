@@ -22,7 +22,7 @@ from ..core import thresholds
 _MOST_TERMS = 30  # that describe a standard in the regression of its concentrations
 _CANDIDATES = 16  # among which the worst pair is sought
 _STANDARDS_A_PAIR, _MOST_PAIRS = 8, 6  # left out as suspects; more would leave too few to judge by
-_RIDGE = 10  # in edges of the noise. With less, the others' noise can make a noisy standard's.
+_RIDGE = 10  # times the noise floor. With less, the others' noise can make a noisy standard's.
 
 
 class Signals(NamedTuple):
@@ -31,7 +31,7 @@ class Signals(NamedTuple):
     residuals: Array  # (standards, cells), on the scale of one standard's noise
     leverage: Array  # (standards,)
     coordinates: Array  # (standards, directions), which keep all their inner products
-    edge: Array  # the largest squared singular value that their noise can make
+    noise_floor: Array  # the largest squared singular value that their noise can make
 
 
 def signals_left_out(X: Array, analytes: int) -> Signals:
@@ -46,9 +46,11 @@ def signals_left_out(X: Array, analytes: int) -> Signals:
     tail = jnp.sum(jnp.where(jnp.arange(len(values), dtype=X.dtype) < rank, 0, values**2))
     variance = ratio(tail, jnp.maximum((standards - rank) * (cells - rank), 0))
     rounding = thresholds.ROUNDING * epsilon(X) * values[0]
-    edge = jnp.maximum(variance * (standards**0.5 + cells**0.5) ** 2, rounding**2)
+    noise_floor = jnp.maximum(variance * (standards**0.5 + cells**0.5) ** 2, rounding**2)
 
-    left = ratio(_RIDGE * edge, _RIDGE * edge + values**2)[None]  # of each direction, not fitted
+    left = ratio(_RIDGE * noise_floor, _RIDGE * noise_floor + values**2)[
+        None
+    ]  # of each direction, not fitted
     beside = jnp.maximum(1 - jnp.sum(vectors**2, axis=1), 0) * (standards > cells)
     norm = root(jnp.sum((vectors * left) ** 2, axis=1) + beside)
     own = jnp.sum(vectors**2 * left, axis=1) + beside
@@ -56,7 +58,7 @@ def signals_left_out(X: Array, analytes: int) -> Signals:
         residuals=matmul(ratio(vectors * left, norm[:, None]), matmul(vectors.T, X)),
         leverage=jnp.clip(1 - ratio(own, norm) ** 2, 0, 1),
         coordinates=vectors * values[None],
-        edge=edge,
+        noise_floor=noise_floor,
     )
 
 
@@ -97,7 +99,9 @@ def references_left_out(
     free = 1 / epsilon(values) ** 0.5  # a term this large is not shrunk
     few = ratio(free * scores, values[:count, None]) * (jnp.arange(count) < len(shares))[:, None]
     level = jnp.full((1, len(vectors)), free * intercept, values.dtype)
-    options = jnp.stack([jnp.vstack([level, t]) for t in (few, ratio(scores, root(signals.edge)))])
+    options = jnp.stack(
+        [jnp.vstack([level, t]) for t in (few, ratio(scores, root(signals.noise_floor)))]
+    )
     both = jax.vmap(lambda terms: _trimmed(terms, shares, sound, least))(options)
     closer = jnp.argmin(jnp.sum(jnp.log(jnp.clip(both.lines.scatter, 1e-3, 1e3)), axis=1))
     return jax.tree.map(lambda values: values[closer], both)
@@ -159,7 +163,7 @@ def _line(terms: Array, shares: Array, kept: Array, least: Array, tests: int) ->
     # Standards without the analyte show nothing of how well it is weighed out.
     holds = jnp.nan_to_num(shares) != 0
     weighed = root(ratio(jnp.sum(residuals**2 * (use & holds)), jnp.sum(variance * (use & holds))))
-    scatter = jnp.maximum(scatter, thresholds.CHANCE * weighed)
+    scatter = jnp.maximum(scatter, thresholds.CRITICAL_Z * weighed)
     # Nor can a few contradict more, or as many by a little: the line may only be bent.
     majority = jnp.sum(use & holds) - jnp.sum(~kept & holds)
     least = jnp.where(majority > 0, least, jnp.where(majority == 0, 4 * least, jnp.inf))
@@ -179,7 +183,7 @@ def _line(terms: Array, shares: Array, kept: Array, least: Array, tests: int) ->
 def _critical(freedom: Array, tests: int) -> Array:
     """Student's t that chance passes in any of so many tests."""
     z = NormalDist().inv_cdf(1 - thresholds.FALSE_OUTLIER / (2 * tests))
-    return jnp.maximum(z * widening(freedom, z), thresholds.CHANCE)
+    return jnp.maximum(z * widening(freedom, z), thresholds.CRITICAL_Z)
 
 
 def _worst_pair(lines: Lines, kept: Array) -> Array:

@@ -82,7 +82,9 @@ def _levels(X: np.ndarray) -> np.ndarray:
 
     size = np.log(np.abs(signal) + np.median(plain) ** 0.5)
     # The profiles spread a strong cell's noise along its channel, and second differences do not.
-    bends = np.minimum(bends, thresholds.CHANCE**2 * np.median(bends, axis=(0, 2), keepdims=True))
+    bends = np.minimum(
+        bends, thresholds.CRITICAL_Z**2 * np.median(bends, axis=(0, 2), keepdims=True)
+    )
     if np.max(_without_growth(bends, size[..., 1:-1])) < thresholds.NOISY_CHANNEL**2:
         return even
     # A median is noisy, so it only keeps a few large cells from setting a level.

@@ -12,7 +12,7 @@ from jaxchem_kernels.products import epsilon, lengths, matmul, ratio, root
 from ..core import thresholds
 from ..core.method import Context
 from ..separation.residual import Noise, sound_residuals, structure
-from ..separation.rivals.hidden import one_more_term, smooth_part, white_edge
+from ..separation.rivals.hidden import one_more_term, smooth_part, white_floor
 
 
 def learn_noise(
@@ -46,17 +46,20 @@ def learn_noise(
     rounding = thresholds.ROUNDING * epsilon(X) * size
     # A new sample also meets the errors in the calibrated signals.
     inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
-    misfit, edge = rounding, jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype)
+    misfit, largest_term = (
+        rounding,
+        jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype),
+    )
     residuals = jnp.nan_to_num(residuals)
     if X.ndim > 2 and (context._coloured or context._treated_noise is not None):
-        edge = jnp.maximum(
-            edge, _coloured_edge(*constant((residuals, deviation, context._treated_noise)))
+        largest_term = jnp.maximum(
+            largest_term, _coloured_floor(*constant((residuals, deviation, context._treated_noise)))
         )
-    edge *= thresholds.EDGE_MARGIN
+    largest_term *= thresholds.NOISE_FLOOR_MARGIN
     carried, smooth = jnp.zeros_like(size), None
     if X.ndim > 2:
         excess = map_samples(
-            lambda residual, one: structure(residual, edge * one**2), residuals, deviation
+            lambda residual, one: structure(residual, largest_term * one**2), residuals, deviation
         )
         misfit = jnp.maximum(inflation * jnp.max(excess), rounding)
         unreplicated = (standards <= jnp.maximum(fitted, per_sample)) & (misfit > rounding)
@@ -64,7 +67,7 @@ def learn_noise(
             unreplicated, jnp.maximum(misfit, thresholds.UNREPLICATED * size), misfit
         )
         carried = jnp.where(unreplicated, 0, misfit - rounding)
-        smooth = _smooth_edge(residuals, deviation)
+        smooth = _smooth_floor(residuals, deviation)
     typical = jnp.sort(jnp.where(freedom > 0, deviation, jnp.inf))[jnp.sum(freedom > 0) // 2]
     typical = jnp.where(jnp.isinf(typical), 0, typical)
     leverage = jnp.minimum(per_sample / standards.astype(X.dtype), 1)
@@ -76,7 +79,7 @@ def learn_noise(
         worst=worst,
         misfit=misfit,
         size=size,
-        edge=edge,
+        largest_term=largest_term,
         leverage=leverage,
         measured=typical * jnp.any(freedom > 0),
         carried=carried,
@@ -85,21 +88,21 @@ def learn_noise(
     )
 
 
-def _smooth_edge(residuals: Array, deviation: Array) -> Array:
+def _smooth_floor(residuals: Array, deviation: Array) -> Array:
     parts = jax.vmap(smooth_part)(jax.vmap(ratio)(residuals, deviation))
     nothing = jnp.zeros((1, parts[0].size), parts.dtype)
     terms = lengths(jax.vmap(one_more_term, (0, None))(parts, nothing)) ** 2
-    white = white_edge(residuals.shape[1:])
+    white = white_floor(residuals.shape[1:])
     return jnp.maximum(thresholds.FAINT * ratio(jnp.sum(terms), jnp.sum(jnp.sign(terms))), white)
 
 
 def _height(X: Array, deviation: Array) -> Array:
     highest = jnp.nanmax(X)
-    dips = -jnp.nanmin(X) > thresholds.CHANCE * deviation + thresholds.MEASURED_MISFIT * highest
+    dips = -jnp.nanmin(X) > thresholds.CRITICAL_Z * deviation + thresholds.MEASURED_MISFIT * highest
     return jnp.where(dips, jnp.inf, highest)
 
 
-def _coloured_edge(residuals: Array, deviation: Array, noise: Array | None) -> Array:
+def _coloured_floor(residuals: Array, deviation: Array, noise: Array | None) -> Array:
     """The most that one term takes from correlated noise, as after a derivative, in variances."""
     if noise is None:
         # Turning each row by its own amount keeps the noise, and breaks up any structure.

@@ -111,7 +111,7 @@ def judge_standards(
     sound = jnp.all(excess <= 1, axis=1)
 
     least = thresholds.LEAST_MISLABELLED * (jnp.abs(jnp.nan_to_num(shares)) + 0.1)
-    least = jnp.maximum(least, thresholds.CHANCE * (reference_error / full_scale)[:, None])
+    least = jnp.maximum(least, thresholds.CRITICAL_Z * (reference_error / full_scale)[:, None])
     lines, kept, unchecked = references_left_out(signals, shares, sound, least, intercept)
     predicted = jnp.nan_to_num(shares) - lines.errors
     # A spike spoils what its standard reads, but not the line.

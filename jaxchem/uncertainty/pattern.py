@@ -89,7 +89,7 @@ def _growth(levels: Array, residuals: Array) -> Array:
     variances = jax.vmap(_variance, (0, None))(laws, x)
     scale = ratio(matmul(1 / variances, squares), jnp.sum(squares))
     deviance = count * jnp.log(jnp.where(scale > 0, scale, 1)) + jnp.sum(jnp.log(variances), axis=1)
-    clear = jnp.min(deviance) < -(thresholds.CHANCE**2 + thresholds.LEAST_GROWTH * count)
+    clear = jnp.min(deviance) < -(thresholds.CRITICAL_Z**2 + thresholds.LEAST_GROWTH * count)
     law = laws[jnp.where(clear, jnp.argmin(deviance), 0)]
     return ratio(law, jnp.stack([jnp.ones_like(peak), peak, peak**2]))
 

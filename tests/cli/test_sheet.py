@@ -10,7 +10,7 @@ import jaxchem as jc
 from jaxchem.cli import main
 from jaxchem.cli.commands.quantify import wide_table
 from jaxchem.cli.commands.sheet import _role
-from jaxchem.cli.rows.records import Record
+from jaxchem.cli.rows.records import ResultRecord
 
 ROLES = {
     "=river.csv": "unknown",
@@ -80,7 +80,7 @@ def test_a_draft_that_cannot_be_made(folder, capsys, line, cause):
 def test_the_wide_table_keeps_replicates_and_flags():
     def record(analyte, value, status="CONVERGED", note=""):
         numbers = np.nan, value, value / 10, *[np.nan] * 5, 0, np.nan
-        return Record("s", "unknown", analyte, *numbers, status, reason=note)
+        return ResultRecord("s", "unknown", analyte, *numbers, status, reason=note)
 
     records = [record("A", 1), record("B", 2), record("A", 3), record("B", 4, "OUTLIER", "high")]
     assert wide_table(records) == [

@@ -55,29 +55,29 @@ def test_small_systems_in_a_batch_agree_with_lapack_and_so_do_their_derivatives(
 @pytest.mark.parametrize("softness", [None, 0.5])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_turns_from_a_guess_reach_the_decomposition_with_either_jacobian(shape, softness):
-    rng, ranks, edge = np.random.default_rng(3), (4,) * len(shape), jnp.asarray(3.0)
+    rng, ranks, cutoff = np.random.default_rng(3), (4,) * len(shape), jnp.asarray(3.0)
     residual = tucker.compose(*low_rank(rng, shape)) + rng.normal(0, 0.02, shape)
     terms = Products(*(rng.normal(size=size) for size in ((3, 5), (5, shape[0]), (5, *shape[1:]))))
     dense = Corner(np.einsum("pm,mi,m...->pi...", *terms))
-    expected, guess = priced(residual, dense, ranks, edge, softness), no_guess(residual, ranks)
+    expected, guess = priced(residual, dense, ranks, cutoff, softness), no_guess(residual, ranks)
     for _ in range(12):
-        guess = (at := priced(residual, terms, ranks, edge, softness, guess=guess)).guess
+        guess = (at := priced(residual, terms, ranks, cutoff, softness, guess=guess)).guess
     for found, exact in zip(at[:3], expected[:3], strict=True):
         np.testing.assert_allclose(found, exact, rtol=1e-7, atol=1e-7)
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0.0, 0.3, 1.0]))
 def test_the_cost_of_a_matrix_is_that_of_its_singular_values_with_its_gradient(seed, softness):
-    rng, edge = np.random.default_rng(seed), 1.5
+    rng, cutoff = np.random.default_rng(seed), 1.5
     residual = tucker.compose(*low_rank(rng, SHAPES[0])) + rng.normal(0, 0.1, SHAPES[0])
     signals = rng.normal(size=(3, *SHAPES[0]))
 
     def expected(amounts):
         squares = jnp.linalg.svdvals(residual - jnp.tensordot(amounts, signals, 1)) ** 2
-        beyond = edge * (1 + softness * 4 * (1 - (edge / squares) ** 0.25))
-        return jnp.sum(jnp.where(squares > edge, beyond, squares))
+        beyond = cutoff * (1 + softness * 4 * (1 - (cutoff / squares) ** 0.25))
+        return jnp.sum(jnp.where(squares > cutoff, beyond, squares))
 
-    at = priced(residual, Corner(signals), (4, 4), jnp.asarray(edge), jnp.asarray(softness))
+    at = priced(residual, Corner(signals), (4, 4), jnp.asarray(cutoff), jnp.asarray(softness))
     loss, slope = jax.value_and_grad(expected)(np.zeros(3))
     np.testing.assert_allclose(at.loss, loss, rtol=1e-10)
     np.testing.assert_allclose(-2 * at.gradient, slope, atol=1e-9)

@@ -172,7 +172,7 @@ def test_a_twin_over_all_its_conditions():
 def test_no_built_in_method_batches_what_deadlocks_on_threads(name):
     twin = TWINS[name]
     method = replicate.settled(twin.method, twin.simulator(), twin.preprocess)
-    options = replicate.Options(twin.preprocess, "auto", "auto", {}, False)
+    options = replicate.StudyOptions(twin.preprocess, "auto", "auto", {}, False)
     program = replicate.program(twin.simulator, method, {}, options, replicate.Scope(), False)
     assert not parallel.can_deadlock(program, (np.zeros(2, np.uint32), {}), np.arange(2))
 

@@ -16,11 +16,11 @@ from ...studies.twins import TWINS, Twin
 from .. import specs
 from ..analysis import analysed, calibrated, verdicts
 from ..choices import Reasons
-from ..output import Invocation, Outcome, listed, require_free, write
+from ..output import Invocation, Printout, listed, require_free, write
 from .quantify import RESULTS, finish
 
 
-def demo(options: Namespace, invocation: Invocation) -> Outcome:
+def demo(options: Namespace, invocation: Invocation) -> Printout:
     twin = TWINS[options.twin]
     require_free([options.out / name for name in RESULTS] if options.out else [], options)
     with stage("simulating"):
@@ -34,7 +34,7 @@ def demo(options: Namespace, invocation: Invocation) -> Outcome:
         analysis = analysed(sheet, model, "auto", verdicts=verdicts(sheet, model))
     steps = listed(list(map(specs.written, twin.preprocess)))
     reasons = Reasons(others=[f"Preprocessed by {steps}."] * bool(steps))
-    return Outcome(f"{title}.\n\n{finish(analysis, title, reasons, options, invocation).text}")
+    return Printout(f"{title}.\n\n{finish(analysis, title, reasons, options, invocation).text}")
 
 
 def _sheet(twin: Twin, seed: int) -> Sheet:
@@ -85,7 +85,7 @@ def _files(sheet: Sheet, index: int) -> dict[str, bytes]:
     return {f"data/{name}-{i + 1:02}.csv": table(values[..., i]) for i in range(values.shape[2])}
 
 
-def _write_template(twin: Twin, sheet: Sheet, title: str, options: Namespace) -> Outcome:
+def _write_template(twin: Twin, sheet: Sheet, title: str, options: Namespace) -> Printout:
     folder, batch = options.write, sheet.batch
     require_free([folder / "sheet.csv"], options)
     rows: list[list[object]] = [
@@ -116,4 +116,4 @@ def _write_template(twin: Twin, sheet: Sheet, title: str, options: Namespace) ->
     ]
     command += [word for step in twin.preprocess for word in ("--preprocess", specs.written(step))]
     wrote = f"{title}: wrote {len(files)} files."
-    return Outcome(f"{wrote} Analyse them with\n{shlex.join(command)}")
+    return Printout(f"{wrote} Analyse them with\n{shlex.join(command)}")

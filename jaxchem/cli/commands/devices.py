@@ -30,7 +30,7 @@ from ...resolve.bands import feasible_bands
 from ...resolve.mcr import mcr_als
 from ...resolve.parafac import parafac
 from ...resolve.parafac2 import parafac2
-from ..output import Invocation, Outcome
+from ..output import Invocation, Printout
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -161,7 +161,7 @@ def _verdict(actual: Answer | str, expected: Answer | str) -> tuple[bool, str]:
     return sound, f"{difference:.0e}  {'ok' if sound else 'DIFFERS' + ', in status' * (not alike)}"
 
 
-def devices(options: Namespace, invocation: Invocation) -> Outcome:
+def devices(options: Namespace, invocation: Invocation) -> Printout:
     lines = [f"JAX {jax.__version__}, with {jax.process_count()} process(es):"]
     lines += [f"  {device.platform} {device.id}: {device.device_kind}" for device in jax.devices()]
     kinds = {device.device_kind: device for device in reversed(jax.local_devices())}.values()
@@ -183,4 +183,4 @@ def devices(options: Namespace, invocation: Invocation) -> Outcome:
             agrees, verdict = _verdict(*pair)
             lines.append(f"  {name:26}{verdict}")
             sound &= agrees
-    return Outcome("\n".join(lines), flagged=not sound)
+    return Printout("\n".join(lines), flagged=not sound)

@@ -14,8 +14,8 @@ from ...models.fit import HardFit, fit_hard_model
 from ...models.model import STARTS, Free, as_models
 from ..conditions import on_shared_channels, read_experiment, sources_from
 from ..crops import cropped, crops_from
-from ..laws import Fitted, Law, laws_from, place
-from ..output import Invocation, Outcome, paragraph, require_free, text_table, write
+from ..laws import FittedLaw, Law, laws_from, place
+from ..output import Invocation, Printout, paragraph, require_free, text_table, write
 from ..report.fitting import Share, by_experiment, fit_page, summary
 from .quantify import reading
 
@@ -23,7 +23,7 @@ _RESULTS = "constants.csv", "profiles.csv", "report.html"
 _HEADER: list[object] = ["constant", "meaning", "value", "std", "lower 95 %", "upper 95 %"]
 
 
-def fit(options: Namespace, invocation: Invocation) -> Outcome:
+def fit(options: Namespace, invocation: Invocation) -> Printout:
     known = [_named_file(text) for text in options.known]
     sources = sources_from(options)
     inputs = [path for source in sources for path in (source.spectra, source.table) if path]
@@ -39,7 +39,7 @@ def fit(options: Namespace, invocation: Invocation) -> Outcome:
     )
     laws = laws_from(options, experiments)
     law = laws[0]
-    loose = [Fitted(law.parameter, _free(law, options.hold), law.constants), *law.further]
+    loose = [FittedLaw(law.parameter, _free(law, options.hold), law.constants), *law.further]
     with stage("solving"):
         fitted = fit_hard_model(
             [one.data.values for one in experiments],
@@ -58,7 +58,7 @@ def fit(options: Namespace, invocation: Invocation) -> Outcome:
     contents = as_csv(constants), as_csv(_profiles(fitted, shares)), report
     wrote = write(dict(zip(paths, contents, strict=True)))
     text = paragraph(summary(fitted, law)), text_table(constants[0], constants[1:]), wrote
-    return Outcome("\n\n".join(text), bool(fitted.status != 0))
+    return Printout("\n\n".join(text), bool(fitted.status != 0))
 
 
 def _named_file(text: str) -> tuple[str, Path]:
@@ -92,7 +92,7 @@ def _given_spectra(
     return spectra
 
 
-def _constants(fitted: HardFit, loose: Fitted) -> list[list[object]]:
+def _constants(fitted: HardFit, loose: FittedLaw) -> list[list[object]]:
     name, free, constants = loose
     model, errors, intervals = (
         fitted.model[0],

@@ -21,13 +21,13 @@ from ...io.writing import as_csv
 from .. import specs
 from ..analysis import Analysis, analysed, calibrated, verdicts
 from ..choices import Reasons, planned
-from ..output import Invocation, Outcome, require_free, write
+from ..output import Invocation, Printout, require_free, write
 from ..report import terminal
 from ..report.quantification import analysis_report
 from ..report.results import by_sample
 from ..report.summary import of_analysis, of_calibration
 from ..rows.internal import Added, as_calibrated, without_internal_standard
-from ..rows.records import COLUMNS, Record
+from ..rows.records import COLUMNS, ResultRecord
 
 RESULTS = "concentrations.csv", "concentrations-wide.csv", "report.html"
 
@@ -58,7 +58,7 @@ def _calibrated(options: Namespace) -> tuple[Sheet, Model, Added | None, Reasons
     return sheet, model, added, plan.reasons
 
 
-def quantify(options: Namespace, invocation: Invocation) -> Outcome:
+def quantify(options: Namespace, invocation: Invocation) -> Printout:
     require_free((options.out / name for name in RESULTS), options, [options.sheet])
     sheet, model, added, reasons = _calibrated(options)
     with stage("solving"):
@@ -66,7 +66,7 @@ def quantify(options: Namespace, invocation: Invocation) -> Outcome:
     return finish(analysis, f"Quantification of {options.sheet}", reasons, options, invocation)
 
 
-def calibrate(options: Namespace, invocation: Invocation) -> Outcome:
+def calibrate(options: Namespace, invocation: Invocation) -> Printout:
     require_free([options.out], options, [options.sheet])
     sheet, model, _, reasons = _calibrated(options)
     options.out.parent.mkdir(parents=True, exist_ok=True)
@@ -74,10 +74,10 @@ def calibrate(options: Namespace, invocation: Invocation) -> Outcome:
     again = _without_outliers(options, invocation)
     summary = of_calibration(sheet, model, verdicts(sheet, model), reasons, again)
     summary = summary._replace(headline=summary.headline or "No standard is flagged.")
-    return Outcome(f"{terminal.opening(summary)}\n\nSaved {options.out}", bool(summary.actions))
+    return Printout(f"{terminal.opening(summary)}\n\nSaved {options.out}", bool(summary.actions))
 
 
-def predict(options: Namespace, invocation: Invocation) -> Outcome:
+def predict(options: Namespace, invocation: Invocation) -> Printout:
     require_free((options.out / name for name in RESULTS), options, options.samples)
     model, how = saved.load(options.model), reading(options)
     names, units = zip(
@@ -116,17 +116,17 @@ def _is_sheet(path: Path, how: Reading, axes: int) -> bool:
     return header is not None and (not header[1].columns or axes == 1)
 
 
-def wide_table(records: list[Record]) -> list[list[object]]:
+def wide_table(records: list[ResultRecord]) -> list[list[object]]:
     """A sample a row. A flag stays in sight, since a number is easily copied without it."""
     analytes = list(dict.fromkeys(record.analyte for record in records))
-    samples: list[tuple[tuple[str, str], dict[str, Record]]] = []
+    samples: list[tuple[tuple[str, str], dict[str, ResultRecord]]] = []
     for record in records:
         key = record.sample, record.role
         if not samples or samples[-1][0] != key or record.analyte in samples[-1][1]:
             samples.append((key, {}))
         samples[-1][1][record.analyte] = record
 
-    def said(own: dict[str, Record], field: str, usual: str) -> str:
+    def said(own: dict[str, ResultRecord], field: str, usual: str) -> str:
         texts = {analyte: getattr(record, field) for analyte, record in own.items()}
         if len(set(texts.values())) == 1:
             return next(iter(texts.values()))
@@ -158,7 +158,7 @@ def _without_outliers(options: Namespace, invocation: Invocation) -> str:
 
 def finish(
     analysis: Analysis, title: str, reasons: Reasons, options: Namespace, invocation: Invocation
-) -> Outcome:
+) -> Printout:
     records = analysis.records()
     table = as_csv([COLUMNS, *([getattr(record, name) for name in COLUMNS] for record in records)])
     wide = as_csv(wide_table(records))
@@ -175,4 +175,4 @@ def finish(
             write({paths[2]: analysis_report(analysis, summary, rows, title, invocation)})
         text.append(f"Wrote {paths[0]}, {paths[1]} and {paths[2]}")
     errors = [f"not predicted: {problem}" for problem in filter(None, analysis.problems)]
-    return Outcome("\n\n".join(text), bool(analysis.flagged.any()), errors)
+    return Printout("\n\n".join(text), bool(analysis.flagged.any()), errors)

@@ -25,8 +25,8 @@ from ...resolve.parafac2 import Parafac2Fit, parafac2
 from ...resolve.rank import estimate_rank
 from .. import fluorescence, specs
 from ..crops import cropped, crops_from
-from ..inputs import Samples, read_samples
-from ..output import Invocation, Outcome, listed, require_free, write
+from ..inputs import InputSamples, read_samples
+from ..output import Invocation, Printout, listed, require_free, write
 from ..report import figures
 from ..report.page import Page
 from . import diagnostics, images
@@ -41,7 +41,7 @@ Modes = list[tuple[str, Places, Array]]  # a name, each point's place, profiles 
 Fit = MCRFit | ParafacFit | Parafac2Fit
 
 
-def resolve(options: Namespace, invocation: Invocation) -> Outcome:
+def resolve(options: Namespace, invocation: Invocation) -> Printout:
     inputs = *options.files, *options.known, *options.start
     require_free((options.out / name for name in _RESULTS), options, inputs)
     with stage("reading"):
@@ -66,10 +66,10 @@ def resolve(options: Namespace, invocation: Invocation) -> Outcome:
     files = {options.out / _RESULTS[0]: as_csv([header, *rows]), options.out / _RESULTS[1]: report}
     if is_image and isinstance(fit, MCRFit):
         files[options.out / images.MAPS] = as_csv(images.table(fit, samples.parts, samples.names))
-    return Outcome(f"{details}\n{write(files)}", bool(fit.status != 0))
+    return Printout(f"{details}\n{write(files)}", bool(fit.status != 0))
 
 
-def _cropped(samples: Samples, options: Namespace) -> Samples:
+def _cropped(samples: InputSamples, options: Namespace) -> InputSamples:
     parts = []
     for part, file in zip(samples.parts, samples.names, strict=True):
         one = stack([part], [file])
@@ -124,7 +124,7 @@ def _matrices(
     return np.split(stacked, np.cumsum([len(block) for block in blocks[:-1]], dtype=int)), channels
 
 
-def _mcr(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
+def _mcr(samples: InputSamples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, _ = samples
     if len(parts) > 1 and all(part.values.ndim == 1 for part in parts):
         parts, files = [stack(parts, files)], ["samples"]
@@ -186,7 +186,7 @@ def _absent(text: str, files: Sequence[str], count: int) -> Known:
     return Known(0, components=sorted(set(components)), submatrices=places)
 
 
-def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
+def _images(samples: InputSamples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, _ = samples
     pixels = [part._picked((1, 2), part.values.reshape(-1, part.values.shape[2])) for part in parts]
     pixels = [
@@ -203,7 +203,7 @@ def _images(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Mode
     return fit, [("spectra", _places(channels, 1), fit.spectra.T)], f"{summary}\n{taken}"
 
 
-def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
+def _parafac(samples: InputSamples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, corrections = samples
     data = parts[0] if len(parts) == 1 else stack(parts, files)
     if data.values.ndim < 3 or options.unimodal or options.closure is not None:
@@ -234,7 +234,7 @@ def _parafac(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Mod
     return fit, modes, summary
 
 
-def _parafac2(samples: Samples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
+def _parafac2(samples: InputSamples, options: Namespace, page: Page) -> tuple[Fit, Modes, str]:
     parts, files, _ = samples
     if len(parts) == 1 and (cube := parts[0]).values.ndim == 3:
         parts = [cube._picked((1, 2), run) for run in cube.values]

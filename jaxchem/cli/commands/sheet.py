@@ -15,7 +15,7 @@ from ...io.source import FileError
 from ...io.tables.columns import is_analyte
 from ...io.writing import as_csv
 from ..inputs import sheet_of_files
-from ..output import Invocation, Outcome, listed, paragraph, shown, write
+from ..output import Invocation, Printout, listed, paragraph, shown, write
 
 # The first that a word of the name fits: "std blank" is a blank.
 _ROLES = {
@@ -28,7 +28,7 @@ _ROLES = {
 _MOST_SHOWN = 10  # causes for which files were left out
 
 
-def sheet(options: Namespace, invocation: Invocation) -> Outcome:
+def sheet(options: Namespace, invocation: Invocation) -> Printout:
     folder, out = options.folder, options.out or options.folder / "sheet.csv"
     if not folder.is_dir():
         raise FileError(
@@ -81,7 +81,7 @@ def sheet(options: Namespace, invocation: Invocation) -> Outcome:
     errors = [f"left out: {problem}" for problem in problems[:_MOST_SHOWN]]
     errors += [f"left out {len(problems) - _MOST_SHOWN:,} more"] * (len(problems) > _MOST_SHOWN)
     command = shlex.join(["jaxchem", "quantify", str(out)])
-    return Outcome(f"{paragraph(text)}\n{command}", errors=errors)
+    return Printout(f"{paragraph(text)}\n{command}", errors=errors)
 
 
 def _stem(path: Path) -> str:

@@ -9,10 +9,10 @@ from ...io.writing import as_csv
 from ...studies.study import study as run_study
 from ...studies.twins import TWINS
 from .. import specs
-from ..output import Invocation, Outcome, require_free, text_table, write
+from ..output import Invocation, Printout, require_free, text_table, write
 
 
-def study(options: Namespace, invocation: Invocation) -> Outcome:
+def study(options: Namespace, invocation: Invocation) -> Printout:
     twin, kept = TWINS[options.twin], [options.checkpoint] * bool(options.checkpoint)
     require_free([options.out] * bool(options.out), options, kept)
     methods = {text: specs.method_from(text) for text in options.method or ()}
@@ -31,7 +31,7 @@ def study(options: Namespace, invocation: Invocation) -> Outcome:
     if options.out is not None:
         write({options.out: as_csv([list(table), *rows])})
     title = f"Simulated {twin.about}, {options.replicates} replicates. mce: Monte Carlo error."
-    return Outcome(f"{title}\n{text_table(list(table), rows)}")
+    return Printout(f"{title}\n{text_table(list(table), rows)}")
 
 
 def _condition(text: str, simulator: Callable[..., object]) -> tuple[str, list[object]]:

@@ -9,7 +9,7 @@ from ... import plot
 from ...core.status import Status
 from ...io.measurement import Measurement
 from ...models.fit import HardFit
-from ..conditions import Experiment
+from ..conditions import MeasuredSeries
 from ..laws import Law
 from .figures import Axis, add_profiles
 from .page import Page
@@ -50,7 +50,7 @@ def summary(fit: HardFit, law: Law) -> str:
 
 
 def by_experiment(
-    fit: HardFit, experiments: Sequence[Experiment], laws: Sequence[Law]
+    fit: HardFit, experiments: Sequence[MeasuredSeries], laws: Sequence[Law]
 ) -> list[Share]:
     ends = np.cumsum([len(one.data.values) for one in experiments])[:-1]
     concentrations, residuals = (

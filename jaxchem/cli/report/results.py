@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..rows.records import Record
+from ..rows.records import ResultRecord
 from .rounding import two_digits, with_interval
 
 LEGEND = (
@@ -29,7 +29,7 @@ class Row(NamedTuple):
         return any(result.flagged for result in self.results.values())
 
 
-def by_sample(records: list[Record]) -> list[Row]:
+def by_sample(records: list[ResultRecord]) -> list[Row]:
     rows: list[Row] = []
     for record in records:
         name, role, analyte = record.sample, record.role, record.analyte
@@ -43,7 +43,7 @@ def by_sample(records: list[Record]) -> list[Row]:
     return rows
 
 
-def _result(record: Record) -> Result:
+def _result(record: ResultRecord) -> Result:
     value, flagged = record.concentration, record.flagged
     text = with_interval(value, record.std) or "none"
     if record.below_lod and not flagged:  # a flagged sample may hold the analyte all the same
@@ -52,7 +52,7 @@ def _result(record: Record) -> Result:
     return Result(text=text, nominal=nominal, flagged=flagged)
 
 
-def _notes(record: Record) -> list[str]:
+def _notes(record: ResultRecord) -> list[str]:
     averaged = record.replicates.number if record.replicates else 0
     notes = {
         record.status: record.flagged,

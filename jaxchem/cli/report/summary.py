@@ -13,7 +13,7 @@ from ..analysis import Analysis, Verdict
 from ..choices import Reasons
 from ..output import listed
 from ..rows.additions import Line
-from ..rows.records import Record
+from ..rows.records import ResultRecord
 from ..specs import written
 from .rounding import with_interval
 
@@ -88,7 +88,9 @@ def _flag(status: str, reason: str) -> str:
     return f"flagged {status}, because {reason}."
 
 
-def of_analysis(analysis: Analysis, records: list[Record], reasons: Reasons, again: str) -> Summary:
+def of_analysis(
+    analysis: Analysis, records: list[ResultRecord], reasons: Reasons, again: str
+) -> Summary:
     calibration = of_calibration(analysis.sheet, analysis.model, analysis.verdicts, reasons, again)
     samples = analysis.samples
     flagged, total = int(np.sum(analysis.flagged & samples)), int(np.sum(samples))
@@ -147,12 +149,12 @@ def _kind_of_flag(prediction: Prediction, sample: int) -> tuple[int, str]:
     return int(prediction.status[sample]), prediction.reason(sample).rpartition(": ")[2]
 
 
-def _off(records: list[Record]) -> list[Action]:
+def _off(records: list[ResultRecord]) -> list[Action]:
     largest: dict[str, float] = {}
     for record in records:
         largest[record.analyte] = np.fmax(largest.get(record.analyte, 0), record.nominal)
 
-    def excess(test: Record) -> float:
+    def excess(test: ResultRecord) -> float:
         limit = np.fmax(_CHANCE * test.std, _MATTERS * largest[test.analyte])
         return _error(test) / limit if limit > 0 else 0
 
@@ -168,7 +170,7 @@ def _off(records: list[Record]) -> list[Action]:
     return [Action(f"Check the listed values of {_quoted([r.sample for r in off])}.", why)]
 
 
-def _tested(records: list[Record]) -> list[str]:
+def _tested(records: list[ResultRecord]) -> list[str]:
     tests = [r for r in records if r.role == "test" and np.isfinite(_error(r) + r.std)]
     if not tests:
         return []
@@ -176,11 +178,11 @@ def _tested(records: list[Record]) -> list[str]:
     return [f"Test results whose interval holds the listed value: {covered} of {len(tests)}."]
 
 
-def _error(record: Record) -> float:
+def _error(record: ResultRecord) -> float:
     return abs(record.concentration - record.nominal)
 
 
-def _outside(records: list[Record]) -> list[Action]:
+def _outside(records: list[ResultRecord]) -> list[Action]:
     if not (outside := [record for record in records if record.is_extrapolated]):
         return []
     analytes = listed(list(dict.fromkeys(record.analyte for record in outside)))

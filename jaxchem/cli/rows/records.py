@@ -8,7 +8,7 @@ COLUMNS = (
 )
 
 
-class Replicates(NamedTuple):
+class ReplicateSummary(NamedTuple):
     """Those that a mean is of."""
 
     number: int
@@ -16,7 +16,7 @@ class Replicates(NamedTuple):
     flagged: int
 
 
-class Record(NamedTuple):
+class ResultRecord(NamedTuple):
     """One analyte in one sample. A number that is not known is NaN."""
 
     sample: str
@@ -38,7 +38,7 @@ class Record(NamedTuple):
     out_of_range: bool = False
     by_addition: bool = False
     saturated: int = 0  # cells that were left out
-    replicates: Replicates | None = None
+    replicates: ReplicateSummary | None = None
 
     @property
     def flagged(self) -> bool:

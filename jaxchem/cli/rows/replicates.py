@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .records import Record, Replicates
+from .records import ReplicateSummary, ResultRecord
 
 
-def with_means(records: list[Record]) -> list[Record]:
+def with_means(records: list[ResultRecord]) -> list[ResultRecord]:
     """After each set of replicates comes their mean, whose role is "mean"."""
-    sets: dict[tuple[str, ...], list[Record]] = {}
+    sets: dict[tuple[str, ...], list[ResultRecord]] = {}
     for record in records:
         if record.status != "NOT_READ" and not record.dropped:
             key = record.sample, record.role, record.analyte, str(record.nominal)  # NaN is not NaN
@@ -21,7 +21,7 @@ def with_means(records: list[Record]) -> list[Record]:
     return listed
 
 
-def _mean(replicates: list[Record]) -> Record:
+def _mean(replicates: list[ResultRecord]) -> ResultRecord:
     """Only the error that their scatter shows averages out. The calibration's is in them all."""
 
     def mean(name: str) -> float:
@@ -31,7 +31,7 @@ def _mean(replicates: list[Record]) -> Record:
     scatter = float(np.var([record.concentration for record in replicates], ddof=1))
     shared = np.maximum(np.mean([record.std**2 for record in replicates]) - scatter, 0)
     flags = [record.status for record in replicates if record.flagged]
-    return Record(
+    return ResultRecord(
         sample=first.sample,
         role="mean",
         analyte=first.analyte,
@@ -46,5 +46,5 @@ def _mean(replicates: list[Record]) -> Record:
         interferents=max(record.interferents for record in replicates),
         residual=mean("residual"),
         status=flags[0] if flags else "CONVERGED",
-        replicates=Replicates(count, scatter**0.5, len(flags)),
+        replicates=ReplicateSummary(count, scatter**0.5, len(flags)),
     )

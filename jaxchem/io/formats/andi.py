@@ -73,7 +73,7 @@ def _netcdf_3(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
 def _netcdf_4(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
     import h5py
 
-    arrays, budget = {}, source.Budget(path)
+    arrays, budget = {}, source.MemoryBudget(path)
     with h5py.File(path, "r") as file:
         for name in file:
             node = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None

@@ -68,7 +68,7 @@ def _before_73(file: File) -> dict[str, Any]:
     if file.start.startswith(b"MATLAB"):
         raw.seek(128)
         order = "<" if file.start[126:128] == b"IM" else ">"
-        require_limits(file.path, raw, order, source.Budget(file.path))
+        require_limits(file.path, raw, order, source.MemoryBudget(file.path))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Duplicate variable")  # SciPy calls each object "None"
         # Either kind of sparse value will do, and SciPy 1.14 lacks the option that chooses.
@@ -101,7 +101,7 @@ def _version_73(path: Path) -> dict[str, Any]:
     import h5py
     from scipy.sparse import csc_matrix
 
-    budget = source.Budget(path)
+    budget = source.MemoryBudget(path)
 
     def value(node: h5py.HLObject, depth: int = 0) -> np.ndarray | str:
         if not isinstance(node, h5py.Dataset) or node.attrs.get("MATLAB_empty") or depth > 2:

@@ -14,7 +14,7 @@ _INT32, _MATRIX, _COMPRESSED = 5, 14, 15  # kinds of element
 _SPARSE = 5  # a class of matrix
 
 
-def require_limits(path: Path, stream: BinaryIO, order: str, budget: source.Budget) -> None:
+def require_limits(path: Path, stream: BinaryIO, order: str, budget: source.MemoryBudget) -> None:
     """Add up the sizes that the elements of version 5 declare, with those nested or compressed."""
     while len(tag := stream.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
@@ -43,7 +43,7 @@ def _pass(stream: BinaryIO, size: int) -> None:
 class _Inflated(io.RawIOBase):
     """A zlib stream, a piece at a time."""
 
-    def __init__(self, packed: bytes, budget: source.Budget) -> None:
+    def __init__(self, packed: bytes, budget: source.MemoryBudget) -> None:
         self._packed, self._inflater = io.BytesIO(packed), zlib.decompressobj()
         self._budget = budget
 

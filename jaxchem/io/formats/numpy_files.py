@@ -103,7 +103,7 @@ def _npz(file: File) -> Measurement:
         name = picked(path, {n: array.shape for n, array in arrays.items()}, unread, variable)
         wanted, budget = (
             [n for n in arrays if n == name or _may_be_axis(n, arrays[n].shape)],
-            source.Budget(path),
+            source.MemoryBudget(path),
         )
         for other in wanted:
             budget.spend(arrays[other].shape)

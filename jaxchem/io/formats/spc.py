@@ -68,7 +68,7 @@ def _read(file: File) -> Measurement:
         return np.frombuffer(raw, order + kind, count, at)
 
     numbers("u1", header.subfiles * (_SUBHEADER + 2 * header.points * (not own_x)), header.size)
-    at, x, directory, budget = header.size, np.empty(0), None, source.Budget(path)
+    at, x, directory, budget = header.size, np.empty(0), None, source.MemoryBudget(path)
     if own_x and header.points:
         directory = numbers("u4", 3 * header.subfiles, header.points)[::3].tolist()
     elif flags & _LISTED_X and not own_x:

@@ -12,7 +12,7 @@ from ...calibration import model
 from ...core.method import Method
 from ...methods import blls, parafac, pls
 from ...methods.mcr import matrices, spectra
-from ...methods.mcr.options import Options
+from ...methods.mcr.options import MCROptions
 from ...methods.titration import method as titration
 from ...models import acid_base, equilibrium, kinetics
 from ...models.mechanisms import mass_action
@@ -141,7 +141,7 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
         worst_deviation="worst",
         measured_deviation="measured",
         largest_norm="size",
-        largest_term="edge",
+        largest_term="largest_term",
         misfit_carried="carried",
         largest_smooth_term="smooth",
         largest_cell="height",
@@ -198,6 +198,6 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     "references": _record(spectra._References, f"{_SCOPE} values"),
 }
 # So is a method, and what it learns unless that is listed above.
-_LISTED = {record.cls for record in RECORDS.values()} | {Options}
+_LISTED = {record.cls for record in RECORDS.values()} | {MCROptions}
 RECORDS |= {cls.__name__: as_it_is(cls) for cls in methods.records() if cls not in _LISTED}
 KINDS = {record.cls: kind for kind, record in RECORDS.items()}

@@ -11,7 +11,7 @@ from ..source import FileError
 from .numerals import Cell, Numerals
 
 
-class Block(NamedTuple):
+class NumberBlock(NamedTuple):
     """Rows that hold only plain numbers from some column on, and were parsed in one go."""
 
     row: int
@@ -51,7 +51,7 @@ def assembled(
     lines: Sequence[int] | np.ndarray,
     style: Numerals,
     loose: Mapping[int, Sequence[Cell]],
-    blocks: Sequence[Block] = (),
+    blocks: Sequence[NumberBlock] = (),
     *,
     is_text: bool,
 ) -> Grid:

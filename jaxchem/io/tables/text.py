@@ -17,7 +17,7 @@ import numpy as np
 from .. import source
 from ..source import FileError
 from .delimiters import find_delimiter, split
-from .grid import Block, Grid, assembled
+from .grid import Grid, NumberBlock, assembled
 from .numerals import numerals, telling_cell
 
 _CHUNK = 2**17  # characters parsed at once: a line that fails wastes no more than these
@@ -41,7 +41,7 @@ class _Rows(Sequence):
 
 
 class _Parsed(NamedTuple):
-    block: Block
+    block: NumberBlock
     leading: list[list[str]]  # each row's cells before the block
     mark: str  # taken for the decimal mark; "" among whole numbers
     vote: tuple[str, int]  # a cell that shows it, and how many do
@@ -159,7 +159,7 @@ def _parsed(lines: list[str], row: int, leading: int, delimiter: str) -> _Parsed
     if values is None or len(values) != len(lines) or np.isinf(values).any():
         return None
     return _Parsed(
-        block=Block(row=row, column=leading, numbers=values, filled=filled),
+        block=NumberBlock(row=row, column=leading, numbers=values, filled=filled),
         leading=names,
         mark=mark,
         vote=telling_cell(text, mark) if mark else ("", 0),

@@ -21,10 +21,10 @@ from ...resolve.constraints.base import Layout
 from ...resolve.constraints.linear import Known, NonNegative, NonNegativeWhere
 from ...resolve.constraints.rules import Rules
 from ...resolve.constraints.shapes import Unimodal
-from ...separation.assessment import Assessment, assessed, beside, misfit_error
+from ...separation.assessment import Assessment, assessed, fit_outside, misfit_error
 from ...separation.linear import least_squares
 from .matrices import MatrixCalibration, dual_spectra, in_time, tolerance
-from .options import Options
+from .options import MCROptions
 from .peaks import peak_of
 
 _CUT_OFF_ERROR = 0.3  # the relative error of an area that lies beyond the run
@@ -41,7 +41,7 @@ class _Resolved(NamedTuple):
     doubt: Array  # (analytes,) the spread of the rivals
 
 
-def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context) -> Prediction:
+def predict(method: MCROptions, fit: MatrixCalibration, X: Array, context: Context) -> Prediction:
     origin = 0 * jnp.sum(constant(fit.resolution.spectra), axis=0, keepdims=True)
     spectra, most = jnp.nan_to_num(fit.resolution.spectra), max(context.ranks)
     # With their profiles held, all the standards act on the spectra as these few rows do.
@@ -112,13 +112,13 @@ def predict(method: Options, fit: MatrixCalibration, X: Array, context: Context)
     return map_samples(one, in_time(method, X), used=context._used)
 
 
-def _bounded(method: Options, fit: MatrixCalibration) -> Array:
+def _bounded(method: MCROptions, fit: MatrixCalibration) -> Array:
     """Whether spectra are non-negative. If not, only its shape limits an analyte's area."""
     return fit._nonnegative & (method.on_spectra is None or bool(method.on_spectra))
 
 
 def _with_budget(
-    method: Options,
+    method: MCROptions,
     fit: MatrixCalibration,
     prediction: Prediction,
     resolved: _Resolved,
@@ -186,7 +186,7 @@ def _count(
     rows, k, number = len(x), len(spectra), jnp.arange(most + 1, dtype=x.dtype)
     channels = jnp.sum(jnp.any(seen, axis=0), dtype=x.dtype)
     freedoms = jnp.sum(seen, dtype=x.dtype) - rows * (k + number) - number * (channels - k - number)
-    left = beside(noise, outside, freedoms, length(x - outside), context.auto)
+    left = fit_outside(noise, outside, freedoms, length(x - outside), context.auto)
     noise_gain = length(dual_spectra(fit.members, spectra), axis=1) * rows**0.5 / fit._range
     return left.interferents, assessed(noise, left, length(x), noise_gain, noise_gain, context.auto)
 
@@ -200,7 +200,7 @@ def _purest(spectra: Array, x: Array, most: int, count: Array) -> Array:
 
 
 def _joint(
-    method: Options,
+    method: MCROptions,
     fit: MatrixCalibration,
     weight: Array,
     start: Array,

@@ -22,7 +22,7 @@ from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
 from ...uncertainty.pattern import learn_pattern
 from ...uncertainty.quality import cosines, line_through_zero
-from .options import Options
+from .options import MCROptions
 
 
 class MatrixCalibration(Frozen):
@@ -40,16 +40,16 @@ class MatrixCalibration(Frozen):
     _precision: Precision
 
 
-def in_time(method: Options, X: Array) -> Array:
+def in_time(method: MCROptions, X: Array) -> Array:
     return X.swapaxes(-1, -2) if method.time_axis else X
 
 
-def stacked(method: Options, X: Array) -> Array:
+def stacked(method: MCROptions, X: Array) -> Array:
     X = in_time(method, X)
     return X.reshape(-1, X.shape[-1])
 
 
-def fit(method: Options, X: Array, Y: Array, context: Context) -> MatrixCalibration:
+def fit(method: MCROptions, X: Array, Y: Array, context: Context) -> MatrixCalibration:
     assert method.components is not None
     k, data, X = method.components, stacked(method, X), in_time(method, X)
     owner = np.repeat(np.arange(Y.shape[1]), method.species)
@@ -122,7 +122,7 @@ def rescaled(fit: MatrixCalibration, factors: Array) -> MatrixCalibration:
     )
 
 
-def comparable(method: Options, fit: MatrixCalibration, X: Array) -> Array:
+def comparable(method: MCROptions, fit: MatrixCalibration, X: Array) -> Array:
     """Peaks may move, so each standard's compounds are spread evenly over its times.
 
     A further component that lies mostly in one standard may be a spike, and stays where it is.

@@ -23,11 +23,11 @@ from ...resolve.rank import estimate_rank, rank_above_noise
 from ...uncertainty.levels import Weights
 from . import joined, matrices, spectra
 from .matrices import MatrixCalibration
-from .options import Options
+from .options import MCROptions
 from .spectra import MCRCalibration
 
 
-class MCR(Options):
+class MCR(MCROptions):
     """Resolve the standards into pure spectra, and relate their amounts to concentration.
 
     With a spectrum or an unfolded chromatogram a sample, unknowns are fitted to the resolved

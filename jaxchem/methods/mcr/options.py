@@ -10,7 +10,7 @@ from ...resolve.constraints.penalties import Penalty
 from ...resolve.constraints.rules import as_constraints
 
 
-class Options(Method):
+class MCROptions(Method):
     components: int | None = static(default=None)
     correlation: bool = static(default=True, kw_only=True)
     species: Any = static(default=1, kw_only=True)

@@ -24,7 +24,7 @@ class Peak(NamedTuple):
 def peak_of(profile: Float[Array, "times"], shape: Float[Array, "times"], noise: Array) -> Peak:
     """`shape` is the profile in a standard, and `noise` the deviation of a point."""
     height, times = jnp.max(shape), len(shape)
-    least = thresholds.CHANCE * noise
+    least = thresholds.CRITICAL_Z * noise
     # Of a profile that does not return to the baseline, nobody knows what lies beyond the run.
     whole = jnp.maximum(shape[0], shape[-1]) < thresholds.ABSENT * height + least
     peak = shape - jnp.maximum(_rises(shape), 0)

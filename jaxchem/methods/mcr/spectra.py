@@ -39,7 +39,7 @@ from ...uncertainty.errors import Precision, precision
 from ...uncertainty.noise import learn_noise, looks_nonnegative
 from ...uncertainty.pattern import learn_pattern
 from ...uncertainty.quality import calibration_error, follows
-from .options import Options
+from .options import MCROptions
 
 
 class MCRCalibration(Frozen):
@@ -57,7 +57,7 @@ class MCRCalibration(Frozen):
     _by_pure: bool = static()
 
 
-def check(method: Options, X: Array, Y: Array, context: Context) -> None:
+def check(method: MCROptions, X: Array, Y: Array, context: Context) -> None:
     assert method.components is not None
     batch_lines.require_standards(Y, None, ())
     if method.correlation and not validation.is_traced(Y):
@@ -73,7 +73,7 @@ def check(method: Options, X: Array, Y: Array, context: Context) -> None:
         validation.raise_faults(_contradictions(method, X, Y))
 
 
-def _on_rows(method: Options, references: Array) -> tuple[Constraint, ...]:
+def _on_rows(method: MCROptions, references: Array) -> tuple[Constraint, ...]:
     if not method.correlation:
         return method.on_concentrations
     return (
@@ -82,7 +82,7 @@ def _on_rows(method: Options, references: Array) -> tuple[Constraint, ...]:
     )
 
 
-def _resolve(method: Options, X: Array, Y: Array, context: Context) -> MCRFit:
+def _resolve(method: MCROptions, X: Array, Y: Array, context: Context) -> MCRFit:
     assert method.components is not None
     k, analytes, pure = method.components, Y.shape[1], context.pure
     references, start = Y, None
@@ -121,7 +121,7 @@ def _resolve(method: Options, X: Array, Y: Array, context: Context) -> MCRFit:
     )[0]
 
 
-def fit(method: Options, X: Array, Y: Array, context: Context) -> MCRCalibration:
+def fit(method: MCROptions, X: Array, Y: Array, context: Context) -> MCRCalibration:
     resolution, member = _resolve(method, X, Y, context), _member(context, len(X))
     spectra, analytes, by_pure = (
         resolution.spectra,
@@ -275,7 +275,7 @@ class _References(Known):
 
 
 @compiled()
-def _contradictions(method: Options, X: Array, Y: Array) -> Faults:
+def _contradictions(method: MCROptions, X: Array, Y: Array) -> Faults:
     assert method.components is not None
     k = method.components
     rows = Rules(

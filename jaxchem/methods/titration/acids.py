@@ -22,7 +22,7 @@ from jaxtyping import Float
 
 from ...core import thresholds
 from ...models.acid_base import fractions
-from ...separation.assessment import Left
+from ...separation.assessment import ResidualSquares
 from ...separation.residual import Noise
 from ...separation.rivals.hidden import cosines, smooth_variance
 from ...separation.rivals.weights import Rivals, equally_likely
@@ -35,7 +35,7 @@ _SIZES = 15 * 3.0 ** np.arange(8)
 _LOG_PRIOR = np.log(_SIZES**-0.5 / np.mean(_SIZES**-0.5))
 # And so many times that inside each of them. A close relative absorbs much as the analyte does.
 _INSIDE = 8
-_CLEAR = 10  # edges, from which a term shows its own profile
+_CLEAR = 10  # cutoffs, from which a term shows its own profile
 
 
 def _forms(run: Run, pka: Array) -> Float[Array, "2 rows"]:
@@ -77,10 +77,10 @@ class Acid(NamedTuple):
     curvature: Array
     doubt: Array  # (analytes,) the spread that the other answer to `drifts` leaves
     terms: Tucker
-    left: Left
+    left: ResidualSquares
 
 
-def one_acid(run: Run, noise: Noise, free: Left) -> Acid:
+def one_acid(run: Run, noise: Noise, free: ResidualSquares) -> Acid:
     """The interferents as one acid, in place of two or more `free` profiles that leave this."""
     analytes, variance = len(run.pka), noise.at_least(free.level).typical ** 2
     foreign, places = outside_span(run.x, run.spectra), _places(run)
@@ -128,8 +128,8 @@ def one_acid(run: Run, noise: Noise, free: Left) -> Acid:
     )
     # A test for lack of fit.
     freedom = left.freedoms[2] - free.freedoms[free.interferents]
-    chance = variance * (freedom + thresholds.CHANCE * jnp.sqrt(2 * jnp.abs(freedom)))
-    taken = wanted & (left.squares - free.squares < chance) & (left.uncounted < free.edge)
+    critical = variance * (freedom + thresholds.CRITICAL_Z * jnp.sqrt(2 * jnp.abs(freedom)))
+    taken = wanted & (left.squares - free.squares < critical) & (left.uncounted < free.cutoff)
     terms = Tucker(jnp.diag(kept * root(energies))[:most, :most], bases)
     return Acid(taken, drifts, best.x, best.at.curvature, doubt, terms, left)
 
@@ -139,7 +139,7 @@ def one_more_acid(
     parameters: Float[Array, "parameters"],
     terms: Tucker,
     residual: Float[Array, "rows channels"],
-    edge: Array,
+    cutoff: Array,
     prior: Float[Array, "parameters"],
     noise: Noise,
     deviation: Array,
@@ -148,9 +148,9 @@ def one_more_acid(
 
     Its spectra are drawn from a Gaussian that is as smooth as the analytes' spectra, so each pKa
     and size has its evidence in closed form. It also takes the place of the interferents' `terms`
-    that are near the `edge`, since their profiles are mostly noise.
+    that are near the `cutoff`, since their profiles are mostly noise.
     """
-    run, clear = beside.run, (diagonal(terms.core) ** 2 > _CLEAR * edge) | beside.present
+    run, clear = beside.run, (diagonal(terms.core) ** 2 > _CLEAR * cutoff) | beside.present
     residual += tucker.compose(*terms)
     terms = Tucker(terms.core * clear[None], tuple(basis * clear[None] for basis in terms.bases))
     counted, jacobian = terms.bases[0].T, beside.jacobian(parameters)

@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from ...core.method import Budget, Context, Prediction
 from ...models.minimum import moved
-from ...separation.assessment import Left, assessed, beside, misfit_error
+from ...separation.assessment import ResidualSquares, assessed, fit_outside, misfit_error
 from ...separation.residual import Noise
 from ...separation.rivals.weights import spread
 from ...uncertainty.errors import Precision
@@ -72,7 +72,7 @@ def direct_fit(
     terms = terms if model is None else either(beside.present, terms, model)
     if context.auto and most:
         level, fit = jnp.maximum(chosen.deviation, noise.typical), (parameters, terms, residual)
-        rivals = one_more_acid(beside, *fit, left.edge, prior, noise, level)
+        rivals = one_more_acid(beside, *fit, left.cutoff, prior, noise, level)
         doubt = root(doubt**2 + spread(rivals) ** 2)
     chosen = chosen.with_rivals(doubt)
 
@@ -158,8 +158,10 @@ class _Search(NamedTuple):
     best: Minimum
 
 
-def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Minimum, tucker.Tucker, Left]:
-    """The least cost of the residual, with the interferents as its terms beyond the edge."""
+def _search(
+    run: Run, noise: Noise, most: int, auto: bool
+) -> tuple[Minimum, tucker.Tucker, ResidualSquares]:
+    """The least cost of the residual, with the interferents as its terms beyond the cutoff."""
     analytes, total, bounds = len(run.pka), jnp.sum(run.x**2), run.bounds()
     is_pka = jnp.arange(len(bounds[0])) >= analytes
     # Only the analytes' spectra and the strongest other directions matter, so fit in those.
@@ -170,7 +172,7 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Minimum, tuc
     small, spectra = matmul(run.x, basis.T), matmul(run.spectra, basis.T)
     freedoms = jax.vmap(run.freedom)(jnp.arange(most + 1, dtype=total.dtype))
     inside = jnp.sum(run.rows) * len(run.spectra)
-    foreign = beside(noise, outside, freedoms - inside, length(run.x - outside), auto)
+    foreign = fit_outside(noise, outside, freedoms - inside, length(run.x - outside), auto)
     blind *= (jnp.arange(most + 2) < foreign.interferents)[None]
 
     def residual(parameters: Array) -> Array:
@@ -191,8 +193,8 @@ def _search(run: Run, noise: Noise, most: int, auto: bool) -> tuple[Minimum, tuc
                 arrays = levelled(
                     jnp.concatenate([rest[None], -jnp.moveaxis(jacobian, -1, 0)]), held.T
                 )
-                edge = jnp.where(free, foreign.edge * auto, 2 * jnp.sum(rest**2))
-                return cost(arrays[0], Corner(arrays[1:]), (most, most), edge, None)
+                cutoff = jnp.where(free, foreign.cutoff * auto, 2 * jnp.sum(rest**2))
+                return cost(arrays[0], Corner(arrays[1:]), (most, most), cutoff, None)
 
             low, high = (jnp.where((number == 0) & is_pka, start, bound) for bound in bounds)
             enough = jnp.array(_ENOUGH, total.dtype)[number] * noise.typical**2

@@ -112,8 +112,10 @@ class Titration(Method):
         noise = learn_noise(X, residuals, 0, context._replace(_coloured=True), spent)
         # The noise in the spectra makes terms that have the analytes' own profiles.
         leverage = jnp.max(jnp.sum(orthonormal(Y.T)[0] ** 2, axis=0))
-        of_a_spectrum = X.shape[2] + thresholds.CHANCE * (2 * X.shape[2]) ** 0.5
-        noise = noise._replace(leverage=leverage * jnp.minimum(of_a_spectrum / noise.edge, 1))
+        of_a_spectrum = X.shape[2] + thresholds.CRITICAL_Z * (2 * X.shape[2]) ** 0.5
+        noise = noise._replace(
+            leverage=leverage * jnp.minimum(of_a_spectrum / noise.largest_term, 1)
+        )
         # A channel that no standard measured is simply left out.
         usable = (fit.status == Status.UNDETERMINED) & jnp.any(jnp.all(~jnp.isnan(fit.spectra), 0))
         standards = (flat, fit.concentrations) if self.two_steps else None

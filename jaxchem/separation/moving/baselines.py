@@ -55,20 +55,22 @@ def shown(
     structure = jnp.sum(blind**2) - noise * times
     unexplained = jnp.maximum(structure - jnp.sum(explained), 0)
     beyond = jnp.cumsum(explained[::-1])[::-1]  # what each order and the higher ones explain
-    chance = thresholds.CHANCE * variance * jnp.sqrt(2 * len(blind) * channels * len(basis))
-    chance += noise * len(windows) / 2
+    critical = thresholds.CRITICAL_Z * variance * jnp.sqrt(2 * len(blind) * channels * len(basis))
+    critical += noise * len(windows) / 2
     # With no run to spare, a baseline is hard to tell from misfit, so it must be plainer.
     spare = len(blind) > jnp.sum(spectra**2) + 0.5
     most_left = (
         jnp.where(spare, 1, jnp.asarray(thresholds.MOST_LEFT, x.dtype)) * thresholds.MOST_LEFT
     )
-    needed = (beyond > unexplained + chance) & (beyond[0] * most_left > unexplained + chance / 4)
+    needed = (beyond > unexplained + critical) & (
+        beyond[0] * most_left > unexplained + critical / 4
+    )
     # Polynomials nearly make a broad peak too, so beside such they must explain all.
-    needed &= narrow | (spare & (unexplained < thresholds.MOST_LEFT**4 * beyond[0] + chance))
+    needed &= narrow | (spare & (unexplained < thresholds.MOST_LEFT**4 * beyond[0] + critical))
     # Broad peaks show their spectra poorly above a baseline, and the error looks like one. So it
     # must also explain more than the best spectra for runs with no baseline do.
     plain = beyond_rank(runs.reshape(-1, x.shape[2]), jnp.sum(spectra**2) - 0.5)
-    needed &= beyond[0] - (jnp.sum(blind**2) - plain) > chance
+    needed &= beyond[0] - (jnp.sum(blind**2) - plain) > critical
     if x.shape[2] == 1:  # a single trace cannot show its baseline, and always has one
         needed = jnp.arange(ORDERS) < _IN_TRACES
     return basis * jnp.repeat(needed, len(windows))[:, None], variance

@@ -73,8 +73,8 @@ def spectral_span(x: Array, design: Design) -> tuple[Array, Array, Array]:
     spectra, sizes = spectra.T, jnp.sqrt(energies)
     residual = outside(stacked, spectra)
     noise = jnp.sqrt(jnp.mean(jnp.diff(residual, 2, axis=0) ** 2) / 6)
-    edge = 2 * noise * sum(size**0.5 for size in stacked.shape)
-    above_noise = jnp.sum(sizes[listed:] > jnp.maximum(thresholds.LEAST_COMPOUND * sizes[0], edge))
+    floor = 2 * noise * sum(size**0.5 for size in stacked.shape)
+    above_noise = jnp.sum(sizes[listed:] > jnp.maximum(thresholds.LEAST_COMPOUND * sizes[0], floor))
     kept = jnp.arange(len(sizes)) < listed + above_noise
     return spectra * kept[:, None], above_noise, jnp.sum(residual**2) + jnp.sum(sizes**2 * ~kept)
 

@@ -26,7 +26,7 @@ from jaxchem_kernels.products import (
 )
 from jaxchem_kernels.signals import moving, warp
 from jaxchem_kernels.signals.moving import Peaks
-from jaxchem_kernels.solvers.iterate import Step, iterate
+from jaxchem_kernels.solvers.iterate import Iterate, iterate
 
 from ...core import thresholds
 from . import baselines
@@ -112,13 +112,13 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
             guided, either(index % _STAGES == 0, begun(index // _STAGES), state), best.state
         )
 
-        def sweep(state: State, _: None) -> Step:
+        def sweep(state: State, _: None) -> Iterate:
             state, loss, move = _round(state, own, guided)
-            return Step(point=state, extra=None, loss=loss, move=move)
+            return Iterate(point=state, extra=None, loss=loss, move=move)
 
         end = iterate(
             sweep,
-            Step(point=_rescanned(state, own), extra=None, loss=far, move=far),
+            Iterate(point=_rescanned(state, own), extra=None, loss=far, move=far),
             jnp.where(last, tight, loose),
             jnp.where(guided, _GUIDED_ROUNDS, jnp.where(rival, _RIVAL_ROUNDS, _ROUNDS)),
             accelerate=True,
@@ -130,10 +130,10 @@ def converged(starts: Guess, problem: Problem) -> tuple[State, Problem]:
         present = best.state.amounts > thresholds.ABSENT
         counts = jnp.sum(present, axis=1, keepdims=True, dtype=dtype)
         spared = rival * jnp.sum(jnp.maximum(2 * counts - 1, 0))
-        chance = problem.variance * (spared + thresholds.CHANCE * jnp.sqrt(2 * spared))
+        critical = problem.variance * (spared + thresholds.CRITICAL_Z * jnp.sqrt(2 * spared))
         # A compound that no standard holds beside another has not shown that it moves with them.
         shown = jnp.all(jnp.any(present & (counts > 1), axis=0) | ~jnp.any(present, axis=0))
-        better = (end.loss < best.loss + chance) & (guided | shown) | ~(guided | rival)
+        better = (end.loss < best.loss + critical) & (guided | shown) | ~(guided | rival)
         return end.point, either(better, _Best(end.point, end.loss, own.rigid), best)
 
     best = lax.fori_loop(0, stages + 3, stage, (begun(0), _Best(begun(0), far, problem.rigid)))[1]

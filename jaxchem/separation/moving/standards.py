@@ -88,7 +88,7 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     results = state.profiles, state.spectra, _restored(state, problem)
     profiles, spectra, restored = differentiated_as(_followed, results, inputs)
 
-    chance = thresholds.FIRST_CHANGE * variance * 2 * design.amounts.size
+    critical = thresholds.FIRST_CHANGE * variance * 2 * design.amounts.size
     structure = jnp.maximum(jnp.sum(residuals**2) - variance * residuals.size, 0)
     # Peaks at rest need no more profiles than there are terms, whatever else the fit got wrong.
     side_by_side = jnp.moveaxis(filled, 1, 0).reshape(x.shape[1], -1)
@@ -99,10 +99,10 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     signals = jnp.sum(jnp.any(matmul(design.members, state.spectra) != 0, axis=1)) + 1
     spare = (len(x) - signals).astype(x.dtype)
     mixed = ratio(beyond_rank(x.reshape(len(x), -1), signals) * len(x), spare) - variance * x.size
-    still = (spare > 2) & (jnp.maximum(mixed, 0) < thresholds.MOST_LEFT**2 * (structure - chance))
+    still = (spare > 2) & (jnp.maximum(mixed, 0) < thresholds.MOST_LEFT**2 * (structure - critical))
     # Broad profiles can make each other's slopes, and then only the mixtures show a shift.
     at_rest = jnp.maximum(at_rest, (spare > 2) * (mixed + variance * x.size))
-    moves = at_rest - jnp.sum(residuals**2) > chance + structure
+    moves = at_rest - jnp.sum(residuals**2) > critical + structure
     changed = (moves | jnp.any(baseline != 0)) & ~still | design.internal
 
     expected = injected_amounts(state.amounts, design)
@@ -111,7 +111,7 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
     negative = jnp.max(jax.vmap(negative_share)(compounds))
     upright = negative < thresholds.NEGATIVE + 4 * negative_share(jnp.sum(compounds, 0))
     misfit = changed * _misfit(residuals, filled, state.spectra, variance)
-    reshaped = changed & (_by_widths(peaks, state, as_run) > chance)
+    reshaped = changed & (_by_widths(peaks, state, as_run) > critical)
     usual = changed * _usual_shifts(state, design)
     return Aligned(
         templates=Templates(
@@ -194,6 +194,6 @@ def _misfit(residuals: Array, runs: Array, spectra: Array, variance: Array) -> A
         inside *= jnp.all(beside_the_others(residuals, runs)[1] <= 1, axis=1)
     return root(
         jnp.maximum(
-            jnp.max(inside) - variance * (cells + thresholds.CHANCE * jnp.sqrt(2 * cells)), 0
+            jnp.max(inside) - variance * (cells + thresholds.CRITICAL_Z * jnp.sqrt(2 * cells)), 0
         )
     )

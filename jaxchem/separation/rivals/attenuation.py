@@ -25,8 +25,8 @@ from jaxtyping import Float
 
 from ...core import thresholds
 from ..moving.changes import effective_variance
-from ..residual import Edge, Noise
-from .hidden import smooth_variance, white_edge
+from ..residual import Cutoff, Noise
+from .hidden import smooth_variance, white_floor
 from .weights import Rivals, spread
 
 _WAVES = 5  # in each mode
@@ -54,7 +54,7 @@ class Fit(NamedTuple):
     interferents: Tucker
     terms: Array  # how many those are
     residual: Float[Array, "*cells"]
-    edge: Edge
+    cutoff: Cutoff
     change: Float[Array, "*cells"] | None  # what the peaks' motion adds to the signal
     occam: Array | float  # twice the log evidence that the motion's parameters cost
 
@@ -86,8 +86,12 @@ def attenuation_spread(
     In both the peaks are at rest. Beside the spread comes whether it is too strong to be an
     interferent that is too faint to see.
     """
-    coefficients, _, model, count, unexplained, edge, change, occam = fit
-    k, modes, of_noise = len(coefficients), range(unexplained.ndim), edge.chance / noise.edge
+    coefficients, _, model, count, unexplained, cutoff, change, occam = fit
+    k, modes, of_noise = (
+        len(coefficients),
+        range(unexplained.ndim),
+        cutoff.noise_floor / noise.largest_term,
+    )
     variance = smooth_variance(noise, of_noise, unexplained.shape)
     variance = effective_variance(variance, noise.misfit**2)
     by_motion: Array | float = 0  # twice the log evidence for it
@@ -109,9 +113,9 @@ def attenuation_spread(
     )
     # A free term takes this much from the noise alone.
     freedom = sum(unexplained.shape)
-    taken = of_noise * (freedom + thresholds.CHANCE * math.sqrt(2 * freedom))
+    taken = of_noise * (freedom + thresholds.CRITICAL_Z * math.sqrt(2 * freedom))
     # Chance and the standards' misfit excuse some attenuation, as they do interferents.
-    excused = thresholds.CHANCE**2 + (edge.whole - edge.chance) / variance
+    excused = thresholds.CRITICAL_Z**2 + (cutoff.total - cutoff.noise_floor) / variance
 
     def rival(terms: Array) -> tuple[Array, Array, Array]:
         def kept(array: Array, skip: int | None = None) -> Array:
@@ -137,7 +141,9 @@ def attenuation_spread(
         return log_odds, root(move**2 + (loss * result) ** 2), by_waves
 
     log_odds, moves, gains = jax.vmap(rival)(jnp.stack([count, jnp.maximum(count - 1, 0)]))
-    return spread(Rivals(log_odds, moves)), jnp.max(gains) > excused + white_edge(unexplained.shape)
+    return spread(Rivals(log_odds, moves)), jnp.max(gains) > excused + white_floor(
+        unexplained.shape
+    )
 
 
 def _products(arrays: Array) -> Array:

@@ -33,7 +33,7 @@ def smooth_part(array: Array) -> Array:
     return tucker.contract(array, [cosines(points, array.dtype) for points in array.shape])
 
 
-def white_edge(shape: tuple[int, ...]) -> float:
+def white_floor(shape: tuple[int, ...]) -> float:
     """The most that a smooth term takes from white noise of this shape, in variances."""
     return sum(_waves(points) ** 0.5 for points in shape) ** 2
 
@@ -42,7 +42,7 @@ def smooth_variance(noise: Noise, variance: Array, shape: tuple[int, ...]) -> Ar
     """That of the smooth part of such noise, which is greater if the standards' is correlated."""
     if noise.smooth is None:
         return variance
-    return variance * jnp.maximum(noise.smooth / (thresholds.FAINT * white_edge(shape)), 1)
+    return variance * jnp.maximum(noise.smooth / (thresholds.FAINT * white_floor(shape)), 1)
 
 
 def one_more_term(residual: Array, basis: Array) -> Array:

@@ -21,21 +21,21 @@ from jaxtyping import Float, PyTree
 
 from ...core import thresholds
 from ..basis import Basis, Frames
-from ..residual import Edge
+from ..residual import Cutoff
 from .objective import Core
 from .stages import (
     FIRST_STEPS,
     MOST_STEPS,
     SEARCHED,
     SETTLED,
-    Plan,
+    SearchPlan,
+    cutoff_of,
     descended,
     deviation_of,
-    edge_of,
     in_stages,
 )
 
-_BLIND_FROM = 0.1  # edges; less hides more of a weak interferent from the start, and adds noise
+_BLIND_FROM = 0.1  # cutoffs; less hides more of a weak interferent from the start, and adds noise
 _NEARLY = 0.9
 
 
@@ -51,26 +51,31 @@ class _AtRest(NamedTuple):
 
     start: Array
     guess: PyTree
-    edge: Edge
+    cutoff: Cutoff
     uncounted: Array
 
 
 def search_at_rest(
-    basis: Basis, frames: Frames, plan: Plan, core: Core, filling_error: Array, given: Array | None
-) -> tuple[Minimum, Edge]:
-    """The search, which sets the edge; RBL; and its rival with one more interferent."""
+    basis: Basis,
+    frames: Frames,
+    plan: SearchPlan,
+    core: Core,
+    filling_error: Array,
+    given: Array | None,
+) -> tuple[Minimum, Cutoff]:
+    """The search, which sets the cutoff; RBL; and its rival with one more interferent."""
     noise, start = basis.noise, core.plain
     if any(plan.ranks):
-        rough = edge_of(basis, core, noise.typical, start).whole
+        rough = cutoff_of(basis, core, noise.typical, start).total
         start = _blind_start(frames, core, jnp.maximum(rough, filling_error))
     if given is not None:
         start = jnp.where(jnp.isnan(given), start, given)
-    first = edge_of(basis, core, noise.typical, start)
-    # Misfit raises the edge. Full softness would then pull a result far, and RBL have to return.
-    softness = jnp.pad(jnp.sqrt(first.chance / first.whole)[None], (0, 2))
+    first = cutoff_of(basis, core, noise.typical, start)
+    # Misfit raises the cutoff. Full softness would then pull a result far, and RBL have to return.
+    softness = jnp.pad(jnp.sqrt(first.noise_floor / first.total)[None], (0, 2))
     # While the filling is rough, RBL would run off along its errors, so it only looks.
     most = jnp.array([[MOST_STEPS, 1, 0], [MOST_STEPS] * 3], jnp.int32)
-    most = either(filling_error > first.whole, most[0], most[1])
+    most = either(filling_error > first.total, most[0], most[1])
     stages = _Stage(
         softness=softness,
         enough=jnp.array([SEARCHED, SETTLED, SETTLED], filling_error.dtype),
@@ -80,29 +85,31 @@ def search_at_rest(
 
     known = basis.to_moves is not None and jnp.any(basis.to_moves != 0)
 
-    def turn(state: _AtRest, stage: _Stage) -> tuple[_AtRest, tuple[Minimum, Edge]]:
-        edge, (softness, enough, (least, most), one_more) = state.edge, stage
+    def turn(state: _AtRest, stage: _Stage) -> tuple[_AtRest, tuple[Minimum, Cutoff]]:
+        cutoff, (softness, enough, (least, most), one_more) = state.cutoff, stage
         if plan.auto:
             # The next term counts from a little below its own size, since the fit changes that.
-            lowered = jnp.maximum(_NEARLY * state.uncounted, edge.chance)
-            edge = edge._replace(whole=jnp.where(one_more, lowered, edge.whole))
-            most *= ~one_more | (known & (state.uncounted > edge.chance + noise.misfit**2))
+            lowered = jnp.maximum(_NEARLY * state.uncounted, cutoff.noise_floor)
+            cutoff = cutoff._replace(total=jnp.where(one_more, lowered, cutoff.total))
+            most *= ~one_more | (known & (state.uncounted > cutoff.noise_floor + noise.misfit**2))
         # A given number of interferents is taken in the end, however weak they are.
-        counted_from = jnp.maximum(edge.whole * ((softness > 0) | plan.auto), filling_error)
+        counted_from = jnp.maximum(cutoff.total * ((softness > 0) | plan.auto), filling_error)
 
         def price(residual: Array, jacobian: Jacobian, guess: PyTree) -> Quadratic:
             return cost(residual, jacobian, plan.ranks, counted_from, softness, guess=guess)
 
-        enough *= jnp.maximum(edge.whole, filling_error) / noise.edge
+        enough *= jnp.maximum(cutoff.total, filling_error) / noise.largest_term
         best = descended(core, price, None, state.start, state.guess, enough, (least, most))
         found = best.at.details.interferents
-        next_edge = edge_of(basis, core, deviation_of(basis, core, best, found.ranks), best.ahead)
-        return _AtRest(best.ahead, best.at.guess, next_edge, found.uncounted), (best, edge)
+        next_cutoff = cutoff_of(
+            basis, core, deviation_of(basis, core, best, found.ranks), best.ahead
+        )
+        return _AtRest(best.ahead, best.at.guess, next_cutoff, found.uncounted), (best, cutoff)
 
     begun = _AtRest(start, no_guess(core.values, plan.ranks), first, 0 * filling_error)
     if not plan.auto or basis.to_moves is None:
         return in_stages(turn, begun, jax.tree.map(lambda each: each[:2], stages))[1]
-    (fit, edge), (rival, _) = in_stages(turn, begun, stages)
+    (fit, cutoff), (rival, _) = in_stages(turn, begun, stages)
     # What the standards' misfit would excuse is an interferent all the same, if it moves a result
     # materially, and far more than theirs does.
     moves = jnp.abs(matmul(basis.to_moves, rival.ahead - fit.ahead))
@@ -112,10 +119,10 @@ def search_at_rest(
     )
     kept = after < thresholds.LOST_SELECTIVITY * before
     real = rival.converged & jnp.any(moves > 1) & jnp.all(kept | (before == 0))
-    return either(real, rival, fit), edge
+    return either(real, rival, fit), cutoff
 
 
-def _blind_start(frames: Frames, core: Core, edge: Float[Array, ""]) -> Float[Array, "k"]:
+def _blind_start(frames: Frames, core: Core, cutoff: Float[Array, ""]) -> Float[Array, "k"]:
     """Least squares that discounts, in each mode, the profiles of what the others cannot make."""
     known, projectors = core.values, []
     for frame, own in zip(frames.profiles, core.bases, strict=True):
@@ -127,8 +134,8 @@ def _blind_start(frames: Frames, core: Core, edge: Float[Array, ""]) -> Float[Ar
     arrays = jnp.concatenate([known[None], core.filling(core.signals.cells)])
     for mode, points in enumerate(known.shape):
         foreign = unfold(known - tucker.contract(known, projectors, mode), mode)
-        covariance = matmul(foreign, foreign.T) / (_BLIND_FROM * edge)
-        discount = whitening(identity(points, edge.dtype) + covariance)
+        covariance = matmul(foreign, foreign.T) / (_BLIND_FROM * cutoff)
+        discount = whitening(identity(points, cutoff.dtype) + covariance)
         arrays = tucker.along(arrays, discount, mode + 1)
     flat = arrays.reshape(len(arrays), -1)
     products = matmul(flat[1:], flat.T)

@@ -24,7 +24,7 @@ from ...core import thresholds
 from ..basis import Basis
 from ..moving import changes
 from ..moving.movement import Movement
-from ..residual import Edge
+from ..residual import Cutoff
 from ..rivals.second_peak import second_peaks
 from .objective import Core, signal_in_motion
 from .stages import (
@@ -32,9 +32,9 @@ from .stages import (
     MOST_STEPS,
     SEARCHED,
     SETTLED,
+    cutoff_of,
     descended,
     deviation_of,
-    edge_of,
     in_stages,
 )
 
@@ -56,7 +56,7 @@ class _Moving(NamedTuple):
 
     start: Array
     penalty: Array
-    edge: Edge
+    cutoff: Cutoff
     rivals: Array
     guess: PyTree
     variance: Array  # by which changes are judged
@@ -68,8 +68,8 @@ def search_in_motion(
     """The start; a mere shift of the run; the search, which chooses the changes; and RBL."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
     groups = len(peaks.members)
-    first = edge_of(basis, core, noise.typical, core.plain)
-    edge = jnp.maximum(first.whole, filling_error)
+    first = cutoff_of(basis, core, noise.typical, core.plain)
+    cutoff = jnp.maximum(first.total, filling_error)
 
     # No shift changes a spectrum, so what lies outside the peaks' is interferents.
     def signal(amounts: Array) -> Array:
@@ -82,7 +82,7 @@ def search_in_motion(
     beside, none = outside(run, frame), jnp.zeros((run.shape[1], ranks[0]), run.dtype)
     others = iterated_terms(beside, none, _FIRST_TURNS)
     room = jnp.arange(ranks[0], dtype=jnp.int32) < core.layout.ranks[0]
-    counted = room & (others.energies > edge)
+    counted = room & (others.energies > cutoff)
     foreign = jnp.vstack([peaks.baseline, others.rows.T * counted[:, None]])
     on_frame = outside(matmul(frame, run.T), foreign)
 
@@ -90,12 +90,12 @@ def search_in_motion(
     shift, scanned, explained = moving.scan(within, on_frame.T, foreign, squares(on_frame))
     # Where there is no peak to follow, one would go wherever the noise or an interferent suits it.
     unexplained = (squares(on_frame) - explained) / (peaks.points * squares(frame))
-    by_chance = thresholds.CHANCE**2 * jnp.minimum(unexplained, _MOST_LEAKED * noise.typical**2)
+    critical = thresholds.CRITICAL_Z**2 * jnp.minimum(unexplained, _MOST_LEAKED * noise.typical**2)
     # A peak that lies on an interferent also fits the noise in that interferent's profile.
     inside = length(matmul(frame, matmul(run.T, others.rows)), axis=0)
-    let_through = matmul(counted * inside, 1 / jnp.maximum(others.energies, edge))
-    by_chance += 2 * peaks.points * noise.typical**2 * let_through * length(signal(scanned))
-    seen = explained > by_chance
+    let_through = matmul(counted * inside, 1 / jnp.maximum(others.energies, cutoff))
+    critical += 2 * peaks.points * noise.typical**2 * let_through * length(signal(scanned))
+    seen = explained > critical
 
     def coefficients_of(amounts: Array) -> Array:
         assert core.times is not None
@@ -119,7 +119,7 @@ def search_in_motion(
     shifted = jnp.minimum(shifted, at_first * usual)
 
     def turn(state: _Moving, stage: _Stage) -> tuple[_Moving, tuple[Minimum, _Moving]]:
-        counted_from = jnp.maximum(state.edge.whole, filling_error)
+        counted_from = jnp.maximum(state.cutoff.total, filling_error)
 
         def price(residual: Array, jacobian: Jacobian, guess: PyTree) -> Quadratic:
             assert isinstance(jacobian, Products)
@@ -129,7 +129,7 @@ def search_in_motion(
             most = jnp.append(stage.most, core.layout.ranks[1:])
             return cost(residual, jacobian, ranks, counted_from, None, most, guess)
 
-        enough, steps = stage.enough * counted_from / noise.edge, (stage.least, MOST_STEPS)
+        enough, steps = stage.enough * counted_from / noise.largest_term, (stage.least, MOST_STEPS)
         best = descended(core, price, state.penalty, state.start, state.guess, enough, steps)
         state = state._replace(guess=best.at.guess)
 
@@ -140,8 +140,8 @@ def search_in_motion(
                 at, best.x, state.penalty, variance, movement.reshaped, usual, groups
             )
             deviation = deviation_of(basis, core, best, left.ranks)
-            edge = edge_of(basis, core, deviation, start[:count])
-            return _Moving(start, penalty, edge, rivals, state.guess, variance)
+            cutoff = cutoff_of(basis, core, deviation, start[:count])
+            return _Moving(start, penalty, cutoff, rivals, state.guess, variance)
 
         penalty = lax.select(stage.blind, shifted, in_search)
         onward = lax.cond(
@@ -158,11 +158,11 @@ def search_in_motion(
         enough=jnp.array([SEARCHED, SEARCHED, SEARCHED, SETTLED], filling_error.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
-    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks), 0 * edge)
+    begun = _Moving(start, at_start, first, undecided, no_guess(core.values, ranks), 0 * cutoff)
     best, end = in_stages(turn, begun, stages)[1]
 
     residual = (core.values - signal_in_motion(core, movement, best.x)[0]).reshape(run.shape)
-    free = movement.motion((diagonal(best.at.curvature) > 2 * end.penalty).astype(edge.dtype))
+    free = movement.motion((diagonal(best.at.curvature) > 2 * end.penalty).astype(cutoff.dtype))
     foreign = best.at.details.interferents.model.bases[0].T
     spreads = second_peaks(movement, best.x, free, residual, foreign, end.variance)
     of_second_peaks = jax.vmap(coefficients_of)(jnp.diag(spreads))

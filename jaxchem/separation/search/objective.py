@@ -30,13 +30,15 @@ T = TypeVar("T")
 Price = Callable[[Array, Jacobian, PyTree], Quadratic]  # of a residual, from a guess at its terms
 
 
-class Layout(NamedTuple):
+class SampleAxes(NamedTuple):
     """What a search must know of a sample's axes, in the order of the core's."""
 
     shape: Array
     ranks: Array  # the most interferents in each
     freedom: Array  # of what the core leaves out
-    edge: Array  # the most that an unfolding of a cube's core takes from the noise, in variances
+    largest_term: (
+        Array  # the most that an unfolding of a cube's core takes from the noise, in variances
+    )
 
 
 class Core(NamedTuple):
@@ -44,7 +46,7 @@ class Core(NamedTuple):
 
     plain: Float[Array, "k"]  # the coefficients of that fit
     squares: Array  # of what it leaves, on all cells
-    layout: Layout
+    layout: SampleAxes
     values: Float[Array, "*core"]
     signals: Corner  # with time, if peaks move, as coordinates on `times`
     times: Float[Array, "_ times"] | None
@@ -126,10 +128,12 @@ def _on_frames(frames: Frames, ranks: tuple[int, ...], rest: Array) -> tuple[Any
     # Each profile that the core chose took some of the noise.
     sides = list(zip(ranks, rest.shape, values.shape, strict=True))
     taken = sum((rank + SPARE_TERMS) * (whole - part) for rank, whole, part in sides)
-    edge = max((whole**0.5 + (values.size / part) ** 0.5) ** 2 for _, whole, part in sides)
+    largest_term = max((whole**0.5 + (values.size / part) ** 0.5) ** 2 for _, whole, part in sides)
     counts = (jnp.array(each, jnp.int32) for each in (rest.shape, ranks))
-    sizes = (jnp.array(each, rest.dtype) for each in (rest.size - values.size - taken, edge))
-    return values, signals, times, bases, spectra, Layout(*counts, *sizes)
+    sizes = (
+        jnp.array(each, rest.dtype) for each in (rest.size - values.size - taken, largest_term)
+    )
+    return values, signals, times, bases, spectra, SampleAxes(*counts, *sizes)
 
 
 def objective(

@@ -28,7 +28,7 @@ from ..residual import level_of
 from .at_rest import search_at_rest
 from .in_motion import search_in_motion
 from .objective import along_its_mode, core_of, time_first
-from .stages import Plan
+from .stages import SearchPlan
 
 
 class Solution(NamedTuple):
@@ -46,8 +46,8 @@ class Solution(NamedTuple):
     plain: Float[Array, "k"]  # the coefficients of the signals alone
     plain_squares: Array  # what those leave
     objective: Array  # without the price of the interferents
-    edge: Array  # beyond which a term was counted
-    chance: Array  # the part of that which is noise
+    cutoff: Array  # beyond which a term was counted
+    noise_floor: Array  # the part of that which is noise
     level: Array  # the deviation of the sample's own noise
     # How far rivals move t, weighted by their odds: other kinds of change, then second peaks.
     rivals: Float[Array, "rivals k"]
@@ -58,7 +58,7 @@ def solution_of(
     basis: Basis,
     frames: Sequence[Frames],
     movement: Movement | None,
-    plan: Plan,
+    plan: SearchPlan,
     x: Float[Array, "*cells"],
     filling_error: Float[Array, ""],
     start: Float[Array, "k"] | None,
@@ -72,13 +72,13 @@ def solution_of(
     noise = noise.at_least(level := level_of(core.beyond.loss, core.layout.freedom))
     basis = basis._replace(noise=noise)
     if core.movement is None:
-        best, edge = search_at_rest(basis, frames[0], plan, core, filling_error, start)
+        best, cutoff = search_at_rest(basis, frames[0], plan, core, filling_error, start)
         penalty, rivals = 0 * best.x, _no_rivals(basis)
     else:
         most = tuple(
             map(max, zip(*(time_first(own.mode, plan.ranks) for own in frames), strict=True))
         )
-        best, (_, penalty, edge, rivals, *_) = search_in_motion(
+        best, (_, penalty, cutoff, rivals, *_) = search_in_motion(
             basis, most, core, core.movement, filling_error
         )
 
@@ -120,8 +120,8 @@ def solution_of(
         plain=core.plain,
         plain_squares=core.squares,
         objective=best.at.details.left + matmul(penalty, best.x**2),
-        edge=edge.whole,
-        chance=edge.chance,
+        cutoff=cutoff.total,
+        noise_floor=cutoff.noise_floor,
         level=level,
         rivals=rivals,
         converged=best.converged,

@@ -1,4 +1,4 @@
-"""What the two searches share: stages of Gauss-Newton steps, and the edge for each stage."""
+"""What the two searches share: stages of Gauss-Newton steps, and the cutoff for each stage."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ from jaxtyping import Float, PyTree
 
 from ...core import thresholds
 from ..basis import Basis
-from ..residual import Edge, Noise
+from ..residual import Cutoff, Noise
 from .objective import Core, Price, objective
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ SEARCHED, SETTLED = 1.0, 1e-3
 _FARTHEST = 3  # times the sample's norm; beyond that a signal only cancels an interferent
 
 
-class Plan(NamedTuple):
+class SearchPlan(NamedTuple):
     """What shapes the program."""
 
     ranks: tuple[int, ...]  # the most interferents in each mode
@@ -67,33 +67,35 @@ def _total(core: Core) -> Array:
     return squares(core.plain) + core.squares
 
 
-def edge_of(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Edge:
+def cutoff_of(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Cutoff:
     noise = basis.noise
     if core.values.ndim > 2:  # an unfolding takes more than a term does
         noise = noise._replace(
-            edge=jnp.maximum(noise.edge, thresholds.EDGE_MARGIN * core.layout.edge)
+            largest_term=jnp.maximum(
+                noise.largest_term, thresholds.NOISE_FLOOR_MARGIN * core.layout.largest_term
+            )
         )
     moves = core.movement is not None
-    return _edge_beside(noise, deviation, coefficients, basis.to_leverage, _total(core), moves)
+    return _cutoff(noise, deviation, coefficients, basis.to_leverage, _total(core), moves)
 
 
 @jax.jit
-def _edge_beside(
+def _cutoff(
     noise: Noise,
     deviation: Array,
     coefficients: Array,
     to_leverage: Array,
     total: Array,
     moves: bool,
-) -> Edge:
+) -> Cutoff:
     # A fit whose signals grow while the interferents cancel them must not excuse its residual.
     coefficients *= jnp.minimum(ratio(jnp.sqrt(total), length(coefficients)), 1)
     # The interferents of runs that move misfit as the analytes do, so there the whole run counts.
     size = jnp.where(moves, jnp.sqrt(total), length(coefficients))
-    edge = noise.edge_for(deviation, size, squares(matmul(coefficients, to_leverage)))
+    cutoff = noise.cutoff_for(deviation, size, squares(matmul(coefficients, to_leverage)))
     # Where the standards misfit at all, a weak term may be a change in an analyte's spectrum.
     tolerated = (thresholds.MEASURED_MISFIT * size) ** 2 * (moves & (noise.misfit > noise.typical))
-    return edge._replace(whole=jnp.maximum(edge.whole, tolerated))
+    return cutoff._replace(total=jnp.maximum(cutoff.total, tolerated))
 
 
 def deviation_of(basis: Basis, core: Core, best: Minimum, ranks: Array) -> Array:

@@ -51,8 +51,8 @@ def denoise(signals: Array, deviation: Array, structure: Array | float = 0) -> A
     for mode in range(1, signals.ndim):
         wide = unfold(signals, mode)
         vectors, values, _ = svd(wide)
-        edge = deviation * (wide.shape[0] ** 0.5 + jnp.sqrt(share * wide.shape[1])) + structure
-        kept = jnp.where(values[None] > edge, vectors, 0)
+        floor = deviation * (wide.shape[0] ** 0.5 + jnp.sqrt(share * wide.shape[1])) + structure
+        kept = jnp.where(values[None] > floor, vectors, 0)
         cleaned = along(along(cleaned, kept.T, mode), kept, mode)
     return cleaned
 
@@ -125,7 +125,7 @@ def signal_rank(values: Array, shape: tuple[int, ...], misfit: float) -> Array:
     """How many singular values stand clear of the noise; at least one.
 
     White noise of deviation σ reaches σ(√rows + √columns). The rank is the last position whose
-    value exceeds that edge, with σ from the values after it, and is also 1.5 times the next
+    value exceeds that noise floor, with σ from the values after it, and is also 1.5 times the next
     value. The gap keeps the smooth tail of correlated noise from counting as signal.
 
     Unless what is left is white, the data are not exactly bilinear. A second value must then reach
@@ -138,14 +138,14 @@ def signal_rank(values: Array, shape: tuple[int, ...], misfit: float) -> Array:
     rank = jnp.arange(1, values.size, dtype=values.dtype)
     rows, columns = shape[0] - rank, shape[1] - rank
     noise = jnp.sqrt(jnp.cumsum(values[::-1] ** 2)[::-1][1:] / (rows * columns))
-    edge = noise * (jnp.sqrt(rows) + jnp.sqrt(columns))
+    floor = noise * (jnp.sqrt(rows) + jnp.sqrt(columns))
     # The last few values of a square matrix are too erratic to measure noise by.
     judged = rows * columns >= min(30, (shape[0] - 1) * (shape[1] - 1) / 4)
-    clear = judged & (values[:-1] > 1.5 * jnp.maximum(edge, values[1:]))
+    clear = judged & (values[:-1] > 1.5 * jnp.maximum(floor, values[1:]))
     last = jnp.max(jnp.where(clear, rank, 1)).astype(jnp.int32)
     strong = jnp.sum(jnp.cumprod(values[1:] >= misfit / jnp.sqrt(rank)), dtype=jnp.int32) + 1
     # Interpolated data end in a few zeros, which look white too.
-    white = (values[last] <= 1.2 * edge[last - 1]) & (
+    white = (values[last] <= 1.2 * floor[last - 1]) & (
         last <= jnp.maximum(values.size // 2, strong + 3)
     )
     return jnp.where(white, last, jnp.minimum(strong, last))

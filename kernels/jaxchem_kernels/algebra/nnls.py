@@ -41,7 +41,7 @@ class Limits(NamedTuple):
     totals: Float[Array, "sums n"] | None = None  # what they add up to
 
 
-class Solution(NamedTuple):
+class NNLSSolution(NamedTuple):
     x: Float[Array, "k n"]
     optimal: Bool[Array, "n"]  # whether the Karush-Kuhn-Tucker conditions hold
 
@@ -72,10 +72,10 @@ def normal_equations(
 @jax.jit
 def nnls_gram(
     gram: Gram, rhs: Float[Array, "k n"], limits: Limits, guess: Float[Array, "k n"] | None = None
-) -> Solution:
+) -> NNLSSolution:
     """Minimise ½ xᵀ G x − rhsᵀ x within `limits`, starting from the zeros of `guess`."""
     if gram.ndim == 2 and all(limit is None for limit in limits):
-        return Solution(solve(gram, rhs), jnp.ones(rhs.shape[1], bool))
+        return NNLSSolution(solve(gram, rhs), jnp.ones(rhs.shape[1], bool))
     problem, pinned = _reduce(gram if gram.ndim == 3 else gram[..., None], rhs, limits)
     passive = problem.movable
     if limits.nonnegative is None:
@@ -85,7 +85,7 @@ def nnls_gram(
             passive &= ~problem.bounded | (guess > 0)
         x, optimal = _minimise(*constant((problem, passive, guess)))
         x = differentiated_as(_on_support, x, (problem, x))
-    return Solution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
+    return NNLSSolution(x if pinned is None else jnp.where(problem.movable, x, pinned), optimal)
 
 
 def _on_support(inputs: tuple[_Problem, Array]) -> Array:

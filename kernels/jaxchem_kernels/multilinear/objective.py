@@ -1,11 +1,11 @@
 """The cost of a residual in which interferents may stand, and its slope and curvature.
 
     cost = Σ_i ρ(s_i²)
-    ρ(λ) = λ up to the edge, and beyond it edge · (1 + softness · (1 − (edge / λ)^p) / p)
+    ρ(λ) = λ up to the cutoff, and beyond it cutoff · (1 + softness · (1 − (cutoff / λ)^p) / p)
 
-The s_i are the residual's singular values, and the edge is the most that noise makes of one. So
-the interferents are never parameters: they are the terms beyond the edge. With no softness
-this is RBL, with each interferent at the price of one edge. With 1 it is a smooth count of them,
+The s_i are the residual's singular values, and the cutoff is the most that noise makes of one. So
+the interferents are never parameters: they are the terms beyond the cutoff. With no softness
+this is RBL, with each interferent at the price of one cutoff. With 1 it is a smooth count of them,
 which leads to the minimum from afar (Kümmerle and Sigl, JMLR 19, 2018).
 
 A cube is taken one mode at a time: what counts in one unfolding goes on to the next. That leaves a
@@ -113,7 +113,7 @@ def cost(
     residual: Float[Array, "*cells"],
     jacobian: Jacobian,
     ranks: Sequence[int],
-    edge: Float[Array, ""],
+    cutoff: Float[Array, ""],
     softness: Float[Array, ""] | None,
     most: Int[Array, "modes"] | None = None,
     guess: tuple[Array, ...] | None = None,
@@ -124,8 +124,8 @@ def cost(
     """
     if not any(ranks):
         left = jnp.sum(residual**2)
-        bases = tuple(jnp.zeros((points, 0), edge.dtype) for points in residual.shape)
-        none = Tucker(jnp.zeros(ranks, edge.dtype), bases)
+        bases = tuple(jnp.zeros((points, 0), cutoff.dtype) for points in residual.shape)
+        none = Tucker(jnp.zeros(ranks, cutoff.dtype), bases)
         details = Interferents(none, jnp.array(ranks, jnp.int32), 0 * left[None], 0 * left, left)
         curvature = jacobian.gram(bases[0], residual[:0])
         return Quadratic(left, jacobian.times(residual), curvature, details, guess)
@@ -133,7 +133,9 @@ def cost(
     for mode, rank in enumerate(ranks[: 1 if residual.ndim == 2 else None]):
         limits = None if most is None else most[mode], parts[0].details.ranks if parts else 0
         own = None if guess is None else guess[mode]
-        part, residual, jacobian = _unfolded(residual, jacobian, rank, own, edge, softness, *limits)
+        part, residual, jacobian = _unfolded(
+            residual, jacobian, rank, own, cutoff, softness, *limits
+        )
         parts.append(part)
     each = [part.details for part in parts]
     details = Interferents(
@@ -155,7 +157,7 @@ def _unfolded(
     jacobian: Jacobian,
     rank: int,
     guess: Array | None,
-    edge: Float[Array, ""],
+    cutoff: Float[Array, ""],
     softness: Float[Array, ""] | None,
     most: Int[Array, ""] | None,
     paid: Array | int,
@@ -168,8 +170,10 @@ def _unfolded(
     terms = (
         leading_terms(matrix, rank + 1) if guess is None else iterated_terms(matrix, guess, _TURNS)
     )
-    edge = jnp.maximum(edge, epsilon(edge) * terms.energies[0])  # a weaker one is lost in rounding
-    count = jnp.maximum(jnp.sum(terms.energies > edge, dtype=jnp.int32), paid)
+    cutoff = jnp.maximum(
+        cutoff, epsilon(cutoff) * terms.energies[0]
+    )  # a weaker one is lost in rounding
+    count = jnp.maximum(jnp.sum(terms.energies > cutoff, dtype=jnp.int32), paid)
     count = jnp.minimum(count, rank if most is None else most)
     index, energies = jnp.arange(rank + 1, dtype=jnp.int32), terms.energies[:rank]
     uncounted, counted = jnp.max(terms.energies * (index >= count)), index[:rank] < count
@@ -183,7 +187,7 @@ def _unfolded(
     if softness is None:
         price, curvature = jnp.sum(priced), jacobian.gram(rows, spectra)
     else:
-        beyond = jnp.where(priced & (energies > edge), edge / energies, 1)
+        beyond = jnp.where(priced & (energies > cutoff), cutoff / energies, 1)
         price = jnp.sum(priced + softness * (1 - beyond**_POWER) / _POWER)
         weights = jnp.where(counted, priced * softness * beyond ** (1 + _POWER), 1)
         gradient += reduced.times((images * weights[:, None]).reshape(spectra.shape))
@@ -191,7 +195,7 @@ def _unfolded(
 
     squares = jnp.sum(left**2)
     part = Quadratic(
-        loss=squares + edge * price,
+        loss=squares + cutoff * price,
         gradient=gradient,
         curvature=curvature,
         details=Interferents(

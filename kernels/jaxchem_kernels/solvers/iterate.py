@@ -17,7 +17,7 @@ _LONG_RUN = 30  # sweeps with unbroken momentum, which go as far as some 130 pla
 _BLOCK = 128  # a derivative follows so many blocks of so many sweeps, and stores one of each
 
 
-class Step(NamedTuple):
+class Iterate(NamedTuple):
     """One sweep's outcome. `loss` and `move` are shares of the data's sum of squares."""
 
     point: PyTree  # what the next sweep starts from, and what is extrapolated
@@ -28,14 +28,14 @@ class Step(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    step: Step
+    step: Iterate
     iterations: Array
     converged: Array
     history: Array | None  # each sweep's figure, and then NaN
 
 
 class _State(NamedTuple):
-    step: Step
+    step: Iterate
     previous: PyTree
     run: Array  # sweeps since the momentum was last dropped
     sweeps: Array
@@ -49,8 +49,8 @@ def default_tolerance(dtype: DTypeLike) -> float:
 
 
 def iterate(
-    sweep: Callable[[PyTree, PyTree], Step],
-    start: Step,
+    sweep: Callable[[PyTree, PyTree], Iterate],
+    start: Iterate,
     tol: Array,
     max_iter: Array,
     *,
