@@ -76,6 +76,12 @@ def test_no_circle_among_the_modules_and_folders_of_any_level(depth):
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 10  # it raises on a circle
 
 
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in SOURCES.values() for node in tree.body)
+    names = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
+
+
 def test_no_folder_holds_more_than_14_modules():
     tops = ROOT / "jaxchem", ROOT / "kernels", ROOT / "tests", ROOT / "bench"
     sizes = collections.Counter(path.parent for top in tops for path in top.rglob("*.py"))

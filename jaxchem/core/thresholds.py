@@ -2,9 +2,11 @@
 
 # Noise
 
-# White noise passes its expected largest term by a little in small arrays.
+# The noise floor is the expected largest term of white noise times this, since in small arrays
+# noise passes that by a little.
 NOISE_FLOOR_MARGIN = 1.3
-# Deviations of a sum of squares that are put down to chance. Millions of samples may be judged.
+# The critical value of a test, in standard deviations. It is high, as millions of samples may be
+# judged.
 CRITICAL_Z = 5
 # Roundings that the arithmetic may leave in a fit of exact data.
 ROUNDING = 100
@@ -51,6 +53,8 @@ STANDS_OUT = 4
 # and if no two resolved profiles or spectra then have a cosine above the first of these, nor
 # a product of their two cosines above the second. The halves of a leaning peak reach 0.8.
 DISTINCT, CONGRUENT = 0.95, 0.6
+# The further component must fit all but this share of its singular value's square.
+MINOR_MISFIT = 0.25
 # The core consistency, in %, from which a PARAFAC model is taken to be multilinear.
 CONSISTENT = 80
 # Two components cancel each other where the product of their cosines in all modes is below this.
@@ -62,6 +66,9 @@ UNSEEN = 1e-4
 
 # The most error, or offset at zero, as a share of an analyte's largest concentration.
 CALIBRATION_ERROR = 0.1
+# A background is none if its cosine with the rest of the mean standard is below this. Signals that
+# fall as the references rise point to references in reverse order.
+REVERSED = -0.85
 # With an intercept, the error must also be below this share of the references' own deviation.
 BEATS_THE_MEAN = 0.7
 # Beside pure runs, standards that fit worse than this are misaligned or hold something else.
@@ -129,7 +136,8 @@ EVEN = 2.2
 # That the standards move must gain this many variances of the noise for each change, so that chance
 # does not take them off the published procedure.
 FIRST_CHANGE = 12
-# And leave no more than this share of the structure that it sets out to explain, in squares.
+# A shift, a baseline or a background in the standards may leave at most this share of the structure
+# that it sets out to explain, in squares. With more, it would follow noise and misfit.
 MOST_LEFT = 0.25
 # A peak that widens by more than this is taken for two.
 MOST_WIDENING = 1.5

@@ -196,7 +196,7 @@ def _background(X: Array, Y: Array, missing: bool | None) -> tuple[Array, Array]
     shown = jnp.nansum(left**2) / spare + rounding < thresholds.MOST_LEFT * without
     # Signals that fall as the references rise are no background, but references in reverse.
     background, mean = jnp.nan_to_num(fitted[:, -1]), jnp.nan_to_num(jnp.nanmean(cells, axis=1))
-    shown &= matmul(unit(background), unit(mean - background)) > thresholds.DEGENERATE
+    shown &= matmul(unit(background), unit(mean - background)) > thresholds.REVERSED
     return jnp.where(shown, background, 0).reshape(X.shape[1:]), shown
 
 

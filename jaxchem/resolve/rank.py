@@ -71,7 +71,7 @@ def _with_minor(data: Array, values: Array, rank: Array, suspect: Array) -> Arra
 
     shares = values**2 / jnp.sum(values**2)
     least_loss = jnp.sum(jnp.where(jnp.arange(len(values)) > rank, shares, 0))
-    fitted = fit.loss - least_loss < thresholds.MOST_LEFT * shares[rank]
+    fitted = fit.loss - least_loss < thresholds.MINOR_MISFIT * shares[rank]
     shapes = (unit(factor, axis=1) for factor in fit.factors)
     cosines = jnp.stack([jnp.triu(matmul(shape, shape.T), 1) for shape in shapes])
     distinct = (cosines < thresholds.DISTINCT) & (cosines * cosines[::-1] < thresholds.CONGRUENT)

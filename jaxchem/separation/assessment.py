@@ -1,4 +1,8 @@
-"""Whether a sample's fit can be trusted, from what it leaves. Every method's fit is judged here."""
+"""Whether a sample's fit can be trusted, judged by its residual. All methods use this.
+
+A sample is UNEXPLAINED if its residual is far larger than the standards'. It is AMBIGUOUS if
+structure in the residual, or noise, could move a result by much of the calibrated range.
+"""
 
 from typing import NamedTuple
 
@@ -17,10 +21,12 @@ from .residual import SPARE_TERMS, Noise, leading_energy, level_of
 def error_bound_of(
     noise_gain: Array, usual: Array, deviation: Array, bias: Array | float, hidden: Array | float
 ) -> Array:
-    """How far each result could be off. `usual` is its `noise_gain` in a complete standard.
+    """How far each result could be off, as a share of its range.
 
-    Structure moves it by up to its norm over the sensitivity, and `bias` is the norm of what is
-    seen. Where selectivity is lost, noise counts too, and structure that may be `hidden`.
+    `noise_gain` is ‖∂ŷ/∂x‖ in this sample, and `usual` is the same in a complete standard.
+    Structure of norm `bias` in the residual moves a result by at most noise_gain · bias. Where
+    interferents or gaps have cost most of the selectivity, the noise counts too, and so does
+    structure of norm `hidden` that the fit may have absorbed.
     """
     magnified = noise_gain > thresholds.LOST_SELECTIVITY * usual
     error_bound = noise_gain * jnp.where(
@@ -34,7 +40,7 @@ def is_ambiguous(error_bound: Array) -> Array:
 
 
 def misfit_error(noise_gain: Array, bias: Array) -> Array:
-    """The most that structure of this norm can move a result is taken as two deviations."""
+    """The standard error from structure of norm `bias`: half the most that it can move a result."""
     return jnp.where(bias > 0, noise_gain * bias / 2, 0)
 
 
@@ -43,17 +49,17 @@ class ResidualSquares(NamedTuple):
 
     interferents: Array  # how many
     squares: Array
-    plain_squares: Array  # without any
-    energies: Array  # (most + 1,) the squares of each one's term
-    uncounted: Array  # and of the largest term in the residual
-    cutoff: Array  # beyond which a term was counted
-    noise_floor: Array  # the part of that which is noise
+    plain_squares: Array  # with no interferent
+    energies: Array  # (most + 1,) the sum of squares of each interferent's term
+    uncounted: Array  # the sum of squares of the largest term that is left in the residual
+    cutoff: Array  # the sum of squares from which a term was counted as an interferent
+    noise_floor: Array  # the part of the cutoff that is due to noise
     freedoms: Array  # (most + 1,) the degrees of freedom with 0, 1, ... of them
     converged: Array
     level: Array | float = 0.0  # the deviation of the sample's own noise, if `noise` lacks it
 
     def following(self, residual: Array) -> "ResidualSquares":
-        """As a search found it, with the derivatives of the `residual` in each cell."""
+        """The same values, with derivatives that follow those of the `residual` in each cell."""
         found = self.squares, self.uncounted
         total, uncounted = differentiated_as(_sizes, found, residual)
         level = self.level * root(ratio(total, constant(total)))
@@ -66,14 +72,14 @@ def _sizes(residual: Array) -> tuple[Array, Array]:
 
 class Assessment(NamedTuple):
     deviation: Array
-    trials: Array  # (most + 1,) that with 0, 1, ... interferents; NaN beyond their count
-    term: Array  # the norm of the largest one in the residual, beyond noise
-    open: Array  # and of what may be in the results, but is not in the standards' noise
+    trials: Array  # (most + 1,) the deviation with 0, 1, ... interferents; NaN beyond the count
+    term: Array  # the norm of the largest term in the residual, beyond the noise floor
+    open: Array  # the norm of the structure that `std` must allow for
     status: Array
     evidence: Evidence
 
     def with_rivals(self, spread: Array) -> "Assessment":
-        """Where other explanations spread the results by these shares of the range."""
+        """With rival explanations that spread the results by these shares of the range."""
         bound = self.evidence.error_bound + 2 * spread
         faults = apart_from(self.status, Status.MAX_ITER), (is_ambiguous(bound), Status.AMBIGUOUS)
         return self._replace(
@@ -85,8 +91,11 @@ class Assessment(NamedTuple):
 def fit_outside(
     noise: Noise, outside: Array, freedoms: Array, size: Array, auto: bool
 ) -> ResidualSquares:
-    """With the interferents of a matrix `outside` calibrated signals of this norm: its terms beyond
-    the cutoff, or unless `auto` as many as `freedoms` has room for."""
+    """Count and fit the interferents in the part of a matrix that is `outside` the calibrated
+    signals, whose norm is `size`.
+
+    If `auto`, they are the terms beyond the cutoff. Otherwise there are len(freedoms) − 1.
+    """
     terms, total = leading_terms(outside, len(freedoms) - 1 + SPARE_TERMS), jnp.sum(outside**2)
     rows, energies = terms.rows[:, : len(freedoms)], terms.energies[: len(freedoms)]
     taken = SPARE_TERMS * (sum(outside.shape) - 2 * len(freedoms))
@@ -118,7 +127,10 @@ def fit_outside(
 def assessed(
     noise: Noise, left: ResidualSquares, size: Array, noise_gain: Array, usual: Array, auto: bool
 ) -> Assessment:
-    """For a sample of this norm. `noise_gain` and `usual` are as for `error_bound_of`."""
+    """The residual deviation, the error bound and the status of a sample whose norm is `size`.
+
+    `noise_gain` and `usual` are as for `error_bound_of`.
+    """
     noise = noise.at_least(left.level)
     # Between none and all of the interferents, the analytes stay as they were found.
     number = jnp.arange(len(left.energies), dtype=jnp.int32)
@@ -144,7 +156,7 @@ def assessed(
     before, last, _ = jnp.pad(left.energies, (2, 0), constant_values=jnp.inf)[-3:]
     in_a_tail = at_limit & (last**2 < thresholds.TAIL * before * left.cutoff)
     hidden = jnp.maximum(unseen, jnp.maximum(noise.misfit / 3, in_a_tail * root(left.uncounted)))
-    # What the standards show as well only widens `std`, unless selectivity is lost.
+    # Misfit that the standards have too only widens `std`, unless selectivity is lost.
     error_bound = error_bound_of(noise_gain, usual, deviation, noise.bias(unseen, size), hidden)
     excess = ratio(deviation, noise.residual_limit(size))
     excess = jnp.maximum(excess, at_limit * root(ratio(left.uncounted, left.cutoff)))

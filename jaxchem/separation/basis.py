@@ -64,18 +64,19 @@ class Basis(NamedTuple):
         return len(self.signals) + 4 * motions
 
     def changes(self, mode: Array, parameters: Float[Array, "parameters"]) -> Changes | None:
-        """Along `mode`; zeros if that is not one of those held."""
+        """What the motion does to the peaks along `mode`; zeros if the program cannot fit that
+        mode."""
         if self.movements is None:
             return None
         stack = jax.vmap(Movement.changes, (0, None))(each := self.movements.each, parameters)
         return jax.tree.map(lambda rows: jnp.sum(either(each.mode == mode, rows, 0), axis=0), stack)
 
     def signal(self, mode: Array, parameters: Array, changes: Changes | None) -> Array:
-        """Less the origin, and with the `changes` that the parameters make along `mode`."""
+        """The calibrated signal without the origin, with the peaks' `changes` along `mode`."""
         return self._summed(mode, parameters, changes and changes.whole)
 
     def derivative(self, mode: Array, changes: Changes | None, step: Array) -> Array:
-        """Of that signal, along a `step` of the parameters."""
+        """The change of that signal in a small `step` of the parameters."""
         return self._summed(mode, step, changes and changes.by(step))
 
     def jacobian(
@@ -112,7 +113,11 @@ def levelled(baselines: dict[int, Array], x: Float[Array, "*cells"]) -> Float[Ar
 
 
 def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | None) -> Basis:
-    """With an internal standard there is one more signal: that and the origin, as injected."""
+    """The `Basis` of a calibration. `whiten` is as for `separate`.
+
+    An internal standard adds one more signal: its peak and the origin, which both scale with the
+    amount injected.
+    """
     signals, origin = scaled(calibrated, has_holes(calibrated, context))
     motion, noise = context._motion, calibrated.noise.normalised()
     # Only standards that moved or drifted have a baseline, a misfit or an internal standard.

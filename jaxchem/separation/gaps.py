@@ -22,8 +22,9 @@ _MOST_FILLINGS = 40
 _LEAST_SEEN = 3e-3  # of a profile's squares; continued from less, it would be mostly noise
 _FRESH_STARTS = 2  # turns whose search begins anew; later ones would only lose a minimum they had
 _USUAL_STEP = 0.1  # of the sample's norm; with more, an amount that the gaps leave open runs off
-# A term may be the filling's own if its squares are below these shares: of the first filling, and
-# then of its last change. With less it is counted for a turn; with more a real one is missed.
+# A term is put down to errors of the filling if its squares are below these shares: of the first
+# filling, and later of its last change. With less, a false term is counted for a turn. With more, a
+# real one is missed.
 _ERROR_OF_GUESS, _ERROR_OF_CHANGE = 1e-3, 0.1
 # The filling has settled once a turn changes it by less than this, in variances of the noise. The
 # limit grows with each turn, so that a term on the very cutoff cannot come and go for ever.
@@ -110,9 +111,10 @@ def _continued(rest: Array, seen: Array, spans: tuple[Array, ...]) -> Array:
 def filled_in_turns(
     search: Callable[..., Solution], basis: Basis, x: Array, gaps: Gaps | None
 ) -> tuple[Solution, Array]:
-    """The last `search(x, filling_error, start)`, and `x` with its filling. It has the first.
+    """Search and refill in turns. Returns the last solution, and `x` with the last filling.
 
-    A complete sample takes one turn, and gets what it would without this.
+    `x` comes with a first filling, and `search` takes (x, filling_error, start). A complete sample
+    takes one turn, and gets the result that it would get without this loop.
     """
     if gaps is None:
         return search(x, jnp.zeros((), x.dtype), None), x

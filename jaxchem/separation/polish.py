@@ -42,7 +42,10 @@ class Fitted(NamedTuple):
 def polished(
     basis: Basis, solution: Solution, x: Array, seen: Array | None, probes: Array | None
 ) -> Fitted:
-    """`x` is less the origin, and has the `solution`'s filling in the cells that are not `seen`."""
+    """The `solution` after a last step on all measured cells, with its derivatives attached.
+
+    `x` is less the origin, and has the solution's filling in the cells that are not `seen`.
+    """
     fitted = _stepped(*constant((basis, solution, x, seen, probes)))
     choices = solution.mode, solution.penalty, constant(fitted), seen
     return differentiated_as(_followed, fitted, (basis, x, probes, choices))
@@ -99,7 +102,10 @@ def _on_measured_cells(
 def _step(
     solution: Solution, size: Array, curvature: Array, gradient: Array
 ) -> tuple[Array, Array]:
-    """It is zero unless the search ended near a minimum. `size` is the sample's sum of squares."""
+    """The Gauss-Newton step, and whether it is taken. `size` is the sample's sum of squares.
+
+    The step is zero unless the search ended near a minimum.
+    """
     gradient -= solution.penalty * solution.parameters
     full = solve_definite(curvature, gradient[:, None])[:, 0]
     taken = solution.converged & (matmul(full, gradient) < solution.cutoff)

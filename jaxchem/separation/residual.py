@@ -14,10 +14,10 @@ from ..core import thresholds
 
 
 class Cutoff(NamedTuple):
-    """The squares from which a term of a residual is an interferent."""
+    """The sum of squares from which a term of a residual is counted as an interferent."""
 
-    noise_floor: Array  # what noise may give
-    total: Array  # with what the calibrated signals may misfit
+    noise_floor: Array  # the most that a term can take from the noise
+    total: Array  # the same, plus an allowance for the misfit of the calibrated signals
 
 
 class Noise(NamedTuple):
@@ -25,12 +25,12 @@ class Noise(NamedTuple):
     worst: Array  # and of the worst
     misfit: Array  # the norm of the largest multilinear term, beyond white noise, in a residual
     size: Array  # the norm of the largest standard
-    largest_term: Array  # the most that one term takes from the noise, in variances
+    largest_term: Array  # the noise floor of one term, in variances of the noise
     leverage: Array  # of a sample as large as the largest standard
     measured: Array  # as `typical`, but zero where no residual had any freedom
     # The rest is None in a model from release 0.1.0.
     carried: Array | None  # the part of `misfit` that the pattern of the noise carries into `std`
-    smooth: Array | None  # the most that a smooth term takes from the noise, in variances
+    smooth: Array | None  # the noise floor of a smooth term, likewise
     height: Array | None  # the standards' largest cell; infinite if their signal has both signs
 
     @property
@@ -50,15 +50,16 @@ class Noise(NamedTuple):
         )
 
     def most_in(self, cells: Array) -> Array:
-        """The squares that noise leaves in so many cells, but for a chance in a thousand."""
+        """The sum of squares that the noise in so many cells exceeds about once in a thousand."""
         return self.typical**2 * (cells + 3 * jnp.sqrt(2 * cells))
 
     @jax.jit
     def cutoff_for(self, deviation: Array, size: Array, leverage: Array | float = 0) -> Cutoff:
-        """In a sample of this deviation, whose calibrated signal has this norm.
+        """The cutoff in a sample with this residual `deviation` and a calibrated signal of norm
+        `size`.
 
-        The standards' noise is in the calibrated signals, and a large sample magnifies it: by its
-        `leverage` if that is known, and no less than its norm suggests.
+        The calibrated signals hold some of the standards' noise, and a large sample magnifies it:
+        by its `leverage` if that is known, and by no less than its norm suggests.
         """
         leverage = jnp.maximum(leverage, self.leverage * ratio(size, self.size) ** 2)
         own = jnp.minimum(deviation, self.residual_limit(size))
@@ -67,11 +68,11 @@ class Noise(NamedTuple):
         return Cutoff(noise_floor=noise_floor, total=noise_floor + misfit**2)
 
     def residual_limit(self, size: Array) -> Array:
-        """For a sample of this norm. Misfit grows with the signal, so larger ones get more."""
+        """The largest usual deviation in a sample of this norm. Misfit grows with the signal."""
         return thresholds.RESIDUAL_MARGIN * self.worst * jnp.maximum(1, ratio(size, self.size))
 
     def bias(self, term: Array | float, size: Array | float) -> Array:
-        """The norm of the structure that `std` must allow for, where a fit leaves this term."""
+        """The norm of the structure that `std` must allow for, if a `term` of this norm is left."""
         carried = 0 if self.carried is None else self.carried
         usual = carried * jnp.maximum(1, ratio(size, self.size))
         return jnp.maximum(root(jnp.maximum(term**2 - usual**2, 0)), (self.misfit - carried) / 3)
@@ -90,8 +91,11 @@ _MOST_BENDS = 512  # give the roughness within 5 %
 
 @jax.jit
 def level_of(squares: Array, freedom: Array | float) -> Array:
-    """The deviation of a sample's noise, from the `squares` beyond its interferents and some spare
-    terms. Structure that reaches that far is weaker than those terms, which then give it away."""
+    """The deviation of a sample's own noise, from the `squares` that its interferents and some
+    spare terms leave.
+
+    Structure cannot pass for noise here: it would show more strongly in the spare terms.
+    """
     return root(jnp.maximum(squares, 0) * (freedom >= _LEAST_FREEDOM) / jnp.maximum(freedom, 1))
 
 
@@ -120,10 +124,11 @@ def leading_energy(residual: Array) -> Array:
 
 
 def beside_the_others(residuals: Array, X: Array) -> tuple[Array, Array]:
-    """Each standard's deviation. Then that and its largest cell over their limits, (standards, 2).
+    """Each standard's residual deviation, and how far it stands out from the others.
 
-    The limits follow the median standard, so that a bad one cannot move them. Misfit grows with
-    the signal, so a larger standard gets more. `residuals` are NaN where not measured or not used.
+    The second is (standards, 2): the deviation and the largest cell, each over its limit. The
+    limits follow the median standard, so that a bad one cannot move them, and grow with a
+    standard's signal. `residuals` are NaN where not measured or not used.
     """
     flat, sizes = residuals.reshape(len(X), -1), lengths(jnp.nan_to_num(X))
     deviation = jnp.sqrt(jnp.nanmean(flat**2, axis=1))

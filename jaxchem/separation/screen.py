@@ -1,8 +1,9 @@
-"""Whether a sample that was fitted at rest shows peaks that changed, and along which mode.
+"""A score test for moving peaks, on a sample that was fitted with them at rest.
 
-No shift changes a spectrum. So what lies outside the compounds' spectra is interferents, and away
-from their elution profiles what is left inside is the peaks' own change. It is taken for one if
-the peaks' slopes, or a shift of them all, explain nearly all of it.
+No shift changes a spectrum. So the part of a run outside the compounds' spectra is due to
+interferents, and shows their elution profiles. The part inside those spectra, but away from those
+profiles, is due to a change of the peaks. The sample is fitted again if the peaks' slopes, or a
+shift of them all, explain nearly all of that part.
 """
 
 from collections.abc import Sequence
@@ -26,23 +27,27 @@ from .moving.movement import Movement, Movements, unpadded
 from .residual import Noise
 from .search.solver import Solution
 
-# A change must gain this share of the noise's cutoff. A smaller one stays in the residual, where it
+# A change must explain this share of the noise floor. A smaller one stays in the residual, where it
 # widens the errors as a faint interferent does.
 _EVIDENCE = 0.5
-# It may leave this share of what it explains. Slopes also fit much of any broad background.
+# What a change leaves unexplained may be at most this share of what it explains. With more, the
+# slopes would pass for any broad background.
 MOST_UNEXPLAINED = 0.15
-# A shift alone may leave this share more, where noise in the interferents' profiles accounts for
-# it. With no such limit, a third of the samples on a strong background are fitted again in vain.
+# Noise in the interferents' profiles leaks into the test. For a mere shift it is excused up to this
+# share of the gain. With no limit, a third of the samples on a strong background are refitted in
+# vain.
 _MOST_LET_THROUGH = 0.3
-_HARMLESS = 4  # times the least gain may come through besides; slopes fit little of that
-_BEYOND_SLOPES = 0.1  # of the peaks' squares; a shift that leaves more is too far for slopes
-_SHARED = (
-    10  # cutoffs; noise and misfit leave up to this much of a signal that an interferent shares
-)
-_LEFT_BY_SLIGHT = 0.02  # of what a slight change gains; backgrounds leave a twentieth or more
-_PRECISE = 0.01  # of the largest standard; a fit with a larger error may have run off
+_HARMLESS = 4  # So many times the least gain is excused besides, since slopes fit little of that.
+# A residual above this share of the peaks' squares means a shift too far for their slopes.
+_BEYOND_SLOPES = 0.1
+# In cutoffs: the most that noise and misfit leave of a signal that an interferent hides.
+_SHARED = 10
+# A slight change may leave this share of its gain. Backgrounds leave a twentieth or more.
+_LEFT_BY_SLIGHT = 0.02
+_PRECISE = 0.01  # A fit whose error is above this share of the largest standard may have run off.
 _TURNS = 2  # of orthogonal iteration; the profiles that it begins with are nearly in order
-_OFF_THE_GRID = 0.02  # the share of them that the nearest shift of the scan may miss
+# The share of the peaks' squares that the nearest shift on the scan's grid may miss.
+_OFF_THE_GRID = 0.02
 
 
 class Screen(NamedTuple):
@@ -103,7 +108,7 @@ def _screen(movement: Movement, on_frame: Array) -> Screen:
 def changed_mode(
     screens: Screen, modes: Sequence[int], noise: Noise, solution: Solution, x: Array
 ) -> tuple[Array, Array]:
-    """The mode or STILL, and the least that a change must gain to be believed."""
+    """The mode along which the peaks changed, or STILL; and the least that a refit must gain."""
     misfit = (solution.cutoff - solution.noise_floor) * (
         thresholds.SHAPE_MARGIN / thresholds.MISFIT_MARGIN
     ) ** 2
@@ -153,7 +158,10 @@ def _foreign(view: View, cutoff: Array) -> tuple[Array, Array]:
 
 
 def _gain(screen: Screen, view: View, solution: Solution, variance: Array, least: Array) -> Array:
-    """The squares that a change explains; zero if they are below `least`, or it leaves too much."""
+    """The sum of squares that a change of the peaks explains.
+
+    It is zero if it is below `least`, or if the change leaves too much unexplained.
+    """
     peaks, groups = screen.peaks, len(screen.peaks.members)
     foreign, let_through = _foreign(view, solution.cutoff)
     unfitted = screen.unfitted.reshape(len(screen.unfitted), -1)

@@ -76,8 +76,11 @@ def separate(
 def _search_of(
     calibrated: CalibratedSignals, basis: Basis, context: Context
 ) -> Callable[[Array, Gaps | None], tuple[Solution, Array, Array | None]]:
-    """It gives a sample's best solution and its filled cells. Beside them comes the mode whose fit
-    it asks for and the program lacks, or STILL."""
+    """The function that searches for one sample's best fit.
+
+    That function returns the solution and the sample with its gaps filled. Its third result is the
+    mode along which the peaks seem to move, if this program cannot fit that, or else STILL.
+    """
     motion, plan = context._motion, SearchPlan(context.ranks, context.auto)
     modes = () if basis.movements is None else basis.movements.modes
     in_motion = [frames_in_motion(calibrated, basis, mode) for mode in modes]
@@ -124,7 +127,8 @@ def _search_of(
 
 
 def _is_clearly_better(basis: Basis, moved: Solution, still: Solution, least: Array) -> Array:
-    # An interferent costs a cutoff, and takes up errors of the calibration besides.
+    # Each interferent that the moved fit spares is worth two cutoffs: one for the noise that it
+    # fits, and one for the errors of the calibration that it takes up.
     fewer = (jnp.max(still.ranks) - jnp.max(moved.ranks)).astype(least.dtype)
     gain = still.objective - moved.objective + 2 * fewer * still.cutoff
     # The two fits compress a sample differently, so the motion itself must earn the gain: the

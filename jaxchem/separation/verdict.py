@@ -1,4 +1,9 @@
-"""From a sample's fit to its errors and its status."""
+"""From a sample's fit to its errors and its status.
+
+`assessment` judges the residual, `doubts` weighs the rival explanations, and `rivals.hidden` looks
+for what a good fit can hide. The errors leave here as a `Budget`, from which `uncertainty.errors`
+makes `std` and the detection limits.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
-from jaxchem_kernels.algebra.small import cholesky_qr, diagonal, whitened, whitening
+from jaxchem_kernels.algebra.small import cholesky_qr, whitened
 from jaxchem_kernels.algebra.tucker import Tucker
 from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant, differentiated_as
@@ -35,13 +40,11 @@ from ..core.status import Evidence, Status, apart_from, first_of
 from .assessment import ResidualSquares, assessed, is_ambiguous, misfit_error
 from .basis import Basis
 from .calibrated import CalibratedSignals
-from .moving.changes import KINDS
+from .doubts import FittedSample, rivals_of, weighed
 from .moving.motion import STILL
 from .moving.movement import Movement
 from .polish import ROUGH, Fitted
-from .residual import Cutoff
 from .rivals import hidden
-from .rivals.attenuation import Fit, attenuation_spread, attenuations
 from .search.solver import Solution
 
 
@@ -58,7 +61,9 @@ class Separation(NamedTuple):
     residuals: Array | None = None  # of each cell, if the context asks for them
     shifts: Array | None = None  # (samples, compounds) in points
     moved: Array | None = None  # (samples,): whether the result is that of moving peaks
-    lacked: Array | None = None  # a mode whose fit it asks for and the program lacks; else STILL
+    # The mode along which the sample's peaks seem to move, if this program cannot fit that; else
+    # STILL.
+    lacked: Array | None = None
 
     def prediction(self, concentrations: Array, range: Array, position: Array) -> Prediction:
         """`range` broadcasts to (samples, analytes)."""
@@ -88,7 +93,11 @@ class Separation(NamedTuple):
 def judge_of(
     calibrated: CalibratedSignals, basis: Basis, context: Context
 ) -> Callable[[Solution, Fitted, Array, Array | None], Separation]:
-    """It takes a sample's fit, its cells as the `basis` has them, and which were measured."""
+    """The function that judges one sample, with what all samples share worked out beforehand.
+
+    That function takes the search's result, the polished fit, the sample in the units of the
+    `basis`, and the mask of its measured cells.
+    """
     held, most = constant(basis), max(context.ranks)
     unit, k = constant(calibrated.noise.size), len(calibrated.signals)
     usual = matmul(calibrated.readout, basis.to_scores[:, :k].T)
@@ -99,9 +108,7 @@ def judge_of(
         under, clear = hidden.regions(constant(calibrated.signals))
         smooth = jax.vmap(hidden.smooth_part)(basis.signals).reshape(len(held.signals), -1)
         span, estimators = cholesky_qr(smooth), matmul(usual, smooth)
-    # Where the standards move, the samples' shapes change in any case.
-    if may_absorb := context.auto and most > 0 and not context._moved:
-        shared = attenuations(held.signals, held.origin, constant(calibrated.spans))
+    rivals = rivals_of(calibrated, basis, context)
 
     def judge(solution: Solution, fitted: Fitted, x: Array, seen: Array | None) -> Separation:
         moved, residuals = solution.mode != STILL, fitted.residual
@@ -115,19 +122,8 @@ def judge_of(
         size = root(squares(x))
         assessment = assessed(noise, left, size, noise_gain, length(usual, axis=1), context.auto)
         level = jnp.maximum(assessment.deviation, noise.typical)
-        evidence = assessment.evidence
-        moves = matmul(readout, solution.rivals.T)
-        by_rivals = length(moves, axis=1)
-        evidence = evidence._replace(second_peak=length(moves[:, KINDS:], axis=1))
-        if may_absorb:
-            fit = _beside_attenuation(held, solution, fitted)
-            absorbed, certain = attenuation_spread(shared, noise, fit, readout)
-            absorbed *= context._motion is None or context._motion.mode == STILL
-            by_rivals = root(by_rivals**2 + absorbed**2)
-            material = certain & (absorbed > thresholds.MATERIAL)
-            bound = jnp.where(material, jnp.inf, evidence.error_bound)
-            evidence = evidence._replace(attenuation=absorbed, error_bound=bound)
-        evidence = evidence._replace(error_bound=evidence.error_bound + 2 * by_rivals)
+        sample = FittedSample(solution, fitted, noise, readout)
+        by_rivals, evidence = weighed(rivals, sample, assessment.evidence)
         if looks_closer:
             others = tucker.compose(*constant(fitted.interferents))
             dip = hidden.dip(others, under, clear, noise.least_dip(level))
@@ -146,13 +142,15 @@ def judge_of(
             faint = hidden.faint_bias(part, span, estimators, noise.smooth, with_it, left.uncounted)
 
         def misfit(noise_gain: Array, share: Array | float) -> Array:
-            """In a sample that has this `share` of the calibrated signal."""
-            # The standards' noise knows nothing of how moved peaks misfit.
+            """The error from misfit and rivals, were only this `share` of the calibrated signal
+            left."""
+            # The standards' residuals do not show how moved peaks misfit, so the sample's own does.
             of_moved = jnp.maximum(share * assessment.term, noise.misfit / 3)
             bias = misfit_error(noise_gain, jnp.where(moved, of_moved, assessment.open))
             return root(bias**2 + (share * by_rivals) ** 2 + faint**2)
 
-        # Without the analyte, its peak neither misfits nor has to be followed.
+        # The detection limit is that of the same sample without the analyte. Its peak then neither
+        # misfits nor has to be followed.
         whole, blank_gain = fitted.parameters[: len(held.signals)] + basis.offset, noise_gain
         own = jnp.abs(matmul(usual, whole)) / (calibrated.alone * unit)
         others = jnp.maximum(1 - ratio(own, length(whole)), 0)
@@ -188,28 +186,6 @@ def judge_of(
     return judge
 
 
-def _beside_attenuation(basis: Basis, solution: Solution, fitted: Fitted) -> Fit:
-    k, cutoff = len(basis.signals), Cutoff(noise_floor=solution.noise_floor, total=solution.cutoff)
-    count = jnp.max(solution.ranks)
-    fit = Fit(
-        fitted.parameters[:k],
-        basis.offset,
-        fitted.interferents,
-        count,
-        fitted.residual,
-        cutoff,
-        None,
-        0,
-    )
-    if solution.changes is None:
-        return fit
-    pivots = diagonal(whitening(solution.curvature))[k:] ** -2
-    return fit._replace(
-        change=basis.signal(solution.mode, 0 * solution.parameters, solution.changes),
-        occam=jnp.sum(jnp.log(pivots / solution.penalty[k:])),
-    )
-
-
 def _scores(calibrated: CalibratedSignals, basis: Basis, parameters: Array) -> tuple[Array, Array]:
     """The method's scores, and the derivative of each analyte's share by the coefficients."""
     scores = matmul(parameters[: len(basis.signals)], basis.to_scores)
@@ -232,7 +208,7 @@ def _noise_gain(
 
 
 def _held(curvature: Array, readout: Array) -> Array:
-    """That of the coefficients alone, as if the peaks could not move."""
+    """The curvature in the coefficients alone, as if the peaks could not move."""
     return curvature[: readout.shape[1], : readout.shape[1]]
 
 
@@ -244,7 +220,8 @@ def _estimators(
     readout: Array,
     seen: Array | None,
 ) -> Float[Array, "analytes *cells"]:
-    """∂ŷ/∂x, which coloured noise needs: that with the peaks held, magnified as by their motion."""
+    """∂ŷ/∂x, which coloured noise needs. It is found with the peaks held still, and then scaled by
+    how much their freedom to move magnifies the noise."""
     k, unit = len(basis.signals), constant(calibrated.noise.size)
     signals = unit * basis.jacobian(mode, basis.changes(mode, fitted.parameters), k)
     model = fitted.interferents if fitted.interferents.core.size else None
@@ -261,7 +238,7 @@ def _estimators(
 def _peaks(
     basis: Basis, context: Context, mode: Array, parameters: Array
 ) -> tuple[Array | None, Array]:
-    """Each analyte's shift, and whether a compound changed its width or its place beyond belief."""
+    """Each analyte's shift in points, and whether a peak moved or widened too far to be trusted."""
     if basis.movements is None:
         shifts = None if context._motion is None else jnp.zeros_like(context._motion.full_scale)
         return shifts, jnp.asarray(False)

@@ -136,12 +136,11 @@ RECORDS = {cls.__name__: as_it_is(cls) for cls in _PUBLIC} | {
     ),
     "noise": _record(
         residual.Noise,
-        "misfit leverage",
+        "misfit leverage largest_term",
         typical_deviation="typical",
         worst_deviation="worst",
         measured_deviation="measured",
         largest_norm="size",
-        largest_term="largest_term",
         misfit_carried="carried",
         largest_smooth_term="smooth",
         largest_cell="height",

@@ -43,8 +43,11 @@ def _precisions(
 
 @jax.jit
 def effective_variance(of_noise: Array, structure: Array) -> Array:
-    """Misfit, with these squares, acts on a change as more noise would. The result goes in steps of
-    two, so that the penalties are a choice and have no derivative."""
+    """The variance by which a change is judged. Misfit with the squares `structure` adds to the
+    noise.
+
+    The result goes in steps of two, so that the penalties have no derivative.
+    """
     return of_noise * stepped(1 + _ALONG_A_CHANGE * structure / of_noise)
 
 

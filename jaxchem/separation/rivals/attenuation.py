@@ -81,10 +81,11 @@ def attenuations(signals: Array, origin: Array, spans: tuple[Array, ...]) -> Att
 def attenuation_spread(
     shared: Attenuations, noise: Noise, fit: Fit, readout: Float[Array, "analytes k"]
 ) -> tuple[Float[Array, "analytes"], Array]:
-    """From two rivals: an attenuation beside all the interferents, and one in place of the weakest.
+    """The spread of the results, and whether the attenuation is certain.
 
-    In both the peaks are at rest. Beside the spread comes whether it is too strong to be an
-    interferent that is too faint to see.
+    Two rivals are weighed, both with the peaks at rest: an attenuation beside all the interferents,
+    and one in place of the weakest. It is certain if no interferent that is too faint to count
+    could explain as much.
     """
     coefficients, _, model, count, unexplained, cutoff, change, occam = fit
     k, modes, of_noise = (

@@ -34,12 +34,12 @@ def smooth_part(array: Array) -> Array:
 
 
 def white_floor(shape: tuple[int, ...]) -> float:
-    """The most that a smooth term takes from white noise of this shape, in variances."""
+    """The noise floor of a smooth term in white noise of this shape, in variances."""
     return sum(_waves(points) ** 0.5 for points in shape) ** 2
 
 
 def smooth_variance(noise: Noise, variance: Array, shape: tuple[int, ...]) -> Array:
-    """That of the smooth part of such noise, which is greater if the standards' is correlated."""
+    """The variance of the noise's smooth part, which correlation raises above `variance`."""
     if noise.smooth is None:
         return variance
     return variance * jnp.maximum(noise.smooth / (thresholds.FAINT * white_floor(shape)), 1)
@@ -86,7 +86,7 @@ def faint_bias(
         detected = (jnp.sum(terms[0] ** 2) > limit) & suspect
         return detected * deviation * length(matmul(estimators, terms.T), axis=1)
 
-    # Else there is no room for such a term.
+    # A smaller residual cannot hold such a term, so the search is skipped.
     suspect = (jnp.sum(residual**2) > residual.size + limit / 3) & (largest > limit * deviation**2)
     return lax.cond(anywhere(suspect), biases, lambda: 0 * estimators[:, 0])
 

@@ -91,9 +91,11 @@ def second_peaks(
 
 
 def _spread(products: Array, loss: Array, amount: Array, usual: Array, spared: Array) -> Array:
-    """`products` are those of the profile, the first peak and its slope, and the second's three.
+    """The spread of one compound's amount, over the second peak's distances.
 
-    Each parameter that the rival has `spared` is worth its price in Schwarz's criterion.
+    `products` is the Gram matrix of the sample's profile, the first peak and its slope, and the
+    second peak with its two derivatives. Each parameter that the rival has `spared` earns its price
+    in Schwarz's criterion.
     """
     loose = jnp.array([jnp.inf, 1e-3, jnp.inf, _BETWEEN, _BLURRED], usual.dtype).at[1].add(usual)
     price, prior = (

@@ -1,4 +1,10 @@
-"""The search with the peaks at rest: a blind start, a soft count of interferents, and then RBL."""
+"""The search with the peaks at rest.
+
+It starts from least squares that is blind to the interferents' profiles. The first stage minimises
+a smooth count of interferents, which leads to the minimum from afar and gives the noise level. The
+second is RBL with the terms beyond the cutoff. The third tries one more interferent, where the
+standards have shown how far that usually moves a result.
+"""
 
 from typing import NamedTuple
 
@@ -35,8 +41,10 @@ from .stages import (
     in_stages,
 )
 
-_BLIND_FROM = 0.1  # cutoffs; less hides more of a weak interferent from the start, and adds noise
-_NEARLY = 0.9
+# The start is blind to terms from this share of the cutoff on. With less it is also blind to noise,
+# and so less precise.
+_BLIND_FROM = 0.1
+_NEARLY = 0.9  # of its own size: the cutoff at which the next term is made to count
 
 
 class _Stage(NamedTuple):
@@ -63,7 +71,8 @@ def search_at_rest(
     filling_error: Array,
     given: Array | None,
 ) -> tuple[Minimum, Cutoff]:
-    """The search, which sets the cutoff; RBL; and its rival with one more interferent."""
+    """The minimum and its cutoff. The search begins at the `given` coefficients unless they are
+    NaN."""
     noise, start = basis.noise, core.plain
     if any(plan.ranks):
         rough = cutoff_of(basis, core, noise.typical, start).total
@@ -113,7 +122,7 @@ def search_at_rest(
     # What the standards' misfit would excuse is an interferent all the same, if it moves a result
     # materially, and far more than theirs does.
     moves = jnp.abs(matmul(basis.to_moves, rival.ahead - fit.ahead))
-    # Unless it does so by taking the analyte's place.
+    # But the further term must not take the analyte's place, which would cost its selectivity.
     before, after = (
         length(whitened(each.at.curvature, basis.to_moves.T), axis=0) for each in (fit, rival)
     )
@@ -123,7 +132,11 @@ def search_at_rest(
 
 
 def _blind_start(frames: Frames, core: Core, cutoff: Float[Array, ""]) -> Float[Array, "k"]:
-    """Least squares that discounts, in each mode, the profiles of what the others cannot make."""
+    """Generalised least squares that gives little weight to the interferents' profiles.
+
+    A mode's profiles are found in the part of the sample that lies outside the calibrated profiles
+    of the other modes.
+    """
     known, projectors = core.values, []
     for frame, own in zip(frames.profiles, core.bases, strict=True):
         assert frame is not None

@@ -1,7 +1,11 @@
-"""The search with moving peaks: a blind start, the choice of the kinds of change, and then RBL.
+"""The search with moving peaks.
 
-It takes only the interferents that the start saw, since a soft count would reward a peak for moving
-onto one.
+A scan over shifts gives the start. The first stage refines it, blind to the interferents' elution
+profiles. The second fits a mere shift of the run beside the interferents. The third frees the other
+changes, and chooses among their kinds. The last is RBL with the kind that was chosen.
+
+Until the last stage there are only as many interferents as show outside the peaks' spectra, since a
+smooth count would reward a peak for moving onto one.
 """
 
 from typing import NamedTuple
@@ -44,8 +48,8 @@ _HELD = 2.0**24  # times the usual penalty holds the peaks at rest
 
 
 class _Stage(NamedTuple):
-    blind: Array  # to the profiles of what lies outside the spectra
-    chooses: Array  # the kinds of change for the next
+    blind: Array  # whether the interferents' elution profiles are left out
+    chooses: Array  # whether it chooses the kind of change for the next stage
     most: Array  # interferents
     least: Array  # steps
     enough: Array
@@ -59,13 +63,13 @@ class _Moving(NamedTuple):
     cutoff: Cutoff
     rivals: Array
     guess: PyTree
-    variance: Array  # by which changes are judged
+    variance: Array  # of the noise and misfit, by which changes are judged
 
 
 def search_in_motion(
     basis: Basis, ranks: tuple[int, ...], core: Core, movement: Movement, filling_error: Array
 ) -> tuple[Minimum, _Moving]:
-    """The start; a mere shift of the run; the search, which chooses the changes; and RBL."""
+    """The minimum, and the penalty, the cutoff and the rivals that go with it."""
     noise, peaks, count = basis.noise, movement.peaks, len(core.plain)
     groups = len(peaks.members)
     first = cutoff_of(basis, core, noise.typical, core.plain)

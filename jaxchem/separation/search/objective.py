@@ -36,9 +36,7 @@ class SampleAxes(NamedTuple):
     shape: Array
     ranks: Array  # the most interferents in each
     freedom: Array  # of what the core leaves out
-    largest_term: (
-        Array  # the most that an unfolding of a cube's core takes from the noise, in variances
-    )
+    largest_term: Array  # the noise floor of an unfolding of a cube's core, in variances
 
 
 class Core(NamedTuple):
@@ -72,7 +70,10 @@ def core_of(
     ranks: tuple[int, ...],
     x: Array,
 ) -> Core:
-    """`x` is complete, and less the origin. With a `movement` there are `frames` for each mode."""
+    """Compress a complete sample `x`, from which the origin is subtracted.
+
+    With a `movement` there are `frames` for each mode that could move.
+    """
     x = levelled(basis.baselines, x)
     plain = coordinates(x, basis.flat)
     rest = x - matmul(plain, basis.flat).reshape(x.shape)
@@ -95,7 +96,7 @@ def core_of(
 def along_its_mode(
     frames: Sequence[Frames], movement: Movement | None, ways: Sequence[Callable[[], T]]
 ) -> T:
-    """The result of the way for the `movement`'s mode. There is one for each of the `frames`."""
+    """Call the one of the `ways` that belongs to the `movement`'s mode. They match the `frames`."""
     later: list[Any] = [own.mode for own in frames[1:]]
     index = 0 if movement is None else sum(movement.mode >= mode for mode in later)
     return padded_switch(index, ways)
@@ -143,7 +144,7 @@ def objective(
     parameters: Float[Array, "parameters"],
     guess: PyTree,
 ) -> Quadratic:
-    """Its details are `Details`."""
+    """The cost with its gradient and curvature, over the core and what the core leaves out."""
     count, beyond = len(core.plain), core.beyond.loss
     change, motions = parameters[:count] - core.plain, (0, len(parameters) - count)
     if core.movement is None:

@@ -46,8 +46,8 @@ class Solution(NamedTuple):
     plain: Float[Array, "k"]  # the coefficients of the signals alone
     plain_squares: Array  # what those leave
     objective: Array  # without the price of the interferents
-    cutoff: Array  # beyond which a term was counted
-    noise_floor: Array  # the part of that which is noise
+    cutoff: Array  # the sum of squares from which a term was counted as an interferent
+    noise_floor: Array  # the part of the cutoff that is due to noise
     level: Array  # the deviation of the sample's own noise
     # How far rivals move t, weighted by their odds: other kinds of change, then second peaks.
     rivals: Float[Array, "rivals k"]
@@ -63,9 +63,10 @@ def solution_of(
     filling_error: Float[Array, ""],
     start: Float[Array, "k"] | None,
 ) -> Solution:
-    """`x` is less the origin. A term with squares below `filling_error` may be the filling's.
+    """Search for the best fit of a complete sample `x`, from which the origin is subtracted.
 
-    A fit at rest begins at the coefficients `start`, unless they are NaN.
+    A term whose squares are below `filling_error` is not counted, since the filling of gaps may
+    have made it. A fit at rest begins at the coefficients `start`, unless they are NaN.
     """
     core = core_of(basis, frames, movement, plan.ranks, x)
     noise = basis.noise if movement is None else basis.noise_in_motion

@@ -43,7 +43,10 @@ def descended(
     enough: Float[Array, ""],
     steps: tuple[Array, Array | int],
 ) -> Minimum:
-    """It takes from the first to the second number of `steps`."""
+    """Gauss-Newton from `start`, until a step would gain less than `enough`.
+
+    `steps` holds the least and the most number of steps.
+    """
     count, total = len(core.plain), _total(core)
     bound = jnp.full(count, _FARTHEST * jnp.sqrt(total))
     bound = jnp.append(bound, jnp.full(len(start) - count, jnp.inf, start.dtype))
@@ -69,7 +72,7 @@ def _total(core: Core) -> Array:
 
 def cutoff_of(basis: Basis, core: Core, deviation: Array, coefficients: Array) -> Cutoff:
     noise = basis.noise
-    if core.values.ndim > 2:  # an unfolding takes more than a term does
+    if core.values.ndim > 2:  # an unfolding has a higher noise floor than one term
         noise = noise._replace(
             largest_term=jnp.maximum(
                 noise.largest_term, thresholds.NOISE_FLOOR_MARGIN * core.layout.largest_term

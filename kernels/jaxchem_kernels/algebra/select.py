@@ -20,7 +20,11 @@ def independent_rows(rows: Array, merit: Array, count: int) -> Array:
 
 
 def assign(score: Array) -> Array:
-    """A column for each row of `score`, none used twice, taking the best remaining pair first."""
+    """A column for each row of `score`, none used twice, taking the best remaining pair first.
+
+    The Hungarian algorithm of optax takes three times as long to import and compile (0.28 s against
+    0.08 s), which every first calibration by MCR or PARAFAC would pay.
+    """
 
     def pair(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         score, chosen = state
