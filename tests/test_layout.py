@@ -12,6 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jaxchem_kernels
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +55,11 @@ def test_the_kernels_import_only_jax():
         "jaxtyping",
         "jaxchem_kernels",
     }
+
+
+def test_the_kernels_list_what_they_hold():
+    held = {module.split(".")[1] for module in SOURCES if module.startswith("jaxchem_kernels")}
+    assert held - {"__init__"} == set(jaxchem_kernels.__all__)
 
 
 def test_imports_run_one_way():

@@ -12,13 +12,13 @@ from jaxchem_kernels.batching import map_samples
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import einsum, length, matmul, median, unit
-from jaxchem_kernels.signals import register
 from jaxchem_kernels.signals.resample import resample, tents
 from numpy.typing import ArrayLike
 
 from ..core import validation
 from ..core.frozen import Frozen, static
 from ..core.validation import Counts
+from . import register
 from .steps import Step
 
 _FIRST_DIMENSION = 2  # modulations, where `max_shift` is one number

@@ -21,12 +21,12 @@ from jaxchem_kernels.batching import either
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.compression import strongest
 from jaxchem_kernels.products import identity, lengths, matmul, outside
-from jaxchem_kernels.signals import moving
 from jaxtyping import Float
 
 from ..core import thresholds
 from ..core.method import Context
 from .calibrated import CalibratedSignals
+from .moving import elution
 from .moving.movement import Changes, Movement, Movements, movements_of, unpadded
 from .residual import Noise
 
@@ -172,7 +172,7 @@ def basis_of(calibrated: CalibratedSignals, context: Context, whiten: Array | No
     movements = movements_of(
         basis.origin, basis.signals, motion, calibrated.noise.size, context._modes
     )
-    each = movements.each._replace(curves=jax.vmap(moving.Peaks.curves)(movements.each.peaks))
+    each = movements.each._replace(curves=jax.vmap(elution.Peaks.curves)(movements.each.peaks))
     return basis._replace(movements=movements._replace(each=each))
 
 

@@ -18,10 +18,10 @@ from jaxchem_kernels.algebra.small import whitened, whitening
 from jaxchem_kernels.batching import anywhere, best_of, padded_stack
 from jaxchem_kernels.multilinear.objective import iterated_terms
 from jaxchem_kernels.products import einsum, identity, matmul, outside, squares
-from jaxchem_kernels.signals import moving
 
 from ..core import thresholds
 from .basis import Basis
+from .moving import elution
 from .moving.motion import STILL
 from .moving.movement import Movement, Movements, unpadded
 from .residual import Noise
@@ -53,7 +53,7 @@ _OFF_THE_GRID = 0.02
 class Screen(NamedTuple):
     """What all samples share, for a mode."""
 
-    peaks: moving.Peaks  # with the spectra as coordinates on the frame
+    peaks: elution.Peaks  # with the spectra as coordinates on the frame
     frame: Array  # (terms, channels), orthonormal
     unfitted: Array  # (1 + k, terms, times): the peaks in the origin and each signal, less that
     changes: Array  # (3 terms, times): the profiles, and their slopes by a shift and by a widening
@@ -184,7 +184,7 @@ def _gain(screen: Screen, view: View, solution: Solution, variance: Array, least
     far &= unshared < _SHARED * solution.cutoff
     scanned = lax.cond(
         anywhere(far),
-        lambda: moving.scan(peaks, run.T, jnp.vstack([peaks.baseline, foreign]), inside)[2],
+        lambda: elution.scan(peaks, run.T, jnp.vstack([peaks.baseline, foreign]), inside)[2],
         lambda: at_rest,
     )
     gain = jnp.maximum(gain, far * ((1 + _OFF_THE_GRID) * scanned - at_rest))

@@ -30,7 +30,6 @@ from jaxchem_kernels.products import (
     squares,
 )
 from jaxchem_kernels.signals import warp
-from jaxchem_kernels.signals.moving import MAX_SHIFT
 from jaxchem_kernels.solvers.follow import influence
 from jaxtyping import Float
 
@@ -41,6 +40,7 @@ from .assessment import ResidualSquares, assessed, is_ambiguous, misfit_error
 from .basis import Basis
 from .calibrated import CalibratedSignals
 from .doubts import FittedSample, rivals_of, weighed
+from .moving.elution import MAX_SHIFT
 from .moving.motion import STILL
 from .moving.movement import Movement
 from .polish import ROUGH, Fitted

@@ -24,7 +24,7 @@ _FEW_CELLS = 2**21  # on so many, a calibration compiles 4 s sooner and runs up 
 _NOT_TRACING = jax.extend.core.get_opaque_trace_state()
 
 # `with run_by(runner)` hands this thread's outermost calls to runner(jitted, static names, options,
-# args, kwargs). With it the command line keeps programs between runs.
+# args, kwargs). A runner may keep programs between processes.
 run_by = jax.make_user_context(None)
 
 

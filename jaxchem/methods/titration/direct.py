@@ -13,7 +13,6 @@ from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.jacobians import Corner
 from jaxchem_kernels.multilinear.objective import cost, leading_terms
 from jaxchem_kernels.products import einsum, length, lengths, matmul, ratio, root
-from jaxchem_kernels.signals.moving import levelled
 from jaxchem_kernels.solvers.follow import followed, influence
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic, descend
 from jaxtyping import PyTree
@@ -21,6 +20,7 @@ from jaxtyping import PyTree
 from ...core.method import Budget, Context, Prediction
 from ...models.minimum import moved
 from ...separation.assessment import ResidualSquares, assessed, fit_outside, misfit_error
+from ...separation.moving.elution import levelled
 from ...separation.residual import Noise
 from ...separation.rivals.weights import spread
 from ...uncertainty.errors import Precision

@@ -8,9 +8,9 @@ from jax.typing import DTypeLike
 from jaxchem_kernels.algebra.lowrank import beyond_rank
 from jaxchem_kernels.algebra.small import solve
 from jaxchem_kernels.products import einsum, epsilon, matmul, median, outside, ratio
-from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
+from . import elution
 
 ORDERS = 4  # a level, a slope, and two bends
 _IN_TRACES = 3
@@ -76,7 +76,7 @@ def shown(
     return basis * jnp.repeat(needed, len(windows))[:, None], variance
 
 
-def pinned(profiles: Array, peaks: moving.Peaks) -> Array:
+def pinned(profiles: Array, peaks: elution.Peaks) -> Array:
     """A baseline leaves a polynomial open in each profile: make it zero far from the peak."""
     basis, far = peaks.baseline, jax.nn.sigmoid(4 * (peaks.distances() - 4))
 

@@ -10,11 +10,10 @@ from jaxchem_kernels.algebra.spectral import eigh
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.multilinear.objective import leading_terms
 from jaxchem_kernels.products import einsum, length, lengths, matmul, outside, ratio, unit
-from jaxchem_kernels.signals import moving
 
 from ...core import thresholds
 from ...core.frozen import Frozen, static
-from . import baselines
+from . import baselines, elution
 
 
 class Design(Frozen):
@@ -68,7 +67,7 @@ def spectral_span(x: Array, design: Design) -> tuple[Array, Array, Array]:
     """What no shift changes: the compounds' orthonormal spectra, how many of those are not listed,
     and the sum of squares that they and a baseline leave."""
     listed = sum(design.species)
-    stacked = moving.levelled(x, design.polynomials).reshape(-1, x.shape[2])
+    stacked = elution.levelled(x, design.polynomials).reshape(-1, x.shape[2])
     _, energies, spectra = leading_terms(stacked, listed + design.unlisted)
     spectra, sizes = spectra.T, jnp.sqrt(energies)
     residual = outside(stacked, spectra)

@@ -20,13 +20,12 @@ from jaxchem_kernels.batching import anywhere, either
 from jaxchem_kernels.compiling import compiled
 from jaxchem_kernels.implicit import constant
 from jaxchem_kernels.products import epsilon, lengths
-from jaxchem_kernels.signals import moving
 
 from ...core import thresholds, validation
 from ...core.frozen import Frozen, static
 from ...core.method import Compounds
 from ...core.status import Status, first_of
-from . import standards
+from . import elution, standards
 from .design import Design, spectral_span, still_peaks
 from .standards import Templates
 
@@ -222,7 +221,7 @@ def _align(
         return jnp.where(changed & ~jnp.isnan(like), arrays * motion.size, like)
 
     if blanks is not None and level is not None:
-        blanks = put(moving.levelled(level, alignment.templates.baseline), blanks)
+        blanks = put(elution.levelled(level, alignment.templates.baseline), blanks)
     motion = motion._replace(templates=tuple(templates), mode=jnp.where(changed, mode, motion.mode))
     if compounds.internal:
         lost = wanted & ~(sound & alignment.proportional)

@@ -13,10 +13,11 @@ from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.algebra.small import orthonormal, solve_definite
 from jaxchem_kernels.batching import padded_stack
 from jaxchem_kernels.products import matmul, outside
-from jaxchem_kernels.signals import moving, warp
+from jaxchem_kernels.signals import warp
 from jaxtyping import Float
 
 from ...core.frozen import Frozen, static
+from . import elution
 from .motion import Motion
 from .standards import Templates
 
@@ -43,7 +44,7 @@ class Movement(NamedTuple):
     """The compounds' peaks along a mode."""
 
     mode: Array
-    peaks: moving.Peaks
+    peaks: elution.Peaks
     frame: Array  # (terms, channels): orthonormal rows that span the peaks' spectra
     curves: warp.Curves | None
     content: Array  # (1 + k, groups): each compound's amount in the origin, and in each signal
@@ -104,7 +105,7 @@ def movements_of(
 
     def movement(own: Templates, mode: Array, points: Array, on_spectra: Array) -> Movement:
         profiles = own.profiles * (motion.size / unit)
-        peaks = moving.peaks(profiles, own.spectra, members, own.baseline, points)
+        peaks = elution.peaks(profiles, own.spectra, members, own.baseline, points)
         # The content is found by least squares on the compounds' signals.
         profiles = outside(profiles, own.baseline)
         gram = matmul(profiles, profiles.T) * matmul(own.spectra, own.spectra.T)

@@ -24,13 +24,13 @@ from jaxchem_kernels.products import (
     root,
     unit,
 )
-from jaxchem_kernels.signals import moving, warp
-from jaxchem_kernels.signals.moving import Peaks
+from jaxchem_kernels.signals import warp
 from jaxchem_kernels.solvers.iterate import Iterate, iterate
 
 from ...core import thresholds
-from . import baselines
+from . import baselines, elution
 from .design import Design, Guess
+from .elution import Peaks
 
 # Each guess gets a few stages: a search for large shifts, then some rounds with each run's amounts
 # in proportion to its references. Their sum is free, since a vial may have been diluted wrongly.
@@ -60,7 +60,7 @@ class Problem(NamedTuple):
     rigid: Array  # whether each run only shifts as a whole
 
     def peaks(self, state: State) -> Peaks:
-        return moving.peaks(state.profiles, state.spectra, self.design.members, self.baseline)
+        return elution.peaks(state.profiles, state.spectra, self.design.members, self.baseline)
 
     def filled(self, state: State) -> Array:
         if self.seen is None or state.filling is None:
@@ -150,10 +150,10 @@ def profiles_as_run(peaks: Peaks, state: State, profiles: Array) -> Array:
 
 def _rescanned(state: State, problem: Problem) -> State:
     """Each standard at a shift of the grid, where that suits it far better than its own motion."""
-    peaks, runs = problem.peaks(state), moving.levelled(problem.filled(state), problem.baseline)
+    peaks, runs = problem.peaks(state), elution.levelled(problem.filled(state), problem.baseline)
     fitted = matmul(profiles_as_run(peaks, state, state.profiles).mT, state.spectra[None])
     totals = lengths(runs) ** 2
-    shifts, amounts, explained = jax.vmap(moving.scan, (None, 0, None, 0))(
+    shifts, amounts, explained = jax.vmap(elution.scan, (None, 0, None, 0))(
         peaks, runs, peaks.baseline, totals
     )
     better = totals - explained < 0.8 * lengths(runs - fitted) ** 2
@@ -197,7 +197,7 @@ def _stepped(
     steps = solve_masked(jnp.moveaxis(curvature, 0, -1), free.T, gradient.T[:, None], unroll=False)[
         :, 0
     ].T
-    steps = jax.vmap(lambda step: moving.shortened(step, groups))(steps)
+    steps = jax.vmap(lambda step: elution.shortened(step, groups))(steps)
     # What may not move is set to zero anew, so that the derivative cannot move it either.
     state = state._replace(
         amounts=(state.amounts + steps[:, :groups]) * present,
@@ -211,7 +211,7 @@ def _stepped(
 def _round(before: State, problem: Problem, guided: Array) -> tuple[State, Array, Array]:
     """The next state, the loss before it, and how far the fitted data moved."""
     design, peaks, filled = problem.design, problem.peaks(before), problem.filled(before)
-    runs = moving.levelled(filled, problem.baseline)
+    runs = elution.levelled(filled, problem.baseline)
     state, loss, move = _stepped(before, problem, peaks, runs)
     state = state._replace(
         amounts=jnp.where(guided, _in_proportion(state.amounts, state, design), state.amounts)

@@ -17,13 +17,13 @@ from jaxchem_kernels.products import (
     root,
     unit,
 )
-from jaxchem_kernels.signals import moving, warp
-from jaxchem_kernels.signals.moving import Peaks
+from jaxchem_kernels.signals import warp
 
 from ...core import thresholds
 from ..residual import beside_the_others
-from . import baselines
+from . import baselines, elution
 from .design import Design, guesses, regressed, spectral_span
+from .elution import Peaks
 from .rounds import (
     Problem,
     State,
@@ -125,7 +125,7 @@ def aligned(runs: Array, seen: Array | None, blanks: Array | None, design: Desig
 
 def _fit(state: State, problem: Problem) -> tuple[Peaks, Array, Array, Array]:
     """The peaks, the standards on no baseline, their profiles as run, and their residuals."""
-    peaks, filled = problem.peaks(state), moving.levelled(problem.filled(state), problem.baseline)
+    peaks, filled = problem.peaks(state), elution.levelled(problem.filled(state), problem.baseline)
     as_run = profiles_as_run(peaks, state, state.profiles)
     return peaks, filled, as_run, filled - matmul(as_run.mT, state.spectra[None])
 

@@ -20,13 +20,12 @@ from jaxchem_kernels.algebra.small import (
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
 from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
 from jaxchem_kernels.products import length, matmul, outside, squares
-from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, Quadratic
 from jaxtyping import PyTree
 
 from ...core import thresholds
 from ..basis import Basis
-from ..moving import changes
+from ..moving import changes, elution
 from ..moving.movement import Movement
 from ..residual import Cutoff
 from ..rivals.second_peak import second_peaks
@@ -91,7 +90,7 @@ def search_in_motion(
     on_frame = outside(matmul(frame, run.T), foreign)
 
     within = peaks._replace(spectra=matmul(peaks.spectra, frame.T))
-    shift, scanned, explained = moving.scan(within, on_frame.T, foreign, squares(on_frame))
+    shift, scanned, explained = elution.scan(within, on_frame.T, foreign, squares(on_frame))
     # Where there is no peak to follow, one would go wherever the noise or an interferent suits it.
     unexplained = (squares(on_frame) - explained) / (peaks.points * squares(frame))
     critical = thresholds.CRITICAL_Z**2 * jnp.minimum(unexplained, _MOST_LEAKED * noise.typical**2)
@@ -128,7 +127,7 @@ def search_in_motion(
         def price(residual: Array, jacobian: Jacobian, guess: PyTree) -> Quadratic:
             assert isinstance(jacobian, Products)
             unseen = foreign[len(peaks.baseline) :] * stage.blind
-            residual = moving.levelled(residual.reshape(run.shape), unseen).reshape(residual.shape)
+            residual = elution.levelled(residual.reshape(run.shape), unseen).reshape(residual.shape)
             jacobian = jacobian._replace(profiles=outside(jacobian.profiles, unseen))
             most = jnp.append(stage.most, core.layout.ranks[1:])
             return cost(residual, jacobian, ranks, counted_from, None, most, guess)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxchem_kernels.algebra import tucker
 from jaxchem_kernels.products import length, matmul, ratio, squares
-from jaxchem_kernels.signals import moving
 from jaxchem_kernels.solvers.gauss_newton import Minimum, descend
 from jaxtyping import Float, PyTree
 
 from ...core import thresholds
 from ..basis import Basis
+from ..moving import elution
 from ..residual import Cutoff, Noise
 from .objective import Core, Price, objective
 
@@ -52,7 +52,7 @@ def descended(
     bound = jnp.append(bound, jnp.full(len(start) - count, jnp.inf, start.dtype))
 
     def limited(x: Array, target: Array, _: Array) -> Array:
-        return x + moving.shortened(target - x, count)
+        return x + elution.shortened(target - x, count)
 
     return descend(
         partial(objective, core, price, penalty),

@@ -1,1 +1,1 @@
-"""Signals along an axis: resampling, registration, and peaks that move."""
+"""Signals along an axis: resampling and warping."""

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-from ..algebra.small import solve
-from ..products import einsum, matmul, ratio, unit
-from .resample import tents
+from jaxchem_kernels.algebra.small import solve
+from jaxchem_kernels.products import einsum, matmul, ratio, unit
+from jaxchem_kernels.signals.resample import tents
 
 Pair = tuple[int, int]
 

@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxchem_kernels.algebra.small import solve_masked
+from jaxchem_kernels.batching import best_of
+from jaxchem_kernels.products import einsum, matmul, outside, ratio
+from jaxchem_kernels.signals import warp
 from jaxtyping import Float
-
-from ..algebra.small import solve_masked
-from ..batching import best_of
-from ..products import einsum, matmul, outside, ratio
-from . import warp
 
 MAX_SHIFT = 8  # of a shift, in widths
 _SCANNED = [half / 2 for half in range(-2 * MAX_SHIFT, 2 * MAX_SHIFT + 1)]
