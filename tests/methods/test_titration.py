@@ -123,6 +123,7 @@ def test_two_analytes_from_lists_of_runs_in_float32():
     np.testing.assert_allclose(found.pka[4:], np.tile([3.4, 5.11, 2.98, 4.34], (7, 1)), atol=0.25)
 
 
+@pytest.mark.slow
 def test_a_pka_beyond_the_allowed_drift_is_flagged():
     data = jc.simulate.acids(0, noise=ONE_PERCENT)
     shifted = data.ph + 0.9 * (np.arange(11)[:, None] == 1)

@@ -70,6 +70,7 @@ def test_the_other_methods_share_the_mechanism(method):
 
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.floats(-10, 10), st.integers(-8, 8))
+@pytest.mark.slow
 def test_any_shift_in_any_units_is_measured(seed, shift, power):
     data = runs(seed, Faults(shift=shift))
     found = analysed(data, change=lambda X: X * 10.0**power)
@@ -110,6 +111,7 @@ def test_the_interferent_is_reported_where_it_eluted():
     assert np.linalg.svd(rest, compute_uv=False)[2] < 0.05 < np.linalg.svd(clean.X[1])[1][2]
 
 
+@pytest.mark.slow
 def test_another_compound_is_not_taken_for_a_change_of_shape():
     data, pure = runs(1, Faults(jitter=0.5)), runs(1, Faults(), noise=0).X_cal[4]
     isomer = 0.5 * np.roll(pure, -9, axis=0)  # the analyte's spectrum, at another time

@@ -17,6 +17,14 @@ def analysed(data, method=None, signal=1.0, amount=1.0, dtype=np.float64):
     return jc.predict(jc.calibrate(method or jc.BLLS(), X_cal, amount * data.Y_cal), X)
 
 
+@pytest.fixture(scope="module")
+def program_size():
+    jax.clear_caches()  # traces that earlier tests left change which functions the program shares
+    data = runs(0, Faults(), samples=40, channels=40)
+    model = jc.calibrate(jc.BLLS(), data.X_cal[:, :60], data.Y_cal)
+    return operations(jc.predict, model, data.X[:, :60])
+
+
 @pytest.mark.parametrize(
     "most",
     [
@@ -26,11 +34,8 @@ def analysed(data, method=None, signal=1.0, amount=1.0, dtype=np.float64):
         10_000,
     ],
 )
-def test_the_whole_default_prediction_is_a_small_program(most):
-    jax.clear_caches()  # traces that earlier tests left change which functions the program shares
-    data = runs(0, Faults(), samples=40, channels=40)
-    model = jc.calibrate(jc.BLLS(), data.X_cal[:, :60], data.Y_cal)
-    assert 1000 < operations(jc.predict, model, data.X[:, :60]) <= most
+def test_the_whole_default_prediction_is_a_small_program(most, program_size):
+    assert 1000 < program_size <= most
 
 
 @pytest.mark.slow
@@ -77,11 +82,10 @@ def test_units_move_no_result_and_change_no_flag(seed, faults, units):
 def test_a_strong_background_is_no_movement_in_either_precision_or_with_gaps(optimised):
     data = dyes(0, 500)
     double, single = (analysed(data, jc.BLLS(2), dtype=kind) for kind in (np.float64, np.float32))
-    assert not double.status.any()
+    assert not double.status.any() and not double.shifts.any() and not single.shifts.any()
     # One background has a second term as large as the noise's own, so rounding decides whether it
-    # is counted. Where it is not, a shift may take its place.
+    # is counted.
     borderline = np.asarray(double.interferents != single.interferents)
-    borderline = borderline | np.any(double.shifts, axis=1) | np.any(single.shifts, axis=1)
     assert borderline.sum() <= 1
     double, single = np.asarray(double.concentrations), np.asarray(single.concentrations)
     np.testing.assert_allclose([double, single], [data.Y, data.Y], atol=0.4)

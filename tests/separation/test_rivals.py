@@ -66,6 +66,7 @@ def test_an_inner_filter_is_flagged_and_named(method):
     assert clean["right"] == 100 and clean["false"] == 0
 
 
+@pytest.mark.slow
 def test_an_isomer_as_a_shoulder_does_not_pass_for_analyte():
     pure = products([0.4, 0.65, 0.46], 0.045, SPECTRA[[0, 1, 0]])
     found, Y = analysed(jc.BLLS(), *experiment(pure, pure, third=(0.15, 0.45)))

@@ -24,6 +24,7 @@ def test_each_fault_that_the_signal_shows(fault, optimised):
     assert figures["false"] <= 15 and figures["covered"] >= 88
 
 
+@pytest.mark.slow
 def test_noisier_samples_get_their_own_count_and_a_larger_std():
     quiet, loud = (analysed(jc.BLLS(), *detectors.noisier(0, by)[:4])[0] for by in (1, 10))
     assert loud.interferents.tolist() == [0, 1] * 10 and not loud.status.any()
@@ -41,6 +42,7 @@ def test_a_noisier_spectrum_is_not_flagged_but_a_band_or_a_spike_in_it_is():
     assert names(jc.predict(model, X).status) == ["CONVERGED", "UNEXPLAINED", "UNEXPLAINED"]
 
 
+@pytest.mark.slow
 def test_saturated_cells_are_counted_and_left_out_as_missing_ones_are():
     X_cal, Y_cal, X, _, _ = detectors.saturated(0)
     model, clipped = jc.calibrate(jc.BLLS(), X_cal, Y_cal), X.max() == X

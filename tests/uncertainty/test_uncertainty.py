@@ -81,7 +81,7 @@ def test_gaps_put_no_nan_into_gradients_of_results_or_their_sensitivity():
         return found.concentrations, found.sensitivity / 100
 
     # With gaps a result is smooth only to about 3e-8, so the step must be far larger than that.
-    assert_gradient(run, X, LEVELS, samples, step=5e-4, within=2e-3)
+    assert_gradient(run, X, LEVELS, samples, step=5e-4, within=5e-4)
 
 
 @pytest.mark.parametrize(
