@@ -61,13 +61,13 @@ def _suspects(X: np.ndarray, blur: float) -> np.ndarray:
         np.bincount(sample, np.count_nonzero(depths <= most, axis=1), len(X))
         for most in (0, blur, _DEEPER * blur)
     )
-    return np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, X[0].size))
+    return np.flatnonzero((ties >= _PILED_UP) | _is_blurred(near, deeper, highest, blur))
 
 
-def _is_blurred(near: Any, deeper: Any, cells: int) -> Any:
-    """From the counts of cells below the highest. If those are most cells, they are a baseline."""
+def _is_blurred(near: Any, deeper: Any, top: Any, blur: Array | float) -> Any:
+    """From the counts of cells below the `top`. A flat top near zero or below it is a baseline."""
     few = (near < deeper) & (deeper < _MOST_DEEPER * near)
-    return few & (near >= _LEAST_BLURRED) & (deeper < cells // 2)
+    return few & (near >= _LEAST_BLURRED) & (top > _DEEPER * blur)
 
 
 def _clipped(xp: ModuleType, x: Any, modes: int, blur: Array | float) -> tuple[Any, Any]:
@@ -93,8 +93,11 @@ def _clipped(xp: ModuleType, x: Any, modes: int, blur: Array | float) -> tuple[A
         points = ((x >= top - blur).any(each).sum(axis=0, dtype=np.int32) for each in others)
         blurred = ~flat & (sum(each >= _LEAST_ACROSS for each in points) > 1)
         near, deeper = count(top - blur), count(top - _DEEPER * blur)
-        blurred &= _is_blurred(near, deeper, math.prod(x.shape[:modes]))
-        bend = _BENT * (top - xp.min(xp.where(x < top, x, top), axis=axes))
+        lowest = xp.min(xp.where(x < top, x, top), axis=axes)
+        # Most cells lie on a raised baseline too, but its dips do not reach halfway to zero.
+        raised = (deeper >= math.prod(x.shape[:modes]) // 2) & (2 * lowest > top)
+        blurred &= _is_blurred(near, deeper, top, blur) & ~raised
+        bend = _BENT * (top - lowest)
         # Under more noise the bend does little harm, and overlapping bands can pass for a ceiling.
         least = top - blurred * xp.where(bend > _DEEPER * blur, bend, blur)
         counts += blurred * near

@@ -102,3 +102,13 @@ def test_a_plateau_along_one_mode_is_no_ceiling_unless_it_is_clipped(centre):
         assert counts[0] == 0 and not np.isnan(left[0]).any()
         assert abs(counts[1] - np.count_nonzero(true > 0.7)) <= 5
         assert not find(X[:, :, 15], 5e-4)[1].any()
+
+
+@pytest.mark.parametrize("find", [without_ceiling, jax.jit(without_ceiling)], ids=["host", "jit"])
+def test_a_ceiling_over_most_cells_is_no_baseline(find):
+    broad, narrow = (np.outer(*peaks(40, [0.5, 0.5], width)) for width in (0.25, 0.05))
+    clipped, baselines = np.minimum(6 * broad, 1), [0 * broad, 1 + 0 * broad, -narrow, 5 - narrow]
+    X = np.random.default_rng(0).normal([clipped, *baselines], 0.002)
+    at_ceiling, counts = np.sum(clipped == 1), np.asarray(find(X, 0.002)[1])
+    assert at_ceiling > clipped.size / 2 and counts[0] == pytest.approx(at_ceiling, rel=0.05)
+    assert not counts[1:].any()
