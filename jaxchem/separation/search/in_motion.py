@@ -17,6 +17,7 @@ from jaxchem_kernels.algebra.small import (
     cholesky_qr,
     diagonal,
 )
+from jaxchem_kernels.batching import either
 from jaxchem_kernels.multilinear.jacobians import Jacobian, Products
 from jaxchem_kernels.multilinear.objective import cost, iterated_terms, no_guess
 from jaxchem_kernels.products import length, matmul, outside, squares
@@ -43,6 +44,7 @@ from .stages import (
 
 _FIRST_TURNS = 6  # of orthogonal iteration, by which weak interferents' profiles have formed
 _MOST_LEAKED = 10  # variances that the noise in the interferents' profiles is taken to let through
+_NEARLY_FITS = 2  # times the squares that noise and the interferents are expected to leave
 _HELD = 2.0**24  # times the usual penalty holds the peaks at rest
 
 
@@ -146,9 +148,11 @@ def search_in_motion(
             cutoff = cutoff_of(basis, core, deviation, start[:count])
             return _Moving(start, penalty, cutoff, rivals, state.guess, variance)
 
-        penalty = lax.select(stage.blind, shifted, in_search)
+        # If a mere shift does not nearly fit, the search goes on from the blind start.
+        fits = stage.blind | (best.at.details.interferents.left < _NEARLY_FITS * expected)
+        start, penalty = either(fits, best.x, state.start), either(stage.blind, shifted, in_search)
         onward = lax.cond(
-            stage.chooses, choice, lambda: state._replace(start=best.x, penalty=penalty)
+            stage.chooses, choice, lambda: state._replace(start=start, penalty=penalty)
         )
         return onward, (best, state)
 
@@ -157,7 +161,7 @@ def search_in_motion(
         blind=jnp.array([True, False, False, False]),
         chooses=jnp.array([False, False, True, False]),
         most=jnp.array([0, shown, shown, core.layout.ranks[0]], jnp.int32),
-        least=jnp.array([1, FIRST_STEPS, 1, 1], jnp.int32),
+        least=jnp.array([1, FIRST_STEPS, FIRST_STEPS, 1], jnp.int32),
         enough=jnp.array([SEARCHED, SEARCHED, SEARCHED, SETTLED], filling_error.dtype),
     )
     undecided = jnp.zeros((changes.KINDS, count), filling_error.dtype)
