@@ -48,9 +48,8 @@ def signals_left_out(X: Array, analytes: int) -> Signals:
     rounding = thresholds.ROUNDING * epsilon(X) * values[0]
     noise_floor = jnp.maximum(variance * (standards**0.5 + cells**0.5) ** 2, rounding**2)
 
-    left = ratio(_RIDGE * noise_floor, _RIDGE * noise_floor + values**2)[
-        None
-    ]  # of each direction, not fitted
+    ridge = _RIDGE * noise_floor
+    left = ratio(ridge, ridge + values**2)[None]  # of each direction, not fitted
     beside = jnp.maximum(1 - jnp.sum(vectors**2, axis=1), 0) * (standards > cells)
     norm = root(jnp.sum((vectors * left) ** 2, axis=1) + beside)
     own = jnp.sum(vectors**2 * left, axis=1) + beside

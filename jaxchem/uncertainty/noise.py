@@ -46,10 +46,8 @@ def learn_noise(
     rounding = thresholds.ROUNDING * epsilon(X) * size
     # A new sample also meets the errors in the calibrated signals.
     inflation = jnp.sqrt(1 + jnp.minimum(fitted / standards.astype(X.dtype), 1))
-    misfit, largest_term = (
-        rounding,
-        jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype),
-    )
+    misfit = rounding
+    largest_term = jnp.asarray(sum(size**0.5 for size in X.shape[1:]) ** 2, X.dtype)
     residuals = jnp.nan_to_num(residuals)
     if X.ndim > 2 and (context._coloured or context._treated_noise is not None):
         largest_term = jnp.maximum(
